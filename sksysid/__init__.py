@@ -1,0 +1,1 @@
+"""State-space system identification by Gaussian variational inference."""

@@ -1,0 +1,1 @@
+"""Numerical core: JAX, NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""Linear Gaussian models, whose posteriors have closed forms."""

@@ -1,0 +1,1 @@
+"""Routes from validated records, through a solver, to fitted attributes."""
