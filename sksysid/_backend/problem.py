@@ -43,8 +43,18 @@ class Options:
 class System(Protocol):
     """A fitted model in the user's units. Each method takes one record."""
 
-    def simulate(self, u: np.ndarray, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Noise-free outputs, and the state that follows the last sample."""
+    def simulate(
+        self,
+        u: np.ndarray,
+        x0: np.ndarray,
+        u_past: np.ndarray | None = None,
+        u_next: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Noise-free outputs, and the state that follows the last sample.
+
+        Where ``u`` is a chunk of a record, ``u_past`` holds the rows before it, for
+        input delays, and ``u_next`` is the row after it, for a linear input hold.
+        """
 
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None
