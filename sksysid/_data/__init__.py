@@ -1,0 +1,1 @@
+"""From the user's arrays to validated records, and from results back to that form."""

@@ -1,0 +1,62 @@
+"""Validated data: records that are read on demand, and their labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sksysid._backend.problem import Record
+from sksysid._data.blocks import check_block
+
+_CHUNK_VALUES = 2**20
+
+
+@dataclass(frozen=True)
+class Source:
+    """One experiment: rows ``start:stop`` of arrays that may not be in memory."""
+
+    u: Any  # sliceable by rows, 1-D or 2-D: ndarray, memmap, HDF5, Zarr, Dask or None
+    y: Any
+    start: int
+    stop: int
+    input_names: Sequence[str] = ()
+    output_names: Sequence[str] = ()
+    where: str = ""  # for messages: "[2]" if the arrays are the third items of lists
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def read(self, start: int = 0, stop: int | None = None) -> Record:
+        """Rows of this record as checked, read-only 2-D float64 arrays."""
+        first, last, _ = slice(start, stop).indices(len(self))
+        rows = slice(self.start + first, self.start + max(first, last))
+        return check_block(
+            None if self.u is None else self.u[rows],
+            None if self.y is None else self.y[rows],
+            rows.start,
+            self.input_names,
+            self.output_names,
+            self.where,
+        )
+
+    def chunks(self) -> list[tuple[int, int]]:
+        """Ranges of rows that cover the record, each of a few megabytes."""
+        width = max(1, len(self.input_names) + len(self.output_names))
+        size = max(1024, _CHUNK_VALUES // width)
+        return [(k, min(k + size, len(self))) for k in range(0, len(self), size)]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The records of one call."""
+
+    sources: list[Source]
+    input_names: list[str]
+    output_names: list[str]
+    dt: float | None = None  # from a time index
+
+    @property
+    def n_samples(self) -> int:
+        return sum(len(source) for source in self.sources)
+
+    def load(self) -> list[Record]:
+        return [source.read() for source in self.sources]

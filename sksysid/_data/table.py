@@ -1,0 +1,189 @@
+"""One array, frame or nested list of the user's, as numbers and labels."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+_NUMERIC_KINDS = "biuf"
+_CSV_HINT = (
+    "Every channel must be numeric. If it was read from a CSV file, check the "
+    "separator and the decimal mark (sep=, decimal=); otherwise drop the column."
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numeric rows that can be sliced, and the labels that came with them."""
+
+    values: Any  # 1-D or 2-D, of any real type, and perhaps not in memory
+    columns: list[Any] | None = None
+    index: Any = None  # a pandas index
+
+    @property
+    def n_rows(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def n_columns(self) -> int:
+        return 1 if self.is_flat else self.values.shape[1]
+
+    @property
+    def is_flat(self) -> bool:
+        return len(self.values.shape) == 1
+
+    def names(self, prefix: str) -> list[str]:
+        """A name for each channel: its label if that is text, else ``u0``, ``u1``."""
+        labels = range(self.n_columns) if self.columns is None else self.columns
+        return [
+            f"{prefix}{label}" if isinstance(label, int | np.integer) else str(label)
+            for label in labels
+        ]
+
+
+def is_list_of_records(data: Any) -> bool:
+    """Whether ``data`` is a list of arrays or frames. Nested plain lists are rows."""
+    return isinstance(data, list | tuple) and any(
+        len(getattr(item, "shape", ())) > 0 for item in data
+    )
+
+
+def as_table(data: Any, name: str) -> Table:
+    """Check the type and shape of ``data``, without copying a numeric array."""
+    if sparse.issparse(data):
+        raise TypeError(
+            f"{name} is sparse, but dense data is required. Use {name}.toarray()."
+        )
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
+        table = _from_pandas(data, name)
+    else:
+        columns = list(data.columns) if hasattr(data, "columns") else None
+        table = Table(_as_array(data, name, columns), columns)
+
+    shape = tuple(table.values.shape)
+    if table.n_rows == 0:
+        raise ValueError(
+            f"{name} has 0 samples (shape={shape}). Pass at least one row."
+        )
+    if table.n_columns == 0:
+        cure = " For a time series, pass u=None." if name.startswith("u") else ""
+        raise ValueError(
+            f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is "
+            f"required.{cure}"
+        )
+    return table
+
+
+def _as_array(data: Any, name: str, columns: list[Any] | None) -> Any:
+    is_sliceable = (
+        isinstance(getattr(data, "dtype", None), np.dtype)
+        and hasattr(data, "shape")
+        and hasattr(data, "__getitem__")
+    )
+    if not is_sliceable:
+        try:
+            data = np.asarray(data)
+        except ValueError as error:
+            raise ValueError(
+                f"The rows of {name} have different lengths. To pass several records, "
+                "make each of them an array or a frame, and put those in a list."
+            ) from error
+    if len(data.shape) not in (1, 2):
+        raise ValueError(
+            f"{name} has shape {tuple(data.shape)}, but needs (n_samples,) or "
+            "(n_samples, n_channels). Pass several records as a list of such arrays."
+        )
+    if np.isnan(data.shape).any():
+        raise ValueError(
+            f"The length of {name} is unknown. Call {name}.compute_chunk_sizes() first."
+        )
+    if data.dtype.kind in _NUMERIC_KINDS:
+        return data
+    if data.dtype.names:
+        raise ValueError(
+            f"{name} is a structured array with fields {data.dtype.names}. "
+            f"Pass pandas.DataFrame({name}) instead."
+        )
+
+    data = np.asarray(data)
+    values = np.empty(data.shape)
+    source, target = (
+        (data[:, None], values[:, None]) if data.ndim == 1 else (data, values)
+    )
+    for j in range(source.shape[1]):
+        target[:, j] = _as_numbers(source[:, j], name, columns[j] if columns else j)
+    return values
+
+
+def _from_pandas(data: Any, name: str) -> Table:
+    is_series = data.ndim == 1
+    frame = data.to_frame() if is_series else data
+    if all(dtype.kind in _NUMERIC_KINDS for dtype in frame.dtypes):
+        if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+            values = frame.to_numpy(dtype=np.float64)  # a view, if it can be
+        else:
+            values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        values = np.empty(frame.shape)
+        for j, (label, column) in enumerate(frame.items()):
+            if column.dtype.kind == "O":
+                column = column.astype(object).where(column.notna(), np.nan)
+            elif column.dtype.kind in _NUMERIC_KINDS:
+                column = column.to_numpy(dtype=np.float64, na_value=np.nan)
+            elif column.dtype.kind in "mM":
+                raise _timestamp_error(name, label)
+            values[:, j] = _as_numbers(np.asarray(column), name, label)
+    if is_series:
+        return Table(
+            values[:, 0], None if data.name is None else [data.name], data.index
+        )
+    return Table(values, data.columns.tolist(), data.index)
+
+
+def _as_numbers(column: np.ndarray, name: str, label: Any) -> np.ndarray:
+    """One column as floats, or an error that names it and its first wrong entry."""
+    if column.dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported, as in column {label!r} of {name}. Pass the "
+            "real and imaginary parts as two channels."
+        )
+    if column.dtype.kind in "mM":
+        raise _timestamp_error(name, label)
+    if column.dtype.kind in _NUMERIC_KINDS:
+        return column
+
+    # Text is refused even where it parses, since "1.234" may mean a thousand.
+    entries = column.tolist()
+    text = [k for k, entry in enumerate(entries) if isinstance(entry, str | bytes)]
+    if text:
+        row = next((k for k in text if not _parses(entries[k])), text[0])
+        raise ValueError(
+            f"Column {label!r} of {name} holds text, such as {entries[row]!r} at row "
+            f"{row}. {_CSV_HINT}"
+        )
+    if any(hasattr(entry, "isoformat") for entry in entries):
+        raise _timestamp_error(name, label)
+    try:
+        return column.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"Column {label!r} of {name} is not numeric: {error}"
+        ) from None
+
+
+def _parses(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _timestamp_error(name: str, label: Any) -> ValueError:
+    return ValueError(
+        f"Column {label!r} of {name} holds timestamps, which are not a signal. Make it "
+        f"the index, with set_index({label!r}), to give the sampling time, or drop it."
+    )

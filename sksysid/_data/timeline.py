@@ -1,0 +1,175 @@
+"""Where records start, and the sampling time, from an index or from row labels."""
+
+from typing import Any
+
+import numpy as np
+
+JITTER = 0.25  # how far, in steps, an interval may be from the usual one
+DT_TOLERANCE = 0.01  # relative, for a sampling time that is measured from an index
+_GAP = 1.5  # intervals of at least this many steps end a record
+_RATE_CHANGE = 50  # this many equal gaps in a row are a second sampling rate
+
+
+def starts_from_labels(labels: Any, n_rows: int, name: str = "records") -> np.ndarray:
+    """The first row of each run of equal labels."""
+    labels = np.asarray(labels)
+    if labels.shape != (n_rows,):
+        raise ValueError(
+            f"{name} has shape {labels.shape}, but needs ({n_rows},): the label of "
+            "the experiment that each row belongs to."
+        )
+    try:
+        is_unlabelled = bool((labels != labels).any())
+    except TypeError:  # pandas.NA has no truth value
+        is_unlabelled = True
+    if is_unlabelled:
+        raise ValueError(f"{name} has missing labels. Give every row a label.")
+    starts = np.append(0, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
+    _check_consecutive(labels[starts].tolist(), starts, name)
+    return starts
+
+
+def starts_from_index(
+    index: Any, starts: np.ndarray
+) -> tuple[np.ndarray, float | None]:
+    """Add the records that a pandas index implies to the known ``starts``.
+
+    Also returns the sampling time if the index holds times: in seconds for
+    timestamps, and in its own unit for floats. Integers only count rows.
+    """
+    import pandas as pd
+
+    if isinstance(index, pd.MultiIndex):
+        outer = np.column_stack(index.codes[:-1] or [np.zeros(len(index))])
+        changes = np.append(
+            0, np.flatnonzero((outer[1:] != outer[:-1]).any(axis=1)) + 1
+        )
+        _check_consecutive([key[:-1] for key in index[changes]], changes, "The index")
+        starts = np.union1d(starts, changes)
+        index = index.get_level_values(-1)
+    if isinstance(index, pd.RangeIndex) and index.step > 0:
+        return starts, None
+    if index.dtype == object:
+        index = index.infer_objects()
+        if index.inferred_type == "date":
+            index = pd.DatetimeIndex(index)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype.kind not in "iufmM":
+        return starts, None
+    if index.hasnans:
+        raise ValueError(
+            f"The index has no value at row {index.isna().argmax()}. Drop that row, "
+            "or fill in its time."
+        )
+
+    is_time = index.dtype.kind not in "iu"
+    if index.dtype.kind in "mM":
+        intervals = np.diff(index.asi8) / (
+            np.timedelta64(1, "s") / np.timedelta64(1, index.unit)
+        )
+    else:
+        intervals = np.diff(index.to_numpy(np.float64 if is_time else np.int64))
+    inside = np.ones(len(intervals), dtype=bool)
+    inside[starts[1:] - 1] = False
+    rows = np.flatnonzero(inside) + 1  # the row that each interval leads to
+    intervals = intervals[inside]
+    if len(intervals) == 0:
+        return starts, None
+
+    _check_increasing(index, intervals, rows)
+    step = _usual_step(intervals, is_time)
+    gaps = intervals >= _GAP * step
+    if getattr(index, "freq", None) is not None:  # such as business days
+        gaps[:] = False
+    else:
+        _check_even(index, intervals / step, rows, step)
+    return np.union1d(starts, rows[gaps]), float(f"{step:.12g}") if is_time else None
+
+
+def _usual_step(intervals: np.ndarray, is_time: bool) -> float:
+    if not is_time and intervals.min() == 1:
+        return 1.0
+    # Gaps may outnumber the regular intervals, so look near the shortest ones.
+    short = np.quantile(
+        intervals, 0.1, method="higher" if len(intervals) > 10 else "lower"
+    )
+    return float(intervals[intervals < _GAP * short].mean())
+
+
+def _check_consecutive(labels: list[Any], starts: np.ndarray, name: str) -> None:
+    seen = set()
+    for label, row in zip(labels, starts):
+        if label in seen:
+            raise ValueError(
+                f"{name} returns to the label {label!r} at row {row}, so the rows are "
+                "shuffled or interleaved. Sort them by experiment, then by time, and "
+                "split without shuffling."
+            )
+        seen.add(label)
+
+
+def _check_increasing(index: Any, intervals: np.ndarray, rows: np.ndarray) -> None:
+    if (intervals < 0).any():
+        row = rows[np.argmax(intervals < 0)]
+        raise ValueError(
+            f"The index is shuffled or repeated: it goes back from {index[row - 1]} to "
+            f"{index[row]} at row {row}. Rows must be in time order: use sort_index(), "
+            "resample if the times are uneven, and split without shuffling. Pass "
+            "several experiments as a list, or as pandas.concat(frames, keys=...)."
+        )
+    if (intervals == 0).any():
+        row = rows[np.argmax(intervals == 0)]
+        raise ValueError(
+            f"The index is repeated: {index[row]} is at rows {row - 1} and {row}. "
+            "Drop the duplicates, or resample, as with DataFrame.resample."
+        )
+
+
+def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) -> None:
+    gaps = steps >= _GAP
+    uneven = ~gaps & (np.abs(steps - 1) > JITTER)
+    if uneven.any():
+        k = uneven.argmax()
+        raise ValueError(
+            f"The index is uneven: the interval from {index[rows[k] - 1]} to "
+            f"{index[rows[k]]} (row {rows[k]}) is {steps[k] * step:.6g}, but the usual "
+            f"one is {step:.6g}. The models need one sampling time, so resample the "
+            "data onto an even grid, as with DataFrame.resample."
+        )
+    if gaps.sum() > _RATE_CHANGE:
+        same = gaps[1:] & gaps[:-1] & (np.abs(np.diff(steps)) < 2 * JITTER)
+        count = np.append(0, np.cumsum(same))
+        runs = count[_RATE_CHANGE:] - count[:-_RATE_CHANGE] == _RATE_CHANGE
+        if runs.any():
+            k = runs.argmax()
+            raise ValueError(
+                f"The index is uneven: from row {rows[k]} its step is "
+                f"{steps[k] * step:.6g}, but elsewhere it is {step:.6g}. The models "
+                "need one sampling time, so resample the data onto the finer grid, "
+                "with NaN for the outputs that were not measured."
+            )
+
+
+def continue_index(index: Any, n_rows: int) -> Any:
+    """The ``n_rows`` labels that follow one record's index, or row numbers."""
+    import pandas as pd
+
+    if isinstance(index, pd.MultiIndex):
+        outer = [[label] * n_rows for label in index[-1][:-1]]
+        inner = continue_index(index.get_level_values(-1), n_rows)
+        return pd.MultiIndex.from_arrays([*outer, inner], names=index.names)
+    if isinstance(index, pd.PeriodIndex):
+        step = index.freq
+    elif index.dtype.kind in "iu":
+        step = round((index[-1] - index[0]) / (len(index) - 1)) if len(index) > 1 else 1
+    elif index.dtype.kind in "fmM" and len(index) > 1:
+        calendar = getattr(index, "freq", None) or getattr(index, "inferred_freq", None)
+        step = (index[-1] - index[0]) / (len(index) - 1)
+        if calendar is not None:
+            step = pd.tseries.frequencies.to_offset(calendar)
+    else:
+        return pd.RangeIndex(len(index), len(index) + n_rows)
+    return pd.Index(
+        [index[-1] + k * step for k in range(1, n_rows + 1)], name=index.name
+    )
