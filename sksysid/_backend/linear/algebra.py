@@ -1,0 +1,126 @@
+"""Matrix equations and linear recursions, solved by doubling."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+_MAX_DOUBLINGS = 48
+_NEGLIGIBLE = 1e-18
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.mT) / 2
+
+
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def inverse_factor(covariance: np.ndarray) -> np.ndarray:
+    """The inverse of the lower Cholesky factor, which whitens."""
+    return lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
+
+
+def matrix_power(covariance: np.ndarray, power: float, floor: float = 0) -> np.ndarray:
+    """A power of a symmetric matrix whose eigenvalues are first raised to a floor."""
+    values, vectors = np.linalg.eigh(symmetric(covariance))
+    return (vectors * np.maximum(values, floor) ** power) @ vectors.T
+
+
+def propagate(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """Solve ``x[k] = transition @ x[k-1] + drive[k]`` from ``x[0] = drive[0]``.
+
+    Time is the first axis and the state the last. Pairs of steps merge into one
+    step of half as long a recursion, so BLAS does the work in O(log N) calls.
+    """
+    if len(drive) < 2 or not np.abs(transition).max() > _NEGLIGIBLE:
+        return drive.copy()
+
+    def advance(states: np.ndarray) -> np.ndarray:
+        flat = np.ascontiguousarray(states).reshape(-1, len(transition))
+        return (flat @ transition.T).reshape(states.shape)
+
+    n_pairs = len(drive) // 2
+    odd = propagate(
+        transition @ transition, drive[1::2] + advance(drive[: 2 * n_pairs : 2])
+    )
+    states = np.empty(drive.shape)
+    states[0], states[1::2] = drive[0], odd
+    states[2::2] = drive[2::2] + advance(odd[: (len(drive) - 1) // 2])
+    return states
+
+
+def powers(transition: np.ndarray, limit: int, floor: float = 1e-14) -> np.ndarray:
+    """``transition ** k`` for ``k < limit``, cut short once below ``floor``."""
+    stack, leap = np.eye(len(transition))[None], transition
+    while len(stack) < limit and np.abs(leap).max() > floor:
+        stack = np.concatenate([stack, stack[: limit - len(stack)] @ leap])
+        leap = leap @ leap
+    return stack
+
+
+def lyapunov(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """Solve ``X = transition X transition' + drive``; ``drive`` may be a batch."""
+    for _ in range(_MAX_DOUBLINGS):
+        size = np.abs(transition).max()
+        if size < 1e-9:
+            return drive
+        if not size < 1e30:
+            break
+        drive = drive + transition @ drive @ transition.T
+        transition = transition @ transition
+    raise np.linalg.LinAlgError("the recursion is not stable")
+
+
+def riccati(
+    transition: np.ndarray, information: np.ndarray, drive: np.ndarray
+) -> np.ndarray:
+    """Solve ``X = drive + transition X (I + information X)^-1 transition'``."""
+    size = len(transition)
+    identity = np.eye(size)
+    for _ in range(_MAX_DOUBLINGS):
+        both = np.linalg.solve(
+            identity + information @ drive, np.hstack([transition.T, information])
+        )
+        closed, shrunk = both[:, :size], both[:, size:]
+        drive = symmetric(drive + transition @ drive @ closed)
+        information = symmetric(information + transition.T @ shrunk @ transition)
+        transition = closed.T @ transition
+        largest = np.abs(transition).max()
+        if largest < 1e-10:
+            return drive
+        if not largest < 1e60:
+            break
+    raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
+
+
+def conjugate_gradients(
+    apply: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray],
+    residual: np.ndarray,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[np.ndarray, int]:
+    """Solve ``apply(x) = residual`` for an array of any shape; count the steps.
+
+    ``tolerance`` bounds the preconditioned squared residual, which is the error of
+    the quadratic objective. SciPy's version stops on the plain residual, which says
+    little when the precisions span many decades.
+    """
+    solution = np.zeros_like(residual)
+    direction = precondition(residual)
+    energy = np.vdot(residual, direction)
+    for step in range(max_steps):
+        if not energy > tolerance:
+            return solution, step
+        image = apply(direction)
+        curvature = np.vdot(direction, image)
+        if not curvature > 0:
+            return solution, step
+        solution += energy / curvature * direction
+        residual = residual - energy / curvature * image
+        descent = precondition(residual)
+        energy, before = np.vdot(residual, descent), energy
+        direction = descent + energy / before * direction
+    return solution, max_steps

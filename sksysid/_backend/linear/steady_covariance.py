@@ -1,0 +1,133 @@
+"""The best posterior covariance that is the same at every sample.
+
+For a linear model it does not depend on the data. The steady-state and the
+convolution families share it, and differ only in their means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sksysid._backend.linear.algebra import (
+    conjugate_gradients,
+    inverse_factor,
+    lyapunov,
+    riccati,
+    symmetric,
+)
+from sksysid._backend.linear.likelihood import LOG_2PI
+from sksysid._backend.linear.predictor import Gradient
+from sksysid._backend.linear.system import LinearSystem
+
+
+class SteadyCovariance(NamedTuple):
+    """State errors that obey ``e+ = transition @ e + N(0, conditional)``."""
+
+    transition: np.ndarray
+    conditional: np.ndarray
+    marginal: np.ndarray
+    information: np.ndarray  # what the present and the future say about a state
+
+
+def error_process(system: LinearSystem, per_sample: np.ndarray) -> SteadyCovariance:
+    """The smoother's error in mid-record, given each sample's information."""
+    information = riccati(system.A.T, system.Q, per_sample)
+    factor = np.linalg.cholesky(system.Q)
+    precision = np.eye(len(factor)) + factor.T @ information @ factor
+    root = factor @ inverse_factor(precision).T
+    conditional = root @ root.T
+    transition = system.A - conditional @ information @ system.A
+    marginal = symmetric(lyapunov(transition, conditional))
+    return SteadyCovariance(transition, conditional, marginal, information)
+
+
+def best_covariance(
+    system: LinearSystem, n_samples: int, n_records: int
+) -> SteadyCovariance:
+    """Maximise the ELBO over the covariances, end effects included.
+
+    The entropy of the first states takes ``marginal^-1`` per record from the
+    information. Newton's method makes that amount agree with the result.
+    """
+    n_transitions, identity = n_samples - n_records, np.eye(len(system.A))
+    share = n_records / n_transitions
+    measured = system.C.T @ np.linalg.solve(system.R, system.C)
+    gross = measured + share * (measured + np.linalg.inv(system.initial_cov))
+
+    def attempt(taken: np.ndarray) -> tuple[SteadyCovariance, np.ndarray, np.ndarray]:
+        found = error_process(system, gross - share * taken)
+        root = np.linalg.cholesky(found.marginal)
+        return found, root, identity - root.T @ taken @ root
+
+    taken = np.zeros_like(identity)
+    found, root, mismatch = attempt(taken)
+    for _ in range(60):
+        size = np.linalg.norm(mismatch)
+        if size < 1e-9:
+            break
+        step = _newton_step(found.transition, root, mismatch, share)
+        for length in 0.5 ** np.arange(12 if size > 1e-4 else 1):
+            try:
+                trial = attempt(taken + length * step)
+            except np.linalg.LinAlgError:
+                continue
+            if np.linalg.norm(trial[2]) < size:
+                taken, (found, root, mismatch) = taken + length * step, trial
+                break
+        else:
+            break
+    return found
+
+
+def _newton_step(
+    transition: np.ndarray, root: np.ndarray, mismatch: np.ndarray, share: float
+) -> np.ndarray:
+    whiten = np.linalg.inv(root)
+    white = whiten @ transition @ root
+
+    def response(change: np.ndarray) -> np.ndarray:
+        summed = lyapunov(white, change) + lyapunov(white.T, change) - change
+        return change + share * summed
+
+    size = np.vdot(mismatch, mismatch)
+    step, _ = conjugate_gradients(
+        response, np.copy, mismatch, float(size * min(size, 1e-4)) + 1e-22, 50
+    )
+    return symmetric(whiten.T @ step @ whiten)
+
+
+def covariance_cost(
+    system: LinearSystem, covariance: SteadyCovariance, n_samples: int, n_records: int
+) -> tuple[float, Gradient]:
+    """Minus the ELBO's terms without means; the gradient holds at the best one."""
+    A, C, n_states = system.A, system.C, len(system.A)
+    marginal, n_transitions = covariance.marginal, n_samples - n_records
+
+    def divergence(ratio: np.ndarray) -> float:
+        return np.trace(ratio) - np.linalg.slogdet(ratio)[1] - n_states
+
+    # Q^-1 (A - transition) = pull @ A; this form survives a nearly singular Q.
+    factor = np.linalg.cholesky(system.Q)
+    shrink = np.linalg.inv(
+        np.eye(n_states) + factor.T @ covariance.information @ factor
+    )
+    pull = symmetric(
+        np.linalg.solve(factor.T, shrink @ factor.T @ covariance.information)
+    )
+    drift = pull @ A @ marginal @ A.T @ pull
+    precision = np.linalg.inv(system.R)
+    seen = precision @ C @ marginal
+    value = (
+        n_records * divergence(np.linalg.solve(system.initial_cov, marginal))
+        + n_transitions * (divergence(shrink) + np.vdot(drift, system.Q))
+        + n_samples
+        * (np.vdot(seen, C) + np.linalg.slogdet(system.R)[1] + len(C) * LOG_2PI)
+    )
+    by_matrix = np.zeros_like(system.matrix)
+    by_matrix[:n_states, :n_states] = n_transitions * pull @ A @ marginal
+    by_matrix[n_states:, :n_states] = n_samples * seen
+    return float(value) / 2, Gradient(
+        by_matrix,
+        n_transitions * (pull - drift) / 2,
+        n_samples * symmetric(precision - seen @ C.T @ precision) / 2,
+    )

@@ -1,0 +1,65 @@
+"""A linear Gaussian state-space model and its changes of coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class LinearSystem(NamedTuple):
+    """The model ``x+ = A x + B u + a + w``, ``y = C x + D u + c + v``.
+
+    ``Q``, ``R`` and ``S`` are the covariances of ``w``, of ``v`` and between them.
+    The last two fields are the prior of a record's first state.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+    S: np.ndarray
+    state_offset: np.ndarray
+    output_offset: np.ndarray
+    initial_mean: np.ndarray
+    initial_cov: np.ndarray
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """``[[A, B, a], [C, D, c]]``, which maps ``[x; u; 1]`` to ``[x+; y]``."""
+        return np.vstack(
+            [
+                np.column_stack([self.A, self.B, self.state_offset]),
+                np.column_stack([self.C, self.D, self.output_offset]),
+            ]
+        )
+
+    def in_basis(self, forward: np.ndarray, origin: np.ndarray) -> "LinearSystem":
+        """The same model with the state ``forward @ (x - origin)``."""
+        back = np.linalg.inv(forward)
+        return LinearSystem(
+            A=forward @ self.A @ back,
+            B=forward @ self.B,
+            C=self.C @ back,
+            D=self.D,
+            Q=forward @ self.Q @ forward.T,
+            R=self.R,
+            S=forward @ self.S,
+            state_offset=forward @ (self.state_offset + self.A @ origin - origin),
+            output_offset=self.output_offset + self.C @ origin,
+            initial_mean=forward @ (self.initial_mean - origin),
+            initial_cov=forward @ self.initial_cov @ forward.T,
+        )
+
+
+def split_matrix(matrix: np.ndarray, n_states: int) -> dict[str, np.ndarray]:
+    """The named blocks of ``LinearSystem.matrix``."""
+    top, bottom = matrix[:n_states], matrix[n_states:]
+    return {
+        "A": top[:, :n_states],
+        "B": top[:, n_states:-1],
+        "C": bottom[:, :n_states],
+        "D": bottom[:, n_states:-1],
+        "state_offset": top[:, -1],
+        "output_offset": bottom[:, -1],
+    }
