@@ -1,0 +1,105 @@
+"""Triangular factors, and the log-densities that are built on them.
+
+A ``chol`` is a lower-triangular factor of a covariance. A ``log_chol`` is its
+unconstrained form, with the logarithm of the diagonal; its upper triangle is ignored.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+# Under vmap, one LAPACK call per tiny matrix is far slower than fused arithmetic.
+_LARGEST_UNROLLED = 4
+
+
+def cholesky(covariance: Array) -> Array:
+    """The lower factor; not finite unless the matrix is positive definite."""
+    size = len(covariance)
+    if size > _LARGEST_UNROLLED:
+        return jnp.linalg.cholesky(covariance)
+    columns = []
+    for j in range(size):
+        column = covariance[:, j] * (np.arange(size) >= j) / jnp.sqrt(covariance[j, j])
+        covariance = covariance - column[:, None] * column
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def invert_chol(chol: Array) -> Array:
+    """The inverse of a lower-triangular matrix."""
+    size = len(chol)
+    rest = jnp.eye(size)
+    if size > _LARGEST_UNROLLED:
+        return jax.scipy.linalg.solve_triangular(chol, rest, lower=True)
+    rows = []
+    for j in range(size):
+        rows.append(rest[j] / chol[j, j])
+        rest = rest - chol[:, j, None] * rows[-1]
+    return jnp.stack(rows)
+
+
+def log_determinant(chol: Array) -> Array:
+    """Log-determinant of a triangular factor: half that of its covariance."""
+    return jnp.sum(jnp.log(jnp.sum(chol * np.eye(len(chol)), axis=1)))
+
+
+def chol_from_log(log_chol: Array) -> Array:
+    size = len(log_chol)
+    eye = np.eye(size)
+    return log_chol * np.tri(size, k=-1) + eye * jnp.exp(log_chol * eye)
+
+
+def log_chol_of(covariance: np.ndarray) -> np.ndarray:
+    """The unconstrained form of a covariance, or of a stack of them."""
+    chol = np.linalg.cholesky(covariance)
+    diagonal = np.arange(chol.shape[-1])
+    chol[..., diagonal, diagonal] = np.log(chol[..., diagonal, diagonal])
+    return chol
+
+
+def covariance_of(log_chol: np.ndarray) -> np.ndarray:
+    """The inverse of `log_chol_of`."""
+    eye = np.eye(log_chol.shape[-1])
+    chol = np.tril(log_chol, -1) + eye * np.exp(log_chol * eye)
+    return chol @ np.swapaxes(chol, -1, -2)
+
+
+def restrict(covariance: Array, observed: Array) -> Array:
+    """The covariance of the observed channels, with the identity for the others."""
+    return jnp.where(observed[:, None] & observed, covariance, np.eye(len(covariance)))
+
+
+def normal_logpdf(residual: Array, chol: Array) -> Array:
+    white = invert_chol(chol) @ residual
+    return -0.5 * (jnp.sum(white**2) + len(chol) * LOG_2PI) - log_determinant(chol)
+
+
+def observed_logpdf(
+    residual: Array, observed: Array, covariance: Array, dof: Array | None = None
+) -> Array:
+    """Marginal log-density of the observed channels of a residual.
+
+    The distribution is normal, or with ``dof`` a multivariate Student t whose scale
+    matrix is ``covariance``. The marginals of both keep their family.
+    """
+    chol = cholesky(restrict(covariance, observed))
+    distance = jnp.sum((invert_chol(chol) @ jnp.where(observed, residual, 0.0)) ** 2)
+    count = jnp.sum(observed)
+    if dof is None:
+        return -0.5 * (distance + count * LOG_2PI) - log_determinant(chol)
+    # Tabulated by count, so that the gamma function is not evaluated for each sample.
+    counts = np.arange(len(covariance) + 1)
+    constants = (
+        gammaln((dof + counts) / 2)
+        - gammaln(dof / 2)
+        - counts / 2 * jnp.log(dof * np.pi)
+    )
+    return (
+        jnp.sum(constants * (counts == count))
+        - log_determinant(chol)
+        - (dof + count) / 2 * jnp.log1p(distance / dof)
+    )

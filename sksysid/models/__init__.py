@@ -1,0 +1,23 @@
+"""Descriptions of plants: what the estimators fit."""
+
+from sksysid.models._base import StateSpaceModel
+from sksysid.models._continuous import ContinuousModel
+from sksysid.models._discrete import DiscreteModel
+from sksysid.models._duffing import Duffing
+from sksysid.models._linear import LinearModel
+from sksysid.models._linear_grey_box import LinearGreyBox
+from sksysid.models._param import Param
+
+__all__ = [
+    "ContinuousModel",
+    "DiscreteModel",
+    "Duffing",
+    "LinearGreyBox",
+    "LinearModel",
+    "Param",
+    "StateSpaceModel",
+]
+
+# Pickles name the public path, so the private modules are free to move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,86 @@
+"""The noise model that the ready-made classes share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sksysid._backend.densities import (
+    chol_from_log,
+    cholesky,
+    normal_logpdf,
+    observed_logpdf,
+)
+from sksysid._backend.model import Params
+from sksysid.models._base import StateSpaceModel, check_choice
+
+Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
+
+
+class AdditiveNoiseModel(StateSpaceModel):
+    """Normal process noise, and normal or Student-t measurement noise, on two means.
+
+    A covariance that the user leaves as None is ``log_chol_Q`` or ``log_chol_R`` of
+    ``p``. Student-t noise adds ``log_dof``.
+    """
+
+    noise: Any = "gaussian"
+    process_noise: Any = None
+    measurement_noise: Any = None
+    initial_state: Any = None
+    _additive = True
+
+    def transition_logpdf(
+        self, x_next: Array, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Normal log-density of the next state."""
+        chol = cholesky(self.transition_covariance(x, u, u_next, p))
+        return normal_logpdf(x_next - self.transition_mean(x, u, u_next, p), chol)
+
+    def measurement_logpdf(self, y: Array, x: Array, u: Array, p: Params) -> Array:
+        """Log-density of the channels of ``y`` that are not NaN."""
+        observed = ~jnp.isnan(y)
+        residual = jnp.where(observed, y, 0.0) - self.measurement_mean(x, u, p)
+        dof = jnp.exp(p["log_dof"]) if self.noise == "student-t" else None
+        scale = self.measurement_covariance(x, u, p)
+        return observed_logpdf(residual, observed, scale, dof)
+
+    def transition_covariance(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Covariance of the process noise."""
+        return _covariance(self.process_noise, p, "log_chol_Q", len(x))
+
+    def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
+        """Covariance of the measurement noise; for Student t, its scale matrix."""
+        n_outputs = len(self.measurement_mean(x, u, p))
+        return _covariance(self.measurement_noise, p, "log_chol_R", n_outputs)
+
+    def _estimated_covariances(self) -> list[str]:
+        """The keys of ``p`` that stand in for covariances that were not given."""
+        given = {"log_chol_Q": self.process_noise, "log_chol_R": self.measurement_noise}
+        return [key for key, noise in given.items() if noise is None]
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_choice("noise", self.noise, ("gaussian", "student-t"))
+
+
+def as_covariance(given: Any, size: int) -> Array:
+    """A matrix from one variance, a variance for each channel, or a matrix."""
+    given = jnp.asarray(given, dtype=float)
+    return given if given.ndim == 2 else given * np.eye(size)
+
+
+def call(function: Function, x: Array, u: Array, p: Params) -> Array:
+    """The result of a user's function as a vector, be it a list or a scalar."""
+    return jnp.atleast_1d(jnp.asarray(function(x, u, p), dtype=float))
+
+
+def _covariance(noise: Any, p: Params, key: str, size: int) -> Array:
+    if noise is None:
+        chol = chol_from_log(p[key])
+        return chol @ chol.T
+    return as_covariance(noise(p) if callable(noise) else noise, size)

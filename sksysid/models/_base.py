@@ -1,0 +1,182 @@
+"""The base class of all models."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sklearn.base import BaseEstimator
+
+from sksysid._backend.densities import normal_logpdf
+from sksysid._backend.fingerprint import fingerprint
+from sksysid._backend.model import Params
+from sksysid.models._param import Entry, check_param
+
+_RESERVED = ("log_chol_Q", "log_chol_R", "log_dof", "initial_mean", "initial_chol")
+
+
+class StateSpaceModel(BaseEstimator):
+    """A model given by its log-densities, for any kind of noise.
+
+    Subclass it and write `transition_logpdf`, `measurement_logpdf`,
+    `transition_mean` and `measurement_mean` with ``jax.numpy``. Each method takes
+    one sample: ``x`` of shape (n_states,), ``u`` of shape (n_inputs,), ``y`` of
+    shape (n_outputs,), and ``p``, a dict with the keys of ``params``.
+
+    Parameters
+    ----------
+    n_states : int, default=None
+        Length of the state. None keeps the subclass's attribute of this name.
+    params : dict, default=None
+        Starting values by name: numbers, arrays or `Param`. None keeps the
+        subclass's attribute of this name.
+    dt : float, default=None
+        The sampling time, if the model depends on it.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from jax.scipy.stats import norm, poisson
+    >>> from sksysid.models import StateSpaceModel
+    >>> class Counts(StateSpaceModel):
+    ...     def transition_mean(self, x, u, u_next, p):
+    ...         return p["a"] * x + p["b"] * u
+    ...     def transition_logpdf(self, x_next, x, u, u_next, p):
+    ...         mean = self.transition_mean(x, u, u_next, p)
+    ...         return norm.logpdf(x_next, mean, jnp.exp(p["log_sigma"])).sum()
+    ...     def measurement_mean(self, x, u, p):
+    ...         return jnp.exp(x)
+    ...     def measurement_logpdf(self, y, x, u, p):
+    ...         return poisson.logpmf(y, jnp.exp(x)).sum()
+    ...     def measurement_covariance(self, x, u, p):
+    ...         return jnp.diag(jnp.exp(x))
+    >>> model = Counts(n_states=1, params={"a": 0.0, "b": 0.0, "log_sigma": 0.0})
+    """
+
+    n_states: Any = None
+    params: Any = None
+    dt: Any = None
+    _additive = False
+
+    def __init__(
+        self,
+        n_states: int | None = None,
+        params: Mapping[str, Any] | None = None,
+        dt: float | None = None,
+    ) -> None:
+        for name, value in [("n_states", n_states), ("params", params), ("dt", dt)]:
+            if value is not None:
+                setattr(self, name, value)
+
+    def transition_logpdf(
+        self, x_next: Array, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Log-density of the next state, a scalar."""
+        raise self._missing("transition_logpdf(x_next, x, u, u_next, p)")
+
+    def measurement_logpdf(self, y: Array, x: Array, u: Array, p: Params) -> Array:
+        """Log-density of one row of outputs, a scalar.
+
+        Rows that are missing altogether are skipped. In a row that is partly
+        missing, ``y`` holds NaN, and those channels must be left out.
+        """
+        raise self._missing("measurement_logpdf(y, x, u, p)")
+
+    def prior_logpdf(self, x: Array, p: Params) -> Array:
+        """Log-density of the first state, a scalar; return 0 for a flat prior.
+
+        The default is a wide normal density, scaled to the data.
+        """
+        return normal_logpdf(x - p["initial_mean"], p["initial_chol"])
+
+    def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
+        """Mean of the next state, of shape (n_states,)."""
+        raise self._missing("transition_mean(x, u, u_next, p)")
+
+    def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
+        """Mean of the outputs, of shape (n_outputs,)."""
+        raise self._missing("measurement_mean(x, u, p)")
+
+    def transition_covariance(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Covariance of the next state, for filtering and error bands.
+
+        The default is the inverse curvature of `transition_logpdf` at the mean, which
+        is exact for a normal density.
+        """
+        mean = self.transition_mean(x, u, u_next, p)
+        curvature = jax.hessian(self.transition_logpdf)(mean, x, u, u_next, p)
+        return -jnp.linalg.inv(curvature)
+
+    def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
+        """Covariance of the outputs given the state, for error bands.
+
+        The default is the inverse curvature of `measurement_logpdf` at the mean.
+        Override it for outputs that take discrete values.
+        """
+        mean = self.measurement_mean(x, u, p)
+        return -jnp.linalg.inv(jax.hessian(self.measurement_logpdf)(mean, x, u, p))
+
+    def penalty(self, p: Params) -> Array | float:
+        """A scalar that solvers subtract from the total log-likelihood or its bound.
+
+        It regularises the parameters, and is no part of ``lower_bound_``.
+        """
+        return 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and fingerprint(self) == fingerprint(other)
+
+    def __hash__(self) -> int:
+        return hash(fingerprint(self))
+
+    def _missing(self, signature: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"{type(self).__name__} does not define {signature}. Add that method."
+        )
+
+    def _entries(self) -> dict[str, Entry]:
+        """The user's parameters, checked."""
+        params = {} if self.params is None else self.params
+        if not isinstance(params, Mapping) or not all(
+            isinstance(name, str) for name in params
+        ):
+            raise ValueError(
+                f"params is {params!r}. Give a dict of starting values by name."
+            )
+        for name in _RESERVED:
+            if name in params:
+                raise ValueError(
+                    f"params has the key {name!r}, which the noise model and the "
+                    "prior use. Rename that parameter."
+                )
+        return {name: check_param(name, given) for name, given in params.items()}
+
+    def _check_settings(self) -> None:
+        check_count("n_states", self.n_states)
+        if self.dt is not None:
+            check_sampling_time(self.dt)
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise ValueError(
+            f"The model's {name} is {value!r}. Give an integer of at least 1."
+        )
+
+
+def check_sampling_time(dt: Any) -> None:
+    if not isinstance(dt, Real) or not 0 < float(dt) < np.inf:
+        raise ValueError(f"The model's dt is {dt!r}. Give a positive sampling time.")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"The model's {name} is {value!r}. Choose one of "
+            f"{', '.join(map(repr, choices))}."
+        )

@@ -1,0 +1,167 @@
+"""Nonlinear models in continuous time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sksysid._backend.model import Params
+from sksysid.models._additive import AdditiveNoiseModel, Function, call
+from sksysid.models._base import check_choice, check_count, check_sampling_time
+from sksysid.models._schemes import SCHEMES, Drift, expand_flow, step_covariance
+
+
+class ContinuousModel(AdditiveNoiseModel):
+    """A stochastic differential equation, measured every ``dt``.
+
+    ::
+
+        dx   = drift(x, u, p) dt + diffusion(p) dW
+        y[k] = output(x(k dt), u[k], p) + v[k]
+
+    Parameters
+    ----------
+    drift : callable
+        ``drift(x, u, p)``, of shape (n_states,), written with ``jax.numpy``.
+    output : callable
+        ``output(x, u, p)``, of shape (n_outputs,).
+    n_states : int
+        Length of the state.
+    dt : float
+        The sampling time, in the drift's unit of time.
+    params : dict
+        Starting values by name: numbers, arrays or `Param`.
+    diffusion : callable, default=None
+        ``diffusion(p)``, the noise gain, of shape (n_states, n_noises). The noise
+        must reach every state within one sample. With None, ``process_noise``
+        describes the noise of the sampled model.
+    scheme : {"rk4", "euler", "ito-taylor"}, default="rk4"
+        The integrator: classical Runge-Kutta, Euler-Maruyama, or the Itô-Taylor
+        scheme of strong order 1.5, whose derivatives come from JAX.
+    substeps : int, default=1
+        Integration steps in each sample.
+    hold : {"zoh", "linear"}, default="zoh"
+        The input between samples: constant, as from a digital controller, or
+        interpolated, as suits a smooth signal that was sampled.
+    noise : {"gaussian", "student-t"}, default="gaussian"
+        Distribution of the measurement noise. Student t withstands outliers; its
+        degrees of freedom are estimated.
+    process_noise : float, array-like or callable, default=None
+        Covariance of the process noise over one sample: one variance, a variance for
+        each state, a matrix, or a function of ``p`` that returns one of these. None
+        estimates a full matrix. With a ``diffusion``, it is added to that noise,
+        and None adds nothing.
+    measurement_noise : float, array-like or callable, default=None
+        Covariance of the measurement noise, in the same forms.
+    initial_state : tuple, default=None
+        Mean and covariance of the first state. The default is a wide normal density,
+        scaled to the data.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from sksysid.models import ContinuousModel, Param
+    >>> def pendulum(x, u, p):
+    ...     return jnp.array([x[1], u[0] - p["k"] * jnp.sin(x[0]) - p["c"] * x[1]])
+    >>> model = ContinuousModel(
+    ...     pendulum,
+    ...     output=lambda x, u, p: x[:1],
+    ...     n_states=2,
+    ...     dt=0.05,
+    ...     params={"k": 1.0, "c": Param(0.1, lower=0.0)},
+    ... )
+    """
+
+    def __init__(
+        self,
+        drift: Function,
+        output: Function,
+        n_states: int,
+        dt: float,
+        params: Mapping[str, Any],
+        diffusion: Callable[[Params], Any] | None = None,
+        scheme: str = "rk4",
+        substeps: int = 1,
+        hold: str = "zoh",
+        *,
+        noise: str = "gaussian",
+        process_noise: Any = None,
+        measurement_noise: Any = None,
+        initial_state: tuple[Any, Any] | None = None,
+    ) -> None:
+        self.drift = drift
+        self.output = output
+        self.n_states = n_states
+        self.dt = dt
+        self.params = params
+        self.diffusion = diffusion
+        self.scheme = scheme
+        self.substeps = substeps
+        self.hold = hold
+        self.noise = noise
+        self.process_noise = process_noise
+        self.measurement_noise = measurement_noise
+        self.initial_state = initial_state
+
+    def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
+        """Mean of the next state."""
+        drift, gain = self._drift_in_time(u, u_next, p), self._gain(p)
+        h, advance = self.dt / self.substeps, SCHEMES[self.scheme]
+        return self._repeat(lambda x, t: advance(drift, x, t, h, gain), x)
+
+    def transition_covariance(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Covariance of the noise over one sample, linearised along the mean."""
+        gain = self._gain(p)
+        if gain is None:
+            return super().transition_covariance(x, u, u_next, p)
+        drift = self._drift_in_time(u, u_next, p)
+        h, advance = self.dt / self.substeps, SCHEMES[self.scheme]
+        order = {"euler": 0, "ito-taylor": 1, "rk4": max(2, len(x) - 1)}[self.scheme]
+
+        def substep(state: tuple[Array, Array], t: Array) -> tuple[Array, Array]:
+            x, covariance = state
+            added = step_covariance(drift, x, t, h, gain, order)
+            if self.substeps > 1:
+                flow = sum(expand_flow(drift, x, t, h, jnp.eye(len(x)), order + 1))
+                added += flow @ covariance @ jnp.transpose(flow)
+            return advance(drift, x, t, h, gain), added
+
+        _, covariance = self._repeat(substep, (x, jnp.zeros((len(x), len(x)))))
+        if self.process_noise is not None:
+            covariance += super().transition_covariance(x, u, u_next, p)
+        return covariance
+
+    def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
+        """Mean of the outputs."""
+        return call(self.output, x, u, p)
+
+    def _drift_in_time(self, u: Array, u_next: Array, p: Params) -> Drift:
+        if self.hold == "zoh":
+            return lambda x, t: call(self.drift, x, u, p)
+        return lambda x, t: call(self.drift, x, u + t / self.dt * (u_next - u), p)
+
+    def _gain(self, p: Params) -> Array | None:
+        if self.diffusion is None:
+            return None
+        return jnp.asarray(self.diffusion(p), dtype=float)
+
+    def _repeat(self, substep: Callable[[Any, Array], Any], state: Any) -> Any:
+        times = jnp.arange(self.substeps) * float(self.dt / self.substeps)
+        if self.substeps == 1:
+            return substep(state, times[0])
+        return jax.lax.scan(lambda s, t: (substep(s, t), None), state, times)[0]
+
+    def _estimated_covariances(self) -> list[str]:
+        keys = super()._estimated_covariances()
+        return [k for k in keys if k != "log_chol_Q" or self.diffusion is None]
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_sampling_time(self.dt)
+        check_count("substeps", self.substeps)
+        check_choice("scheme", self.scheme, tuple(SCHEMES))
+        check_choice("hold", self.hold, ("zoh", "linear"))

@@ -1,0 +1,82 @@
+"""Nonlinear models in discrete time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jax import Array
+
+from sksysid._backend.model import Params
+from sksysid.models._additive import AdditiveNoiseModel, Function, call
+
+
+class DiscreteModel(AdditiveNoiseModel):
+    """A difference equation with additive noise.
+
+    ::
+
+        x[k+1] = transition(x[k], u[k], p) + w[k]
+        y[k]   = output(x[k], u[k], p) + v[k]
+
+    Parameters
+    ----------
+    transition : callable
+        ``transition(x, u, p)``, of shape (n_states,), written with ``jax.numpy``.
+    output : callable
+        ``output(x, u, p)``, of shape (n_outputs,).
+    n_states : int
+        Length of the state.
+    params : dict
+        Starting values by name: numbers, arrays or `Param`.
+    noise : {"gaussian", "student-t"}, default="gaussian"
+        Distribution of the measurement noise. Student t withstands outliers; its
+        degrees of freedom are estimated.
+    process_noise : float, array-like or callable, default=None
+        Covariance of the process noise over one sample: one variance, a variance for
+        each state, a matrix, or a function of ``p`` that returns one of these. None
+        estimates a full matrix.
+    measurement_noise : float, array-like or callable, default=None
+        Covariance of the measurement noise, in the same forms.
+    initial_state : tuple, default=None
+        Mean and covariance of the first state. The default is a wide normal density,
+        scaled to the data.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from sksysid.models import DiscreteModel
+    >>> model = DiscreteModel(
+    ...     transition=lambda x, u, p: p["a"] * jnp.tanh(x) + p["b"] * u,
+    ...     output=lambda x, u, p: x,
+    ...     n_states=1,
+    ...     params={"a": 0.0, "b": 0.0},
+    ... )
+    """
+
+    def __init__(
+        self,
+        transition: Function,
+        output: Function,
+        n_states: int,
+        params: Mapping[str, Any],
+        *,
+        noise: str = "gaussian",
+        process_noise: Any = None,
+        measurement_noise: Any = None,
+        initial_state: tuple[Any, Any] | None = None,
+    ) -> None:
+        self.transition = transition
+        self.output = output
+        self.n_states = n_states
+        self.params = params
+        self.noise = noise
+        self.process_noise = process_noise
+        self.measurement_noise = measurement_noise
+        self.initial_state = initial_state
+
+    def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
+        """Mean of the next state."""
+        return call(self.transition, x, u, p)
+
+    def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
+        """Mean of the outputs."""
+        return call(self.output, x, u, p)
