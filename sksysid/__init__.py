@@ -1,1 +1,24 @@
 """State-space system identification by Gaussian variational inference."""
+
+from importlib import metadata as _metadata
+
+from sksysid import models
+from sksysid._estimators.conv_smoother import GVIConvSmoother
+from sksysid._estimators.pem import PEMSteadyState
+from sksysid._estimators.steady_state import GVISteadyState
+from sksysid._estimators.time_varying import GVITimeVarying
+from sksysid._warnings import IdentificationWarning
+
+__all__ = [
+    "GVIConvSmoother",
+    "GVISteadyState",
+    "GVITimeVarying",
+    "IdentificationWarning",
+    "PEMSteadyState",
+    "models",
+]
+
+try:
+    __version__ = _metadata.version("sksysid")
+except _metadata.PackageNotFoundError:  # a checkout that is not installed
+    __version__ = "unknown"

@@ -1,5 +1,6 @@
 """The form in which data came, so that results go back in the same one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -36,6 +37,14 @@ class Layout:
     def n_records(self) -> int:
         return sum(part.n_records for part in self.parts)
 
+    def indexes(self) -> list[Any]:
+        """The pandas index of each record, or None."""
+        return [
+            None if part.index is None else part.index[start:stop]
+            for part in self.parts
+            for start, stop in pairwise(part.edges)
+        ]
+
     def pack(
         self, blocks: list[np.ndarray], columns: list[Any], flat: bool = False
     ) -> Any:
@@ -68,15 +77,24 @@ class Layout:
             )
         return np.split(values, np.cumsum(lengths)[:-1])
 
+    def head(self, lengths: list[int]) -> "Layout":
+        """The layout of the first rows of each record."""
+        return self._relabelled(lengths, lambda index, length: index[:length])
+
     def continued(self, lengths: list[int]) -> "Layout":
         """The layout of rows that follow each record, as in a forecast."""
+        return self._relabelled(lengths, continue_index)
+
+    def _relabelled(
+        self, lengths: list[int], new_index: Callable[[Any, int], Any]
+    ) -> "Layout":
         parts, remaining = [], iter(lengths)
         for part in self.parts:
             own = [next(remaining) for _ in range(part.n_records)]
             index = None
             if part.index is not None:
                 first, *others = (
-                    continue_index(part.index[start:stop], length)
+                    new_index(part.index[start:stop], length)
                     for (start, stop), length in zip(pairwise(part.edges), own)
                 )
                 index = first.append(others) if others else first

@@ -73,7 +73,8 @@ def check_trainable(dataset: Dataset) -> None:
     for name, names in ("u", dataset.input_names), ("y", dataset.output_names):
         if len(names) > max(n_samples, 16):
             raise ValueError(
-                f"{name} has {n_samples} sample(s) of {len(names)} channels. {TRANSPOSE}"
+                f"{name} has {n_samples} sample(s) of {len(names)} channels. "
+                + TRANSPOSE
             )
     if max(map(len, dataset.sources)) < 2:
         raise ValueError(

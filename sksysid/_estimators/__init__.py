@@ -1,0 +1,1 @@
+"""The scikit-learn layer: options in, fitted attributes out."""

@@ -1,0 +1,496 @@
+"""What the four estimators share: fitting, and the use of a fitted model."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from sksysid import _fitting
+from sksysid._backend.problem import Objective, Options, Record, System
+from sksysid._data.dataset import Dataset
+from sksysid._data.layout import Layout
+from sksysid._data.validation import check_data, check_trainable, tiny_record_cautions
+from sksysid._estimators import export, forecasting, scoring, simulation, storage
+from sksysid._estimators.channels import check_new_data, describe_channels
+from sksysid._estimators.options import (
+    check_count,
+    check_model,
+    check_options,
+    resolve_dt,
+)
+from sksysid._estimators.summary import Summary, summarize
+from sksysid._fitting.result import Fit
+from sksysid._warnings import IdentificationWarning
+from sksysid.models import LinearModel
+
+
+class StateSpaceEstimator(RegressorMixin, BaseEstimator):
+    """Base class. A subclass stores its options and names its objective."""
+
+    # Only X and y are known to scikit-learn as data, so u would count as metadata.
+    __metadata_request__fit = {"u": UNUSED}
+    __metadata_request__predict = {"u": UNUSED}
+    __metadata_request__score = {"u": UNUSED}
+
+    model: Any
+    dt: float | None
+    warm_start: bool
+
+    model_: Any
+    dt_: float
+    n_states_: int
+    n_samples_: int
+    n_features_in_: int
+    n_outputs_: int
+    output_names_: list[str]
+    state_mean_: np.ndarray
+    _fit_names: list[str]  # the attributes that came from the fitting route
+    _memory: dict[str, Any]
+    _description_names: list[str]  # the attributes that describe the data and the model
+    _output_labels: list[Any] | None
+    _flat_output: bool
+
+    def _objective(self) -> Objective:
+        raise NotImplementedError
+
+    def fit(self, u: Any, y: Any, *, records: Any = None) -> Self:
+        """Estimate the model from inputs and outputs.
+
+        If this fails or is interrupted, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        u : array-like of shape (n_samples, n_inputs) or (n_samples,), or None
+            Inputs, with a row for each time step, or a list of arrays or frames with
+            one for each experiment. None is a time series.
+        y : array-like of shape (n_samples, n_outputs) or (n_samples,)
+            Outputs, in the same form as ``u``. NaN is a missing sample.
+        records : array-like of shape (n_samples,), default=None
+            The experiment that each row of stacked data belongs to. A gap in a pandas
+            index, or a new outer label of a ``MultiIndex``, also starts a record.
+
+        Returns
+        -------
+        self : estimator
+            The fitted estimator.
+        """
+        dataset, model, options, description = self._prepare(u, y, records)
+        previous = None
+        if self.warm_start and self.__sklearn_is_fitted__():
+            self._check_warm_start(dataset)
+            previous = self._current_fit()
+        self._adopt(
+            _fitting.fit(dataset, model, options, previous), dataset, description
+        )
+        return self
+
+    def predict(
+        self,
+        u: Any,
+        *,
+        y_measured: Any = None,
+        horizon: int = 1,
+        return_std: bool = False,
+        x0: Any = None,
+        records: Any = None,
+    ) -> Any:
+        """Simulate the outputs, or predict them some steps ahead of measurements.
+
+        Parameters
+        ----------
+        u : array-like of shape (n_samples, n_inputs), list of them, or None
+            Inputs, as for :meth:`fit`.
+        y_measured : array-like of shape (n_samples, n_outputs), default=None
+            If given, each ``y[k]`` is predicted from the measurements up to
+            ``y[k - horizon]``. Otherwise the model runs free of noise and feedback.
+        horizon : int, default=1
+            Steps ahead, with ``y_measured``.
+        return_std : bool, default=False
+            Whether to return standard deviations too. They cover the process and the
+            measurement noise, not the error of the parameters.
+        x0 : array-like of shape (n_states,) or (n_records, n_states), default=None
+            First state. By default a simulation starts from ``state_mean_``, and a
+            prediction from the model's prior.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        y : array of shape (n_samples, n_outputs) or (n_samples,)
+            Outputs in the form of the data: a list for a list, and pandas for pandas.
+            They are 1-D if ``y`` was 1-D in ``fit``.
+        std : array of the same form
+            Standard deviations, if ``return_std``.
+        """
+        check_is_fitted(self)
+        horizon = check_count("horizon", horizon)
+        if y_measured is None and horizon != 1:
+            raise ValueError(
+                f"horizon={horizon} counts from the last measured output, so it needs "
+                "y_measured. Pass that, or leave horizon out for a free simulation."
+            )
+        if u is None and y_measured is None and not self.n_features_in_:
+            raise ValueError(
+                "A time series has no input to simulate from. Pass y_measured to "
+                "predict ahead of measurements, or call forecast."
+            )
+        dataset, layout = check_new_data(self, u, y_measured, records)
+        default = self.state_mean_ if y_measured is None else None
+        states: Any = [default] * layout.n_records
+        if x0 is not None:
+            states = simulation.check_first_states(x0, layout.n_records, self.n_states_)
+
+        system, means, stds = self._system(), [], []
+        for source, state in zip(dataset.sources, states):
+            if y_measured is None:
+                mean = simulation.simulate(
+                    system, source, state, self._max_delay(), self.n_outputs_
+                )
+                if return_std:
+                    unmeasured = Record(source.read().u, np.full(mean.shape, np.nan))
+                    stds.append(system.predict(unmeasured, 1, state)[1])
+            else:
+                mean, std = system.predict(source.read(), horizon, state)
+                stds.append(std)
+            means.append(mean)
+        return self._answer(layout, means, stds if return_std else None)
+
+    def score(
+        self, u: Any, y: Any, sample_weight: Any = None, *, records: Any = None
+    ) -> float:
+        """R² of the simulation, averaged over the outputs.
+
+        The first ``min(50, n_samples // 5)`` samples of each record set its first
+        state and are not scored. A time series gets the R² one step ahead.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            Inputs and outputs, as for :meth:`fit`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weight of each row.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        score : float
+            1 is perfect. It is ``-inf`` if the simulation diverges, that is, if its
+            error overflows or is a million times the spread of the output.
+        """
+        dataset, layout = self._check_measured(u, y, records)
+        weights = scoring.check_weights(sample_weight, layout)
+        if not self.n_features_in_:
+            return scoring.prediction_score(
+                self._system(), dataset, 1, weights
+            ).average()
+        return scoring.simulation_score(
+            self._system(), dataset, self.state_mean_, self._max_delay(), weights
+        ).average()
+
+    def estimate_initial_state(
+        self, u: Any, y: Any, *, records: Any = None
+    ) -> np.ndarray:
+        """Find the first state whose simulation best explains the given samples.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            The first samples of each record, as for :meth:`fit`.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        x0 : ndarray of shape (n_states,) or (n_records, n_states)
+            For ``predict(u, x0=x0)``. It has a row for each record if there are
+            several, or if they came as a list or with ``records``.
+        """
+        dataset, layout = self._check_measured(u, y, records)
+        system = self._system()
+        states = np.array(
+            [
+                simulation.first_state(system, source.read(), self.state_mean_)
+                for source in dataset.sources
+            ]
+        )
+        is_single = len(states) == 1 and not layout.is_list and records is None
+        return states[0] if is_single else states
+
+    def forecast(
+        self,
+        u: Any,
+        y: Any,
+        *,
+        u_future: Any = None,
+        steps: int | None = None,
+        return_std: bool = False,
+        records: Any = None,
+    ) -> Any:
+        """Continue each record past its end.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            The past, as for :meth:`fit`.
+        u_future : array-like of shape (n_steps, n_inputs), default=None
+            The inputs that follow, or a list with those of each record. A model with
+            inputs needs them.
+        steps : int, default=None
+            Number of samples to forecast. By default, as many as ``u_future`` has.
+        return_std : bool, default=False
+            Whether to return standard deviations too.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`. It labels the past.
+
+        Returns
+        -------
+        y : array of shape (n_steps, n_outputs) or (n_steps,)
+            The forecast, with the index of ``u_future`` if that has one. Otherwise it
+            is in the form of the past, whose index it continues.
+        std : array of the same form
+            Standard deviations, if ``return_std``.
+        """
+        dataset, layout = self._check_measured(u, y, records)
+        inputs, layout = forecasting.check_future(self, layout, u_future, steps)
+        system = self._system()
+        results = [
+            forecasting.forecast(system, source.read(), future)
+            for source, future in zip(dataset.sources, inputs)
+        ]
+        means, stds = map(list, zip(*results))
+        return self._answer(layout, means, stds if return_std else None)
+
+    def smooth(self, u: Any, y: Any, *, records: Any = None) -> tuple[Any, Any]:
+        """Estimate each state from the whole of its record.
+
+        For a linear Gaussian model this is the exact Kalman smoother, whichever
+        estimator fitted it. For other models it is a Gaussian approximation.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            Inputs and outputs, as for :meth:`fit`. They need not be the training data.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        means : array of shape (n_samples, n_states)
+            State means: a list for a list, and a frame for pandas.
+        covariances : ndarray of shape (n_samples, n_states, n_states)
+            State covariances, or a list of them.
+        """
+        dataset, layout = self._check_measured(u, y, records)
+        system = self._system()
+        results = [system.smooth(source.read()) for source in dataset.sources]
+        means, covariances = map(list, zip(*results))
+        names = [f"x{i}" for i in range(self.n_states_)]
+        return layout.pack(means, names), layout.pack(covariances, names)
+
+    def log_likelihood(self, u: Any, y: Any, *, records: Any = None) -> float:
+        """Log-density of the observed outputs, given the inputs.
+
+        It is exact for a linear Gaussian model, and approximate for others.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            Inputs and outputs, as for :meth:`fit`.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        log_likelihood : float
+            The total over records, samples and outputs, with all constants.
+        """
+        dataset, _ = self._check_measured(u, y, records)
+        system = self._system()
+        return float(sum(system.log_likelihood(s.read()) for s in dataset.sources))
+
+    def summary(self, u: Any = None, y: Any = None, *, records: Any = None) -> Summary:
+        """Report the parameters, the fit of each output and tests of the residuals.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them, default=None
+            Data to judge the model on. By default it is the training data, or the
+            excerpt that is kept of a long record.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        summary : str
+            Text, which also shows as such at a prompt or in a notebook.
+        """
+        return summarize(self, u, y, records)
+
+    def to_control(self, dt: float | None = None, continuous: bool = False) -> Any:
+        """Export a linear model to python-control, with its channel names.
+
+        The offsets and the noise are left out, so the system maps deviations of the
+        inputs to deviations of the outputs. Input delays become further states.
+
+        Parameters
+        ----------
+        dt : float, default=None
+            Sampling time, for a model that was fitted without one. It does not
+            resample, so a value that disagrees with a known ``dt_`` is an error.
+        continuous : bool, default=False
+            Whether to return the continuous system that a zero-order hold turns into
+            the fitted one. Delays are then Padé approximations, with a warning.
+
+        Returns
+        -------
+        system : control.StateSpace
+            Its first ``n_states_`` states are those of the fitted model.
+        """
+        return export.to_control(self, dt, continuous)
+
+    def to_scipy(self, dt: float | None = None, continuous: bool = False) -> Any:
+        """Export a linear model to SciPy, as :meth:`to_control` does.
+
+        Parameters
+        ----------
+        dt : float, default=None
+            Sampling time, for a model that was fitted without one.
+        continuous : bool, default=False
+            Whether to convert to continuous time.
+
+        Returns
+        -------
+        system : scipy.signal.StateSpace
+            Its first ``n_states_`` states are those of the fitted model.
+        """
+        return export.to_scipy(self, dt, continuous)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, also those of the model, such as ``model__input_delay``.
+
+        Parameters
+        ----------
+        **params : dict
+            New values. ``model=None`` counts as ``LinearModel()``.
+
+        Returns
+        -------
+        self : estimator
+            This estimator.
+        """
+        is_nested = any(name.startswith("model__") for name in params)
+        if is_nested and params.get("model", self.model) is None:
+            params["model"] = LinearModel()
+        return super().set_params(**params)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit_names")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.to_stored(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(storage.from_stored(state))
+
+    def _prepare(
+        self, u: Any, y: Any, records: Any
+    ) -> tuple[Dataset, Any, Options, dict[str, Any]]:
+        """Check everything that a first fit needs, and change nothing."""
+        model = check_model(self.model)
+        options = self._options()
+        self._require_outputs(y)
+        dataset, layout = check_data(u, y, records)
+        check_trainable(dataset)
+        dt = resolve_dt(self.dt, model, dataset.dt)
+        description = describe_channels(u, dataset, layout) | {
+            "model_": model,
+            "n_samples_": dataset.n_samples,
+            "dt_": dt or 1.0,
+            "_dt_is_known": dt is not None,
+        }
+        return dataset, model, replace(options, dt=dt or 1.0), description
+
+    def _options(self) -> Options:
+        return check_options(self.get_params(deep=False), self._objective())
+
+    def _check_warm_start(self, dataset: Dataset) -> None:
+        given = len(dataset.input_names), len(dataset.output_names)
+        if given != (self.n_features_in_, self.n_outputs_):
+            raise ValueError(
+                f"warm_start continues a fit of {self.n_features_in_} inputs and "
+                f"{self.n_outputs_} outputs, but the data has {given[0]} and "
+                f"{given[1]}. Set warm_start=False to start anew."
+            )
+
+    def _adopt(self, fit: Fit, dataset: Dataset, description: dict[str, Any]) -> None:
+        """Give the fit's warnings, then replace the previous fit in one step."""
+        cautions = [*tiny_record_cautions(dataset), *fit.cautions]
+        for caution in cautions:
+            warnings.warn(caution, IdentificationWarning, stacklevel=3)
+        if not fit.attributes["converged_"]:
+            message = f"{type(self).__name__} did not converge. {fit.stop_reason}"
+            warnings.warn(message.strip(), ConvergenceWarning, stacklevel=3)
+
+        stale = {
+            *vars(self).get("_fit_names", ()),
+            *vars(self).get("_description_names", ()),
+        }
+        state = {name: value for name, value in vars(self).items() if name not in stale}
+        state |= fit.attributes | description
+        state["_fit_names"] = list(fit.attributes)
+        state["_description_names"] = list(description)
+        state["_memory"] = fit.memory
+        state["_cautions"] = cautions
+        self.__dict__ = state
+
+    def _current_fit(self) -> Fit:
+        """The fit as the attributes now stand, so that edits to them take effect."""
+        check_is_fitted(self)
+        return Fit(
+            {name: getattr(self, name) for name in self._fit_names}, self._memory
+        )
+
+    def _system(self) -> System:
+        fit = self._current_fit()
+        return _fitting.restore(self.model_, fit)
+
+    def _max_delay(self) -> int:
+        return int(np.max(getattr(self, "input_delay_", 0), initial=0))
+
+    def _require_outputs(self, y: Any) -> None:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is "
+                "None. For a time series, pass it as y, with u=None."
+            )
+
+    def _check_measured(self, u: Any, y: Any, records: Any) -> tuple[Dataset, Layout]:
+        check_is_fitted(self)
+        self._require_outputs(y)
+        return check_new_data(self, u, y, records)
+
+    def _prediction_score(self, u: Any, y: Any, horizon: int, records: Any) -> float:
+        dataset, _ = self._check_measured(u, y, records)
+        return scoring.prediction_score(self._system(), dataset, horizon).average()
+
+    def _answer(
+        self, layout: Layout, means: list[np.ndarray], stds: list[np.ndarray] | None
+    ) -> Any:
+        labels = self._output_labels or self.output_names_
+        mean = layout.pack(means, labels, self._flat_output)
+        return (
+            mean
+            if stds is None
+            else (mean, layout.pack(stds, labels, self._flat_output))
+        )

@@ -1,0 +1,93 @@
+"""Remember the channels of the training data, and hold later data to them."""
+
+import math
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from sksysid._data.dataset import Dataset
+from sksysid._data.layout import Layout
+from sksysid._data.table import is_list_of_records
+from sksysid._data.timeline import DT_TOLERANCE
+from sksysid._data.validation import TRANSPOSE, check_data
+
+
+def describe_channels(u: Any, dataset: Dataset, layout: Layout) -> dict[str, Any]:
+    """The fitted attributes that describe the training data's columns."""
+    scratch = BaseEstimator()  # the real one must stay as it is until the fit succeeds
+    if u is not None:
+        _feature_names(scratch, u, reset=True)
+    return vars(scratch) | {
+        "n_features_in_": len(dataset.input_names),
+        "n_outputs_": len(dataset.output_names),
+        "input_names_": list(dataset.input_names),
+        "output_names_": list(dataset.output_names),
+        "_output_labels": layout.output_labels,
+        "_flat_output": layout.flat_output,
+    }
+
+
+def check_new_data(
+    estimator: Any, u: Any, y: Any, records: Any
+) -> tuple[Dataset, Layout]:
+    """Validate data for a fitted estimator. ``y`` may be None."""
+    name, n_inputs = type(estimator).__name__, estimator.n_features_in_
+    if u is None and n_inputs:
+        raise ValueError(
+            f"u is None, but this {name} was fitted with the inputs "
+            f"{estimator.input_names_}. Pass them."
+        )
+    if u is not None and not n_inputs:
+        raise ValueError(f"This {name} was fitted to a time series. Pass u=None.")
+    if u is not None:
+        _feature_names(estimator, u, reset=False)
+    dataset, layout = check_data(u, y, records)
+
+    n_given, n_rows = len(dataset.input_names), layout.parts[0].edges[-1]
+    if n_given != n_inputs:
+        cure = f"Pass the inputs {estimator.input_names_} as the columns of u."
+        if layout.flat_input:
+            cure = "A 1-D u is one input. Reshape your data to (n_samples, n_inputs)."
+        elif n_rows == n_inputs:
+            cure = TRANSPOSE
+        raise ValueError(  # scikit-learn's wording, which its checks look for
+            f"X has {n_given} features, but {name} is expecting {n_inputs} features "
+            f"as input. {cure}"
+        )
+    if y is not None:
+        _check_outputs(estimator, dataset, layout)
+
+    is_timed = dataset.dt is not None and estimator._dt_is_known
+    if is_timed and not math.isclose(
+        dataset.dt or 0, estimator.dt_, rel_tol=DT_TOLERANCE
+    ):
+        raise ValueError(
+            f"The time index has a step of {dataset.dt:g}, but the model was fitted "
+            f"with dt={estimator.dt_:g}. Resample the data to that step."
+        )
+    return dataset, layout
+
+
+def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
+    """Record or compare column names, with scikit-learn's own messages."""
+    first = u[0] if is_list_of_records(u) else u
+    if getattr(first, "ndim", 2) != 1:
+        validate_data(
+            estimator, first, reset=reset, skip_check_array=True, ensure_2d=False
+        )
+
+
+def _check_outputs(estimator: Any, dataset: Dataset, layout: Layout) -> None:
+    names, fitted = dataset.output_names, estimator.output_names_
+    if len(names) != len(fitted):
+        raise ValueError(
+            f"y has {len(names)} columns, but the model has the {len(fitted)} outputs "
+            f"{fitted}. Pass all of them, with NaN for any that was not measured."
+        )
+    are_labelled = layout.output_labels and estimator._output_labels
+    if are_labelled and len(names) > 1 and names != fitted:
+        raise ValueError(
+            f"y has the columns {names}, but the model was fitted on {fitted}. They "
+            "need the same names, in the same order."
+        )

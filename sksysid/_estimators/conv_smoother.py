@@ -1,0 +1,149 @@
+"""The estimator whose posterior mean is a convolution of the data."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.metadata_routing import UNUSED
+
+from sksysid import _fitting
+from sksysid._backend.problem import Objective
+from sksysid._estimators.base import StateSpaceEstimator
+from sksysid._estimators.docstrings import with_shared_docs
+
+
+@with_shared_docs
+class GVIConvSmoother(StateSpaceEstimator):
+    """Gaussian variational inference with a convolution smoother.
+
+    The posterior mean of each state is a learnt filter of the inputs and outputs
+    within ``M`` samples of it, and the covariance is constant. So the number of
+    variables does not depend on the length of the record. A linear model is fitted
+    from one pass over the data, which may be larger than memory.
+
+    Parameters
+    ----------
+    %(model_parameters)s
+    M : int, default=25
+        Half-width of the window, at most 2000. It should cover the time that the
+        smoother takes to forget, and ``fit`` warns if the kernel has not decayed.
+    boundary : {"auto", "margin", "zeros", "extrapolate"}, default="auto"
+        What happens where the window leaves the record. ``"margin"`` leaves ``M``
+        samples at each end out of the bound, and the others pad the data. ``"auto"``
+        is the margin wherever the record can spare it.
+    smoother_hidden : tuple of int, default=()
+        Layer widths of a convolutional network that is added to the linear kernel,
+        for nonlinear plants.
+    %(quadrature_parameters)s
+    optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
+        ``"newton"`` is a damped second-order method, ``"trust-constr"`` is SciPy's,
+        with Hessian-vector products, and ``"adam"`` takes mini-batches. ``"auto"``
+        is the fastest route for the model.
+    %(adam_parameters)s
+    %(solver_parameters)s
+
+    Attributes
+    ----------
+    kernel_ : ndarray of shape (n_states, n_outputs + n_inputs, 2 * M + 1)
+        Taps of the smoother, from the outputs and then the inputs to the states.
+    %(bound_attribute)s
+    %(attributes)s
+
+    See Also
+    --------
+    GVITimeVarying : The tightest bound, with a covariance for each sample.
+    GVISteadyState : One covariance for all samples, and no window.
+
+    Examples
+    --------
+    >>> from sksysid import GVIConvSmoother
+    >>> from sksysid.datasets import make_linear_system
+    >>> data = make_linear_system(2000, n_states=2, random_state=0)
+    >>> estimator = GVIConvSmoother(2, M=20).fit(data.u[:1500], data.y[:1500])
+    >>> estimator.score(data.u[1500:], data.y[1500:]) > 0.9
+    True
+    """
+
+    __module__ = "sksysid"  # pickles name the public path
+    __metadata_request__partial_fit = {"u": UNUSED}
+
+    def __init__(
+        self,
+        n_states: int | str = "auto",
+        *,
+        model: Any = None,
+        dt: float | None = None,
+        M: int = 25,
+        boundary: str = "auto",
+        smoother_hidden: tuple[int, ...] = (),
+        quadrature: str = "auto",
+        n_points: int | None = None,
+        optimizer: str = "auto",
+        batch_size: int | None = None,
+        learning_rate: Any = None,
+        init: str = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-8,
+        n_init: int = 1,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.model = model
+        self.dt = dt
+        self.M = M
+        self.boundary = boundary
+        self.smoother_hidden = smoother_hidden
+        self.quadrature = quadrature
+        self.n_points = n_points
+        self.optimizer = optimizer
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.init = init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def partial_fit(
+        self, u: Any, y: Any, *, new_record: bool = False, records: Any = None
+    ) -> Self:
+        """Add a chunk of a stream, and update the model.
+
+        Parameters
+        ----------
+        u, y : array-like, or lists of them
+            The next inputs and outputs, as for :meth:`fit`.
+        new_record : bool, default=False
+            Whether the chunk starts a new experiment. By default its first row
+            follows the last row of the previous chunk.
+        records : array-like of shape (n_samples,), default=None
+            As for :meth:`fit`, if further experiments start inside the chunk.
+
+        Returns
+        -------
+        self : estimator
+            The updated estimator.
+        """
+        if not isinstance(new_record, bool | np.bool_):
+            raise ValueError(f"new_record must be True or False, got {new_record!r}.")
+        if self.__sklearn_is_fitted__():
+            model, options = self.model_, replace(self._options(), dt=self.dt_)
+            dataset, _ = self._check_measured(u, y, records)
+            previous = self._current_fit()
+            description = {
+                name: getattr(self, name) for name in self._description_names
+            }
+            description["n_samples_"] += dataset.n_samples
+        else:
+            dataset, model, options, description = self._prepare(u, y, records)
+            previous = None
+        fit = _fitting.partial_fit(dataset, model, options, previous, bool(new_record))
+        self._adopt(fit, dataset, description)
+        return self
+
+    def _objective(self) -> Objective:
+        return "convolution"

@@ -1,0 +1,197 @@
+"""Check an estimator's parameters and turn them into a solver's options."""
+
+import difflib
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from sksysid._backend.problem import Objective, Options
+from sksysid._data.timeline import DT_TOLERANCE
+from sksysid.models import LinearModel, StateSpaceModel
+
+MAX_STATES = 200
+MAX_WINDOW = 2000
+MAX_POINTS = 100_000
+MAX_POINTS_PER_AXIS = 100
+
+_CHOICES = {
+    "quadrature": ("auto", "gauss-hermite", "unscented", "monte-carlo", "qmc"),
+    "optimizer": ("auto", "newton", "trust-constr", "adam"),
+    "init": ("auto", "zeros"),
+    "boundary": ("auto", "margin", "zeros", "extrapolate"),
+    "focus": ("prediction", "simulation"),
+}
+
+
+def check_options(params: dict[str, Any], objective: Objective) -> Options:
+    """The options for ``params``, which are an estimator's shallow parameters."""
+    for name, choices in _CHOICES.items():
+        if name in params:
+            _check_choice(name, params[name], choices)
+    if params["optimizer"] == "adam" and "batch_size" not in params:
+        raise ValueError(
+            "optimizer='adam' takes mini-batches, but this estimator has variables "
+            "for every sample. Use GVIConvSmoother or PEMSteadyState, or "
+            "optimizer='auto'."
+        )
+    if not isinstance(params["warm_start"], bool | np.bool_):
+        raise ValueError(
+            f"warm_start must be True or False, got {params['warm_start']!r}."
+        )
+    if params["dt"] is not None:
+        _check_number("dt", params["dt"], "None or a positive number")
+    if params["tol"] != 0:
+        _check_number("tol", params["tol"], "a number of at least 0")
+
+    settings = {name: params[name] for name in _CHOICES if name in params}
+    settings.pop("focus", None)
+    for name in "n_points", "max_iter", "batch_size":
+        if params.get(name) is not None:
+            settings[name] = check_count(name, params[name], alternative="None")
+    _check_points(params.get("quadrature"), settings.get("n_points", 1))
+    if "M" in params:
+        settings["M"] = _check_window(params["M"])
+        settings["smoother_hidden"] = _check_widths(params["smoother_hidden"])
+    rate = params.get("learning_rate")
+    if rate is not None and not callable(rate):
+        wanted = "None, a positive number or an optax schedule"
+        rate = _check_number("learning_rate", rate, wanted)
+    verbose = params["verbose"]
+    return Options(
+        objective=objective,
+        n_states=_check_order(params["n_states"], params["model"]),
+        tol=float(params["tol"]),
+        n_init=check_count("n_init", params["n_init"]),
+        seed=_seed(params["random_state"]),
+        verbose=1 if verbose is True else check_count("verbose", verbose or 0, 0),
+        learning_rate=rate,
+        **settings,
+    )
+
+
+def check_model(model: Any) -> Any:
+    """A private copy of the model, so that later changes do not reach the fit."""
+    if model is None:
+        return LinearModel()
+    if not isinstance(model, StateSpaceModel):
+        cure = f"{model.__name__}()" if isinstance(model, type) else "LinearModel()"
+        raise ValueError(
+            "model must be None or an instance of a class in sksysid.models, such as "
+            f"{cure}; got {model!r}."
+        )
+    return clone(model)
+
+
+def resolve_dt(given: float | None, model: Any, measured: float | None) -> float | None:
+    """The sampling time on which all sources agree, or None if none states one."""
+    own = getattr(model, "dt", None)
+    if given is not None and own is not None and not math.isclose(given, own):
+        raise ValueError(
+            f"dt={given:g} disagrees with the model's dt={own:g}. Set only one of them."
+        )
+    stated = own if given is None else given
+    if stated is None:
+        return measured
+    if measured is not None and not math.isclose(
+        stated, measured, rel_tol=DT_TOLERANCE
+    ):
+        raise ValueError(
+            f"{'The model' if given is None else 'The estimator'} has dt={stated:g}, "
+            f"but the time index has a step of {measured:g} (timestamps count in "
+            "seconds). Make them agree, or drop the index with reset_index(drop=True)."
+        )
+    return float(stated)
+
+
+def check_count(name: str, value: Any, minimum: int = 1, alternative: str = "") -> int:
+    """``value`` as a Python integer of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        prefix = f"{alternative} or " if alternative else ""
+        raise ValueError(
+            f"{name} must be {prefix}an integer of at least {minimum}, got {value!r}."
+        )
+    return int(value)
+
+
+def _check_number(name: str, value: Any, wanted: str) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+    return float(value)
+
+
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if isinstance(value, str) and value in choices:
+        return
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}."
+        + (f" Did you mean {close[0]!r}?" if close else "")
+    )
+
+
+def _check_order(n_states: Any, model: Any) -> int | None:
+    own = getattr(model, "n_states", None)
+    if isinstance(n_states, str) and n_states == "auto":
+        if not isinstance(own, Integral):
+            return None
+        n_states = own
+    elif isinstance(n_states, StateSpaceModel):
+        raise ValueError(
+            "The first argument is n_states, but it was given a model. Pass the model "
+            "by keyword, as model=..."
+        )
+    order = check_count("n_states", n_states, alternative="'auto'")
+    if isinstance(own, Integral) and own != order:
+        raise ValueError(
+            f"n_states={order}, but the model has {own} states. Leave n_states at "
+            "'auto' for a model that brings its own."
+        )
+    if order > MAX_STATES:
+        raise ValueError(
+            f"n_states={order} is past the limit of {MAX_STATES} states. Use fewer, or "
+            "n_states='auto'. GVIConvSmoother needs the least memory for large models."
+        )
+    return order
+
+
+def _check_window(M: Any) -> int:
+    if check_count("M", M, minimum=0) > MAX_WINDOW:
+        raise ValueError(
+            f"M={M} is past the limit of {MAX_WINDOW} samples. For a plant that slow, "
+            "use GVISteadyState, which has no window, or decimate the record."
+        )
+    return int(M)
+
+
+def _check_points(quadrature: str | None, n_points: int) -> None:
+    per_axis = quadrature == "gauss-hermite"
+    limit = MAX_POINTS_PER_AXIS if per_axis else MAX_POINTS
+    if n_points > limit:
+        raise ValueError(
+            f"n_points={n_points} is past the limit of {limit} points "
+            f"{'per axis' if per_axis else 'in all'} for quadrature={quadrature!r}. "
+            "Use fewer, or n_points=None."
+        )
+
+
+def _check_widths(widths: Any) -> tuple[int, ...]:
+    if not isinstance(widths, tuple | list):
+        raise ValueError(
+            "smoother_hidden must be a tuple of layer widths, such as (32, 32) or (); "
+            f"got {widths!r}."
+        )
+    return tuple(check_count("Each width in smoother_hidden", w) for w in widths)
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None:
+        return 0
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    return check_count("random_state", random_state, 0, "None, a NumPy generator")

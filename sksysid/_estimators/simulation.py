@@ -1,0 +1,65 @@
+"""Free-run simulation of records, a chunk at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sksysid._backend.problem import Record, System
+from sksysid._data.dataset import Source
+
+
+def simulate_chunks(
+    system: System, source: Source, x0: np.ndarray, max_delay: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield each chunk's first row, measured outputs and simulated outputs."""
+    state = x0
+    for start, stop in source.chunks():
+        before = min(start, max(max_delay, 1))
+        u, y = source.read(start - before, stop + 1)
+        rows = slice(before, before + stop - start)
+        neighbours = {}
+        if before:
+            neighbours["u_past"] = u[:before]
+        if stop < len(source):
+            neighbours["u_next"] = u[-1]
+        if np.isfinite(state).all():
+            with np.errstate(all="ignore"):  # an unstable model may overflow
+                outputs, state = system.simulate(u[rows], state, **neighbours)
+        else:
+            outputs = np.full((stop - start, outputs.shape[1]), np.nan)
+        yield start, y[rows], outputs
+
+
+def simulate(
+    system: System, source: Source, x0: np.ndarray, max_delay: int, n_outputs: int
+) -> np.ndarray:
+    """The simulated outputs of one record, of shape (n_samples, n_outputs)."""
+    outputs = np.empty((len(source), n_outputs))
+    for start, _, chunk in simulate_chunks(system, source, x0, max_delay):
+        outputs[start : start + len(chunk)] = chunk
+    return outputs
+
+
+def first_state(system: System, record: Record, default: np.ndarray) -> np.ndarray:
+    """The state that best explains ``record``, or ``default`` if it has no output."""
+    if np.isnan(record.y).all():
+        return default
+    with np.errstate(all="ignore"):
+        return np.asarray(system.initial_state(record))
+
+
+def check_first_states(x0: Any, n_records: int, n_states: int) -> np.ndarray:
+    """The user's ``x0``, of shape (n_records, n_states)."""
+    states = np.atleast_1d(np.asarray(x0, dtype=np.float64))
+    if n_states == 1 and states.shape == (n_records,):
+        states = states[:, None]
+    if states.shape not in ((n_states,), (n_records, n_states)):
+        raise ValueError(
+            f"x0 has shape {states.shape}, but needs ({n_states},), or "
+            f"({n_records}, {n_states}) with a row for each record. "
+            "estimate_initial_state gives it in that form."
+        )
+    if not np.isfinite(states).all():
+        raise ValueError(f"x0 must be finite, got {x0!r}.")
+    return np.broadcast_to(states, (n_records, n_states)).copy()

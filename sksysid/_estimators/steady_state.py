@@ -1,0 +1,83 @@
+"""The estimator with a steady-state posterior."""
+
+from typing import Any
+
+from sksysid._backend.problem import Objective
+from sksysid._estimators.base import StateSpaceEstimator
+from sksysid._estimators.docstrings import with_shared_docs
+
+
+@with_shared_docs
+class GVISteadyState(StateSpaceEstimator):
+    """Gaussian variational inference with a steady-state posterior.
+
+    The states' posterior has a free mean at each sample and one covariance for all of
+    them. That is far fewer variables than :class:`GVITimeVarying` has, and on long
+    records it gives nearly the same estimates. It is the first one to try for a
+    nonlinear model.
+
+    Parameters
+    ----------
+    %(model_parameters)s
+    %(quadrature_parameters)s
+    optimizer : {"auto", "newton", "trust-constr"}, default="auto"
+        ``"newton"`` is a damped Newton method on the sparse Hessian, and
+        ``"trust-constr"`` is SciPy's, with Hessian-vector products. ``"auto"`` is
+        the fastest route for the model.
+    %(solver_parameters)s
+
+    Attributes
+    ----------
+    %(bound_attribute)s
+    %(attributes)s
+
+    See Also
+    --------
+    GVITimeVarying : The tightest bound, with a covariance for each sample.
+    GVIConvSmoother : For long records, with variables that do not grow with them.
+
+    Examples
+    --------
+    >>> from sksysid import GVISteadyState
+    >>> from sksysid.datasets import make_linear_system
+    >>> data = make_linear_system(2000, n_states=2, random_state=0)
+    >>> estimator = GVISteadyState(2).fit(data.u[:1500], data.y[:1500])
+    >>> estimator.score(data.u[1500:], data.y[1500:]) > 0.9
+    True
+    """
+
+    __module__ = "sksysid"  # pickles name the public path
+
+    def __init__(
+        self,
+        n_states: int | str = "auto",
+        *,
+        model: Any = None,
+        dt: float | None = None,
+        quadrature: str = "auto",
+        n_points: int | None = None,
+        optimizer: str = "auto",
+        init: str = "auto",
+        max_iter: int | None = None,
+        tol: float = 1e-8,
+        n_init: int = 1,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.model = model
+        self.dt = dt
+        self.quadrature = quadrature
+        self.n_points = n_points
+        self.optimizer = optimizer
+        self.init = init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _objective(self) -> Objective:
+        return "steady-state"

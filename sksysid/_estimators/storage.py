@@ -1,0 +1,65 @@
+"""The stored form of an estimator: its attributes and a format number."""
+
+from collections.abc import Callable
+from typing import Any
+
+FORMAT = 1
+
+State = dict[str, Any]
+
+# UPGRADES[n] rewrites a state of format n as one of format n + 1.
+UPGRADES: dict[int, Callable[[State], State]] = {}
+
+
+def to_stored(state: State) -> State:
+    """The dict that goes into a pickle."""
+    stored: State = {"_format": FORMAT}
+    if name := _first_local_function(state):
+        stored["_advice"] = _advice(name)
+    return stored | state
+
+
+def from_stored(stored: State) -> State:
+    """The attributes of an estimator that was stored in any format up to ours."""
+    state = dict(stored)
+    state.pop("_advice", None)
+    number = state.pop("_format", None)
+    if not isinstance(number, int) or not 1 <= number <= FORMAT:
+        raise ValueError(
+            f"This estimator was stored in format {number}, but this version of "
+            f"sksysid reads formats up to {FORMAT}. Upgrade sksysid to load it."
+        )
+    for older in range(number, FORMAT):
+        state = UPGRADES[older](state)
+    return state
+
+
+def _first_local_function(state: State) -> str | None:
+    """The name of an option that holds a lambda or a nested function."""
+    options = {"learning_rate": state.get("learning_rate")}
+    for key in "model", "model_":
+        for name, value in getattr(state.get(key), "__dict__", {}).items():
+            if not name.startswith("_"):
+                options[f"model.{name}"] = value
+    for name, value in options.items():
+        if callable(value) and "<" in getattr(value, "__qualname__", ""):
+            return name
+    return None
+
+
+def _advice(option: str) -> Callable[[], None]:
+    """A local function whose name is the message for a pickle that will fail.
+
+    Raising here would also stop cloudpickle and deepcopy, which handle lambdas and
+    which parallel searches rely on. Plain pickle meets this function first, fails on
+    it as it would on the user's, and prints its name.
+    """
+
+    def advice() -> None:
+        return None
+
+    advice.__qualname__ = (
+        f"<locals>.[{option} is a lambda or a nested function, which pickle cannot "
+        "store; define it with def at the top level of a module, or use cloudpickle]"
+    )
+    return advice

@@ -1,0 +1,153 @@
+"""The text report of a fitted estimator."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sksysid import diagnostics
+from sksysid._data.dataset import Dataset, Source
+from sksysid._estimators import scoring
+from sksysid.diagnostics._criteria import criteria_of
+from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.diagnostics._residuals import input_correlation, whiteness
+
+_WIDTH = 78
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
+    evidence = gather(estimator, u, y, records)
+    sections = [
+        _overview(estimator),
+        _parameters(estimator),
+        _modes(estimator),
+        _quality(evidence),
+        _tests(evidence),
+        [
+            line
+            for caution in estimator._cautions
+            for line in textwrap.wrap(f"Warning: {caution}", _WIDTH)
+        ],
+    ]
+    title = f"{type(estimator).__name__} with {type(estimator.model_).__name__}"
+    body = f"\n{'-' * _WIDTH}\n".join("\n".join(lines) for lines in sections if lines)
+    return Summary("\n".join([title, "=" * _WIDTH, body, "=" * _WIDTH]))
+
+
+def _table(rows: list[list[Any]]) -> list[str]:
+    """Aligned lines: the first column to the left, the others to the right."""
+    cells = [[f"{x:.5g}" if isinstance(x, float) else str(x) for x in r] for r in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in cells
+    ]
+
+
+def _overview(estimator: Any) -> list[str]:
+    state = "yes" if estimator.converged_ else "NO"
+    facts = {
+        "Inputs": ", ".join(estimator.input_names_) or "none",
+        "Outputs": ", ".join(estimator.output_names_),
+        "States": estimator.n_states_,
+        "Parameters": estimator.n_parameters_,
+        "Samples": estimator.n_samples_,
+        "Sampling time": f"{estimator.dt_:g}",
+        "Converged": f"{state}, after {estimator.n_iter_} iteration(s)",
+    }
+    if estimator._max_delay():
+        facts["Input delays"] = ", ".join(map(str, estimator.input_delay_)) + " samples"
+    if hasattr(estimator, "lower_bound_"):
+        facts["Lower bound"] = f"{estimator.lower_bound_:.6g} per sample"
+    return [
+        textwrap.fill(f"{name + ':':<16}{fact}", _WIDTH, subsequent_indent=" " * 16)
+        for name, fact in facts.items()
+    ]
+
+
+def _parameters(estimator: Any) -> list[str]:
+    """Grey-box parameters; for a black box the gains, which no basis changes."""
+    estimates = []
+    if hasattr(estimator, "params_std_"):
+        heading = "Parameter"
+        for name, errors in estimator.params_std_.items():
+            values = np.asarray(estimator.params_[name], dtype=float)
+            for place in np.ndindex(values.shape):
+                label = name + (str(list(place)) if place else "")
+                estimates.append((label, values[place], np.asarray(errors)[place]))
+    elif hasattr(estimator, "A_") and estimator.n_features_in_:
+        heading = "Static gain"
+        if np.abs(np.linalg.eigvals(estimator.A_)).max() >= 1:
+            return ["The model is not stable, so it has no static gain."]
+        static = diagnostics.frequency_response(estimator, [0.0])
+        assert static.magnitude_std is not None
+        for (i, j), gain in np.ndenumerate(static.response[0].real):
+            label = f"{estimator.input_names_[j]} -> {estimator.output_names_[i]}"
+            estimates.append((label, gain, static.magnitude_std[0, i, j]))
+    if not estimates:
+        return []
+
+    rows: list[list[Any]] = [[heading, "estimate", "std. error", "[0.025", "0.975]"]]
+    for label, value, error in estimates:
+        margin = stats.norm.ppf(0.975) * float(error)
+        spread = [float(error), value - margin, value + margin]
+        rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
+    return _table(rows)
+
+
+def _modes(estimator: Any) -> list[str]:
+    if not hasattr(estimator, "A_"):
+        return []
+    rows: list[list[Any]] = [
+        ["Pole", "frequency (rad/time)", "damping", "time constant"]
+    ]
+    for pole, *numbers in zip(*diagnostics.modes(estimator)):
+        label = f"{pole.real:.4f}" + (f" +/- {pole.imag:.4f}j" if pole.imag else "")
+        rows.append([label, *numbers])
+    return _table(rows)
+
+
+def _quality(evidence: Evidence) -> list[str]:
+    estimator = evidence.estimator
+    names = estimator.input_names_, estimator.output_names_
+    sources = [Source(u, y, 0, len(y), *names) for u, y in evidence.records]
+    dataset, system = Dataset(sources, *names), estimator._system()
+    scores = {"one-step fit %": scoring.prediction_score(system, dataset, 1)}
+    if estimator.n_features_in_:
+        scores["simulation fit %"] = scoring.simulation_score(
+            system, dataset, estimator.state_mean_, estimator._max_delay()
+        )
+    fits = [100 * (1 - np.sqrt(1 - sums.per_output())) for sums in scores.values()]
+    rows = [[name, *(f"{x:.2f}" for x in own)] for name, *own in zip(names[1], *fits)]
+
+    criteria = criteria_of(evidence)
+    kind = "training" if evidence.is_training else "validation"
+    return [
+        f"On {criteria.n_samples} {kind} samples in {len(sources)} record(s):",
+        *_table([["Output", *scores], *rows]),
+        f"Log-likelihood {criteria.log_likelihood:.2f}, AIC {criteria.aic:.2f}, "
+        f"BIC {criteria.bic:.2f}",
+    ]
+
+
+def _tests(evidence: Evidence) -> list[str]:
+    tests = {"White": whiteness(evidence, None)}
+    if evidence.estimator.n_features_in_:
+        tests["Free of the inputs"] = input_correlation(evidence, None)
+    rows: list[list[Any]] = [["Residuals", "chi-square", "dof", "p-value", "at 5 %"]]
+    for name, test in tests.items():
+        verdict = "rejected" if test.p_value < 0.05 else "not rejected"
+        if np.isnan(test.p_value):
+            verdict = "too little data"
+        rows.append(
+            [name, test.statistic, f"{test.dof:.4g}", f"{test.p_value:.3g}", verdict]
+        )
+    return _table(rows)

@@ -1,0 +1,31 @@
+"""Judge a fitted model: its residuals, its modes, and how sure its responses are."""
+
+from sksysid.diagnostics._criteria import InformationCriteria, information_criteria
+from sksysid.diagnostics._modes import Modes, modes
+from sksysid.diagnostics._residuals import (
+    ResidualTest,
+    input_correlation_test,
+    whiteness_test,
+)
+from sksysid.diagnostics._responses import (
+    FrequencyResponse,
+    TimeResponse,
+    frequency_response,
+    impulse_response,
+    step_response,
+)
+
+__all__ = [
+    "FrequencyResponse",
+    "InformationCriteria",
+    "Modes",
+    "ResidualTest",
+    "TimeResponse",
+    "frequency_response",
+    "impulse_response",
+    "information_criteria",
+    "input_correlation_test",
+    "modes",
+    "step_response",
+    "whiteness_test",
+]

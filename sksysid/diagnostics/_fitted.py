@@ -1,0 +1,91 @@
+"""What diagnostics, plots and export read from a fitted estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from sksysid import _fitting
+from sksysid._backend.problem import Record
+from sksysid._pipeline import final_step
+
+
+class Matrices(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+@dataclass
+class Evidence:
+    """A fitted estimator and the records that it is judged on."""
+
+    estimator: Any
+    records: list[Record]
+    is_training: bool
+    indexes: list[Any]  # the pandas index of each record, or None
+
+    @property
+    def n_samples(self) -> int:
+        return sum(len(record.y) for record in self.records)
+
+    @cached_property
+    def innovations(self) -> list[np.ndarray]:
+        """One-step errors in standard deviations; NaN where an output is missing."""
+        system, errors = self.estimator._system(), []
+        for record in self.records:
+            with np.errstate(all="ignore"):
+                mean, std = system.predict(record, 1)
+                scaled = (record.y - mean) / std
+            errors.append(np.where(np.isfinite(scaled), scaled, np.nan))
+        return errors
+
+
+def fitted(estimator: Any) -> Any:
+    """The fitted estimator, taken out of any pipeline or search."""
+    estimator = final_step(estimator)[0]
+    check_is_fitted(estimator)
+    return estimator
+
+
+def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
+    """The given data, or without any the training data that the estimator kept."""
+    u = final_step(estimator, u)[1]
+    estimator = fitted(estimator)
+    kept = _fitting.training_excerpt(estimator._current_fit())
+    if u is None and y is None:
+        return Evidence(estimator, kept, True, [None] * len(kept))
+
+    dataset, layout = estimator._check_measured(u, y, records)
+    given = dataset.load()
+    is_training = dataset.n_samples == estimator.n_samples_ and _start_alike(
+        given, kept
+    )
+    return Evidence(estimator, given, is_training, layout.indexes())
+
+
+def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrices:
+    """The matrices of a fitted linear model, or an error that names ``purpose``."""
+    check_is_fitted(estimator)
+    if not hasattr(estimator, "A_"):
+        raise ValueError(
+            f"{purpose} needs a linear model, but a {type(estimator.model_).__name__} "
+            "was fitted. Fit a LinearModel or a LinearGreyBox near the operating point."
+        )
+    if needs_inputs and not estimator.n_features_in_:
+        raise ValueError(
+            f"{purpose} needs inputs, but the model is a time series. Its dynamics "
+            "are in A_ and C_, and its noise in Q_, R_ and S_."
+        )
+    return Matrices(*(np.array(getattr(estimator, name + "_")) for name in "ABCD"))
+
+
+def _start_alike(given: list[Record], kept: list[Record]) -> bool:
+    first, second = given[0].y, kept[0].y
+    n_rows = min(len(first), len(second))
+    tolerance = 1e-9 * np.abs(np.nan_to_num(second)).max(axis=0)
+    differences = np.nan_to_num(np.abs(first[:n_rows] - second[:n_rows]))
+    return bool((differences <= tolerance).all())

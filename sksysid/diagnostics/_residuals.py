@@ -1,0 +1,225 @@
+"""Tests of the one-step errors, which a right model leaves unpredictable."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, stats
+
+from sksysid.diagnostics._fitted import Evidence, gather
+
+_CHUNK = 4096
+
+
+class ResidualTest(NamedTuple):
+    """A chi-square test over all outputs, and the correlations behind it."""
+
+    statistic: float  #: The test statistic.
+    dof: float  #: Its degrees of freedom, which allow for the fitted parameters.
+    p_value: float  #: Small values reject the model. NaN if there is too little data.
+    lags: np.ndarray  #: Of shape (n_lags,), in samples.
+    #: Of shape (n_lags, n_outputs, n_channels): the correlation of each output's
+    #: residual with each residual, or each input, that many samples earlier.
+    correlation: np.ndarray
+    #: Of the same shape: 95 % of a right model's correlations are smaller in size.
+    bound: np.ndarray
+
+
+def whiteness_test(
+    estimator: Any,
+    u: Any = None,
+    y: Any = None,
+    *,
+    n_lags: int | None = None,
+    records: Any = None,
+) -> ResidualTest:
+    """Test whether the residuals are uncorrelated with their own past.
+
+    This is a portmanteau test, like Ljung and Box's, of the one-step errors of all
+    outputs together. It allows missing samples and a changing variance. A rejection
+    says that the dynamics or the noise model missed something: try more states.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        The model to judge.
+    u, y : array-like, or lists of them, default=None
+        Data to judge it on. By default it is the training data, or the excerpt that
+        the estimator kept of a long record.
+    n_lags : int, default=None
+        Lags 1 to ``n_lags`` are tested. By default 20, more for a large model and
+        fewer for a short record.
+    records : array-like of shape (n_samples,), default=None
+        The experiment that each row belongs to.
+
+    Returns
+    -------
+    test : ResidualTest
+        The p-value and the autocorrelations.
+    """
+    return whiteness(gather(estimator, u, y, records), n_lags)
+
+
+def input_correlation_test(
+    estimator: Any,
+    u: Any = None,
+    y: Any = None,
+    *,
+    n_lags: int | None = None,
+    records: Any = None,
+) -> ResidualTest:
+    """Test whether the residuals are uncorrelated with past inputs.
+
+    It is the score test of a regression of the one-step errors on the lagged inputs,
+    so these need not be white. A rejection says that the path from the inputs missed
+    something: try more states or an input delay.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        The model to judge. It must have inputs.
+    u, y : array-like, or lists of them, default=None
+        As for :func:`whiteness_test`.
+    n_lags : int, default=None
+        Lags 0 to ``n_lags`` are tested. By default 20 past the longest input delay,
+        more for a large model and fewer for a short record. Under feedback with no
+        delay, the input reacts to the residual, and lag 0 rejects a right model
+        unless it has feedthrough.
+    records : array-like of shape (n_samples,), default=None
+        The experiment that each row belongs to.
+
+    Returns
+    -------
+    test : ResidualTest
+        The p-value and the cross-correlations.
+    """
+    return input_correlation(gather(estimator, u, y, records), n_lags)
+
+
+def whiteness(evidence: Evidence, n_lags: int | None) -> ResidualTest:
+    estimator = evidence.estimator
+    raw, white = _residuals(evidence)
+    # The predictor's gain absorbs correlation. Without inputs, so do the poles.
+    n_absorbed = estimator.n_states_ * white[0].shape[1]
+    n_absorbed *= 1 if estimator.n_features_in_ else 2
+    usual = max(20, 4 * estimator.n_states_ // estimator.n_outputs_)
+    lags = np.arange(1, _check_lags(n_lags, min(usual, evidence.n_samples // 5)) + 1)
+
+    products = _lag_products(white, white, lags)
+    variances = _lag_products(*[[e**2 for e in white]] * 2, lags)
+    counted = variances > 0
+    statistic = (products[counted] ** 2 / variances[counted]).sum()
+    return _conclude(evidence, statistic, counted.sum(), n_absorbed, lags, raw, raw)
+
+
+def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
+    estimator = evidence.estimator
+    n_inputs, n_states = estimator.n_features_in_, estimator.n_states_
+    if not n_inputs:
+        raise ValueError("A time series has no inputs to test. Use whiteness_test.")
+    raw, white = _residuals(evidence)
+    usual = max(20, 4 * n_states // estimator.n_outputs_) + estimator._max_delay()
+    affordable = evidence.n_samples // (5 * n_inputs)
+    lags = np.arange(_check_lags(n_lags, min(usual, affordable)) + 1)
+    inputs = _standardized([record.u for record in evidence.records])
+
+    statistic, n_terms, n_white = 0.0, 0, white[0].shape[1]
+    for i in range(n_white):
+        score, information = 0.0, np.zeros((len(lags) * n_inputs,) * 2)
+        for terms in _score_terms([e[:, i] for e in white], inputs, lags):
+            score += terms.sum(axis=0)
+            information += terms.T @ terms
+        scaled = score @ _inverse_root(information)
+        statistic += scaled @ scaled
+        n_terms += len(scaled)
+    n_absorbed = n_states * (n_inputs + n_white)
+    if np.any(getattr(estimator, "D_", 0)):
+        n_absorbed += n_inputs * n_white
+    return _conclude(evidence, statistic, n_terms, n_absorbed, lags, raw, inputs)
+
+
+def _conclude(
+    evidence: Evidence,
+    statistic: float,
+    n_terms: int,
+    n_absorbed: int,
+    lags: np.ndarray,
+    residuals: list[np.ndarray],
+    others: list[np.ndarray],
+) -> ResidualTest:
+    """Compare the statistic with a chi-square of the mean that it should have."""
+    estimator = evidence.estimator
+    # Fitting takes correlation out of the training data, and the error of the
+    # parameters puts as much into other data of the same length.
+    shift = min(n_absorbed, estimator.n_parameters_)
+    shift *= min(1.0, evidence.n_samples / estimator.n_samples_)
+    dof = float(n_terms - shift if evidence.is_training else n_terms + shift)
+    p_value = stats.chi2.sf(statistic, dof) if n_terms and dof >= 1 else np.nan
+
+    squares = [e**2 for e in residuals], [x**2 for x in others]
+    scale = np.sqrt(np.outer(*(np.vstack(own).sum(axis=0) for own in squares)))
+    scale[scale == 0] = np.inf
+    correlation = _lag_products(residuals, others, lags) / scale
+    bound = stats.norm.ppf(0.975) * np.sqrt(_lag_products(*squares, lags)) / scale
+    return ResidualTest(float(statistic), dof, float(p_value), lags, correlation, bound)
+
+
+def _check_lags(n_lags: Any, default: int) -> int:
+    if n_lags is None:
+        return max(1, default)
+    if not isinstance(n_lags, int | np.integer) or n_lags < 1:
+        raise ValueError(
+            f"n_lags must be None or an integer of at least 1, got {n_lags!r}."
+        )
+    return int(n_lags)
+
+
+def _residuals(evidence: Evidence) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Residuals with 0 where missing, and the same decorrelated between outputs."""
+    outputs = _standardized([record.y for record in evidence.records])
+    varies = np.vstack(outputs).any(axis=0)
+    raw = [e * varies for e in _standardized(evidence.innovations)]
+    stacked = np.vstack(raw)
+    mixing = _inverse_root(stacked.T @ stacked)
+    return raw, [e @ mixing for e in raw]
+
+
+def _standardized(signals: list[np.ndarray]) -> list[np.ndarray]:
+    """Zero mean and unit variance over all records; 0 where missing or constant."""
+    stacked = np.ma.masked_invalid(np.vstack(signals))
+    mean, std = stacked.mean(axis=0).filled(0.0), stacked.std(axis=0).filled(0.0)
+    std[std <= 1e-13 * np.abs(mean)] = np.inf
+    return [np.nan_to_num((signal - mean) / std) for signal in signals]
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """``W`` with ``W' gram W = I``, without the directions in which nothing varies."""
+    values, vectors = linalg.eigh(gram)
+    kept = values > 1e-9 * values[-1]
+    root = vectors[:, kept] / np.sqrt(values[kept])
+    # The symmetric root mixes the channels least, and so their gaps.
+    return root @ vectors.T if kept.all() else root
+
+
+def _lag_products(
+    later: list[np.ndarray], earlier: list[np.ndarray], lags: np.ndarray
+) -> np.ndarray:
+    """Sums of ``later[k, i] earlier[k - lag, j]`` within the records."""
+    sums = np.zeros((len(lags), later[0].shape[1], earlier[0].shape[1]))
+    for a, b in zip(later, earlier):
+        for k, lag in enumerate(lags[lags < len(a)]):
+            sums[k] += a[lag:].T @ b[: len(b) - lag]
+    return sums
+
+
+def _score_terms(
+    residuals: list[np.ndarray], inputs: list[np.ndarray], lags: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Chunks of each residual times its lagged inputs, one row for each sample."""
+    for e, u in zip(residuals, inputs):
+        # Holding the first input adds no direction that the record does not excite.
+        held = np.pad(u, ((lags[-1], 0), (0, 0)), mode="edge")
+        windows = np.lib.stride_tricks.sliding_window_view(held, len(lags), axis=0)
+        for start in range(0, len(e), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            yield (e[rows, None, None] * windows[rows]).reshape(len(e[rows]), -1)

@@ -1,0 +1,212 @@
+"""Responses of a linear model, with errors by the delta method.
+
+The matrices of a black box are only known up to a change of basis, but its responses
+are unique. The fit gives directions in the matrices, each one standard deviation
+long, and a response's variance is the sum of its squared changes along them.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksysid import _fitting
+from sksysid.diagnostics._fitted import Matrices, fitted, linear_matrices
+from sksysid.diagnostics._modes import modes
+
+_BATCH = 128  # directions at a time, which bounds the memory for large models
+
+
+class TimeResponse(NamedTuple):
+    """A response to each input, with axes (n_samples, n_outputs, n_inputs)."""
+
+    time: np.ndarray  #: Of shape (n_samples,), in the unit of ``dt_``.
+    response: np.ndarray  #: The response of the fitted model.
+    std: np.ndarray | None  #: Its standard error.
+
+
+class FrequencyResponse(NamedTuple):
+    """A transfer matrix, with axes (n_frequencies, n_outputs, n_inputs)."""
+
+    frequencies: np.ndarray  #: Of shape (n_frequencies,), in radians per unit of time.
+    response: np.ndarray  #: Complex gain.
+    magnitude: np.ndarray  #: Its absolute value.
+    phase: np.ndarray  #: Its angle in radians, unwrapped along the frequencies.
+    magnitude_std: np.ndarray | None  #: Standard error of the magnitude.
+    phase_std: np.ndarray | None  #: Standard error of the phase.
+
+
+def impulse_response(
+    estimator: Any, n_samples: int | None = None, *, with_std: bool = True
+) -> TimeResponse:
+    """Compute the response to an input of 1 for one sample, with standard errors.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        A linear model with inputs. In a pipeline, they are the transformed ones.
+    n_samples : int, default=None
+        Length of the response. By default, until the slowest mode has settled.
+    with_std : bool, default=True
+        Whether to compute the errors, which costs most of the time.
+
+    Returns
+    -------
+    response : TimeResponse
+        With the input delays, and without the offsets.
+    """
+    return _time_response(fitted(estimator), n_samples, with_std, is_step=False)
+
+
+def step_response(
+    estimator: Any, n_samples: int | None = None, *, with_std: bool = True
+) -> TimeResponse:
+    """Compute the response to a unit step of each input, with standard errors.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        A linear model with inputs. In a pipeline, they are the transformed ones.
+    n_samples : int, default=None
+        Length of the response. By default, until the slowest mode has settled.
+    with_std : bool, default=True
+        Whether to compute the errors, which costs most of the time.
+
+    Returns
+    -------
+    response : TimeResponse
+        With the input delays, and without the offsets.
+    """
+    return _time_response(fitted(estimator), n_samples, with_std, is_step=True)
+
+
+def frequency_response(
+    estimator: Any, frequencies: Any = None, *, with_std: bool = True
+) -> FrequencyResponse:
+    """Compute the gain and phase from each input to each output, with their errors.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        A linear model with inputs. In a pipeline, they are the transformed ones.
+    frequencies : array-like of shape (n_frequencies,), default=None
+        In radians per unit of time. By default, from a tenth of the slowest mode's
+        frequency up to the Nyquist frequency, ``pi / dt_``.
+    with_std : bool, default=True
+        Whether to compute the errors, which costs most of the time.
+
+    Returns
+    -------
+    response : FrequencyResponse
+        With the input delays.
+    """
+    estimator = fitted(estimator)
+    system = linear_matrices(estimator, "A frequency response", needs_inputs=True)
+    if frequencies is None:
+        frequencies = _default_frequencies(estimator)
+    frequencies = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    if frequencies.ndim != 1 or not np.isfinite(frequencies).all():
+        raise ValueError("frequencies must be a 1-D array of finite numbers.")
+    angles = frequencies * estimator.dt_
+
+    gain = system.C @ _resolvent(system.A, angles) @ system.B + system.D
+    lag = angles[:, None, None] * estimator.input_delay_
+    magnitude, phase = np.abs(gain), np.unwrap(np.angle(gain), axis=0) - lag
+    errors = _polar_errors(estimator, angles, gain) if with_std else (None, None)
+    return FrequencyResponse(
+        frequencies, gain * np.exp(-1j * lag), magnitude, phase, *errors
+    )
+
+
+def _uncertainty(estimator: Any) -> tuple[Any, Iterator[Matrices]]:
+    """The system, and its directions stacked in batches."""
+    system, directions = _fitting.linear_uncertainty(
+        estimator.model_, estimator._current_fit()
+    )
+    batches = (directions[k : k + _BATCH] for k in range(0, len(directions), _BATCH))
+    return system, (
+        Matrices(*(np.array([getattr(d, name) for d in batch]) for name in "ABCD"))
+        for batch in batches
+    )
+
+
+def _resolvent(A: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.inv(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The gain is infinite at one of the frequencies, where the model has a "
+            "pole on the unit circle. Leave that one out; for an integrator it is 0."
+        ) from None
+
+
+def _polar_errors(
+    estimator: Any, angles: np.ndarray, gain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    system, batches = _uncertainty(estimator)
+    resolvent = _resolvent(system.A, angles)
+    left, right = system.C @ resolvent, resolvent @ system.B
+    heading = np.exp(-1j * np.angle(gain))
+    along, across = np.zeros((2, *gain.shape))
+    for dA, dB, dC, dD in batches:
+        for k in range(len(angles)):
+            change = left[k] @ (dA @ right[k] + dB) + dC @ right[k] + dD
+            change *= heading[k]
+            along[k] += (change.real**2).sum(axis=0)
+            across[k] += (change.imag**2).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(along), np.where(across > 0, np.sqrt(across) / np.abs(gain), 0.0)
+
+
+def _time_response(
+    estimator: Any, n_samples: int | None, with_std: bool, is_step: bool
+) -> TimeResponse:
+    system = linear_matrices(estimator, "A time response", needs_inputs=True)
+    if n_samples is None:
+        slowest = np.abs(modes(estimator).time_constants).max() / estimator.dt_
+        n_samples = int(np.clip(5 * slowest, 20, 2000)) + estimator._max_delay()
+    if not isinstance(n_samples, int | np.integer) or n_samples < 1:
+        raise ValueError(
+            f"n_samples must be None or an integer of at least 1, got {n_samples!r}."
+        )
+    levels = np.ones(n_samples) if is_step else np.eye(1, n_samples)[0]
+
+    response = np.empty((n_samples, *system.D.shape))
+    states = np.zeros_like(system.B)  # a column for each input's experiment
+    for k, level in enumerate(levels):
+        response[k] = system.C @ states + level * system.D
+        states = system.A @ states + level * system.B
+    delays = estimator.input_delay_
+    std = _delayed(_time_errors(estimator, levels), delays) if with_std else None
+    time = estimator.dt_ * np.arange(n_samples)
+    return TimeResponse(time, _delayed(response, delays), std)
+
+
+def _time_errors(estimator: Any, levels: np.ndarray) -> np.ndarray:
+    system, batches = _uncertainty(estimator)
+    variance = np.zeros((len(levels), *system.D.shape))
+    for dA, dB, dC, dD in batches:
+        states, changes = np.zeros_like(system.B), np.zeros_like(dB)
+        for k, level in enumerate(levels):
+            change = system.C @ changes + dC @ states + level * dD
+            variance[k] += (change**2).sum(axis=0)
+            changes = system.A @ changes + dA @ states + level * dB
+            states = system.A @ states + level * system.B
+    return np.sqrt(variance)
+
+
+def _delayed(response: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    columns = [
+        np.pad(response[:, :, j], ((delay, 0), (0, 0)))[: len(response)]
+        for j, delay in enumerate(delays)
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def _default_frequencies(estimator: Any) -> np.ndarray:
+    nyquist = np.pi / estimator.dt_
+    found = modes(estimator)
+    lowest = np.clip(found.frequencies.min() / 10, 1e-5 * nyquist, 1e-2 * nyquist)
+    peaks = np.angle(found.poles) / estimator.dt_  # a grid could step over a sharp one
+    peaks = peaks[(lowest < peaks) & (peaks < nyquist) & (found.damping_ratios != 0)]
+    return np.union1d(np.geomspace(lowest, nyquist, 300), peaks)
