@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sksysid._backend.model import Params
 from sksysid.models._additive import AdditiveNoiseModel
+from sksysid.models._base import check_choice
 
 # In nats over the whole data set, so that it only matters next to the unit circle.
 _BARRIER_WEIGHT = 0.1
@@ -73,3 +75,9 @@ class LinearModel(AdditiveNoiseModel):
         _, log_margin = jnp.linalg.slogdet(jnp.eye(A.size) - jnp.kron(A, A))
         radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(A))))
         return jnp.where(radius < 1, -_BARRIER_WEIGHT * log_margin, jnp.inf)
+
+    def _check_settings(self) -> None:
+        check_choice("noise", self.noise, ("gaussian", "student-t"))
+        for name in ("feedthrough", "stable", "offset"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name}={value!r} is not valid. Give True or False.")

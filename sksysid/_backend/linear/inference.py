@@ -32,7 +32,11 @@ class KalmanSystem:
         return Record(delay_inputs(record.u, self.input_delay), record.y)
 
     def simulate(
-        self, u: np.ndarray, x0: np.ndarray, u_past: np.ndarray | None = None
+        self,
+        u: np.ndarray,
+        x0: np.ndarray,
+        u_past: np.ndarray | None = None,
+        u_next: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         model, u = self.system, delay_inputs(u, self.input_delay, u_past)
         with np.errstate(all="ignore"):

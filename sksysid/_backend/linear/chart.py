@@ -1,0 +1,165 @@
+"""Unconstrained local coordinates around a linear model."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sksysid._backend.linear.algebra import matrix_power, symmetric
+from sksysid._backend.linear.predictor import Gradient, Predictor, steady_predictor
+from sksysid._backend.linear.system import LinearSystem, split_matrix
+
+# The least variance, for signals and states of unit size. Noise-free data end here.
+NOISE_FLOOR = 1e-12
+
+Noise = Literal["independent", "innovation", "output"]
+
+
+class Structure(NamedTuple):
+    """Which models are searched.
+
+    The noise is independent ``w`` and ``v``, or an innovation with its gain, or
+    white noise of one variance at the outputs.
+    """
+
+    noise: Noise
+    feedthrough: bool = True
+    offset: bool = True
+    stable: bool = False
+    dynamics: bool = True  # False holds the system matrix, and fits only the noise
+
+
+def predictor_of(system: LinearSystem, noise: Noise) -> Predictor:
+    if noise == "independent":
+        return steady_predictor(system)[0]
+    return Predictor(system.matrix, np.linalg.solve(system.R, system.S.T).T, system.R)
+
+
+def with_innovations(
+    system: LinearSystem, gain: np.ndarray, cov: np.ndarray
+) -> LinearSystem:
+    return system._replace(Q=symmetric(gain @ cov @ gain.T), S=gain @ cov, R=cov)
+
+
+def free_entries(system: LinearSystem, structure: Structure) -> np.ndarray:
+    """The entries of ``system.matrix`` to estimate, as a mask.
+
+    A change of state basis alters the matrix but not the model, and would let a fit
+    cheat the prior. Pivoting finds the entries that pin the basis best.
+    """
+    matrix, n_states = system.matrix, len(system.A)
+    free = np.full(matrix.shape, structure.dynamics)
+    if not structure.dynamics:
+        return free
+    free[n_states:, n_states:-1] = structure.feedthrough
+    free[:, -1] = structure.offset
+    # x -> x + E [x; 1] changes the matrix by [I; 0] E [A B a; 0 0 1] - [A; C] E ...
+    identity, n_columns = np.eye(matrix.shape[1]), n_states + structure.offset
+    sources = [*range(n_states), -1][:n_columns]
+    pairs = [
+        (np.eye(len(matrix), n_states), np.vstack([matrix[:n_states], identity[-1]])),
+        (-matrix[:, :n_states], identity[sources]),
+    ]
+    # ... and the Gram matrix of those changes is a sum of Kronecker products.
+    gram = sum(
+        np.kron(left @ other_left.T, right[:n_columns].T @ other_right[:n_columns])
+        for left, right in pairs
+        for other_left, other_right in pairs
+    )
+    _, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-10)
+    free.flat[pivots[: min(rank, n_states * n_columns)] - 1] = False
+    return free
+
+
+class _SquareRoot:
+    """A covariance as the square of a symmetric matrix, plus the floor.
+
+    Unlike a log-Cholesky factor, this reaches a singular matrix in finite steps.
+    The best ``Q`` of a real plant often is one.
+    """
+
+    def __init__(self, cov: np.ndarray) -> None:
+        variances, self._axes = np.linalg.eigh(cov)
+        self.roots = np.sqrt(np.maximum(variances - NOISE_FLOOR, 1e-3 * NOISE_FLOOR))
+        self._upper = np.triu_indices(len(cov))
+        self.size = len(self._upper[0])
+
+    def _change(self, step: np.ndarray) -> np.ndarray:
+        change = np.zeros((*step.shape[:-1], *self._axes.shape))
+        change[..., *self._upper] = step
+        return change + change.mT
+
+    def _pull(self, by_square: np.ndarray, root: np.ndarray) -> np.ndarray:
+        return 4 * symmetric(by_square @ root)[..., *self._upper]
+
+    def at(self, step: np.ndarray) -> np.ndarray:
+        factor = self._axes @ (np.diag(self.roots) + self._change(step))
+        return factor @ factor.T + NOISE_FLOOR * np.eye(len(factor))
+
+    def pull(self, by_cov: np.ndarray, step: np.ndarray) -> np.ndarray:
+        by_square = self._axes.T @ symmetric(by_cov) @ self._axes
+        return self._pull(by_square, np.diag(self.roots) + self._change(step))
+
+    def bend(self, by_cov: np.ndarray, floor: float) -> np.ndarray:
+        """The curvature that squaring adds, made positive."""
+        by_square = self._axes.T @ symmetric(by_cov) @ self._axes
+        size = matrix_power(by_square @ by_square, 0.5)
+        size += np.diag(floor / (self.roots**2 + np.mean(self.roots**2)))
+        return self._pull(size, self._change(np.eye(self.size)))
+
+
+class Chart:
+    """A step holds the free matrix entries, then the two noise matrices."""
+
+    def __init__(self, origin: LinearSystem, structure: Structure) -> None:
+        self.origin, self.noise = origin, structure.noise
+        self.free = free_entries(origin, structure)
+        self._matrix, self._output_root = origin.matrix, _SquareRoot(origin.R)
+        sizes = [self.free.sum(), 0, self._output_root.size]
+        if self.noise == "independent":
+            self._process_root = _SquareRoot(origin.Q)
+            sizes[1] = self._process_root.size
+        elif self.noise == "innovation":
+            self._gain = predictor_of(origin, self.noise).gain
+            sizes[1] = self._gain.size
+        else:
+            sizes[2] = 0
+        ends = np.cumsum(sizes)
+        self.size = int(ends[-1])
+        self._parts = [slice(end - size, end) for end, size in zip(ends, sizes)]
+
+    def at(self, step: np.ndarray) -> LinearSystem:
+        entries, state_noise, output_noise = (step[part] for part in self._parts)
+        matrix = self._matrix.copy()
+        matrix[self.free] += entries
+        system = self.origin._replace(**split_matrix(matrix, len(self.origin.A)))
+        if self.noise == "output":
+            return system
+        R = self._output_root.at(output_noise)
+        if self.noise == "independent":
+            return system._replace(Q=self._process_root.at(state_noise), R=R)
+        gain = self._gain + state_noise.reshape(self._gain.shape)
+        return with_innovations(system, gain, R)
+
+    def pull(self, gradient: Gradient, step: np.ndarray) -> np.ndarray:
+        """The gradient in these coordinates; it may have leading batch axes."""
+        parts = [gradient.matrix[..., self.free]]
+        if self.noise == "independent":
+            by_Q = gradient.state_noise
+            parts.append(self._process_root.pull(by_Q, step[self._parts[1]]))
+        elif self.noise == "innovation":
+            parts.append(gradient.state_noise.reshape(*parts[0].shape[:-1], -1))
+        if self.noise != "output":
+            by_R = gradient.output_noise
+            parts.append(self._output_root.pull(by_R, step[self._parts[2]]))
+        return np.concatenate(parts, axis=-1)
+
+    def add_bend(self, curvature: np.ndarray, gradient: Gradient, floor: float) -> None:
+        """Add what the noise's square roots contribute to the Hessian."""
+        _, process, output = self._parts
+        if self.noise == "independent":
+            by_Q = gradient.state_noise
+            curvature[process, process] += self._process_root.bend(by_Q, floor)
+        if self.noise != "output":
+            by_R = gradient.output_noise
+            curvature[output, output] += self._output_root.bend(by_R, floor)

@@ -1,0 +1,127 @@
+"""Each estimator's objective as a cost per sample of a linear model."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sksysid._backend.linear.algebra import powers
+from sksysid._backend.linear.chart import Noise, predictor_of
+from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.kalman import gappy_cost
+from sksysid._backend.linear.likelihood import (
+    kalman_cost,
+    normalising_cost,
+    prediction_cost,
+    total,
+)
+from sksysid._backend.linear.predictor import (
+    Gradient,
+    backpropagate,
+    run_predictor,
+    steady_predictor,
+    through_riccati,
+)
+from sksysid._backend.linear.steady_covariance import best_covariance, covariance_cost
+from sksysid._backend.linear.system import LinearSystem
+from sksysid._backend.problem import Record
+
+
+class Cost(NamedTuple):
+    """A total over ``n_samples`` with its gradient; ``LinAlgError`` if infeasible."""
+
+    function: Callable[[LinearSystem], tuple[float, Gradient]]
+    n_samples: int
+
+
+def likelihood_cost(records: list[Record], noise: Noise) -> Cost:
+    """The time-varying bound, or the prediction or simulation error."""
+
+    def complete(system: LinearSystem) -> tuple[float, Gradient]:
+        if noise == "independent":
+            return kalman_cost(system, records)
+        prior = system.initial_mean, system.initial_cov
+        return prediction_cost(predictor_of(system, noise), records, *prior)
+
+    def gappy(system: LinearSystem) -> tuple[float, Gradient]:
+        value, by = gappy_cost(system, records)
+        if noise == "independent":
+            return value, Gradient(by.matrix, by.Q, by.R)
+        gain = predictor_of(system, noise).gain
+        return value, Gradient(
+            by.matrix,
+            ((by.Q + by.Q.T) @ gain + by.S) @ system.R,
+            gain.T @ (by.Q @ gain + by.S) + by.R,
+        )
+
+    has_gaps = noise != "output" and any(np.isnan(y).any() for _, y in records)
+    return Cost(gappy if has_gaps else complete, sum(len(y) for _, y in records))
+
+
+def steady_state_cost(records: list[Record]) -> Cost:
+    counts = sum(len(y) for _, y in records), len(records)
+
+    def function(system: LinearSystem) -> tuple[float, Gradient]:
+        covariance = covariance_cost(system, best_covariance(system, *counts), *counts)
+        return total([kalman_cost(system, records, means_only=True), covariance])
+
+    return Cost(function, counts[0])
+
+
+def predictor_memory(system: LinearSystem, limit: int) -> int:
+    """The samples until the predictor forgets, to far below its own error."""
+    predictor, _ = steady_predictor(system)
+    size = np.abs(powers(predictor.closed_loop, limit)).max(axis=(1, 2))
+    floor = 1e-4 * np.sqrt(min(np.diag(predictor.innovation_cov).min(), 1))
+    return int(np.flatnonzero(size > floor)[-1]) + 2
+
+
+def moment_cost(evidence: Evidence, width: int, noise: Noise) -> Cost:
+    """The innovations' cost from lag moments, for a predictor that fits the window.
+
+    The first ``width - 1`` samples of each record only start the predictor.
+    """
+    factor, count = evidence.window_factor(width), evidence.n_windows(width)
+    n_outputs, n_channels = evidence.n_outputs, evidence.n_outputs + evidence.n_inputs
+    # The predictor's taps are its answers to an impulse in each channel of [y; u; 1].
+    impulses = np.zeros((width, n_channels + 1, n_channels + 1))
+    impulses[0] = np.eye(n_channels + 1)
+    y, inputs = impulses[..., :n_outputs], impulses[..., n_outputs:]
+
+    def function(system: LinearSystem) -> tuple[float, Gradient]:
+        if noise == "independent":
+            predictor, error_cov = steady_predictor(system)
+        else:
+            predictor = predictor_of(system, noise)
+        states, taps = run_predictor(predictor, inputs, y, np.zeros(len(system.A)))
+        flat = np.vstack([taps[:, -1].sum(axis=0), *taps[::-1, :-1]])
+        errors = flat.T @ factor
+        weighted = np.linalg.solve(predictor.innovation_cov, errors)
+        by_flat, by_taps = factor @ weighted.T, np.empty_like(taps)
+        by_taps[:, -1] = by_flat[0]
+        by_taps[::-1, :-1] = by_flat[1:].reshape(width, n_channels, n_outputs)
+        misfit = Gradient(
+            *backpropagate(predictor, inputs, states, taps, by_taps),
+            -weighted @ weighted.T / 2,
+        )
+        value, gradient = total(
+            [
+                (float(np.vdot(weighted, errors)) / 2, misfit),
+                normalising_cost(predictor, count),
+            ]
+        )
+        if noise == "independent":
+            gradient = through_riccati(predictor, error_cov, gradient)
+        return value, gradient
+
+    return Cost(function, count)
+
+
+def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
+    """The barrier ``-log det(I - A (x) A)``, which no basis alters; its gradient."""
+    poles = np.linalg.eigvals(A)
+    if np.abs(poles).max() >= 1:
+        raise np.linalg.LinAlgError("the model is not stable")
+    resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
+    value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
+    return float(value), 2 * np.tensordot(poles, resolvents, 1).real.T

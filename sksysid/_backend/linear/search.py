@@ -1,0 +1,166 @@
+"""From data to the best linear model: order, starts, then the objective itself."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksysid._backend.linear.algebra import spectral_radius
+from sksysid._backend.linear.chart import Noise, Structure
+from sksysid._backend.linear.costs import (
+    Cost,
+    likelihood_cost,
+    moment_cost,
+    predictor_memory,
+)
+from sksysid._backend.linear.descent import Descent, descend
+from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.order import select_order
+from sksysid._backend.linear.starts import Starts, converted, null_system
+from sksysid._backend.linear.system import LinearSystem
+from sksysid._backend.problem import Options, Record
+from sksysid._backend.progress import Report, progress, silent
+
+DEFAULT_MAX_ITER = 2000
+_N_RIVALS = 3
+
+
+@dataclass
+class Search:
+    """One search for a model, on data in units of their own spread."""
+
+    evidence: Evidence
+    structure: Structure
+    options: Options
+
+    def __post_init__(self) -> None:
+        self.order_selection: dict[str, np.ndarray] | None = None
+        self._rng = np.random.default_rng(self.options.seed)
+        self._starts: Starts | None = None
+        self._moment_costs: dict[tuple[int, Noise], Cost] = {}
+
+    @property
+    def starts(self) -> Starts:
+        if self._starts is None:
+            self._starts = Starts(self.evidence, self.structure)
+        return self._starts
+
+    def order(self) -> int:
+        if self.options.n_states is not None:
+            return self.options.n_states
+        with progress(self.options.verbose, "order") as report:
+
+            def cost_of(order: int) -> float:
+                cost = self._rivals(order, "innovation", 1 + self.evidence.is_short)[
+                    0
+                ].cost
+                report(-cost)
+                return cost
+
+            table = self.order_selection = select_order(
+                self.evidence, self.starts, cost_of
+            )
+        return int(table["orders"][np.argmin(table["criterion"])])
+
+    def candidates(self, n_states: int) -> list[LinearSystem]:
+        """Starts for the objective: the best known, then the random restarts."""
+        noise, options = self.structure.noise, self.options
+        if options.init == "zeros":
+            systems = [null_system(n_states, self.evidence, self._rng)]
+        else:
+            n_rivals = _N_RIVALS if self.evidence.is_short else 1
+            with progress(options.verbose, "start") as report:
+                rivals = self._rivals(n_states, noise, n_rivals, report)
+            systems = [rivals[0].system]
+        for _ in range(options.n_init - 1):
+            systems.append(null_system(n_states, self.evidence, self._rng, 0.7))
+        return systems
+
+    def optimise(self, cost: Cost, systems: list[LinearSystem]) -> Descent:
+        """Minimise a cost from each start, and keep the best result."""
+        tol, max_iter = self.options.tol, self.options.max_iter or DEFAULT_MAX_ITER
+        with progress(self.options.verbose, "fit") as report:
+            results = [
+                self._descend(cost, system, self.structure, tol, max_iter, report)
+                for system in systems
+            ]
+        return min(results, key=lambda result: result.cost)
+
+    def add_noise_model(self, system: LinearSystem, records: list[Record]) -> Descent:
+        """Fit innovations to a simulation model, with its dynamics held."""
+        structure = Structure(
+            "innovation", offset=self.structure.offset, dynamics=False
+        )
+        cost, results = likelihood_cost(records, "innovation"), []
+        tol, excerpt = max(self.options.tol, 1e-7), self.evidence.excerpt
+        for ratio in (1e-3, 1.0):
+            noisy = system._replace(Q=ratio * system.R[0, 0] * np.eye(len(system.A)))
+            with suppress(np.linalg.LinAlgError):
+                start = converted(noisy, structure, self.evidence.n_samples)
+                results.append(descend(cost, start, structure, excerpt, tol, 200))
+        return min([Descent(system), *results], key=lambda result: result.cost)
+
+    def fitting_window(self, system: LinearSystem, noise: Noise) -> Cost | None:
+        """The cost on lag moments, if the record is long and the predictor forgets."""
+        evidence, widest = self.evidence, self.evidence.moments[0].max_lag + 1
+        if evidence.is_short or evidence.has_gaps:
+            return None
+        memory = predictor_memory(system, widest)
+        width = min(16 * -(-3 * memory // 32), widest)
+        if memory > widest or evidence.n_windows(width) < 0.98 * evidence.n_samples:
+            return None
+        if (width, noise) not in self._moment_costs:
+            self._moment_costs = {(width, noise): moment_cost(evidence, width, noise)}
+        return self._moment_costs[width, noise]
+
+    def _descend(
+        self,
+        cost: Cost,
+        system: LinearSystem,
+        structure: Structure,
+        tol: float,
+        max_iter: int,
+        report: Report = silent,
+    ) -> Descent:
+        """The stability barrier biases the poles, so it is used only if needed."""
+        excerpt, n_samples = self.evidence.excerpt, self.evidence.n_samples
+        result = Descent(system)
+        for stable in sorted({False, structure.stable}):
+            if stable and spectral_radius(result.system.A) < 1:
+                break
+            searched = structure._replace(stable=stable)
+            with suppress(np.linalg.LinAlgError):
+                start = converted(result.system, searched, n_samples)
+                result = descend(cost, start, searched, excerpt, tol, max_iter, report)
+        return result
+
+    def _rivals(
+        self, n_states: int, noise: Noise, count: int, report: Report = silent
+    ) -> list[Descent]:
+        """The most promising subspace models, refined by a cheap likelihood."""
+        evidence, structure = self.evidence, self.structure._replace(noise=noise)
+        on_excerpt = likelihood_cost(evidence.excerpt, noise)
+        systems = self.starts.systems(n_states, self._rng)
+        ranking = likelihood_cost(evidence.excerpt, "innovation")
+
+        def promise(system: LinearSystem) -> float:
+            try:
+                with np.errstate(all="ignore"):
+                    predictor = converted(system, Structure("innovation"), 1)
+                    return float(
+                        np.nan_to_num(ranking.function(predictor)[0], nan=np.inf)
+                    )
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        results, tol = [], max(1e-2 / evidence.n_samples, 1e-6)
+        for system in sorted(systems, key=promise)[:count]:
+            cost = on_excerpt
+            if noise != "output":
+                with suppress(np.linalg.LinAlgError):
+                    cost = self.fitting_window(system, noise) or on_excerpt
+            results.append(self._descend(cost, system, structure, tol, 40, report))
+        if not any(np.isfinite(result.cost) for result in results):
+            system = null_system(n_states, evidence, self._rng, 0.3)
+            results = [self._descend(on_excerpt, system, structure, tol, 40, report)]
+        return sorted(results, key=lambda result: result.cost)

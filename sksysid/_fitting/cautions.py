@@ -1,0 +1,85 @@
+"""What the user of a black-box fit should be told about the data."""
+
+import numpy as np
+
+from sksysid._backend.linear.moments import window_gram
+from sksysid._data.dataset import Dataset
+from sksysid._fitting.preparation import Prepared
+
+_VALUES_PER_PARAMETER = 8
+
+
+def data_cautions(
+    prepared: Prepared, dataset: Dataset, n_states: int, n_parameters: int
+) -> list[str]:
+    n_values = round(prepared.evidence.n_samples * prepared.observed_share.sum())
+    cautions = _set_aside(prepared, dataset)
+    if n_values < _VALUES_PER_PARAMETER * n_parameters:
+        cautions.append(
+            f"There are few samples for the parameters: {n_values} measured values "
+            f"for {n_parameters}. The model may fit the noise. Give more data, or "
+            "lower n_states."
+        )
+    return cautions + _poor_excitation(prepared, dataset, n_states)
+
+
+def _set_aside(prepared: Prepared, dataset: Dataset) -> list[str]:
+    units, cautions = prepared.units, []
+    for channel in np.flatnonzero(~units.kept):
+        if channel < units.n_outputs:
+            cautions.append(
+                f"Column {channel} ({dataset.output_names[channel]!r}) of y is constant, "
+                "or a copy or combination of the outputs before it. It says nothing of "
+                "the dynamics, and is predicted from that relation. Check the sensor, "
+                "or remove the column."
+            )
+        else:
+            column = channel - units.n_outputs
+            cautions.append(
+                f"Column {column} ({dataset.input_names[column]!r}) of u is constant, or "
+                "a copy or combination of the inputs before it. Its own effect cannot be "
+                "told, and is set to zero. Vary it independently, or remove the column."
+            )
+    if (
+        not any(y.any() for _, y in prepared.evidence.excerpt)
+        and prepared.evidence.is_short
+    ):
+        cautions.append(
+            f"Column 0 ({dataset.output_names[0]!r}) of y is constant, so there are no "
+            "dynamics to identify. Check the sensor."
+        )
+    return cautions
+
+
+def _poor_excitation(prepared: Prepared, dataset: Dataset, n_states: int) -> list[str]:
+    """An input of k sines spans 2k dimensions, however long the window."""
+    evidence, units = prepared.evidence, prepared.units
+    n_outputs, n_channels = evidence.n_outputs, evidence.n_outputs + evidence.n_inputs
+    if not evidence.n_inputs:
+        return []
+    needed = -(-n_states // n_outputs) + -(-n_states // evidence.n_inputs)
+    longest = max(moments.n_rows for moments in evidence.moments)
+    width = min(max(8 * needed, 32), evidence.moments[0].max_lag, longest // 3)
+    if width <= needed:
+        return []
+    cautions = []
+    columns = np.flatnonzero(units.kept[units.n_outputs :])
+    for selector, column in zip(np.eye(n_channels)[n_outputs:], columns):
+        alone = [
+            moments.mapped(np.zeros(n_channels), selector[:, None])
+            for moments in evidence.moments
+            if moments.n_rows >= width
+        ]
+        gram = window_gram(alone, width)
+        sizes = np.linalg.eigvalsh(
+            gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
+        )
+        rank = int(np.sum(sizes > 1e-7 * sizes[-1]))
+        if rank < needed:
+            cautions.append(
+                f"Input {dataset.input_names[column]!r} cannot excite a model of order "
+                f"{n_states}: it is persistently exciting of order {rank}, and {needed} "
+                "is needed. The model holds only at the input's frequencies. Use a "
+                "richer input, or lower n_states."
+            )
+    return cautions

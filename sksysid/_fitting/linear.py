@@ -1,0 +1,245 @@
+"""The tuned route: black-box linear models with Gaussian noise."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sksysid._backend.linear.chart import Noise, Structure, predictor_of
+from sksysid._backend.linear.convolution import ConvolutionBound, boundary_rules
+from sksysid._backend.linear.costs import Cost, likelihood_cost, steady_state_cost
+from sksysid._backend.linear.descent import Descent
+from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.order import count_parameters
+from sksysid._backend.linear.search import Search
+from sksysid._backend.linear.smoother_taps import smoother_decay, smoother_taps
+from sksysid._backend.linear.starts import converted
+from sksysid._backend.linear.system import LinearSystem
+from sksysid._backend.problem import Options
+from sksysid._backend.threads import one_blas_thread
+from sksysid._data.dataset import Dataset
+from sksysid._fitting.cautions import data_cautions
+from sksysid._fitting.linear_attributes import linear_attributes, restore_linear
+from sksysid._fitting.memory import refuse_if_too_large
+from sksysid._fitting.preparation import Prepared, refuse_long_record
+from sksysid._fitting.result import Fit
+
+_NOISE_OF: dict[str, Noise] = {"prediction": "innovation", "simulation": "output"}
+_THREADED_SIZE = 1500  # rows of the largest matrix, from which BLAS threads pay
+_PARAMS = ("A", "B", "C", "D", "Q", "R", "S", "state_offset", "output_offset")
+
+
+@dataclass
+class Outcome:
+    """A solver's result on scaled data."""
+
+    descent: Descent
+    taps: np.ndarray | None = None
+    cautions: list[str] = field(default_factory=list)
+
+
+def structure_of(model: Any, objective: str) -> Structure:
+    return Structure(
+        _NOISE_OF.get(objective, "independent"),
+        getattr(model, "feedthrough", True),
+        getattr(model, "offset", True),
+        getattr(model, "stable", False),
+    )
+
+
+def _matrix_sizes(
+    n_states: int, n_inputs: int, n_outputs: int, options: Options
+) -> tuple[int, int]:
+    """Rows of the information matrix, and of the Gram matrix of windows."""
+    n_channels = n_inputs + n_outputs
+    n_features = (2 * options.M + 2) * n_channels * (options.objective == "convolution")
+    return (n_states + n_outputs) * (n_states + n_channels + 1), n_features
+
+
+def refuse_large_problem(dataset: Dataset, options: Options) -> None:
+    """Before any data is read."""
+    n_states, n_inputs = options.n_states or 1, len(dataset.input_names)
+    entries, features = _matrix_sizes(
+        n_states, n_inputs, len(dataset.output_names), options
+    )
+    refuse_if_too_large(
+        64.0 * entries**2, "Lower n_states, or fit fewer channels at once."
+    )
+    refuse_if_too_large(
+        144.0 * features**2,
+        "Lower M, downsample the record, or use GVISteadyState, which has no window.",
+    )
+    if options.objective in ("time-varying", "steady-state", "simulation"):
+        refuse_long_record(dataset, options, n_states, gaps=False)
+
+
+def fit_linear(
+    prepared: Prepared,
+    dataset: Dataset,
+    model: Any,
+    options: Options,
+    previous: Fit | None,
+) -> Fit:
+    evidence = prepared.evidence
+    search = Search(evidence, structure_of(model, options.objective), options)
+    warm = warm_system(prepared, options, previous)
+    with one_blas_thread(evidence.n_inputs + evidence.n_outputs < 16):
+        n_states = search.order() if warm is None else len(warm.A)
+    size = max(_matrix_sizes(n_states, evidence.n_inputs, evidence.n_outputs, options))
+    with one_blas_thread(size < _THREADED_SIZE), np.errstate(all="ignore"):
+        outcome = _solve(
+            prepared, search, search.candidates(n_states) if warm is None else [warm]
+        )
+        if not np.isfinite(outcome.descent.cost):
+            raise ValueError(
+                "No model with a finite objective was found for these data. Check them "
+                "for overflow values, give more samples, or lower n_states."
+            )
+        return describe(prepared, dataset, search, outcome)
+
+
+def warm_system(
+    prepared: Prepared, options: Options, previous: Fit | None
+) -> LinearSystem | None:
+    """The earlier fit in the present units, if it has the right shape."""
+    if previous is None or "A_" not in previous.attributes:
+        return None
+    system, units = restore_linear(previous.attributes).system, prepared.units
+    shape = units.n_outputs, len(units.kept) - units.n_outputs
+    if system.D.shape != shape or options.n_states not in (None, len(system.A)):
+        return None
+    return units.scaled_system(system)
+
+
+def _solve(prepared: Prepared, search: Search, starts: list[LinearSystem]) -> Outcome:
+    options, evidence, noise = search.options, search.evidence, search.structure.noise
+    if options.objective == "convolution" and not evidence.has_gaps:
+        return _solve_convolution(search, starts)
+    if options.objective == "prediction":
+        starts = [
+            converted(start, search.structure, evidence.n_samples) for start in starts
+        ]
+        if cost := search.fitting_window(starts[0], noise):
+            descent = search.optimise(cost, starts)
+            if (wider := search.fitting_window(descent.system, noise)) is cost:
+                return Outcome(descent)
+            if wider:
+                return Outcome(search.optimise(wider, [descent.system]))
+            starts = [descent.system]
+
+    if evidence.has_gaps and prepared.dataset is not None:
+        refuse_long_record(prepared.dataset, options, len(starts[0].A), gaps=True)
+    records = prepared.records(options, len(starts[0].A))
+    if options.objective == "steady-state" and not evidence.has_gaps:
+        return Outcome(search.optimise(steady_state_cost(records), starts))
+    descent = search.optimise(likelihood_cost(records, noise), starts)
+    if options.objective == "simulation":
+        descent.system = search.add_noise_model(descent.system, records).system
+    if options.objective == "convolution":
+        return Outcome(descent, smoother_taps(descent.system, options.M)[0])
+    return Outcome(descent)
+
+
+def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
+    M, evidence, cautions = search.options.M, search.evidence, []
+    lengths = [moments.n_rows for moments in evidence.moments]
+    rules = boundary_rules(lengths, M, search.options.boundary)
+    unused = sum(
+        n for n, rule in zip(lengths, rules) if rule == "margin" and n < 2 * M + 2
+    )
+    if unused == sum(lengths):
+        raise ValueError(
+            f'boundary="margin" leaves out M={M} samples at each end, and the longest '
+            f'record has only {max(lengths)}. Lower M, or use boundary="extrapolate".'
+        )
+    if unused > 0.1 * sum(lengths):
+        cautions.append(
+            f"{unused} samples are in records too short for margins of M={M}, and were "
+            "not used. Lower M, or use GVISteadyState."
+        )
+    bound = ConvolutionBound(evidence, M, rules)
+    descent = search.optimise(Cost(bound, bound.n_samples), starts)
+    if not np.isfinite(descent.cost):
+        return Outcome(descent)
+    if _window_too_short(search, starts[0], descent.system):
+        cautions.append(
+            f"The smoother's kernel has not decayed at the ends of its window, M={M}, "
+            "which biases the noise model and may bias the dynamics. Raise M, or use "
+            "GVISteadyState."
+        )
+    return Outcome(descent, bound.kernel(descent.system)[0], cautions)
+
+
+def _window_too_short(
+    search: Search, start: LinearSystem, fitted: LinearSystem
+) -> bool:
+    """Judged by the model, since the taps of a short record are mostly noise.
+
+    A fit makes its kernel decay by raising Q, so the likelihood lost counts too.
+    """
+    remainder = smoother_decay(fitted) ** search.options.M
+    if remainder > 0.3 or remainder < 1e-4:
+        return remainder > 0.3
+    cost = likelihood_cost(search.evidence.excerpt, "independent")
+    start = converted(start, search.structure, cost.n_samples)
+    loss = cost.function(fitted)[0] - cost.function(start)[0]
+    return loss > 0.03 * cost.n_samples * search.evidence.n_outputs + 5 * len(start.A)
+
+
+def describe(
+    prepared: Prepared, dataset: Dataset, search: Search, outcome: Outcome
+) -> Fit:
+    """The fitted attributes of a linear model, in the user's units."""
+    descent, units, evidence = outcome.descent, prepared.units, prepared.evidence
+    system, n_states = descent.system, len(descent.system.A)
+    variational = search.structure.noise == "independent"
+    predictor = predictor_of(system, "independent" if variational else "innovation")
+    if evidence.is_short:
+        prior = system.initial_mean, np.linalg.cholesky(system.initial_cov)
+        runs = run_records(predictor, evidence.excerpt, *prior)
+        state_mean = np.vstack([run.states for run in runs]).mean(axis=0)
+    else:
+        signal_mean = (
+            sum(moments.sums for moments in evidence.moments) / evidence.n_samples
+        )
+        y, inputs = np.split(np.append(signal_mean, 1), [evidence.n_outputs])
+        forced = predictor.matrix[:, n_states:] @ inputs
+        drive = forced[:n_states] + predictor.gain @ (y - forced[n_states:])
+        state_mean = np.linalg.lstsq(np.eye(n_states) - predictor.closed_loop, drive)[0]
+
+    change = units.log_density_change(prepared.observed_share)
+    n_parameters = count_parameters(
+        n_states, evidence.n_inputs, evidence.n_outputs, search.structure
+    )
+    attributes = linear_attributes(
+        units.user_system(system),
+        prepared.digest.delays.copy(),
+        units.user_gain(predictor.gain),
+    )
+    attributes.update(
+        params_={name: attributes[f"{name}_"].copy() for name in _PARAMS},
+        n_states_=n_states,
+        n_iter_=max(len(descent.history), 1),
+        converged_=descent.converged,
+        objective_history_=change - np.array(descent.history or [descent.cost]),
+        n_parameters_=n_parameters,
+        state_mean_=state_mean,
+    )
+    if variational:
+        attributes["lower_bound_"] = change - descent.cost
+    if outcome.taps is not None:
+        attributes["kernel_"] = units.user_kernel(outcome.taps)
+    if search.order_selection is not None:
+        attributes["order_selection_"] = search.order_selection
+    memory = {
+        "units": dict(vars(units)),
+        "noise": search.structure.noise,
+        "n_informative": evidence.n_samples * float(prepared.observed_share.mean()),
+    }
+    return Fit(
+        attributes,
+        memory,
+        data_cautions(prepared, dataset, n_states, n_parameters) + outcome.cautions,
+        f"The objective was still improving after {len(descent.history)} iterations. "
+        "Raise max_iter or tol, or lower n_states: spare states slow a fit down.",
+    )
