@@ -16,6 +16,15 @@ LOG_2PI = float(np.log(2 * np.pi))
 _LARGEST_UNROLLED = 4
 
 
+def multiply(left: Array, right: Array) -> Array:
+    """``left @ right``, for a matrix on the left."""
+    if left.shape[1] > _LARGEST_UNROLLED:
+        return left @ right
+    if right.ndim == 1:
+        return jnp.sum(left * right, axis=1)
+    return jnp.sum(left[:, :, None] * right, axis=1)
+
+
 def cholesky(covariance: Array) -> Array:
     """The lower factor; not finite unless the matrix is positive definite."""
     size = len(covariance)
@@ -74,7 +83,7 @@ def restrict(covariance: Array, observed: Array) -> Array:
 
 
 def normal_logpdf(residual: Array, chol: Array) -> Array:
-    white = invert_chol(chol) @ residual
+    white = multiply(invert_chol(chol), residual)
     return -0.5 * (jnp.sum(white**2) + len(chol) * LOG_2PI) - log_determinant(chol)
 
 
@@ -87,7 +96,9 @@ def observed_logpdf(
     matrix is ``covariance``. The marginals of both keep their family.
     """
     chol = cholesky(restrict(covariance, observed))
-    distance = jnp.sum((invert_chol(chol) @ jnp.where(observed, residual, 0.0)) ** 2)
+    distance = jnp.sum(
+        multiply(invert_chol(chol), jnp.where(observed, residual, 0.0)) ** 2
+    )
     count = jnp.sum(observed)
     if dof is None:
         return -0.5 * (distance + count * LOG_2PI) - log_determinant(chol)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sksysid._backend.compiler import compiled
 from sksysid._backend.densities import (
     LOG_2PI,
     chol_from_log,
     cholesky,
     invert_chol,
     log_determinant,
+    multiply,
 )
 from sksysid._backend.model import Frozen, Model, Params, count_states
 from sksysid._backend.posterior import Posterior, marginal_chol
@@ -110,7 +112,7 @@ def evaluate_elbo(
         )
 
 
-@jax.jit
+@compiled
 def _compiled_elbo(
     frozen: Frozen, p: Params, posterior: Posterior, record: Record, rules: Rules
 ) -> Array:
@@ -144,7 +146,7 @@ def _term(
 ) -> Array:
     """Measurement, plus transition or prior, plus entropy, of one sample."""
     chol = marginal_chol(current.log_conditional, current.cross)
-    states = current.mean + rules.state.nodes @ chol.T
+    states = current.mean + multiply(rules.state.nodes, chol.T)
 
     def expect(logpdf: Any) -> Array:
         return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
@@ -178,17 +180,17 @@ def _expected_transition(
     n_states = len(chol)
 
     def at_node(node: Array) -> Array:
-        x = previous.mean + chol @ node[:n_states]
-        x_next = current.mean + current.cross @ node[:n_states]
+        x = previous.mean + multiply(chol, node[:n_states])
+        x_next = current.mean + multiply(current.cross, node[:n_states])
         if rules.pair is not None:
-            x_next += conditional @ node[n_states:]
+            x_next += multiply(conditional, node[n_states:])
             return model.transition_logpdf(x_next, x, *inputs, p)
         # A normal log-density is quadratic in x_next, so its expectation given x is
         # known, and the quadrature has half the dimensions.
         noise_chol = cholesky(model.transition_covariance(x, *inputs, p))
         whiten = invert_chol(noise_chol)
-        residual = whiten @ (x_next - model.transition_mean(x, *inputs, p))
-        distance = jnp.sum(residual**2) + jnp.sum((whiten @ conditional) ** 2)
+        residual = multiply(whiten, x_next - model.transition_mean(x, *inputs, p))
+        distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, conditional) ** 2)
         return -(distance + n_states * LOG_2PI) / 2 - log_determinant(noise_chol)
 
     rule = rules.pair or rules.state

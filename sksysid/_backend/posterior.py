@@ -15,6 +15,7 @@ included. The convolution family also takes its means from `convolution.kernel_m
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,7 +42,8 @@ class Posterior(NamedTuple):
 def marginal_chol(log_conditional: Array, cross: Array) -> Array:
     """The marginal factor ``S`` of one state."""
     conditional = chol_from_log(log_conditional)
-    return cholesky(conditional @ conditional.T + cross @ cross.T)
+    wide = jnp.hstack([conditional, cross])
+    return cholesky(jnp.sum(wide[:, None] * wide, axis=2))
 
 
 def marginal_covariances(posterior: Posterior) -> np.ndarray:

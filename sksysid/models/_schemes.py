@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sksysid._backend.densities import multiply
+
 Drift = Callable[[Array, Array], Array]  # of the state and the time
 
 
@@ -63,8 +65,10 @@ def step_covariance(
     Order 0 is the covariance of the Euler step and order 1 that of the Itô-Taylor
     step. Each order lets the noise pass through one more integration.
     """
-    terms = jnp.stack(expand_flow(drift, x, t, h, gain, order), axis=-1)
+    terms = expand_flow(drift, x, t, h, gain, order)
     powers = np.arange(order + 1)
     moments = np.linalg.cholesky(h / (powers[:, None] + powers + 1))
-    factor = (terms @ moments).reshape(len(x), -1)
-    return factor @ factor.T
+    factor = jnp.hstack(
+        [sum(terms[i] * moments[i, j] for i in powers[j:]) for j in powers]
+    )
+    return multiply(factor, factor.T)

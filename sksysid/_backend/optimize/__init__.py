@@ -1,0 +1,1 @@
+"""Deterministic minimisers, which know nothing of models or posteriors."""

@@ -1,0 +1,101 @@
+"""Symmetric matrices that are dense in a few variables and banded in the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass
+class Curvature:
+    """The matrix ``[[corner, border'], [border, band]]``; the band may be absent."""
+
+    corner: np.ndarray  # (n_dense, n_dense)
+    border: np.ndarray | None = None  # (n_banded, n_dense)
+    band: np.ndarray | None = None  # (n_diagonals, n_banded), LAPACK's lower storage
+
+    def diagonal(self) -> np.ndarray:
+        banded = [] if self.band is None else self.band[0]
+        return np.concatenate([np.diag(self.corner), banded])
+
+    def is_finite(self) -> bool:
+        parts = (self.corner, self.border, self.band)
+        return all(part is None or np.isfinite(part).all() for part in parts)
+
+    def isolate(self, held: np.ndarray) -> None:
+        """Uncouple some dense variables, so that with no gradient they stay put."""
+        self.corner[held] = self.corner[:, held] = 0.0
+        self.corner[held, held] = 1.0
+        if self.border is not None:
+            self.border[:, held] = 0.0
+
+    def factor(self, shift: np.ndarray) -> Solver | None:
+        """A solver for the matrix plus ``diag(shift)``; None if that is indefinite."""
+        n_dense = len(self.corner)
+        eliminated = self._eliminate_band(shift)
+        if eliminated is None:
+            return None
+        schur, band_chol, coupling = eliminated
+        chol, failed = lapack.dpotrf(schur, lower=True)
+        if failed:
+            return None
+
+        def solve_dense(right: np.ndarray) -> np.ndarray:
+            return lapack.dpotrs(chol, right, lower=True)[0] if n_dense else right
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            half = lapack.dtbtrs(band_chol, right[n_dense:], uplo="L")[0]
+            dense = solve_dense(right[:n_dense] - half @ coupling)
+            half -= coupling @ dense
+            banded = lapack.dtbtrs(band_chol, half, uplo="L", trans="T")[0]
+            return np.concatenate([dense, banded])
+
+        return solve_dense if self.band is None else solve
+
+    def profile(self, n_kept: int) -> np.ndarray | None:
+        """Curvature in the first variables, when all others follow their optimum."""
+        scale = np.abs(self.diagonal())
+        scale = np.where(scale > 0, scale, 1.0)
+        scale[:n_kept] = 0.0
+        # The others may have flat directions of their own; the least shift covers them.
+        for damping in (0.0, *np.logspace(-14, -4, 6)):
+            eliminated = self._eliminate_band(damping * scale)
+            if eliminated is None:
+                continue
+            schur = eliminated[0]
+            if n_kept == len(schur):
+                return schur
+            chol, failed = lapack.dpotrf(schur[n_kept:, n_kept:], lower=True)
+            if not failed:
+                half = lapack.dtrtrs(chol, schur[n_kept:, :n_kept], lower=True)[0]
+                return schur[:n_kept, :n_kept] - half.T @ half
+        return None
+
+    def _eliminate_band(self, shift: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """The Schur complement, the band's factor ``L``, and ``inv(L) @ border``."""
+        n_dense = len(self.corner)
+        schur = self.corner + np.diag(shift[:n_dense])
+        if self.band is None or self.border is None:
+            return schur, np.empty(0), np.empty(0)
+        band = self.band.copy(order="F")
+        band[0] += shift[n_dense:]
+        chol, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+        if failed:
+            return None
+        coupling = self.border
+        if n_dense:
+            coupling = lapack.dtbtrs(chol, coupling, uplo="L")[0]
+        return schur - coupling.T @ coupling, chol, coupling
+
+
+def band_storage(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A block-tridiagonal matrix as a band; ``below[k]`` is under ``diagonal[k]``."""
+    n_blocks, size, _ = diagonal.shape
+    columns = np.zeros((n_blocks, size, 2 * size))
+    for j in range(size):
+        columns[:, j, : size - j] = diagonal[:, j:, j]
+        columns[:-1, j, size - j : 2 * size - j] = below[:, :, j]
+    return columns.reshape(-1, 2 * size).T

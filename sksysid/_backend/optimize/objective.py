@@ -1,0 +1,43 @@
+"""What a minimiser is given, and what it returns."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sksysid._backend.optimize.curvature import Curvature
+
+OUT_OF_ITERATIONS = (
+    "The optimiser stopped after {} iterations. Raise max_iter, or start closer to "
+    "the solution."
+)
+NOT_FINITE = (
+    "The optimiser met values that are not finite. Bound the parameters with Param, "
+    "or make the model's functions and their derivatives finite for every state."
+)
+
+
+class Objective(Protocol):
+    """A loss in nats, summed over ``n_samples`` samples, of one flat vector."""
+
+    n_samples: int
+
+    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def curvature(self, vector: np.ndarray) -> Curvature:
+        """The Hessian, or a Gauss-Newton approximation of it."""
+
+    def hessian_product(
+        self, vector: np.ndarray, direction: np.ndarray
+    ) -> np.ndarray: ...
+
+
+class Minimum(NamedTuple):
+    """The best finite iterate."""
+
+    vector: np.ndarray
+    history: list[float]  # the loss at the start and after each iteration
+    stop_reason: str  # empty if converged
+
+    @property
+    def loss(self) -> float:
+        return self.history[-1]

@@ -1,0 +1,59 @@
+"""The one entry to the solvers that take any model."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sksysid._backend.filtering import Moments
+from sksysid._backend.layout import Bounds, Layout
+from sksysid._backend.model import Frozen, Model, Params
+from sksysid._backend.prediction_error import minimise_errors
+from sksysid._backend.problem import Options, Record
+from sksysid._backend.task import Solution, Task
+from sksysid._backend.variational import maximise_bound
+
+_SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
+
+
+def solve(
+    model: Model,
+    params: Params,
+    free: Params,
+    records: list[Record],
+    options: Options,
+    states: list[Any] | None = None,
+    bounds: Bounds | None = None,
+    information: bool = False,
+) -> Solution:
+    """Fit the entries of ``params`` that ``free`` marks, keeping the best of n_init.
+
+    ``free`` and each of ``bounds`` have the structure and shapes of ``params``.
+    ``states`` guesses each record's states as the fields of `Moments`; by default
+    they come from an extended Kalman smoother. ``information`` asks for the curvature
+    in the free entries.
+    """
+    layout = Layout.of(params, free, bounds)
+    guess = None if states is None else [Moments(*moments) for moments in states]
+    task = Task(Frozen(model), layout, records, options, guess)
+    generator = np.random.default_rng(options.seed)
+    tasks = [task, *(_scatter(task, generator) for _ in range(options.n_init - 1))]
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        solutions = (_run(each, information) for each in tasks)
+        return max(solutions, key=lambda solution: solution.history[-1])
+
+
+def _run(task: Task, information: bool) -> Solution:
+    if task.options.objective in ("prediction", "simulation"):
+        return minimise_errors(task, information)
+    return maximise_bound(task, information)
+
+
+def _scatter(task: Task, generator: np.random.Generator) -> Task:
+    """The task from a random start around the given one."""
+    layout, start = task.layout, task.layout.start()
+    bounded = np.isfinite(layout.lower) | np.isfinite(layout.upper)
+    spread = np.where(bounded, 2.0, np.where(start == 0, 1.0, np.abs(start)))
+    moved = start + _SCATTER * spread * generator.standard_normal(len(start))
+    return replace(task, layout=layout.at(layout.unpack(moved, np)), states=None)

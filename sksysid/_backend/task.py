@@ -1,0 +1,71 @@
+"""What the solvers of any model are given, and what they return."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sksysid._backend.convolution import Kernel
+from sksysid._backend.filtering import Moments
+from sksysid._backend.layout import Layout
+from sksysid._backend.model import Frozen, Params
+from sksysid._backend.optimize.newton import minimize_newton
+from sksysid._backend.optimize.objective import Minimum, Objective
+from sksysid._backend.optimize.trust_constr import minimize_trust_constr
+from sksysid._backend.posterior import Posterior
+from sksysid._backend.predictor import Predictor
+from sksysid._backend.problem import Options, Record
+from sksysid._backend.progress import progress
+
+_MINIMISERS = {"newton": minimize_newton, "trust-constr": minimize_trust_constr}
+_MAX_ITER = {"newton": 300, "trust-constr": 5000}
+
+
+@dataclass(frozen=True)
+class Task:
+    """One run of a solver, from one start."""
+
+    frozen: Frozen
+    layout: Layout  # holds the starting values
+    records: list[Record]
+    options: Options
+    states: list[Moments] | None = None  # a guess for each record
+
+    @property
+    def params(self) -> Params:
+        return self.layout.unflatten(self.layout.values)
+
+    def minimize(
+        self, objective: Objective, start: np.ndarray, held: np.ndarray | None = None
+    ) -> Minimum:
+        """Run the optimiser that the options name."""
+        options = self.options
+        name = "newton" if options.optimizer == "auto" else options.optimizer
+        max_iter = options.max_iter or _MAX_ITER[name]
+        with progress(options.verbose, f"{options.objective}, {name}") as report:
+            return _MINIMISERS[name](
+                objective, start, max_iter, options.tol, report, held
+            )
+
+
+@dataclass
+class Solution:
+    """The result, in NumPy. Objectives are log-densities per covered sample."""
+
+    params: Params
+    state_means: list[np.ndarray]  # of each record's covered samples
+    objective: float  # the bound or the predictor's log-likelihood, with no penalty
+    history: list[float]  # with the penalty: at the start, then at each iteration
+    stop_reason: str  # empty if converged
+    posteriors: list[Posterior] | None = None  # variational objectives
+    kernel: Kernel | None = None  # in the units of the records
+    predictor: Predictor | None = None  # prediction-error objectives
+    information: np.ndarray | None = None  # curvature in the layout's free entries
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return not self.stop_reason
+
+    @property
+    def n_iter(self) -> int:
+        return max(1, len(self.history) - 1)
