@@ -35,7 +35,7 @@ def as_floats(block: Any, n_rows: int) -> np.ndarray:
     if block is None:
         return np.empty((n_rows, 0))
     if isinstance(block, np.ma.MaskedArray):
-        block = block.astype(np.float64).filled(np.nan)
+        block = np.ma.filled(block.astype(np.float64), np.nan)
     values = np.ascontiguousarray(block, dtype=np.float64)
     values = values[:, None] if values.ndim == 1 else values.view()
     values.flags.writeable = False

@@ -398,10 +398,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.to_stored(vars(self))
+        return storage.to_stored(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(storage.from_stored(state))
+        self.__dict__.update(storage.from_stored(state))
 
     def _prepare(
         self, u: Any, y: Any, records: Any

@@ -50,7 +50,9 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
     system = linear_matrices(estimator, "Export", needs_inputs=True)
     if dt is None:
         dt = estimator.dt_
-    elif isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < dt < math.inf:
+    elif (
+        isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf
+    ):
         raise ValueError(f"dt must be None or a positive number, got {dt!r}.")
     elif estimator._dt_is_known and not math.isclose(dt, estimator.dt_, rel_tol=1e-6):
         raise ValueError(

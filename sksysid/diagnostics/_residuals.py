@@ -106,7 +106,8 @@ def whiteness(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     lags = np.arange(1, _check_lags(n_lags, min(usual, evidence.n_samples // 5)) + 1)
 
     products = _lag_products(white, white, lags)
-    variances = _lag_products(*[[e**2 for e in white]] * 2, lags)
+    squares = [e**2 for e in white]
+    variances = _lag_products(squares, squares, lags)
     counted = variances > 0
     statistic = (products[counted] ** 2 / variances[counted]).sum()
     return _conclude(evidence, statistic, counted.sum(), n_absorbed, lags, raw, raw)

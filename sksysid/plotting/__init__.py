@@ -1,0 +1,22 @@
+"""Plots of a fitted model, as scikit-learn displays. They need Matplotlib."""
+
+from sksysid.plotting._dynamics import BodeDisplay, PoleDisplay, StepResponseDisplay
+from sksysid.plotting._fit import (
+    ConvergenceDisplay,
+    KernelDisplay,
+    OrderSelectionDisplay,
+)
+from sksysid.plotting._residuals import ResidualCorrelationDisplay
+from sksysid.plotting._signals import PredictionDisplay, SmoothedStatesDisplay
+
+__all__ = [
+    "BodeDisplay",
+    "ConvergenceDisplay",
+    "KernelDisplay",
+    "OrderSelectionDisplay",
+    "PoleDisplay",
+    "PredictionDisplay",
+    "ResidualCorrelationDisplay",
+    "SmoothedStatesDisplay",
+    "StepResponseDisplay",
+]

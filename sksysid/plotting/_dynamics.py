@@ -1,0 +1,216 @@
+"""Responses and poles of a linear model."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from sksysid.diagnostics import (
+    FrequencyResponse,
+    TimeResponse,
+    frequency_response,
+    step_response,
+)
+from sksysid.diagnostics._fitted import fitted, linear_matrices
+from sksysid.plotting._display import BAND, Display, line_with_band
+
+
+class BodeDisplay(Display):
+    """Gain and phase from each input to each output, with 95 % bands.
+
+    Parameters
+    ----------
+    response : FrequencyResponse
+        Result of :func:`~sksysid.diagnostics.frequency_response`.
+    input_names, output_names : list of str
+        Names of the channels.
+    """
+
+    _panel = (4.6, 1.9)
+
+    def __init__(
+        self,
+        response: FrequencyResponse,
+        input_names: list[str],
+        output_names: list[str],
+    ) -> None:
+        self.response = response
+        self.input_names = input_names
+        self.output_names = output_names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        frequencies: Any = None,
+        *,
+        with_std: bool = True,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Plot the frequency response.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, or a pipeline or search that ends in one
+            A linear model with inputs.
+        frequencies : array-like of shape (n_frequencies,), default=None
+            In radians per unit of time. By default, up to the Nyquist frequency.
+        with_std : bool, default=True
+            Whether to draw the bands.
+        ax : array of Axes of shape (2 * n_outputs, n_inputs), default=None
+            Where to draw: for each output a row of gains, then a row of phases.
+        **style : dict
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        display : BodeDisplay
+            The drawn display.
+        """
+        estimator = fitted(estimator)
+        response = frequency_response(estimator, frequencies, with_std=with_std)
+        display = cls(response, estimator.input_names_, estimator.output_names_)
+        return display.plot(ax, **style)
+
+    def _grid(self) -> tuple[int, int]:
+        return 2 * len(self.output_names), len(self.input_names)
+
+    def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
+        response = self.response
+        with np.errstate(divide="ignore", invalid="ignore"):
+            curves = 20 * np.log10(response.magnitude), np.degrees(response.phase)
+            margins = None
+            if response.magnitude_std is not None and response.phase_std is not None:
+                # Past these widths the first-order error only says "unknown".
+                relative = response.magnitude_std / response.magnitude
+                margins = (
+                    np.minimum(BAND * 20 / np.log(10) * relative, 40),
+                    np.minimum(BAND * np.degrees(response.phase_std), 180),
+                )
+        for (row, j), panel in np.ndenumerate(axes):
+            i, kind = divmod(row, 2)
+            margin = None if margins is None else margins[kind][:, i, j]
+            line_with_band(
+                panel, response.frequencies, curves[kind][:, i, j], margin, style
+            )
+            panel.set_xscale("log")
+            if kind == 0:
+                title = f"{self.input_names[j]} → {self.output_names[i]}"
+                panel.set_title(title, fontsize="medium")
+            if j == 0:
+                panel.set_ylabel(("Gain (dB)", "Phase (°)")[kind])
+        for panel in axes[-1]:
+            panel.set_xlabel("Frequency (rad per unit of time)")
+
+
+class StepResponseDisplay(Display):
+    """Response of each output to a unit step of each input, with 95 % bands.
+
+    Parameters
+    ----------
+    response : TimeResponse
+        Result of :func:`~sksysid.diagnostics.step_response`.
+    input_names, output_names : list of str
+        Names of the channels.
+    """
+
+    def __init__(
+        self, response: TimeResponse, input_names: list[str], output_names: list[str]
+    ) -> None:
+        self.response = response
+        self.input_names = input_names
+        self.output_names = output_names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        n_samples: int | None = None,
+        *,
+        with_std: bool = True,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Plot the step response.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, or a pipeline or search that ends in one
+            A linear model with inputs.
+        n_samples : int, default=None
+            Length of the response. By default, until the slowest mode has settled.
+        with_std : bool, default=True
+            Whether to draw the bands.
+        ax : array of Axes of shape (n_outputs, n_inputs), default=None
+            Where to draw.
+        **style : dict
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        display : StepResponseDisplay
+            The drawn display.
+        """
+        estimator = fitted(estimator)
+        response = step_response(estimator, n_samples, with_std=with_std)
+        display = cls(response, estimator.input_names_, estimator.output_names_)
+        return display.plot(ax, **style)
+
+    def _grid(self) -> tuple[int, int]:
+        return len(self.output_names), len(self.input_names)
+
+    def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
+        time, response, std = self.response
+        style = {"drawstyle": "steps-post"} | style
+        for (i, j), panel in np.ndenumerate(axes):
+            margin = None if std is None else BAND * std[:, i, j]
+            line_with_band(panel, time, response[:, i, j], margin, style)
+            panel.axhline(0, color="0.5", linewidth=0.8)
+        for panel, name in zip(axes[:, 0], self.output_names):
+            panel.set_ylabel(name)
+        for top, bottom, name in zip(axes[0], axes[-1], self.input_names):
+            top.set_title(f"Step of {name}", fontsize="medium")
+            bottom.set_xlabel("Time")
+
+
+class PoleDisplay(Display):
+    """Poles of a linear model, with the unit circle.
+
+    Parameters
+    ----------
+    poles : ndarray of shape (n_states,)
+        Discrete-time poles.
+    """
+
+    _panel = (3.4, 3.6)
+
+    def __init__(self, poles: np.ndarray) -> None:
+        self.poles = poles
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
+        """Plot the eigenvalues of ``A_``.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, or a pipeline or search that ends in one
+            A linear model.
+        ax : Axes, default=None
+            Where to draw.
+        **style : dict
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        display : PoleDisplay
+            The drawn display.
+        """
+        A = linear_matrices(fitted(estimator), "A pole plot", needs_inputs=False).A
+        return cls(np.linalg.eigvals(A)).plot(ax, **style)
+
+    def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
+        panel, circle = axes[0, 0], np.exp(np.linspace(0, 2j * np.pi, 361))
+        panel.plot(circle.real, circle.imag, color="0.5", linewidth=1)
+        style = {"marker": "x", "ms": 8, "mew": 2, "linestyle": "none"} | style
+        panel.plot(self.poles.real, self.poles.imag, **style)
+        panel.set(xlabel="Real part", ylabel="Imaginary part", aspect="equal")

@@ -1,0 +1,233 @@
+"""Outputs and states over time."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from sksysid._backend.problem import Record
+from sksysid._estimators.options import check_count
+from sksysid._estimators.scoring import warm_up
+from sksysid._estimators.simulation import first_state
+from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.plotting._display import BAND, Display, line_with_band
+
+
+class _SignalDisplay(Display):
+    _panel = (7.5, 2.2)
+    names: list[str]
+    time: np.ndarray
+
+    def _grid(self) -> tuple[int, int]:
+        return len(self.names), 1
+
+    def _label(self, axes: np.ndarray) -> None:
+        for panel, name in zip(axes[:, 0], self.names):
+            panel.set_ylabel(name)
+        axes[-1, 0].set_xlabel("Time")
+        if np.asarray(self.time).dtype.kind == "M":
+            from matplotlib.dates import ConciseDateFormatter
+
+            axis = axes[-1, 0].xaxis
+            axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+
+
+class PredictionDisplay(_SignalDisplay):
+    """Measured against predicted outputs, with a 95 % band.
+
+    Parameters
+    ----------
+    time : ndarray of shape (n_samples,)
+        Positions on the horizontal axis.
+    measured, predicted, std : ndarray of shape (n_samples, n_outputs)
+        The outputs, their prediction and its standard deviation.
+    names : list of str
+        A name for each output.
+    label : str, default="predicted"
+        The prediction's name in the legend.
+    """
+
+    def __init__(
+        self,
+        time: np.ndarray,
+        measured: np.ndarray,
+        predicted: np.ndarray,
+        std: np.ndarray,
+        names: list[str],
+        label: str = "predicted",
+    ) -> None:
+        self.time = time
+        self.measured = measured
+        self.predicted = predicted
+        self.std = std
+        self.names = names
+        self.label = label
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        u: Any = None,
+        y: Any = None,
+        *,
+        horizon: int | None = None,
+        records: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Plot a simulation, or a prediction some steps ahead.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, or a pipeline or search that ends in one
+            The model.
+        u, y : array-like, or lists of them, default=None
+            The data, by default that of the fit. Records are drawn end to end.
+        horizon : int, default=None
+            Steps ahead. None is the free simulation that ``score`` judges, or one
+            step for a time series.
+        records : array-like of shape (n_samples,), default=None
+            The experiment that each row belongs to.
+        ax : array of Axes, default=None
+            One for each output.
+        **style : dict
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        display : PredictionDisplay
+            The drawn display.
+        """
+        evidence = gather(estimator, u, y, records)
+        estimator, system = evidence.estimator, evidence.estimator._system()
+        if horizon is not None or not estimator.n_features_in_:
+            horizon = check_count("horizon", 1 if horizon is None else horizon)
+
+        means, stds = [], []
+        for record in evidence.records:
+            if horizon is None:
+                head = Record(*(rows[: warm_up(len(rows))] for rows in record))
+                x0 = first_state(system, head, estimator.state_mean_)
+                unmeasured = Record(record.u, np.full(record.y.shape, np.nan))
+                mean = system.simulate(record.u, x0)[0]
+                std = system.predict(unmeasured, 1, x0)[1]
+            else:
+                mean, std = system.predict(record, horizon)
+            means.append(mean)
+            stds.append(std)
+        return cls(
+            _time_axis(evidence),
+            _joined([record.y for record in evidence.records]),
+            _joined(means),
+            _joined(stds),
+            estimator.output_names_,
+            "simulated" if horizon is None else f"{horizon}-step prediction",
+        ).plot(ax, **style)
+
+    def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
+        style = {"label": self.label, "linewidth": 1.2} | style
+        for i, panel in enumerate(axes[:, 0]):
+            measured, predicted = self.measured[:, i], self.predicted[:, i]
+            is_first = not panel.lines
+            if is_first:
+                panel.plot(self.time, measured, ".", c="0.25", ms=2.5, label="measured")
+            line_with_band(panel, self.time, predicted, BAND * self.std[:, i], style)
+            # The wide band of the first samples, or a divergence, would hide the data.
+            if not np.isnan(measured).all():
+                low, high = np.nanmin(measured), np.nanmax(measured)
+                if high > low:
+                    panel.set_ylim(
+                        low - 0.25 * (high - low), high + 0.25 * (high - low)
+                    )
+        self._label(axes)
+
+
+class SmoothedStatesDisplay(_SignalDisplay):
+    """Smoothed states, with a 95 % band.
+
+    Parameters
+    ----------
+    time : ndarray of shape (n_samples,)
+        Positions on the horizontal axis.
+    means, std : ndarray of shape (n_samples, n_states)
+        Mean and standard deviation of each state.
+    names : list of str
+        A name for each state.
+    """
+
+    def __init__(
+        self, time: np.ndarray, means: np.ndarray, std: np.ndarray, names: list[str]
+    ) -> None:
+        self.time = time
+        self.means = means
+        self.std = std
+        self.names = names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        u: Any = None,
+        y: Any = None,
+        *,
+        records: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Plot the states given the whole of each record.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, or a pipeline or search that ends in one
+            The model.
+        u, y : array-like, or lists of them, default=None
+            The data, by default that of the fit. Records are drawn end to end.
+        records : array-like of shape (n_samples,), default=None
+            The experiment that each row belongs to.
+        ax : array of Axes, default=None
+            One for each state.
+        **style : dict
+            As for :meth:`plot`.
+
+        Returns
+        -------
+        display : SmoothedStatesDisplay
+            The drawn display.
+        """
+        evidence = gather(estimator, u, y, records)
+        system = evidence.estimator._system()
+        means, covariances = zip(*map(system.smooth, evidence.records))
+        stds = [np.sqrt(np.einsum("kii->ki", c).clip(0)) for c in covariances]
+        names = [f"x{i}" for i in range(evidence.estimator.n_states_)]
+        display = cls(_time_axis(evidence), _joined(list(means)), _joined(stds), names)
+        return display.plot(ax, **style)
+
+    def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
+        style = {"linewidth": 1.2} | style
+        for panel, mean, std in zip(axes[:, 0], self.means.T, self.std.T):
+            line_with_band(panel, self.time, mean, BAND * std, style)
+        self._label(axes)
+
+
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    """Records end to end, with a row of NaN that breaks the line between two."""
+    cuts = np.cumsum([len(block) for block in blocks[:-1]], dtype=int)
+    return np.insert(np.concatenate(blocks), cuts, np.nan, axis=0)
+
+
+def _time_axis(evidence: Evidence) -> np.ndarray:
+    """The data's own times if they run on through the records, else a count."""
+    time = evidence.estimator.dt_ * np.arange(evidence.n_samples)
+    first, *others = evidence.indexes
+    if all(index is not None for index in evidence.indexes):
+        index = first.append(others).get_level_values(-1)
+        if index.is_monotonic_increasing:
+            if index.dtype.kind == "m":
+                time = index.total_seconds().to_numpy()
+            elif index.dtype.kind == "M":
+                time = index.tz_localize(None).to_numpy()
+            elif index.dtype.kind == "f":
+                time = index.to_numpy()
+            elif index.dtype.kind in "iu" and (np.diff(index) == 1).any():
+                time = evidence.estimator.dt_ * index.to_numpy()
+    cuts = np.cumsum([len(record.y) for record in evidence.records[:-1]], dtype=int)
+    return np.insert(time, cuts, time[cuts])

@@ -1,0 +1,111 @@
+"""Pickles: portable, numbered, and readable by later versions."""
+
+import copy
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import cloudpickle
+import joblib
+import numpy as np
+import pytest
+from front_helpers import ESTIMATORS, all_estimators, plant
+from make_stored import FOLDER
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sksysid import GVISteadyState, PEMSteadyState
+from sksysid._estimators import storage
+from sksysid.models import DiscreteModel, Param
+
+
+def transition(x, u, p):
+    return p["a"] * x + p["b"] * u
+
+
+def output(x, u, p):
+    return x
+
+
+def modules_in(data):
+    """The modules that loading ``data`` looks into."""
+    modules = set()
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    Unpickler(io.BytesIO(data)).load()
+    return {module for module in modules if not module.startswith("numpy")}
+
+
+def test_new_process_predicts_the_same(tmp_path):
+    u, y = plant()
+    model = DiscreteModel(transition, output, 1, {"a": Param(0.5, upper=1), "b": 0.1})
+    estimators = [Estimator(1).fit(u, y) for Estimator in ESTIMATORS]
+    estimators.append(GVISteadyState(model=model).fit(u, y))
+    assert modules_in(pickle.dumps(estimators)) == {
+        "sksysid",
+        "sksysid.models",
+        __name__,
+    }
+
+    joblib.dump((estimators, u), tmp_path / "fits.joblib")
+    script = f"""
+import sys, joblib, numpy
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+estimators, u = joblib.load("fits.joblib")
+numpy.save("predicted.npy", [estimator.predict(u) for estimator in estimators])
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    expected = [estimator.predict(u) for estimator in estimators]
+    assert_array_equal(np.load(tmp_path / "predicted.npy"), expected)
+
+
+@all_estimators
+def test_pickle_of_a_long_fit_is_small(Estimator):
+    data = pickle.dumps(Estimator(1).fit(*plant(200_000)))
+    assert len(data) < 200_000 * 16 / 4
+
+
+@pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
+def test_stored_file_of_each_format(number):
+    for case in pickle.loads((FOLDER / f"format_{number}.pickle").read_bytes()):
+        estimator, u, y = case["estimator"], case["u"], case["y"]
+        assert_allclose(estimator.predict(u), case["simulated"], rtol=1e-8)
+        assert estimator.log_likelihood(u, y) == pytest.approx(case["log_likelihood"])
+        assert "200 training samples" in estimator.summary()
+
+
+def test_newer_format_is_refused(monkeypatch):
+    newer = storage.FORMAT + 1
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", newer)
+        data = pickle.dumps(PEMSteadyState())
+    with pytest.raises(ValueError, match=f"format {newer}.*Upgrade sksysid"):
+        pickle.loads(data)
+
+
+def test_older_format_is_upgraded(monkeypatch):
+    data = pickle.dumps(PEMSteadyState(3))
+    monkeypatch.setitem(
+        storage.UPGRADES, storage.FORMAT, lambda old: old | {"tol": 0.5}
+    )
+    monkeypatch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+    loaded = pickle.loads(data)
+    assert (loaded.n_states, loaded.tol) == (3, 0.5)
+
+
+def test_lambda_gets_advice_from_pickle_and_works_elsewhere():
+    model = DiscreteModel(transition, lambda x, u, p: 2 * x, 1, {"a": 0.5, "b": 0.1})
+    estimator = GVISteadyState(model=model)
+    with pytest.raises(
+        (pickle.PicklingError, AttributeError),  # depending on the version of Python
+        match="model.output is a lambda.*top level of a module",
+    ):
+        pickle.dumps(estimator)
+    for twin in copy.deepcopy(estimator), pickle.loads(cloudpickle.dumps(estimator)):
+        assert twin.model.output(3, None, None) == 6
+        assert vars(twin).keys() == vars(estimator).keys()
