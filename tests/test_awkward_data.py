@@ -163,7 +163,7 @@ def test_experiments_of_unequal_length(Estimator):
     assert_recovers(listed)
     u, y = np.concatenate(us), np.concatenate(ys)
     stacked = Estimator(1).fit(u, y, records=np.repeat(["c", "a", "b"], lengths))
-    indexed = Estimator(1).fit(u, pd.concat(map(pd.Series, ys), keys="cab"))
+    indexed = Estimator(1).fit(u, pd.concat(map(pd.Series, ys), keys=list("cab")))
     assert_array_equal(stacked.A_, listed.A_)
     assert_array_equal(indexed.A_, listed.A_)
 

@@ -21,20 +21,23 @@ from sksysid.models import LinearModel
 pytestmark = all_estimators
 
 
-def closed_loop():
+def closed_loop(lag=0):
     """A plant with its pole at 1.05, held by feedback around a binary reference."""
     rng = np.random.default_rng(0)
-    u, y, x = np.empty(1000), np.empty(1000), 0.0
+    u, y, x = np.empty(1000), np.zeros(1000), 0.0
     for k in range(1000):
         y[k] = x + rng.normal(0, 0.1)
-        u[k] = rng.choice([-1, 1]) - 0.8 * y[k]
+        u[k] = rng.choice([-1, 1]) - 0.8 * y[k - lag]
         x = 1.05 * x + 0.5 * u[k] + rng.normal(0, 0.1)
     return u, y
 
 
-def test_unstable_plant_under_feedback(Estimator):
-    u, y = closed_loop()
-    estimator = Estimator(1).fit(u, y)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("lag", [0, 1])
+def test_unstable_plant_under_feedback(Estimator, lag):
+    u, y = closed_loop(lag)
+    # A free D would mistake a controller without lag for part of the plant.
+    estimator = Estimator(1, model=LinearModel(feedthrough=lag > 0)).fit(u, y)
     assert pole_of(estimator) == pytest.approx(1.05, abs=0.015)
     assert_finite(estimator)
     errors = y - estimator.predict(u, y_measured=y)

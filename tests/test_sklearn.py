@@ -45,7 +45,7 @@ def test_check_estimator(Estimator):
 
 @all_estimators
 def test_cross_validation_of_a_pipeline(Estimator):
-    u, y = plant(2000)
+    u, y = plant(4000)
     pipeline = make_pipeline(StandardScaler(), Estimator(1))
     scores = cross_val_score(pipeline, 30 * u[:, None], y, cv=TimeSeriesSplit(3))
     assert_allclose(scores, 0.955, atol=0.03)  # the true model's share of the variance
@@ -107,7 +107,7 @@ def test_leaving_out_experiments_of_a_list(experiments):
 
 def test_index_of_y_alone_survives_a_pipeline(experiments):
     us, ys, labels, expected = experiments
-    y = pd.concat(map(pd.Series, ys), keys="abc")
+    y = pd.concat(map(pd.Series, ys), keys=list("abc"))
     pipeline = make_pipeline(StandardScaler(), GVISteadyState(1))
     u = np.concatenate(us)[:, None]
     scores = cross_val_score(pipeline, u, y, groups=labels, cv=LeaveOneGroupOut())
@@ -142,13 +142,14 @@ def test_u_is_not_metadata():
         assert "u" not in method.requests
 
 
-def test_search_over_the_order_of_a_time_series():
+@pytest.mark.parametrize("u", [[None] * 1500, pd.DataFrame(index=range(1500))])
+def test_search_over_the_order_of_a_time_series(u):
     noise = np.random.default_rng(0).standard_normal(1500)
     y = signal.lfilter([1], [1, -1.2, 0.8], noise)
     search = GridSearchCV(
         PEMSteadyState(),
         {"n_states": [1, 2]},
         scoring=make_log_likelihood_scorer(),
-        cv=list(TimeSeriesSplit(2).split(y)),
+        cv=TimeSeriesSplit(2),
     )
-    assert search.fit(None, y).best_params_ == {"n_states": 2}
+    assert search.fit(u, y).best_params_ == {"n_states": 2}

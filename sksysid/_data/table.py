@@ -50,6 +50,16 @@ def is_list_of_records(data: Any) -> bool:
     )
 
 
+def inputs_or_none(u: Any) -> Any:
+    """None for a frame without columns or a list of None, and otherwise ``u``.
+
+    Cross-validation cannot split None itself, so a time series needs these forms.
+    """
+    if isinstance(u, list | tuple) and u:
+        return None if all(inputs_or_none(item) is None for item in u) else u
+    return None if hasattr(u, "iloc") and u.shape[1:] == (0,) else u
+
+
 def as_table(data: Any, name: str) -> Table:
     """Check the type and shape of ``data``, without copying a numeric array."""
     if sparse.issparse(data):

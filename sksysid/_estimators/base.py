@@ -14,6 +14,7 @@ from sksysid import _fitting
 from sksysid._backend.problem import Objective, Options, Record, System
 from sksysid._data.dataset import Dataset
 from sksysid._data.layout import Layout
+from sksysid._data.table import inputs_or_none
 from sksysid._data.validation import check_data, check_trainable, tiny_record_cautions
 from sksysid._estimators import export, forecasting, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
@@ -134,7 +135,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 f"horizon={horizon} counts from the last measured output, so it needs "
                 "y_measured. Pass that, or leave horizon out for a free simulation."
             )
-        if u is None and y_measured is None and not self.n_features_in_:
+        if y_measured is None and not self.n_features_in_:
             raise ValueError(
                 "A time series has no input to simulate from. Pass y_measured to "
                 "predict ahead of measurements, or call forecast."
@@ -410,7 +411,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         model = check_model(self.model)
         options = self._options()
         self._require_outputs(y)
-        dataset, layout = check_data(u, y, records)
+        dataset, layout = check_data(inputs_or_none(u), y, records)
         check_trainable(dataset)
         dt = resolve_dt(self.dt, model, dataset.dt)
         description = describe_channels(u, dataset, layout) | {

@@ -8,7 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from sksysid._data.dataset import Dataset
 from sksysid._data.layout import Layout
-from sksysid._data.table import is_list_of_records
+from sksysid._data.table import inputs_or_none, is_list_of_records
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid._data.validation import TRANSPOSE, check_data
 
@@ -16,7 +16,7 @@ from sksysid._data.validation import TRANSPOSE, check_data
 def describe_channels(u: Any, dataset: Dataset, layout: Layout) -> dict[str, Any]:
     """The fitted attributes that describe the training data's columns."""
     scratch = BaseEstimator()  # the real one must stay as it is until the fit succeeds
-    if u is not None:
+    if dataset.input_names:
         _feature_names(scratch, u, reset=True)
     return vars(scratch) | {
         "n_features_in_": len(dataset.input_names),
@@ -33,6 +33,7 @@ def check_new_data(
 ) -> tuple[Dataset, Layout]:
     """Validate data for a fitted estimator. ``y`` may be None."""
     name, n_inputs = type(estimator).__name__, estimator.n_features_in_
+    u = inputs_or_none(u)
     if u is None and n_inputs:
         raise ValueError(
             f"u is None, but this {name} was fitted with the inputs "

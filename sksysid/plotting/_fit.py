@@ -139,7 +139,7 @@ class KernelDisplay(Display):
                 own = {"label": f"x{i}" if n_states <= 8 else None, "marker": "."}
                 panel.plot(np.arange(width) - width // 2, taps, **(own | style))
             panel.set_ylabel(f"From {self.names[j]}")
-        axes[-1, 0].set_xlabel("Tap (samples)")
+        axes[-1, 0].set_xlabel("Sample, counted from the state's")
 
 
 class ConvergenceDisplay(Display):
