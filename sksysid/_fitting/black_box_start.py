@@ -1,0 +1,57 @@
+"""The linear model from which the general solvers start a black-box fit."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sksysid._backend.linear.basis import standardise
+from sksysid._backend.linear.chart import NOISE_FLOOR, Structure
+from sksysid._backend.linear.costs import likelihood_cost
+from sksysid._backend.linear.descent import descend
+from sksysid._backend.linear.search import Search
+from sksysid._backend.linear.starts import converted
+from sksysid._backend.linear.system import LinearSystem
+from sksysid._backend.threads import one_blas_thread
+
+# These solvers move the logarithm of a variance, so none may start at the floor.
+_LEAST_SHARE = 1e-3
+_NOISE_TOL, _NOISE_ITERATIONS = 1e-5, 20
+
+
+def linear_start(search: Search, warm: LinearSystem | None) -> LinearSystem:
+    """The earlier fit, or else the start of the tuned route, with independent noises.
+
+    ``search`` keeps the table from which it chose the order.
+    """
+    search.options = replace(search.options, n_init=1)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        system = search.candidates(search.order())[0] if warm is None else warm
+        if warm is None and search.options.init == "zeros":
+            return system
+        if system.S.any() or not system.Q.any():
+            system = _with_independent_noises(search, system)
+        structure = search.structure._replace(noise="independent")
+        system = converted(system, structure, search.evidence.n_samples)
+        system = standardise(system, structure, search.evidence.excerpt)
+    return system._replace(Q=_lifted(system.Q), R=_lifted(system.R))
+
+
+def _with_independent_noises(search: Search, system: LinearSystem) -> LinearSystem:
+    excerpt = search.evidence.excerpt
+    structure = Structure("independent", offset=search.structure.offset, dynamics=False)
+    if not system.Q.any():
+        system = search.add_noise_model(system, excerpt).system
+    system = converted(system, structure, search.evidence.n_samples)
+    with suppress(np.linalg.LinAlgError):
+        cost = likelihood_cost(excerpt, "independent")
+        fitted = descend(
+            cost, system, structure, excerpt, _NOISE_TOL, _NOISE_ITERATIONS
+        )
+        system = fitted.system
+    return system
+
+
+def _lifted(cov: np.ndarray) -> np.ndarray:
+    floor = _LEAST_SHARE * np.trace(cov) / len(cov) + NOISE_FLOOR
+    return cov + floor * np.eye(len(cov))

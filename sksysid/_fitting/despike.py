@@ -1,0 +1,42 @@
+"""A view of the data without its spikes, from which robust fits take their start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from sksysid._data.dataset import Dataset, Source
+
+_WIDTH = 7  # of the running median, which ignores up to three spikes among as many
+_TYPICAL = 0.75  # the quantile of distances from that median that sets their scale
+_LIMIT = 6.0  # in that scale
+
+
+def despiked(dataset: Dataset) -> Dataset:
+    """The same records, read on demand, with outliers of ``y`` replaced."""
+    sources = [replace(s, y=_DespikedOutputs(s)) for s in dataset.sources]
+    return replace(dataset, sources=sources)
+
+
+@dataclass(frozen=True)
+class _DespikedOutputs:
+    source: Source
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        start, stop = rows.start - self.source.start, rows.stop - self.source.start
+        before = min(start, _WIDTH)
+        y = np.array(self.source.read(start - before, stop + _WIDTH).y)
+        for channel in y.T:
+            observed = ~np.isnan(channel)
+            channel[observed] = _despike(channel[observed])
+        return y[before : before + stop - start]
+
+
+def _despike(values: np.ndarray) -> np.ndarray:
+    if len(values) < _WIDTH:
+        return values
+    median = median_filter(values, _WIDTH, mode="mirror")
+    distance = np.abs(values - median)
+    # A smooth signal mostly equals its running median, so its steps count too.
+    scale = np.quantile([distance[1:], np.abs(np.diff(values))], _TYPICAL, axis=1).max()
+    return np.where((distance > _LIMIT * scale) & (scale > 0), median, values)

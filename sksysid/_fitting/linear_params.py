@@ -1,0 +1,50 @@
+"""A linear system as the parameters of a model, for the solvers of any model."""
+
+import numpy as np
+
+from sksysid._backend.densities import covariance_of, log_chol_of
+from sksysid._backend.linear.chart import Structure, free_entries
+from sksysid._backend.linear.system import LinearSystem, split_matrix
+from sksysid._backend.model import Params
+
+_DYNAMICS = ("A", "B", "C", "D", "state_offset", "output_offset")
+
+
+def params_of(system: LinearSystem, dof: float | None = None) -> Params:
+    """``system`` has independent noises; ``dof`` makes the second a Student t."""
+    params = {name: getattr(system, name) for name in _DYNAMICS}
+    params.update(
+        log_chol_Q=log_chol_of(system.Q),
+        log_chol_R=log_chol_of(system.R),
+        initial_mean=system.initial_mean,
+        initial_chol=np.linalg.cholesky(system.initial_cov),
+    )
+    return params if dof is None else {**params, "log_dof": np.log(dof)}
+
+
+def system_of(params: Params) -> LinearSystem:
+    return LinearSystem(
+        **{name: params[name] for name in _DYNAMICS},
+        Q=covariance_of(params["log_chol_Q"]),
+        R=covariance_of(params["log_chol_R"]),
+        S=np.zeros(params["C"].T.shape),
+        initial_mean=params["initial_mean"],
+        initial_cov=params["initial_chol"] @ params["initial_chol"].T,
+    )
+
+
+def free_params(params: Params, structure: Structure, pin_basis: bool) -> Params:
+    """Which entries to estimate. Null matrices have no basis that could be pinned."""
+    system, n_states = system_of(params), len(params["A"])
+    if pin_basis:
+        entries = free_entries(system, structure)
+    else:
+        entries = np.ones(system.matrix.shape, bool)
+        entries[n_states:, n_states:-1] = structure.feedthrough
+        entries[:, -1] = structure.offset
+    free = {name: np.zeros(np.shape(value), bool) for name, value in params.items()}
+    for name in {"log_chol_Q", "log_chol_R"}:
+        free[name] = np.tri(len(params[name]), dtype=bool)
+    if "log_dof" in params:
+        free["log_dof"] = np.array(True)
+    return free | split_matrix(entries, n_states)
