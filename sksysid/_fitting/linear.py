@@ -157,7 +157,7 @@ def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
             f"{unused} samples are in records too short for margins of M={M}, and were "
             "not used. Lower M, or use GVISteadyState."
         )
-    bound = ConvolutionBound(evidence, M, rules)
+    bound = ConvolutionBound(evidence, M, rules, search.tolerance(len(starts[0].A)))
     descent = search.optimise(Cost(bound, bound.n_samples), starts)
     if not np.isfinite(descent.cost):
         return Outcome(descent)

@@ -104,7 +104,7 @@ class _SquareRoot:
         """The curvature that squaring adds, made positive."""
         by_square = self._axes.T @ symmetric(by_cov) @ self._axes
         size = matrix_power(by_square @ by_square, 0.5)
-        size += np.diag(floor / (self.roots**2 + np.mean(self.roots**2)))
+        size += np.diag(floor / (self.roots**2 + 1e-3 * np.mean(self.roots**2)))
         return self._pull(size, self._change(np.eye(self.size)))
 
 

@@ -12,18 +12,24 @@ from scipy.linalg import lapack, solve_triangular
 
 from sksysid._backend.linear.algebra import conjugate_gradients, inverse_factor
 from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.kernel_equations import (
+    Geometry,
+    Precisions,
+    Solver,
+    SpectralSolver,
+    smoothing_solver,
+)
 from sksysid._backend.linear.likelihood import total
 from sksysid._backend.linear.moments import windows
 from sksysid._backend.linear.predictor import Gradient
+from sksysid._backend.linear.smoother_taps import smoother_taps
 from sksysid._backend.linear.steady_covariance import (
     best_covariance,
     covariance_cost,
-    error_process,
 )
 from sksysid._backend.linear.system import LinearSystem
 
-_MAX_DOUBLINGS = 10
-_MAX_STEPS = 150
+_MAX_STEPS = 300
 
 
 def boundary_rules(lengths: list[int], M: int, boundary: str) -> list[str]:
@@ -48,7 +54,10 @@ class _Residuals(NamedTuple):
 class ConvolutionBound:
     """Minus the ELBO as a function of the model alone."""
 
-    def __init__(self, evidence: Evidence, M: int, rules: list[str]) -> None:
+    def __init__(
+        self, evidence: Evidence, M: int, rules: list[str], tol: float = 1e-10
+    ) -> None:
+        self._M, self._tol = M, tol
         padded, width = evidence.padded(rules, M), 2 * M + 1
         stretches = [m for m in padded.moments if m.n_rows > width]
         self.n_records = len(stretches)
@@ -68,8 +77,9 @@ class ConvolutionBound:
 
         self._earlier = whiten(pairs[:size, :size])
         self._later = whiten(np.vstack([pairs[:1], pairs[1 + n_channels :]]))
-        self._first, self._last = whiten(first), whiten(last)
-        self._shifts = [self._earlier @ self._later[:, :size].T]
+        self._first = whiten(first)
+        shift = self._earlier @ self._later[:, :size].T
+        self._geometry = Geometry(shift, self._first, whiten(last))
 
         outputs = 1 + M * n_channels + np.arange(n_outputs)
         inputs = outputs[-1] + 1 + np.arange(evidence.n_inputs)
@@ -78,9 +88,8 @@ class ConvolutionBound:
             [pairs[[*inputs + n_channels, 0]], first[[*inputs, 0]]]
         )
         self._outputs = np.hstack([pairs[outputs + n_channels], first[outputs]])
-        # On a long record, a step in time nearly just moves the whitened taps.
-        self._exact_shifts = size < 300 or self.n_samples < 20 * size
-        self._white_kernel = np.zeros((0, size))
+        self._spectral: SpectralSolver | None = None
+        self._correction: np.ndarray | float = 0.0
 
     def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
         counts = self.n_samples, self.n_records
@@ -134,66 +143,35 @@ class ConvolutionBound:
         )
 
     def _solve(self, system: LinearSystem) -> np.ndarray:
-        """Conjugate gradients, preconditioned by the smoother's two recursions."""
-        A, C, shift = system.A, system.C, self._shifts[0]
-        precision = np.linalg.inv(system.Q)
-        coupling = precision @ A
-        measured, leaving = C.T @ np.linalg.solve(system.R, C), A.T @ coupling
-        at_first = np.linalg.inv(system.initial_cov) - precision
-        errors = error_process(system, measured)
-        leaps = [errors.transition]
-        while len(leaps) < _MAX_DOUBLINGS and np.abs(leaps[-1]).max() > 0.03:
-            leaps.append(leaps[-1] @ leaps[-1])
-
-        def hessian(kernel: np.ndarray) -> np.ndarray:
-            return (
-                (precision + measured + leaving) @ kernel
-                - coupling @ kernel @ shift
-                - coupling.T @ kernel @ shift.T
-                + at_first @ (kernel @ self._first) @ self._first.T
-                - leaving @ (kernel @ self._last) @ self._last.T
-            )
-
-        def precondition(rows: np.ndarray) -> np.ndarray:
-            for level, leap in enumerate(leaps):
-                rows = rows + leap.T @ self._shifted(rows, level, backwards=True)
-            rows = errors.conditional @ rows
-            for level, leap in enumerate(leaps):
-                rows = rows + leap @ self._shifted(rows, level, backwards=False)
-            return rows
-
-        kernel = self._white_kernel
-        if len(kernel) != len(A):
-            kernel = np.zeros((len(A), len(shift)))
+        """The best whitened kernel, by preconditioned conjugate gradients."""
+        blocks = Precisions.of(system)
         # The gradient divides the kernel's error by Q, hence the tighter tolerance.
-        tolerance = 1e-10 * self.n_samples / max(np.abs(precision).max(), 100)
-        for _ in range(2):
-            descent = self._descent(system, kernel)
-            step, n_steps = conjugate_gradients(
-                hessian, precondition, descent, tolerance, _MAX_STEPS
-            )
-            kernel = kernel + step
-            if n_steps == _MAX_STEPS:
-                self._exact_shifts = True
-            elif np.vdot(step, descent) < 1e22 * tolerance:
-                break
-        if np.isfinite(kernel).all():
-            self._white_kernel = kernel
-        return kernel
+        tolerance = self._tol * self.n_samples / max(np.abs(blocks.coupling).max(), 1e3)
 
-    def _shifted(self, rows: np.ndarray, level: int, backwards: bool) -> np.ndarray:
-        """The kernel of the same signals ``2 ** level`` samples earlier, or later."""
-        if self._exact_shifts:
-            while len(self._shifts) <= level:
-                self._shifts.append(self._shifts[-1] @ self._shifts[-1])
-            return rows @ (self._shifts[level].T if backwards else self._shifts[level])
-        moved, distance = np.zeros_like(rows), self._n_channels << level
-        moved[:, 0] = rows[:, 0]
-        if backwards:
-            moved[:, 1 + distance :] = rows[:, 1:-distance]
-        else:
-            moved[:, 1:-distance] = rows[:, 1 + distance :]
-        return moved
+        def improve(kernel: np.ndarray, solver: Solver) -> tuple[np.ndarray, bool]:
+            step, n_steps = conjugate_gradients(
+                lambda rows: blocks.times(rows, self._geometry),
+                solver,
+                self._descent(system, kernel),
+                tolerance,
+                _MAX_STEPS if self._spectral is None else 10,
+            )
+            return kernel + step, n_steps < _MAX_STEPS
+
+        if self._spectral is None and self.n_samples >= 20 * len(self._root) > 4000:
+            # Start from the Kalman smoother, corrected as it was for the last model.
+            guess = self.whitened(*smoother_taps(system, self._M))
+            solver = smoothing_solver(system, self._n_channels, 2 * self._M + 1)
+            kernel, solved = improve(guess + self._correction, solver)
+            if solved and np.isfinite(kernel).all():
+                self._correction = kernel - guess
+                return kernel
+        if self._spectral is None:
+            self._spectral = SpectralSolver(self._geometry, self._n_channels)
+        solver = self._spectral.for_system(system)
+        kernel = np.zeros((len(system.A), len(self._root)))
+        # The second round works on the rounding errors of the normal equations.
+        return improve(improve(kernel, solver)[0], solver)[0]
 
 
 def _weighted(system: LinearSystem, errors: _Residuals) -> list[np.ndarray]:

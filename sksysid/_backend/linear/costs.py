@@ -117,6 +117,22 @@ def moment_cost(evidence: Evidence, width: int, noise: Noise) -> Cost:
     return Cost(function, count)
 
 
+def with_lively_noise(cost: Cost) -> Cost:
+    """Add a barrier of one nat that keeps ``Q`` away from singular matrices.
+
+    Many ``Q`` have the same likelihood. The bounds prefer one in their midst.
+    """
+
+    def function(system: LinearSystem) -> tuple[float, Gradient]:
+        value, gradient = cost.function(system)
+        by_Q = gradient.state_noise - np.linalg.inv(system.Q)
+        return value - np.linalg.slogdet(system.Q)[1], gradient._replace(
+            state_noise=by_Q
+        )
+
+    return Cost(function, cost.n_samples)
+
+
 def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
     """The barrier ``-log det(I - A (x) A)``, which no basis alters; its gradient."""
     poles = np.linalg.eigvals(A)

@@ -83,7 +83,7 @@ class _Stage:
         factor = np.linalg.cholesky(system.initial_cov)
         runs = run_records(predictor, self._excerpt, system.initial_mean, factor)
         curvature = information(chart, predictor, runs, factor)
-        chart.add_bend(curvature, self.point.gradient, 0.1 / self._cost.n_samples)
+        chart.add_bend(curvature, self.point.gradient, 1 / self._cost.n_samples)
         if self._stable:
             by_matrix, n_states = np.zeros(chart.free.shape), len(system.A)
             by_matrix[:n_states, :n_states] = instability(system.A)[1]
@@ -104,7 +104,7 @@ class _Stage:
                 damping *= 10
                 continue
             direction = self._direction()
-            if -direction @ self.point.slope < tol / 100 or self._advance(direction):
+            if -direction @ self.point.slope < tol or self._advance(direction):
                 return damping
             damping *= 10
         return _MOST_DAMPING
@@ -112,9 +112,9 @@ class _Stage:
     def secant_step(self, tol: float) -> bool:
         """Take an L-BFGS step, unless it would gain next to nothing."""
         direction = self._direction()
-        if not -direction @ self.point.slope > tol / 100:
-            return False
-        return any(self._advance(direction * 0.25**cuts) for cuts in range(8))
+        promise = -direction @ self.point.slope
+        lengths = [length for length in 0.25 ** np.arange(8) if length * promise > tol]
+        return any(self._advance(length * direction) for length in lengths)
 
     def _direction(self) -> np.ndarray:
         direction, weights = -self.point.slope, []
@@ -146,7 +146,7 @@ class _Stage:
             cov, rise = getattr(system, name), np.outer(axes[:, 0], axes[:, 0])
             for gain in (1e4 * tol, 1e2 * tol) if slopes[0] < 0 else ():
                 amount = -2 * gain / slopes[0]
-                if amount > np.trace(cov):
+                if not np.vdot(cov, rise) < amount < np.trace(cov):
                     continue
                 trial = system._replace(**{name: cov + amount * rise})
                 try:
@@ -176,6 +176,8 @@ def descend(
                 before = stage.point.value
                 if count == 0:
                     result.system, result.cost = stage.chart.origin, stage.point.cost
+                elif stage.point.cost > result.cost + 1:
+                    break  # a new basis cannot cost that much, unless rounding rules
                 damping = stage.damped_step(damping, tol)
                 costly = stage.chart.size > _COSTLY_CHART
                 length = _LONGEST_STAGE if costly else min(3 + count**2, _LONGEST_STAGE)

@@ -95,7 +95,7 @@ class Evidence:
                 for u, y in self.excerpt
                 if len(y) >= width
             ]
-            ridge = 1e-9 * np.sqrt(count) * np.eye(size)
+            ridge = 1e-8 * np.sqrt(count) * np.eye(size)
             return np.linalg.qr(np.vstack([*stacked, ridge]), "r").T
         gram = window_gram([m for m in self.moments if m.n_rows >= width], width)
         for jitter in 10.0 ** np.arange(-13, -3):

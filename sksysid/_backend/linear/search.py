@@ -12,6 +12,7 @@ from sksysid._backend.linear.costs import (
     likelihood_cost,
     moment_cost,
     predictor_memory,
+    with_lively_noise,
 )
 from sksysid._backend.linear.descent import Descent, descend
 from sksysid._backend.linear.evidence import Evidence
@@ -23,6 +24,7 @@ from sksysid._backend.progress import Report, progress, silent
 
 DEFAULT_MAX_ITER = 2000
 _N_RIVALS = 3
+_SIGNIFICANT_NATS = 4.0  # a one-sided likelihood-ratio test at about 0.2 %
 
 
 @dataclass
@@ -76,9 +78,20 @@ class Search:
             systems.append(null_system(n_states, self.evidence, self._rng, 0.7))
         return systems
 
+    def tolerance(self, n_states: int) -> float:
+        """``tol``, widened by the entries of Q that the likelihood leaves open.
+
+        Those matter only at a record's ends. Chasing that takes hundreds of steps,
+        and changes no prediction.
+        """
+        hidden = max(n_states - self.evidence.n_outputs, 0)
+        n_open = hidden * (hidden + 1) // 2 * (self.structure.noise == "independent")
+        return self.options.tol * min(1 + 2 * n_open**2, 1000)
+
     def optimise(self, cost: Cost, systems: list[LinearSystem]) -> Descent:
         """Minimise a cost from each start, and keep the best result."""
-        tol, max_iter = self.options.tol, self.options.max_iter or DEFAULT_MAX_ITER
+        tol = self.tolerance(len(systems[0].A))
+        max_iter = self.options.max_iter or DEFAULT_MAX_ITER
         with progress(self.options.verbose, "fit") as report:
             results = [
                 self._descend(cost, system, self.structure, tol, max_iter, report)
@@ -122,17 +135,28 @@ class Search:
         max_iter: int,
         report: Report = silent,
     ) -> Descent:
-        """The stability barrier biases the poles, so it is used only if needed."""
+        """Descend freely; if that ends unstable, again behind a stability barrier.
+
+        The unstable model stands only if it is allowed, and significantly better.
+        A simulation error cannot vouch for one: the first state can cancel any mode.
+        """
         excerpt, n_samples = self.evidence.excerpt, self.evidence.n_samples
-        result = Descent(system)
-        for stable in sorted({False, structure.stable}):
-            if stable and spectral_radius(result.system.A) < 1:
-                break
+
+        def run(start: LinearSystem, stable: bool) -> Descent:
             searched = structure._replace(stable=stable)
-            with suppress(np.linalg.LinAlgError):
-                start = converted(result.system, searched, n_samples)
-                result = descend(cost, start, searched, excerpt, tol, max_iter, report)
-        return result
+            try:
+                start = converted(start, searched, n_samples)
+            except np.linalg.LinAlgError:
+                return Descent(start)
+            return descend(cost, start, searched, excerpt, tol, max_iter, report)
+
+        free = run(system, False)
+        if spectral_radius(free.system.A) < 1:
+            return free
+        stable = run(free.system, True)
+        loss = (stable.cost - free.cost) * cost.n_samples
+        required = structure.stable or structure.noise == "output"
+        return stable if required or loss < _SIGNIFICANT_NATS else free
 
     def _rivals(
         self, n_states: int, noise: Noise, count: int, report: Report = silent
@@ -153,12 +177,17 @@ class Search:
             except np.linalg.LinAlgError:
                 return np.inf
 
-        results, tol = [], max(1e-2 / evidence.n_samples, 1e-6)
+        results, tol = (
+            [],
+            max(1e-2 / evidence.n_samples, 1e-6, self.tolerance(n_states)),
+        )
         for system in sorted(systems, key=promise)[:count]:
             cost = on_excerpt
             if noise != "output":
                 with suppress(np.linalg.LinAlgError):
                     cost = self.fitting_window(system, noise) or on_excerpt
+            if noise == "independent":
+                cost = with_lively_noise(cost)
             results.append(self._descend(cost, system, structure, tol, 40, report))
         if not any(np.isfinite(result.cost) for result in results):
             system = null_system(n_states, evidence, self._rng, 0.3)

@@ -11,7 +11,7 @@ from sksysid._backend.linear.system import LinearSystem
 def smoother_taps(system: LinearSystem, M: int) -> tuple[np.ndarray, np.ndarray]:
     """The taps within ``M`` samples, ``(n_states, n_channels, 2M + 1)``, and the bias."""
     A, C, n_states = system.A, system.C, len(system.A)
-    n_fft = fft.next_fast_len(max(16 * M, 2048), real=True)
+    n_fft = fft.next_fast_len(max(6 * M, 256), real=True)
     z = np.exp(2j * np.pi * fft.rfftfreq(n_fft))[:, None, None]
     dynamics = z * np.eye(n_states) - A
     by_process = dynamics.conj().mT @ np.linalg.inv(system.Q)

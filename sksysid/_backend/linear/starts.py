@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from sksysid._backend.linear.algebra import spectral_radius, symmetric
+from sksysid._backend.linear.algebra import lyapunov, spectral_radius, symmetric
 from sksysid._backend.linear.basis import PRIOR_VARIANCE, standardise
 from sksysid._backend.linear.chart import NOISE_FLOOR, Structure, with_innovations
 from sksysid._backend.linear.evidence import Evidence
@@ -84,8 +84,11 @@ def converted(
     if structure.noise == "innovation":
         return system
     # Share the innovations between the two noises, and keep every state in reach.
-    Q = symmetric(system.Q) / 2
-    Q += 0.03 * np.diag(np.diag(Q)) + NOISE_FLOOR * identity
+    seen = lyapunov(
+        predictor.closed_loop.T, system.C.T @ np.linalg.solve(system.R, system.C)
+    )
+    Q = symmetric(system.Q + np.linalg.inv(seen + 10 * identity)) / 2
+    Q += NOISE_FLOOR * identity
     return system._replace(Q=Q, R=system.R / 2, S=0 * system.S)
 
 
