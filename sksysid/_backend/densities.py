@@ -14,10 +14,12 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 # Under vmap, one LAPACK call per tiny matrix is far slower than fused arithmetic.
 _LARGEST_UNROLLED = 4
+# Degrees of freedom past which a series beats a difference of huge log-gammas.
+_NEARLY_NORMAL = 1e4
 
 
 def multiply(left: Array, right: Array) -> Array:
-    """``left @ right``, for a matrix on the left."""
+    """``left @ right`` for a matrix on the left, as arithmetic that XLA can fuse."""
     if left.shape[1] > _LARGEST_UNROLLED:
         return left @ right
     if right.ndim == 1:
@@ -62,6 +64,12 @@ def chol_from_log(log_chol: Array) -> Array:
     return log_chol * np.tri(size, k=-1) + eye * jnp.exp(log_chol * eye)
 
 
+def floored_covariance(log_chol: Array, floor: Array | None) -> Array:
+    """The covariance, plus variances that keep the likelihood of exact data finite."""
+    chol = chol_from_log(log_chol)
+    return multiply(chol, chol.T) + (0.0 if floor is None else jnp.diag(floor))
+
+
 def log_chol_of(covariance: np.ndarray) -> np.ndarray:
     """The unconstrained form of a covariance, or of a stack of them."""
     chol = np.linalg.cholesky(covariance)
@@ -104,13 +112,15 @@ def observed_logpdf(
         return -0.5 * (distance + count * LOG_2PI) - log_determinant(chol)
     # Tabulated by count, so that the gamma function is not evaluated for each sample.
     counts = np.arange(len(covariance) + 1)
-    constants = (
-        gammaln((dof + counts) / 2)
-        - gammaln(dof / 2)
-        - counts / 2 * jnp.log(dof * np.pi)
+    half = jnp.minimum(dof, _NEARLY_NORMAL) / 2
+    excess = jnp.where(
+        dof < _NEARLY_NORMAL,
+        gammaln(half + counts / 2) - gammaln(half) - counts / 2 * jnp.log(half),
+        counts * (counts - 2) / (4 * dof),
     )
     return (
-        jnp.sum(constants * (counts == count))
+        jnp.sum(excess * (counts == count))
+        - count * LOG_2PI / 2
         - log_determinant(chol)
         - (dof + count) / 2 * jnp.log1p(distance / dof)
     )

@@ -16,8 +16,8 @@ from jax import Array
 
 from sksysid._backend.chunks import next_rows
 from sksysid._backend.densities import (
-    chol_from_log,
     cholesky,
+    floored_covariance,
     invert_chol,
     multiply,
     observed_logpdf,
@@ -27,11 +27,12 @@ from sksysid._backend.model import Model, Params
 
 
 class Predictor(NamedTuple):
-    """The gain, and the distribution of the errors: Student t if it has a ``log_dof``."""
+    """The gain, and the errors' distribution: Student t if it has a ``log_dof``."""
 
     gain: Any  # (n_states, n_outputs)
     log_chol: Any  # (n_outputs, n_outputs), of the covariance or the scale matrix
     log_dof: Any = None
+    floor: Any = None  # (n_outputs,), constant variances added to that matrix
 
 
 def error_precision(predictor: Predictor, error: Array, observed: Array) -> Array:
@@ -41,8 +42,8 @@ def error_precision(predictor: Predictor, error: Array, observed: Array) -> Arra
 
 def _weigh(predictor: Predictor, error: Array, observed: Array) -> tuple[Array, Array]:
     """How far an error is trusted, 1 unless it is an outlier, and its precision."""
-    chol = chol_from_log(predictor.log_chol)
-    whiten = invert_chol(cholesky(restrict(multiply(chol, chol.T), observed)))
+    scale = floored_covariance(predictor.log_chol, predictor.floor)
+    whiten = invert_chol(cholesky(restrict(scale, observed)))
     trust = jnp.ones(())
     if predictor.log_dof is not None:
         dof, distance = jnp.exp(predictor.log_dof), multiply(whiten, error) ** 2
@@ -74,10 +75,10 @@ def run_predictor(
 
 def error_loss(predictor: Predictor, errors: Array, observed: Array) -> Array:
     """Negative log-likelihood of rows of errors."""
-    chol = chol_from_log(predictor.log_chol)
+    scale = floored_covariance(predictor.log_chol, predictor.floor)
     dof = None if predictor.log_dof is None else jnp.exp(predictor.log_dof)
     logpdf = jax.vmap(observed_logpdf, (0, 0, None, None))
-    return -jnp.sum(logpdf(errors, observed, multiply(chol, chol.T), dof))
+    return -jnp.sum(logpdf(errors, observed, scale, dof))
 
 
 def predictor_loss(

@@ -6,14 +6,14 @@ memory does not grow with the length of a record.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.chunks import CHUNK, chunk_rows, next_rows, take
+from sksysid._backend.chunks import CHUNK, chunk_rows, concatenate, next_rows, take
 from sksysid._backend.compiler import compiled
 from sksysid._backend.layout import Layout
 from sksysid._backend.model import Frozen, Params, count_states
@@ -27,10 +27,19 @@ from sksysid._backend.predictor import (
 from sksysid._backend.problem import Record
 
 
-def _unpack_noise(gain: Any, noise: Any) -> Predictor:
+class Trajectory(NamedTuple):
+    """Each field has a row for each sample of a record."""
+
+    states: Any
+    errors: Any
+    scores: Any  # derivatives of the sample's loss by the parameters
+
+
+def _unpack_noise(gain: Any, noise: Any, floor: Any) -> Predictor:
     n_outputs = gain.shape[1]
     log_chol = noise[: n_outputs**2].reshape(n_outputs, n_outputs)
-    return Predictor(gain, log_chol, noise[-1] if len(noise) > n_outputs**2 else None)
+    log_dof = noise[-1] if len(noise) > n_outputs**2 else None
+    return Predictor(gain, log_chol, log_dof, floor)
 
 
 def _unpack(
@@ -39,7 +48,7 @@ def _unpack(
     p = layout.unpack(shared[: layout.size], xp)
     end = layout.size + count_states(p) * n_outputs
     gain = shared[layout.size : end].reshape(-1, n_outputs)
-    return p, _unpack_noise(gain, shared[end:])
+    return p, _unpack_noise(gain, shared[end:], p.get("floor_R"))
 
 
 @compiled
@@ -67,12 +76,17 @@ def _sweep(
     precision = jax.vmap(error_precision, (None, 0, 0))(predictor, errors, observed)
     curvature = jnp.einsum("kim,kij,kjn->mn", jacobian, precision, jacobian)
     noise = slice(layout.size + predictor.gain.size, n_shared)
-    curvature = curvature.at[noise, noise].add(
-        jax.hessian(
-            lambda at: error_loss(_unpack_noise(predictor.gain, at), errors, observed)
-        )(shared[noise])
+
+    def noise_loss(at: Array) -> Array:
+        moved = _unpack_noise(predictor.gain, at, predictor.floor)
+        return error_loss(moved, errors, observed)
+
+    curvature = curvature.at[noise, noise].add(jax.hessian(noise_loss)(shared[noise]))
+    scores = jnp.einsum(
+        "kim,kij,kj->km", jacobian[..., : layout.size], precision, errors
     )
-    return (x_end, sensitivity_end), (loss, gradient, curvature, states, errors)
+    rows = Trajectory(states, errors, scores)
+    return (x_end, sensitivity_end), (loss, gradient, curvature, rows)
 
 
 @compiled
@@ -121,7 +135,7 @@ class PredictorObjective:
         self._latest: tuple | None = None
 
     def pack(self, theta: np.ndarray, predictor: Predictor, x0: Any) -> np.ndarray:
-        parts = [theta, *jax.tree.leaves(predictor), x0]
+        parts = [theta, *jax.tree.leaves(predictor[:3]), x0]
         return np.concatenate([np.ravel(part) for part in parts])
 
     def unpack(self, vector: np.ndarray) -> tuple[Params, Predictor, np.ndarray]:
@@ -138,15 +152,14 @@ class PredictorObjective:
     def hessian_product(self, vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self._expand(vector)[2] @ direction
 
-    def trajectories(self, vector: np.ndarray) -> tuple[float, list, list]:
-        """The negative log-likelihood, and each record's states and errors."""
-        loss, states, errors = 0.0, [], []
+    def trajectories(self, vector: np.ndarray) -> tuple[float, list[Trajectory]]:
+        """The negative log-likelihood, with no penalty, and each record's rows."""
+        loss, trajectories = 0.0, []
         for length, (_, results) in zip(self.lengths, self._sweeps(vector)):
-            losses, _, _, state_rows, error_rows = zip(*results)
+            losses, _, _, rows = zip(*results)
             loss += sum(map(float, losses))
-            states.append(np.concatenate(state_rows)[:length])
-            errors.append(np.concatenate(error_rows)[:length])
-        return loss, states, errors
+            trajectories.append(take(concatenate(list(rows)), slice(length)))
+        return loss, trajectories
 
     def _sweeps(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, list]]:
         """For each record, where its first state is, and the results of its chunks."""
@@ -170,7 +183,7 @@ class PredictorObjective:
             gradient[theta], curvature[np.ix_(theta, theta)] = penalty[1:]
         for own, results in self._sweeps(vector):
             where = np.concatenate([np.arange(self.n_shared), own])
-            for part, slope, block, _, _ in results:
+            for part, slope, block, _ in results:
                 loss += float(part)
                 gradient[where] += np.asarray(slope)
                 curvature[np.ix_(where, where)] += np.asarray(block)

@@ -12,7 +12,7 @@ from sksysid._backend.model import Frozen, Params
 from sksysid._backend.problem import Record
 
 _LONGEST_HORIZON = 200
-_REST_WEIGHT = 0.1  # of staying at rest, against matching the mean output
+_REST_WEIGHT = 0.01  # of staying at rest, against matching the mean output
 
 
 class Linearisation(NamedTuple):
@@ -33,6 +33,7 @@ class Scales(NamedTuple):
     centre: np.ndarray  # a state near rest that gives the mean output
     state: np.ndarray  # the change of each state that moves an output by its spread
     output: np.ndarray
+    drift: np.ndarray  # how far typical inputs move the state from the centre in a step
 
 
 def linearise(frozen: Frozen, p: Params, x: np.ndarray, u: np.ndarray) -> Linearisation:
@@ -86,7 +87,11 @@ def find_scales(
                 break
         else:
             break
-    return Scales(x, _state_scale(here, x, y_scale, horizon), y_scale)
+    inputs = np.vstack([record.u for record in records])
+    probes = inputs[np.linspace(0, len(inputs) - 1, 8).astype(int)]
+    moves = [linearise(frozen, p, x, probe).x_next - x for probe in probes]
+    drift = np.median(np.abs(np.nan_to_num(moves)), axis=0)
+    return Scales(x, _state_scale(here, x, y_scale, horizon), y_scale, drift)
 
 
 def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:

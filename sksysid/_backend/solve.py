@@ -12,6 +12,7 @@ from sksysid._backend.model import Frozen, Model, Params
 from sksysid._backend.prediction_error import minimise_errors
 from sksysid._backend.problem import Options, Record
 from sksysid._backend.task import Solution, Task
+from sksysid._backend.threads import one_blas_thread
 from sksysid._backend.variational import maximise_bound
 
 _SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
@@ -39,7 +40,9 @@ def solve(
     task = Task(Frozen(model), layout, records, options, guess)
     generator = np.random.default_rng(options.seed)
     tasks = [task, *(_scatter(task, generator) for _ in range(options.n_init - 1))]
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    # Only the convolution family multiplies matrices large enough to gain by threads.
+    threads = one_blas_thread(options.objective != "convolution")
+    with jax.enable_x64(True), np.errstate(all="ignore"), threads:
         solutions = (_run(each, information) for each in tasks)
         return max(solutions, key=lambda solution: solution.history[-1])
 

@@ -16,17 +16,16 @@ from sksysid._backend.model import Frozen, Params
 from sksysid._backend.problem import Options, Record, System
 from sksysid._backend.scales import linearise, typical_input
 from sksysid._backend.solve import solve
-from sksysid._backend.task import Solution
+from sksysid._backend.task import Solution, Task
 from sksysid._backend.variational import has_gaps
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.grey_box_cautions import data_cautions
 from sksysid._fitting.grey_box_errors import add_standard_errors, split_like
 from sksysid._fitting.grey_box_start import starting_entries
 from sksysid._fitting.linear_attributes import linear_attributes, restore_linear
 from sksysid._fitting.result import Fit
 from sksysid._fitting.solver_size import check_solver_size
 from sksysid.models import LinearGreyBox, StateSpaceModel
-
-_SAMPLES_PER_PARAMETER = 5
 
 
 def fit_grey_box(
@@ -54,9 +53,10 @@ def fit_grey_box(
             options = replace(options, init="auto")
         bounds = lower, upper
         solution = solve(model, start, free, records, options, None, bounds, True)
-        layout = Layout.of(start, free, bounds)
-        fit = _describe(model, solution, records, options, layout.size)
-        add_standard_errors(fit, layout, solution.params, solution.information)
+        task = Task(Frozen(model), Layout.of(start, free, bounds), records, options)
+        fit = _describe(model, solution, records, task.layout.size)
+        fit.cautions += data_cautions(dataset, records, task.layout.size)
+        add_standard_errors(fit, task, solution.params, solution.information)
     return fit
 
 
@@ -101,7 +101,6 @@ def _describe(
     model: StateSpaceModel,
     solution: Solution,
     records: list[Record],
-    options: Options,
     n_parameters: int,
 ) -> Fit:
     p = {name: np.array(value) for name, value in solution.params.items()}
@@ -129,15 +128,7 @@ def _describe(
     if isinstance(model, LinearGreyBox):
         attributes |= _linear_attributes(model, solution, attributes)
 
-    cautions = list(solution.cautions)
-    n_observed = sum(int(np.isfinite(record.y).sum()) for record in records)
-    if n_observed < _SAMPLES_PER_PARAMETER * n_parameters:
-        cautions.append(
-            f"There are few samples for the parameters: {n_observed} measured values "
-            f"for {n_parameters}, those of the noise included. The estimates are "
-            "unreliable. Record more data, or fix some parameters."
-        )
-    return Fit(attributes, {"params": p}, cautions, solution.stop_reason)
+    return Fit(attributes, {"params": p}, solution.cautions, solution.stop_reason)
 
 
 def _linear_attributes(
@@ -147,7 +138,8 @@ def _linear_attributes(
     A, B, C, D = map(np.asarray, _matrices(Frozen(model), attributes["params_"]))
     Q, R, S, gain = attributes["Q_"], attributes["R_"], np.zeros(C.T.shape), None
     if predictor is not None and model.noise == "gaussian":
-        gain, R = A @ predictor.gain, covariance_of(predictor.log_chol)
+        gain = A @ predictor.gain
+        R = covariance_of(predictor.log_chol) + np.diag(p["floor_R"])
         Q, S = gain @ R @ gain.T, gain @ R
     prior = p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T
     system = LinearSystem(

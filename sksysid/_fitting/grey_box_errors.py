@@ -1,11 +1,14 @@
 """Standard errors of a grey-box model's parameters, by name."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sksysid._backend.layout import Layout, flatten
+from sksysid._backend.layout import flatten
 from sksysid._backend.model import Params
+from sksysid._backend.predictor_information import structural_information
+from sksysid._backend.task import Task
 from sksysid._fitting.result import Fit
 from sksysid._fitting.standard_errors import invert_information
 
@@ -15,14 +18,14 @@ _MEANINGLESS = 1e3  # relative error from which any parameter is
 
 
 def add_standard_errors(
-    fit: Fit, layout: Layout, params: Params, information: np.ndarray | None
+    fit: Fit, task: Task, params: Params, information: np.ndarray | None
 ) -> None:
     """Add ``params_std_``, ``params_cov_``, and cautions about single parameters.
 
-    ``layout`` holds the starting values. The covariance has a row for every entry of
+    ``task`` holds the starting values. The covariance has a row for every entry of
     ``params_``, in its order; those of fixed entries are zero.
     """
-    reported = fit.attributes["params_"]
+    layout, reported = task.layout, fit.attributes["params_"]
     labels = np.array(_labels(reported), dtype=object)
     positions = layout.unflatten(np.arange(len(layout.values)))
     entries = np.array([i for name in reported for i in positions[name].ravel()], int)
@@ -42,7 +45,9 @@ def add_standard_errors(
 
     std, size = np.linalg.norm(factor, axis=1), np.abs(values[wanted])
     start = np.abs(layout.values[layout.index][wanted])
-    undetermined |= std > _MEANINGLESS * np.maximum(size, start)
+    undetermined |= (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
+    if "lower_bound_" in fit.attributes and (entangled.any() or fit.stop_reason):
+        undetermined |= _redundant(replace(task, layout=layout.at(params)), wanted)
     vague = entangled & (std > _VAGUE * size) & ~undetermined
 
     root = np.zeros((len(entries), factor.shape[1]))
@@ -75,6 +80,22 @@ def add_standard_errors(
     ]:
         if chosen.any():
             fit.cautions.append(text.format(", ".join(labels[rows[chosen]])))
+
+
+def _redundant(task: Task, wanted: np.ndarray) -> np.ndarray:
+    """Which parameters can change together and leave the outputs as they are.
+
+    The bound hides this when they rescale a state, because the prior on the first
+    state then adds a little curvature.
+    """
+    information = structural_information(task)
+    dynamic = np.diag(information) > 0
+    model: Any = task.frozen.model
+    given = getattr(model, "process_noise", None)
+    known_noise = dynamic.all() or not (given is None or callable(given))
+    if known_noise or not np.isfinite(information).all():
+        return np.zeros(len(wanted), bool)  # that noise does fix the states' scale
+    return invert_information(information, wanted).undetermined & dynamic[wanted]
 
 
 def split_like(params: dict[str, Any], flat: np.ndarray) -> dict[str, Any]:

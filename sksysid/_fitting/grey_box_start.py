@@ -17,6 +17,7 @@ from sksysid.models._param import Entry
 
 _NOISE_SHARE = 0.1  # of each state's and output's spread
 _PRIOR_WIDTH = 100.0  # in spreads
+_STATE_FLOOR, _OUTPUT_FLOOR = 1e-7, 1e-5  # the least noise, in spreads
 
 
 def _entry(value: Any, free: Any) -> Entry:
@@ -43,6 +44,9 @@ def starting_entries(
     entries |= resumed
     given = _initial_state(model, n_states)
     entries |= _prior(*(given or (np.zeros(n_states), np.eye(n_states))))
+    # Stand-ins give p its final structure, so that the checks compile nothing twice.
+    entries["floor_Q"] = _entry(np.zeros(n_states), False)
+    entries["floor_R"] = _entry(np.zeros(n_outputs), False)
 
     frozen, p = Frozen(model), {name: entry.value for name, entry in entries.items()}
     check_shapes(model, p, n_inputs, n_outputs)
@@ -53,10 +57,16 @@ def starting_entries(
     check_start(frozen, p, x, typical_input(records))
 
     scales = find_scales(frozen, p, records, x)
-    for key, spread in [("log_chol_Q", scales.state), ("log_chol_R", scales.output)]:
-        if key in estimated and key not in resumed:
-            value = np.diag(np.log(_NOISE_SHARE * spread))
-            entries[key] = entries[key]._replace(value=value)
+    # The process noise starts large enough for the states to follow the data, however
+    # wrong the starting dynamics are.
+    noises = {
+        "log_chol_Q": np.hypot(_NOISE_SHARE * scales.state, scales.drift),
+        "log_chol_R": _NOISE_SHARE * scales.output,
+    }
+    for key in set(estimated) - set(resumed):
+        entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
+    entries["floor_Q"] = _entry((_STATE_FLOOR * scales.state) ** 2, False)
+    entries["floor_R"] = _entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
     return entries

@@ -160,8 +160,8 @@ def find_finite_state(
     if calls[culprit].name == "measurement_logpdf" and np.isnan(samples.y[row]).any():
         cure = "That row is partly missing: leave out the channels where y is NaN."
     raise ValueError(
-        f"{calls[culprit].name} is not finite at the starting parameters, for row {row} "
-        f"of the data and the states {', '.join(map(str, candidates))}. {cure}"
+        f"{calls[culprit].name} is not finite at the starting parameters, for row "
+        f"{row} of the data and the states {', '.join(map(str, candidates))}. {cure}"
     )
 
 
@@ -185,8 +185,9 @@ def check_start(frozen: Frozen, p: Params, x: np.ndarray, u: np.ndarray) -> None
             0 if np.isfinite(at.y).all() and np.isfinite(at.slope).all() else 1
         ]
         raise ValueError(
-            f"One step of the model, or its derivative, is not finite at the state {x}. "
-            f"Check {name} and the starting values in params, or give an initial_state."
+            f"One step of the model, or its derivative, is not finite at the state "
+            f"{x}. Check {name} and the starting values in params, or give an "
+            "initial_state."
         )
     if not model._additive:
         return
@@ -214,7 +215,7 @@ def is_covariance(matrix: np.ndarray) -> bool:
 
 def _not_a_covariance(name: str, matrix: np.ndarray) -> ValueError:
     return ValueError(
-        f"{name} is {matrix.tolist()} at the start, which is not symmetric and positive "
-        "definite. Give every variance a positive value, however small, or pass None "
-        "to estimate the covariance."
+        f"{name} is {matrix.tolist()} at the start, which is not symmetric and "
+        "positive definite. Give every variance a positive value, however small, or "
+        "pass None to estimate the covariance."
     )

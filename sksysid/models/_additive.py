@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from sksysid._backend.densities import (
-    chol_from_log,
     cholesky,
+    floored_covariance,
     normal_logpdf,
     observed_logpdf,
 )
@@ -23,7 +23,8 @@ class AdditiveNoiseModel(StateSpaceModel):
     """Normal process noise, and normal or Student-t measurement noise, on two means.
 
     A covariance that the user leaves as None is ``log_chol_Q`` or ``log_chol_R`` of
-    ``p``. Student-t noise adds ``log_dof``.
+    ``p``, plus the variances ``floor_Q`` or ``floor_R`` if ``p`` has them. Student-t
+    noise adds ``log_dof``.
     """
 
     noise: Any = "gaussian"
@@ -51,12 +52,12 @@ class AdditiveNoiseModel(StateSpaceModel):
         self, x: Array, u: Array, u_next: Array, p: Params
     ) -> Array:
         """Covariance of the process noise."""
-        return _covariance(self.process_noise, p, "log_chol_Q", len(x))
+        return _covariance(self.process_noise, p, "Q", len(x))
 
     def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
         """Covariance of the measurement noise; for Student t, its scale matrix."""
         n_outputs = len(self.measurement_mean(x, u, p))
-        return _covariance(self.measurement_noise, p, "log_chol_R", n_outputs)
+        return _covariance(self.measurement_noise, p, "R", n_outputs)
 
     def _estimated_covariances(self) -> list[str]:
         """The keys of ``p`` that stand in for covariances that were not given."""
@@ -81,6 +82,5 @@ def call(function: Function, x: Array, u: Array, p: Params) -> Array:
 
 def _covariance(noise: Any, p: Params, key: str, size: int) -> Array:
     if noise is None:
-        chol = chol_from_log(p[key])
-        return chol @ chol.T
+        return floored_covariance(p[f"log_chol_{key}"], p.get(f"floor_{key}"))
     return as_covariance(noise(p) if callable(noise) else noise, size)

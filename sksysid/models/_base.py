@@ -15,7 +15,15 @@ from sksysid._backend.fingerprint import fingerprint
 from sksysid._backend.model import Params
 from sksysid.models._param import Entry, check_param
 
-_RESERVED = ("log_chol_Q", "log_chol_R", "log_dof", "initial_mean", "initial_chol")
+_RESERVED = (
+    "log_chol_Q",
+    "log_chol_R",
+    "floor_Q",
+    "floor_R",
+    "log_dof",
+    "initial_mean",
+    "initial_chol",
+)
 
 
 class StateSpaceModel(BaseEstimator):
