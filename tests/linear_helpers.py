@@ -1,0 +1,81 @@
+"""Small random linear problems, and dense oracles that share no code with the package."""
+
+import numpy as np
+from scipy import linalg, stats
+
+from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.moments import Moments
+from sksysid._backend.linear.system import LinearSystem
+from sksysid._backend.problem import Record
+
+
+def random_covariance(size, rng):
+    factor = rng.standard_normal((size, size))
+    return 0.1 * factor @ factor.T + 0.05 * np.eye(size)
+
+
+def random_system(n_states, n_inputs, n_outputs, rng, radius=0.8):
+    A = rng.standard_normal((n_states, n_states))
+    return LinearSystem(
+        A=radius * A / np.abs(np.linalg.eigvals(A)).max(),
+        B=rng.standard_normal((n_states, n_inputs)),
+        C=rng.standard_normal((n_outputs, n_states)),
+        D=rng.standard_normal((n_outputs, n_inputs)),
+        Q=random_covariance(n_states, rng),
+        R=random_covariance(n_outputs, rng),
+        S=np.zeros((n_states, n_outputs)),
+        state_offset=rng.standard_normal(n_states),
+        output_offset=rng.standard_normal(n_outputs),
+        initial_mean=rng.standard_normal(n_states),
+        initial_cov=30 * np.eye(n_states) + random_covariance(n_states, rng),
+    )
+
+
+def random_records(lengths, n_inputs, n_outputs, rng):
+    return [
+        Record(rng.standard_normal((n, n_inputs)), rng.standard_normal((n, n_outputs)))
+        for n in lengths
+    ]
+
+
+def evidence_of(records, max_lag, whole=True):
+    """Without ``whole``, the excerpt is partial and the lag moments must serve."""
+    moments = [Moments.of(np.hstack([y, u]), max_lag) for u, y in records]
+    return Evidence(
+        records if whole else [Record(u[:5], y[:5]) for u, y in records], moments
+    )
+
+
+def joint_normal(system, u):
+    """Means and covariances of all the stacked states and all the stacked outputs."""
+    n, (n_outputs, n_states) = len(u), system.C.shape
+    both = np.block([[system.Q, system.S], [system.S.T, system.R]])
+    sources = linalg.block_diag(system.initial_cov, *[both] * n)
+    pick = np.eye(len(sources))
+    mean, of_sources, rows = system.initial_mean, pick[:n_states], []
+    for k in range(n):
+        w, v = np.split(pick[n_states + k * len(both) :][: len(both)], [n_states])
+        y = system.C @ mean + system.D @ u[k] + system.output_offset
+        rows.append((mean, y, of_sources, system.C @ of_sources + v))
+        mean = system.A @ mean + system.B @ u[k] + system.state_offset
+        of_sources = system.A @ of_sources + w
+    x, y, X, Y = (np.concatenate(part) for part in zip(*rows))
+    return x, y, X @ sources @ X.T, X @ sources @ Y.T, Y @ sources @ Y.T
+
+
+def dense_log_likelihood(system, record):
+    _, mean, _, _, cov = joint_normal(system, record.u)
+    seen = ~np.isnan(record.y.ravel())
+    return stats.multivariate_normal(mean[seen], cov[np.ix_(seen, seen)]).logpdf(
+        record.y.ravel()[seen]
+    )
+
+
+def dense_posterior(system, record):
+    """Means ``(n, nx)`` and covariances ``(n, nx, n, nx)`` of the states."""
+    x, y, xx, xy, yy = joint_normal(system, record.u)
+    seen = ~np.isnan(record.y.ravel())
+    gain = np.linalg.solve(yy[np.ix_(seen, seen)], xy[:, seen].T).T
+    shape = len(record.y), len(system.A)
+    mean = x + gain @ (record.y.ravel() - y)[seen]
+    return mean.reshape(shape), (xx - gain @ xy[:, seen].T).reshape(shape * 2)
