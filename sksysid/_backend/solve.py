@@ -11,6 +11,9 @@ from sksysid._backend.layout import Bounds, Layout
 from sksysid._backend.model import Frozen, Model, Params
 from sksysid._backend.prediction_error import minimise_errors
 from sksysid._backend.problem import Options, Record
+from sksysid._backend.stochastic.pieces import Reader
+from sksysid._backend.stochastic.refine import solve_by_batches
+from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution, Task
 from sksysid._backend.threads import one_blas_thread
 from sksysid._backend.variational import maximise_bound
@@ -27,13 +30,14 @@ def solve(
     states: list[Any] | None = None,
     bounds: Bounds | None = None,
     information: bool = False,
+    readers: list[Reader] | None = None,
 ) -> Solution:
     """Fit the entries of ``params`` that ``free`` marks, keeping the best of n_init.
 
     ``free`` and each of ``bounds`` have the structure and shapes of ``params``.
     ``states`` guesses each record's states as the fields of `Moments`; by default
     they come from an extended Kalman smoother. ``information`` asks for the curvature
-    in the free entries.
+    in the free entries. Mini-batches come from ``readers`` if given.
     """
     layout = Layout.of(params, free, bounds)
     guess = None if states is None else [Moments(*moments) for moments in states]
@@ -43,11 +47,13 @@ def solve(
     # Only the convolution family multiplies matrices large enough to gain by threads.
     threads = one_blas_thread(options.objective != "convolution")
     with jax.enable_x64(True), np.errstate(all="ignore"), threads:
-        solutions = (_run(each, information) for each in tasks)
+        solutions = (_run(each, information, readers) for each in tasks)
         return max(solutions, key=lambda solution: solution.history[-1])
 
 
-def _run(task: Task, information: bool) -> Solution:
+def _run(task: Task, information: bool, readers: list[Reader] | None) -> Solution:
+    if by_batches(task.options):
+        return solve_by_batches(task, information, readers)
     if task.options.objective in ("prediction", "simulation"):
         return minimise_errors(task, information)
     return maximise_bound(task, information)

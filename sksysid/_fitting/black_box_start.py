@@ -1,7 +1,6 @@
 """The linear model from which the general solvers start a black-box fit."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +23,6 @@ def linear_start(search: Search, warm: LinearSystem | None) -> LinearSystem:
 
     ``search`` keeps the table from which it chose the order.
     """
-    search.options = replace(search.options, n_init=1)
     with one_blas_thread(), np.errstate(all="ignore"):
         system = search.candidates(search.order())[0] if warm is None else warm
         if warm is None and search.options.init == "zeros":

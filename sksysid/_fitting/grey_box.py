@@ -13,9 +13,12 @@ from sksysid._backend.filter_system import FilterSystem
 from sksysid._backend.layout import Layout
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.model import Frozen, Params
+from sksysid._backend.prediction_error import EXCERPT
 from sksysid._backend.problem import Options, Record, System
 from sksysid._backend.scales import linearise, typical_input
 from sksysid._backend.solve import solve
+from sksysid._backend.stochastic.pieces import Reader, read_excerpt
+from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution, Task
 from sksysid._backend.variational import has_gaps
 from sksysid._data.dataset import Dataset
@@ -39,7 +42,8 @@ def fit_grey_box(
             'states. Leave n_states as "auto" for a grey-box model.'
         )
     _check_size(dataset, model, options, gaps=False)
-    records = dataset.load()
+    readers: list[Reader] = [*dataset.sources]
+    records = read_excerpt(readers, EXCERPT) if by_batches(options) else dataset.load()
     if has_gaps(records):
         _check_size(dataset, model, options, gaps=True)
 
@@ -52,7 +56,9 @@ def fit_grey_box(
         if earlier is not None:
             options = replace(options, init="auto")
         bounds = lower, upper
-        solution = solve(model, start, free, records, options, None, bounds, True)
+        solution = solve(
+            model, start, free, records, options, None, bounds, True, readers
+        )
         task = Task(Frozen(model), Layout.of(start, free, bounds), records, options)
         fit = _describe(model, solution, records, task.layout.size)
         fit.cautions += data_cautions(dataset, records, task.layout.size)

@@ -6,6 +6,7 @@ from sksysid.models._discrete import DiscreteModel
 from sksysid.models._duffing import Duffing
 from sksysid.models._linear import LinearModel
 from sksysid.models._linear_grey_box import LinearGreyBox
+from sksysid.models._neural import NeuralModel
 from sksysid.models._param import Param
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Duffing",
     "LinearGreyBox",
     "LinearModel",
+    "NeuralModel",
     "Param",
     "StateSpaceModel",
 ]

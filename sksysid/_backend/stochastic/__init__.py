@@ -1,0 +1,1 @@
+"""The mini-batch solver, for the convolution smoother and for prediction errors."""
