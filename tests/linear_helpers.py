@@ -1,4 +1,4 @@
-"""Small random linear problems, and dense oracles that share no code with the package."""
+"""Random linear problems, and dense oracles that share no code with the package."""
 
 import numpy as np
 from scipy import linalg, stats
@@ -48,7 +48,7 @@ def evidence_of(records, max_lag, whole=True):
 
 def joint_normal(system, u):
     """Means and covariances of all the stacked states and all the stacked outputs."""
-    n, (n_outputs, n_states) = len(u), system.C.shape
+    n, n_states = len(u), len(system.A)
     both = np.block([[system.Q, system.S], [system.S.T, system.R]])
     sources = linalg.block_diag(system.initial_cov, *[both] * n)
     pick = np.eye(len(sources))

@@ -2,7 +2,11 @@
 
 import numpy as np
 
+from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
+from sksysid._backend.linear.chart import NOISE_FLOOR
+from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.moments import window_gram
+from sksysid._backend.linear.predictor import Predictor
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.preparation import Prepared
 
@@ -21,6 +25,37 @@ def data_cautions(
             "lower n_states."
         )
     return cautions + _poor_excitation(prepared, dataset, n_states)
+
+
+def model_cautions(evidence: Evidence, predictor: Predictor) -> list[str]:
+    cautions, n_samples = [], evidence.n_samples
+    noisy = np.linalg.eigvalsh(predictor.innovation_cov)[0] > 100 * NOISE_FLOOR
+    if noisy and spectral_radius(predictor.closed_loop) > 1 - 4 / n_samples:
+        cautions.append(
+            "The predictor has a mode that takes much of the record, or longer, to "
+            f"die out. {n_samples} samples cannot show how noise drives it, so "
+            "predictions may drift on new data. Give a longer record, or lower n_states."
+        )
+    if spectral_radius(predictor.A) > 1 + 10 / n_samples and _acts_at_once(
+        evidence, predictor
+    ):
+        cautions.append(
+            "The plant is unstable, so it ran under feedback, and u and y are related "
+            "within a sample. If the controller reads y[k] to set u[k], that biases D "
+            "and the poles. In that case use LinearModel(feedthrough=False)."
+        )
+    return cautions
+
+
+def _acts_at_once(evidence: Evidence, predictor: Predictor) -> bool:
+    """Whether the feedthrough is significant, given the last few samples."""
+    n_states = len(predictor.gain)
+    D = predictor.matrix[n_states:, n_states:-1]
+    if not D.any() or evidence.n_windows(4) < 10:
+        return False
+    n_inputs, scale = evidence.n_inputs, inverse_factor(predictor.innovation_cov)
+    fresh_input = evidence.window_factor(4)[-n_inputs:, -n_inputs:]
+    return bool(np.sum((scale @ D @ fresh_input) ** 2) > 9 + 2 * D.size)
 
 
 def _set_aside(prepared: Prepared, dataset: Dataset) -> list[str]:

@@ -1,5 +1,6 @@
 """The tuned route: black-box linear models with Gaussian noise."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +19,7 @@ from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Options
 from sksysid._backend.threads import one_blas_thread
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.cautions import data_cautions
+from sksysid._fitting.cautions import data_cautions, model_cautions
 from sksysid._fitting.linear_attributes import linear_attributes, restore_linear
 from sksysid._fitting.memory import refuse_if_too_large
 from sksysid._fitting.preparation import Prepared, refuse_long_record
@@ -115,17 +116,15 @@ def _solve(prepared: Prepared, search: Search, starts: list[LinearSystem]) -> Ou
     options, evidence, noise = search.options, search.evidence, search.structure.noise
     if options.objective == "convolution" and not evidence.has_gaps:
         return _solve_convolution(search, starts)
-    if options.objective == "prediction":
-        starts = [
-            converted(start, search.structure, evidence.n_samples) for start in starts
-        ]
-        if cost := search.fitting_window(starts[0], noise):
-            descent = search.optimise(cost, starts)
-            if (wider := search.fitting_window(descent.system, noise)) is cost:
-                return Outcome(descent)
-            if wider:
-                return Outcome(search.optimise(wider, [descent.system]))
-            starts = [descent.system]
+    if options.objective == "prediction" and (
+        cost := search.fitting_window(starts[0], noise)
+    ):
+        descent = search.optimise(cost, starts)
+        if (wider := search.fitting_window(descent.system, noise)) is cost:
+            return Outcome(descent)
+        if wider:
+            return Outcome(search.optimise(wider, [descent.system]))
+        starts = [descent.system]
 
     if evidence.has_gaps and prepared.dataset is not None:
         refuse_long_record(prepared.dataset, options, len(starts[0].A), gaps=True)
@@ -193,6 +192,10 @@ def describe(
     descent, units, evidence = outcome.descent, prepared.units, prepared.evidence
     system, n_states = descent.system, len(descent.system.A)
     variational = search.structure.noise == "independent"
+    if search.structure.noise == "innovation":
+        # A predictor pole just outside the circle has a mirror image, as likely, inside.
+        with suppress(np.linalg.LinAlgError):
+            system = converted(system, Structure("innovation"), evidence.n_samples)
     predictor = predictor_of(system, "independent" if variational else "innovation")
     if evidence.is_short:
         prior = system.initial_mean, np.linalg.cholesky(system.initial_cov)
@@ -239,7 +242,9 @@ def describe(
     return Fit(
         attributes,
         memory,
-        data_cautions(prepared, dataset, n_states, n_parameters) + outcome.cautions,
+        data_cautions(prepared, dataset, n_states, n_parameters)
+        + model_cautions(evidence, predictor)
+        + outcome.cautions,
         f"The objective was still improving after {len(descent.history)} iterations. "
         "Raise max_iter or tol, or lower n_states: spare states slow a fit down.",
     )

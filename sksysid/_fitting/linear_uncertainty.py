@@ -10,6 +10,7 @@ from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.problem import Record
 from sksysid._backend.threads import one_blas_thread
 from sksysid._fitting.excerpt import training_excerpt
+from sksysid._fitting.grey_box import grey_box_uncertainty
 from sksysid._fitting.linear import structure_of
 from sksysid._fitting.linear_attributes import restore_linear
 from sksysid._fitting.preparation import delayed_records
@@ -22,8 +23,6 @@ def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearS
     fitted = restore_linear(fit.attributes)
     zero = LinearSystem(*map(np.zeros_like, fitted.system))
     if "params_cov_" in fit.attributes:
-        from sksysid._fitting.grey_box import grey_box_uncertainty
-
         return fitted.system, [
             zero._replace(**d) for d in grey_box_uncertainty(model, fit)
         ]

@@ -4,8 +4,10 @@ from typing import Any
 
 from sksysid._backend.problem import Options, System
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.black_box import fit_black_box, restore_black_box
 from sksysid._fitting.digest import Digest, MissingSamples
 from sksysid._fitting.excerpt import keep_excerpt
+from sksysid._fitting.grey_box import fit_grey_box, restore_grey_box
 from sksysid._fitting.linear import fit_linear, refuse_large_problem
 from sksysid._fitting.linear_attributes import restore_linear
 from sksysid._fitting.preparation import empty_digest, prepare, prepare_digest
@@ -33,12 +35,8 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
         if options.objective == "convolution" and not prepared.evidence.has_gaps:
             result.memory["digest"] = prepared.digest.to_plain()
     elif isinstance(model, LinearModel):
-        from sksysid._fitting.black_box import fit_black_box
-
         result = fit_black_box(dataset, model, options, previous)
     else:
-        from sksysid._fitting.grey_box import fit_grey_box
-
         result = fit_grey_box(dataset, model, options, previous)
     keep_excerpt(result, dataset)
     return result
@@ -100,9 +98,5 @@ def restore(model: Any, fitted: Fit) -> System:
     if type(model) is LinearModel and model.noise == "gaussian":
         return restore_linear(fitted.attributes)
     if isinstance(model, LinearModel):
-        from sksysid._fitting.black_box import restore_black_box
-
         return restore_black_box(model, fitted)
-    from sksysid._fitting.grey_box import restore_grey_box
-
     return restore_grey_box(model, fitted)

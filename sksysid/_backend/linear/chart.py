@@ -111,9 +111,11 @@ class _SquareRoot:
 class Chart:
     """A step holds the free matrix entries, then the two noise matrices."""
 
-    def __init__(self, origin: LinearSystem, structure: Structure) -> None:
+    def __init__(
+        self, origin: LinearSystem, structure: Structure, free: np.ndarray | None = None
+    ) -> None:
         self.origin, self.noise = origin, structure.noise
-        self.free = free_entries(origin, structure)
+        self.free = free_entries(origin, structure) if free is None else free
         self._matrix, self._output_root = origin.matrix, _SquareRoot(origin.R)
         sizes = [self.free.sum(), 0, self._output_root.size]
         if self.noise == "independent":

@@ -23,10 +23,7 @@ from sksysid._backend.linear.likelihood import total
 from sksysid._backend.linear.moments import windows
 from sksysid._backend.linear.predictor import Gradient
 from sksysid._backend.linear.smoother_taps import smoother_taps
-from sksysid._backend.linear.steady_covariance import (
-    best_covariance,
-    covariance_cost,
-)
+from sksysid._backend.linear.steady_covariance import CovarianceCost
 from sksysid._backend.linear.system import LinearSystem
 
 _MAX_STEPS = 300
@@ -62,6 +59,7 @@ class ConvolutionBound:
         stretches = [m for m in padded.moments if m.n_rows > width]
         self.n_records = len(stretches)
         self.n_samples = sum(m.n_rows - 2 * M for m in stretches)
+        self._of_covariance = CovarianceCost(self.n_samples, self.n_records)
         n_outputs = evidence.n_outputs
         self._n_channels = n_channels = n_outputs + evidence.n_inputs
         size = 1 + width * n_channels
@@ -92,8 +90,7 @@ class ConvolutionBound:
         self._correction: np.ndarray | float = 0.0
 
     def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
-        counts = self.n_samples, self.n_records
-        covariance = covariance_cost(system, best_covariance(system, *counts), *counts)
+        covariance = self._of_covariance(system)
         return total([self.mean_cost(system, self._solve(system)), covariance])
 
     def kernel(self, system: LinearSystem) -> tuple[np.ndarray, np.ndarray]:

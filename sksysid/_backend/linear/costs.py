@@ -22,7 +22,7 @@ from sksysid._backend.linear.predictor import (
     steady_predictor,
     through_riccati,
 )
-from sksysid._backend.linear.steady_covariance import best_covariance, covariance_cost
+from sksysid._backend.linear.steady_covariance import CovarianceCost
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Record
 
@@ -59,13 +59,14 @@ def likelihood_cost(records: list[Record], noise: Noise) -> Cost:
 
 
 def steady_state_cost(records: list[Record]) -> Cost:
-    counts = sum(len(y) for _, y in records), len(records)
+    n_samples = sum(len(y) for _, y in records)
+    of_covariance = CovarianceCost(n_samples, len(records))
 
     def function(system: LinearSystem) -> tuple[float, Gradient]:
-        covariance = covariance_cost(system, best_covariance(system, *counts), *counts)
-        return total([kalman_cost(system, records, means_only=True), covariance])
+        of_means = kalman_cost(system, records, means_only=True)
+        return total([of_means, of_covariance(system)])
 
-    return Cost(function, counts[0])
+    return Cost(function, n_samples)
 
 
 def predictor_memory(system: LinearSystem, limit: int) -> int:

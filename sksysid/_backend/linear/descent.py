@@ -1,7 +1,8 @@
 """The optimiser of linear models: damped scoring steps, refined by L-BFGS."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -49,12 +50,15 @@ class _Stage:
         system: LinearSystem,
         structure: Structure,
         excerpt: list[Record],
+        free: np.ndarray | None,
     ) -> None:
-        system = standardise(system, structure, excerpt)
+        """Without the mask of ``free`` entries, the basis and the prior start anew."""
+        if free is None:
+            system = standardise(system, structure, excerpt)
         if structure.noise == "output":
             system = with_output_noise(system, excerpt)
         self._cost, self._stable = cost, structure.stable
-        self.chart = Chart(system, structure)
+        self.chart = Chart(system, structure, free)
         point = self._evaluate(np.zeros(self.chart.size))
         if point is None:
             raise np.linalg.LinAlgError("the cost is not finite")
@@ -109,7 +113,7 @@ class _Stage:
             damping *= 10
         return _MOST_DAMPING
 
-    def secant_step(self, tol: float) -> bool:
+    def _secant_step(self, tol: float) -> bool:
         """Take an L-BFGS step, unless it would gain next to nothing."""
         direction = self._direction()
         promise = -direction @ self.point.slope
@@ -135,6 +139,14 @@ class _Stage:
             self._pairs.append((move / np.sqrt(bend), change / np.sqrt(bend)))
         self.point = new
         return True
+
+    def secant_steps(self, tol: float, most: int, record: Report) -> bool:
+        """Take up to ``most`` steps; tell whether they ran out of things to gain."""
+        for _ in range(most):
+            if not self._secant_step(tol):
+                return True
+            record(self.point.cost)
+        return False
 
     def revived_noise(self, tol: float) -> LinearSystem | None:
         """A better model with more noise, where a square root is stuck at zero."""
@@ -167,42 +179,53 @@ def descend(
     max_iter: int,
     report: Report = silent,
 ) -> Descent:
-    """Minimise a cost. It has converged once steps gain less than ``tol`` each."""
+    """Minimise a cost. It has converged once steps gain less than ``tol`` each.
+
+    The basis, and with it the prior, is renewed whenever the model has improved by
+    some nats. If that undoes the gain, the steps were only working on the prior,
+    and the next renewal has to wait longer.
+    """
     result, damping, n_stalls = Descent(system), 1e-8, 0
-    for count in range(max_iter):
-        try:
-            with np.errstate(all="ignore"):
-                stage = _Stage(cost, system, structure, excerpt)
-                before = stage.point.value
-                if count == 0:
-                    result.system, result.cost = stage.chart.origin, stage.point.cost
-                elif stage.point.cost > result.cost + 1:
-                    break  # a new basis cannot cost that much, unless rounding rules
-                damping = stage.damped_step(damping, tol)
-                costly = stage.chart.size > _COSTLY_CHART
-                length = _LONGEST_STAGE if costly else min(3 + count**2, _LONGEST_STAGE)
-                settled, n_steps = damping >= _MOST_DAMPING, 0
-                while True:
-                    result.history.append(stage.point.cost)
-                    report(-stage.point.cost)
-                    n_steps += 1
-                    if settled or n_steps >= length or len(result.history) >= max_iter:
-                        break
-                    if settled := not stage.secant_step(tol):
-                        break
-                system = stage.chart.at(stage.point.step)
-                result.system, result.cost = system, stage.point.cost
-                gain = before - stage.point.value
-                n_stalls = n_stalls + 1 if gain < tol * n_steps else 0
-                if n_stalls > 1 or (settled and damping < 2e-8 and gain < 1e-2):
-                    revived = stage.revived_noise(tol)
-                    if revived is None:
-                        result.converged = True
-                        break
-                    system, n_stalls = revived, 0
-        except np.linalg.LinAlgError:
-            break
-        if len(result.history) >= max_iter:
-            break
-        damping = max(min(damping, 1.0) / 30, _LEAST_DAMPING)
+    free, gain, patience = None, 0.0, max(1 / cost.n_samples, 1e-3)
+
+    def record(value: Any) -> None:
+        result.history.append(value)
+        report(-value)
+
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for count in range(max_iter):
+            stage = _Stage(cost, system, structure, excerpt, free)
+            before, n_before = stage.point, len(result.history)
+            if before.cost > result.cost + 1:
+                break  # no basis costs that much, unless rounding has taken over
+            if free is None:
+                if before.cost - result.cost > gain / 2:
+                    patience = 4 * gain
+                free, gain = stage.chart.free, 0.0
+            result.system, result.cost = stage.chart.origin, before.cost
+
+            damping = stage.damped_step(damping, tol)
+            record(stage.point.cost)
+            most = _LONGEST_STAGE
+            if stage.chart.size < _COSTLY_CHART:
+                most = min(2 + count**2, most)
+            most = min(most, max_iter - len(result.history))
+            settled = damping >= _MOST_DAMPING or stage.secant_steps(tol, most, record)
+            result.system = system = stage.chart.at(stage.point.step)
+            result.cost, progress = stage.point.cost, before.value - stage.point.value
+
+            gain += progress
+            stalled = progress < tol * (len(result.history) - n_before)
+            n_stalls = n_stalls + 1 if stalled else 0
+            if gain > patience:
+                free = None
+            elif n_stalls > 1 or (settled and damping < 2e-8):
+                revived = stage.revived_noise(tol)
+                if revived is None:
+                    result.converged = True
+                    break
+                system, n_stalls = revived, 0
+            if len(result.history) >= max_iter:
+                break
+            damping = max(min(damping, 1.0) / 30, _LEAST_DAMPING)
     return result

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksysid._backend.linear.algebra import inverse_factor, powers
+from sksysid._backend.linear.algebra import inverse_factor, powers, spectral_radius
 from sksysid._backend.linear.predictor import (
     Gradient,
     Predictor,
@@ -100,13 +100,33 @@ def _misfit(predictor: Predictor, runs: list[Run]) -> tuple[float, Gradient]:
     return value + sum(run.shift @ run.shift for run in runs) / 2, gradient
 
 
+def _doubt(
+    predictor: Predictor, run: Run, factor: np.ndarray
+) -> tuple[float, Gradient]:
+    """The cost of not knowing the first state: one unforced run for each direction."""
+    states = (run.transient @ (factor @ np.linalg.inv(run.shift_precision))).mT
+    silence = np.zeros((*states.shape[:2], run.inputs.shape[1]))
+    _, gradient = _squared_errors(predictor, silence, states, -states @ predictor.C.T)
+    return float(np.log(np.abs(np.diag(run.shift_precision))).sum()), gradient
+
+
 def prediction_cost(
     predictor: Predictor, records: list[Record], mean: np.ndarray, cov: np.ndarray
 ) -> tuple[float, Gradient]:
-    """The prediction-error criterion, with each first state estimated."""
-    runs = run_records(predictor, records, mean, np.linalg.cholesky(cov))
+    """The prediction-error criterion.
+
+    The first state is integrated out. Fitted instead, it would let a barely stable
+    predictor imitate the noise. A free run has no such loop, and fits it.
+    """
+    factor, has_feedback = np.linalg.cholesky(cov), predictor.gain.any()
     n_samples = sum(len(y) for _, y in records)
-    return total([_misfit(predictor, runs), normalising_cost(predictor, n_samples)])
+    if has_feedback and spectral_radius(predictor.closed_loop) > 1 + 2 / n_samples:
+        raise np.linalg.LinAlgError("the predictor is not stable")
+    runs = run_records(predictor, records, mean, factor)
+    terms = [_misfit(predictor, runs), normalising_cost(predictor, n_samples)]
+    return total(
+        terms + [_doubt(predictor, run, factor) for run in runs if has_feedback]
+    )
 
 
 def kalman_cost(
@@ -126,14 +146,8 @@ def kalman_cost(
     if not means_only:
         terms.append(normalising_cost(predictor, sum(len(y) for _, y in records)))
         for run in runs:
-            # The doubt about the first state acts as one unforced run per column.
+            terms.append(_doubt(predictor, run, factor))
             spread = np.linalg.inv(run.shift_precision)
-            states = (run.transient @ (factor @ spread)).mT
-            silence = np.zeros((*states.shape[:2], run.inputs.shape[1]))
-            _, gradient = _squared_errors(
-                predictor, silence, states, -states @ predictor.C.T
-            )
-            terms.append((np.log(np.abs(np.diag(run.shift_precision))).sum(), gradient))
             by_spread = by_spread + np.eye(len(spread)) - spread @ spread.T
     value, gradient = total(terms)
     whiten = np.linalg.inv(factor)

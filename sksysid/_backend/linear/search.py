@@ -118,7 +118,10 @@ class Search:
         evidence, widest = self.evidence, self.evidence.moments[0].max_lag + 1
         if evidence.is_short or evidence.has_gaps:
             return None
-        memory = predictor_memory(system, widest)
+        try:
+            memory = predictor_memory(system, widest)
+        except np.linalg.LinAlgError:
+            return None
         width = min(16 * -(-3 * memory // 32), widest)
         if memory > widest or evidence.n_windows(width) < 0.98 * evidence.n_samples:
             return None
@@ -184,8 +187,7 @@ class Search:
         for system in sorted(systems, key=promise)[:count]:
             cost = on_excerpt
             if noise != "output":
-                with suppress(np.linalg.LinAlgError):
-                    cost = self.fitting_window(system, noise) or on_excerpt
+                cost = self.fitting_window(system, noise) or on_excerpt
             if noise == "independent":
                 cost = with_lively_noise(cost)
             results.append(self._descend(cost, system, structure, tol, 40, report))

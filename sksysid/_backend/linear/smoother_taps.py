@@ -9,7 +9,7 @@ from sksysid._backend.linear.system import LinearSystem
 
 
 def smoother_taps(system: LinearSystem, M: int) -> tuple[np.ndarray, np.ndarray]:
-    """The taps within ``M`` samples, ``(n_states, n_channels, 2M + 1)``, and the bias."""
+    """The taps, ``(n_states, n_channels, 2M + 1)``, and the bias."""
     A, C, n_states = system.A, system.C, len(system.A)
     n_fft = fft.next_fast_len(max(6 * M, 256), real=True)
     z = np.exp(2j * np.pi * fft.rfftfreq(n_fft))[:, None, None]

@@ -7,7 +7,12 @@ from scipy.linalg import block_diag, schur
 
 from sksysid._backend.linear.algebra import lyapunov, spectral_radius, symmetric
 from sksysid._backend.linear.basis import PRIOR_VARIANCE, standardise
-from sksysid._backend.linear.chart import NOISE_FLOOR, Structure, with_innovations
+from sksysid._backend.linear.chart import (
+    NOISE_FLOOR,
+    Structure,
+    predictor_of,
+    with_innovations,
+)
 from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.predictor import steady_predictor
 from sksysid._backend.linear.subspace import (
@@ -67,6 +72,13 @@ def stabilised(system: LinearSystem, radius: float) -> LinearSystem:
     return system._replace(A=basis @ form @ basis.T)
 
 
+def _is_stable_predictor(system: LinearSystem) -> bool:
+    """Whether all the noise is one innovation, which the model can recover."""
+    gain = predictor_of(system, "innovation").gain
+    explained = np.allclose(gain @ system.S.T, system.Q, rtol=1e-9, atol=0)
+    return explained and spectral_radius(system.A - gain @ system.C) < 1
+
+
 def converted(
     system: LinearSystem, structure: Structure, n_samples: int
 ) -> LinearSystem:
@@ -76,6 +88,8 @@ def converted(
     if structure.noise == "output":
         return system._replace(Q=0 * system.Q, S=0 * system.S)
     if structure.noise == "independent" and not system.S.any() and system.Q.any():
+        return system
+    if structure.noise == "innovation" and _is_stable_predictor(system):
         return system
     identity = np.eye(len(system.A))
     floor = max(1e-9 * np.trace(system.Q), NOISE_FLOOR)

@@ -4,6 +4,7 @@ For a linear model it does not depend on the data. The steady-state and the
 convolution families share it, and differ only in their means.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,16 @@ def error_process(system: LinearSystem, per_sample: np.ndarray) -> SteadyCovaria
 
 
 def best_covariance(
-    system: LinearSystem, n_samples: int, n_records: int
+    system: LinearSystem,
+    n_samples: int,
+    n_records: int,
+    near: SteadyCovariance | None = None,
 ) -> SteadyCovariance:
     """Maximise the ELBO over the covariances, end effects included.
 
     The entropy of the first states takes ``marginal^-1`` per record from the
-    information. Newton's method makes that amount agree with the result.
+    information. Newton's method makes that amount agree with the result, starting
+    from the result for a model ``near`` this one if that is closer than nothing.
     """
     n_transitions, identity = n_samples - n_records, np.eye(len(system.A))
     share = n_records / n_transitions
@@ -61,9 +66,14 @@ def best_covariance(
 
     taken = np.zeros_like(identity)
     found, root, mismatch = attempt(taken)
+    if near is not None and near.marginal.shape == identity.shape:
+        with suppress(np.linalg.LinAlgError):
+            guess = np.linalg.inv(near.marginal)
+            if np.linalg.norm((trial := attempt(guess))[2]) < np.linalg.norm(mismatch):
+                taken, (found, root, mismatch) = guess, trial
     for _ in range(60):
         size = np.linalg.norm(mismatch)
-        if size < 1e-9:
+        if size < 1e-8:
             break
         step = _newton_step(found.transition, root, mismatch, share)
         for length in 0.5 ** np.arange(12 if size > 1e-4 else 1):
@@ -131,3 +141,15 @@ def covariance_cost(
         n_transitions * (pull - drift) / 2,
         n_samples * symmetric(precision - seen @ C.T @ precision) / 2,
     )
+
+
+class CovarianceCost:
+    """``covariance_cost`` at the best covariance, for a sequence of similar models."""
+
+    def __init__(self, n_samples: int, n_records: int) -> None:
+        self._counts = n_samples, n_records
+        self._last: SteadyCovariance | None = None
+
+    def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
+        self._last = best_covariance(system, *self._counts, self._last)
+        return covariance_cost(system, self._last, *self._counts)

@@ -88,10 +88,8 @@ def subspaces(evidence: Evidence, horizon: int, structure: Structure) -> list[Su
     width = 2 * horizon + 1
     factor, count = evidence.window_factor(width), evidence.n_windows(width)
     constant, samples = factor[:1], factor[1:].reshape(width, n_channels, -1)
-    if structure.offset:
-        centred = samples * (np.arange(len(factor)) > 0)
-    else:
-        centred = samples
+    # The factor's first column is the constant's direction.
+    centred = samples * (np.arange(len(factor)) >= structure.offset)
 
     def flat(rows: np.ndarray) -> np.ndarray:
         return rows.reshape(-1, len(factor))
