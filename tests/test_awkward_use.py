@@ -13,6 +13,7 @@ from front_helpers import (
     assert_finite,
     assert_recovers,
     plant,
+    warns,
 )
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
@@ -89,7 +90,7 @@ def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
 
     u, y = plant(990, pole=0.99, seed=1)
     y[300:320] = np.nan
-    with compilations() as events:
+    with compilations() as events, warns("at a bound"):
         twin = clone(estimator).fit(u, y)
     assert not events
     assert 0.94 < twin.params_["a"] <= 0.95

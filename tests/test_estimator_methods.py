@@ -138,6 +138,14 @@ def test_lists_and_stacks_answer_in_kind(fitted, data):
     assert_array_equal(futures[1], fitted.forecast(us[1], ys[1], u_future=u[:5]))
 
 
+def test_record_of_one_row(fitted, data):
+    u, y = data[0][:1], data[1][:1]
+    prior = fitted.initial_state_mean_, fitted.initial_state_cov_
+    expected = condition(*dense_moments(fitted, u, *prior), [0, 1], y[0])[0][2:]
+    assert_allclose(fitted.smooth(u, y)[0], [expected], atol=1e-6)
+    assert_allclose(fitted.predict(u), simulate(fitted, u, fitted.state_mean_))
+
+
 def test_pandas_in_pandas_out(frames):
     u, y, estimator = frames
     assert estimator.dt_ == 2

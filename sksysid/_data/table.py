@@ -1,7 +1,9 @@
 """One array, frame or nested list of the user's, as numbers and labels."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -94,6 +96,11 @@ def _as_array(data: Any, name: str, columns: list[Any] | None) -> Any:
         and hasattr(data, "__getitem__")
     )
     if not is_sliceable:
+        if isinstance(data, str | Mapping | PathLike):
+            raise ValueError(
+                f"{name} is a {type(data).__name__}, but must be an array or a frame. "
+                "Load it first, as with pandas.read_csv or pandas.DataFrame."
+            )
         try:
             data = np.asarray(data)
         except ValueError as error:

@@ -1,5 +1,7 @@
 """Where records start, and the sampling time, from an index or from row labels."""
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -49,12 +51,7 @@ def starts_from_index(
         index = index.get_level_values(-1)
     if isinstance(index, pd.RangeIndex) and index.step > 0:
         return starts, None
-    if index.dtype == object:
-        index = index.infer_objects()
-        if index.inferred_type == "date":
-            index = pd.DatetimeIndex(index)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+    index = _as_times(index)
     if index.dtype.kind not in "iufmM":
         return starts, None
     if index.hasnans:
@@ -85,6 +82,20 @@ def starts_from_index(
     else:
         _check_even(index, intervals / step, rows, step)
     return np.union1d(starts, rows[gaps]), float(f"{step:.12g}") if is_time else None
+
+
+def _as_times(index: Any) -> Any:
+    """Dates, periods and ISO 8601 text as timestamps; any other index as it is."""
+    import pandas as pd
+
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind != "O":
+        return index
+    if re.match(r"\d{4}-\d\d-\d\d", str(index[0])):
+        with suppress(TypeError, ValueError):
+            return pd.to_datetime(index.astype(object), format="ISO8601", utc=True)
+    return index.infer_objects()
 
 
 def _usual_step(intervals: np.ndarray, is_time: bool) -> float:

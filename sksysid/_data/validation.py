@@ -107,7 +107,7 @@ def tiny_record_cautions(dataset: Dataset) -> list[str]:
         f"The data has many tiny records: {n_tiny} of {n_records} are shorter than 20 "
         "samples, and no transition is counted between them. If rows are missing, put "
         "them back with NaN in y (DataFrame.reindex). If this is a shuffled split, use "
-        "TimeSeriesSplit instead."
+        "TimeSeriesSplit instead. If the times are only rounded, drop them and pass dt."
     ]
 
 

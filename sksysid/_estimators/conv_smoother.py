@@ -10,6 +10,7 @@ from sksysid import _fitting
 from sksysid._backend.problem import Objective
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.docstrings import with_shared_docs
+from sksysid._estimators.options import check_model
 
 
 @with_shared_docs
@@ -113,6 +114,9 @@ class GVIConvSmoother(StateSpaceEstimator):
     ) -> Self:
         """Add a chunk of a stream, and update the model.
 
+        The result is that of ``fit`` on all chunks so far. It needs a Gaussian
+        ``LinearModel`` and rows without NaN.
+
         Parameters
         ----------
         u, y : array-like, or lists of them
@@ -131,12 +135,14 @@ class GVIConvSmoother(StateSpaceEstimator):
         if not isinstance(new_record, bool | np.bool_):
             raise ValueError(f"new_record must be True or False, got {new_record!r}.")
         if self.__sklearn_is_fitted__():
-            model, options = self.model_, replace(self._options(), dt=self.dt_)
+            model = check_model(self.model)
+            options = replace(self._options(), dt=self.dt_)
             dataset, _ = self._check_measured(u, y, records)
             previous = self._current_fit()
             description = {
                 name: getattr(self, name) for name in self._description_names
             }
+            description["model_"] = model
             description["n_samples_"] += dataset.n_samples
         else:
             dataset, model, options, description = self._prepare(u, y, records)

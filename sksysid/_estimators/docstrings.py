@@ -95,7 +95,7 @@ n_samples_ : int
     Rows of the training data.
 n_features_in_, n_outputs_ : int
     Number of inputs and of outputs.
-feature_names_in_ : ndarray of shape (n_features_in_,)
+feature_names_in_ : ndarray of shape (n_inputs,)
     Column names of ``u``, if it was a frame with text labels.
 input_names_, output_names_ : list of str
     Names of the channels in messages, reports and plots.

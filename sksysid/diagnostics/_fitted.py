@@ -86,6 +86,4 @@ def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrice
 def _start_alike(given: list[Record], kept: list[Record]) -> bool:
     first, second = given[0].y, kept[0].y
     n_rows = min(len(first), len(second))
-    tolerance = 1e-9 * np.abs(np.nan_to_num(second)).max(axis=0)
-    differences = np.nan_to_num(np.abs(first[:n_rows] - second[:n_rows]))
-    return bool((differences <= tolerance).all())
+    return np.array_equal(first[:n_rows], second[:n_rows], equal_nan=True)

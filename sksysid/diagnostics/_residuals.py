@@ -148,21 +148,27 @@ def _conclude(
     residuals: list[np.ndarray],
     others: list[np.ndarray],
 ) -> ResidualTest:
-    """Compare the statistic with a chi-square of the mean that it should have."""
+    """Compare the statistic with a chi-square of the same mean and variance."""
     estimator = evidence.estimator
-    # Fitting takes correlation out of the training data, and the error of the
-    # parameters puts as much into other data of the same length.
-    shift = min(n_absorbed, estimator.n_parameters_)
-    shift *= min(1.0, evidence.n_samples / estimator.n_samples_)
-    dof = float(n_terms - shift if evidence.is_training else n_terms + shift)
-    p_value = stats.chi2.sf(statistic, dof) if n_terms and dof >= 1 else np.nan
+    # Each parameter changes the variance of one term. Fitting takes it out of the
+    # training data, and its error adds as much to fresh data of that length.
+    n_changed = min(n_absorbed, estimator.n_parameters_, n_terms)
+    share = min(1.0, evidence.n_samples / estimator.n_samples_)
+    weight = 1 - share if evidence.is_training else 1 + share
+    mean, half_variance = (n_terms + n_changed * (weight**k - 1) for k in (1, 2))
+    dof = 0.0
+    if mean > 0:
+        statistic, dof = statistic * mean / half_variance, mean**2 / half_variance
+    p_value = stats.chi2.sf(statistic, dof) if dof >= 1 else np.nan
 
     squares = [e**2 for e in residuals], [x**2 for x in others]
     scale = np.sqrt(np.outer(*(np.vstack(own).sum(axis=0) for own in squares)))
     scale[scale == 0] = np.inf
     correlation = _lag_products(residuals, others, lags) / scale
     bound = stats.norm.ppf(0.975) * np.sqrt(_lag_products(*squares, lags)) / scale
-    return ResidualTest(float(statistic), dof, float(p_value), lags, correlation, bound)
+    return ResidualTest(
+        float(statistic), float(dof), float(p_value), lags, correlation, bound
+    )
 
 
 def _check_lags(n_lags: Any, default: int) -> int:
