@@ -1,0 +1,42 @@
+"""Sphinx configuration. The build needs no network."""
+
+import sksysid
+
+project = "sksysid"
+release = sksysid.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+default_role = "literal"
+html_show_copyright = False
+html_theme_options = {"description": "System identification for scikit-learn"}
+
+autodoc_typehints = "none"  # the docstrings give types, with shapes
+autodoc_member_order = "bysource"
+autodoc_default_options = {"members": True, "inherited-members": "BaseException,tuple"}
+numpydoc_show_class_members = False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "ignore_pattern": r"benchmarks",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
+
+def skip_routing(app, what, name, member, skip, options):
+    """Leave out scikit-learn's routing methods, whose text links to its own manual."""
+    is_routing = name == "get_metadata_routing" or name.endswith("_request")
+    return True if is_routing else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_routing)
