@@ -23,6 +23,7 @@ from sksysid._backend.linear.costs import (
     likelihood_cost,
     moment_cost,
     steady_state_cost,
+    with_forgetting,
 )
 from sksysid._backend.linear.information import information
 from sksysid._backend.linear.likelihood import run_records
@@ -201,6 +202,14 @@ def costs(records, gappy):
         "simulation": ("output", likelihood_cost(gappy, "output")),
         "gappy bound": ("independent", likelihood_cost(gappy, "independent")),
         "gappy prediction": ("innovation", likelihood_cost(gappy, "innovation")),
+        "forgetful bound": (
+            "independent",
+            with_forgetting(steady_state_cost(records), "independent", 9),
+        ),
+        "forgetful prediction": (
+            "innovation",
+            with_forgetting(likelihood_cost(records, "innovation"), "innovation", 9),
+        ),
         "moment bound": ("independent", moment_cost(long, 20, "independent")),
         "moment prediction": ("innovation", moment_cost(long, 20, "innovation")),
     }

@@ -3,10 +3,10 @@
 import numpy as np
 
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
-from sksysid._backend.linear.chart import NOISE_FLOOR
 from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.moments import window_gram
 from sksysid._backend.linear.predictor import Predictor
+from sksysid._backend.linear.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.preparation import Prepared
 
@@ -27,22 +27,21 @@ def data_cautions(
     return cautions + _poor_excitation(prepared, dataset, n_states)
 
 
-def model_cautions(evidence: Evidence, predictor: Predictor) -> list[str]:
-    cautions, n_samples = [], evidence.n_samples
-    noisy = np.linalg.eigvalsh(predictor.innovation_cov)[0] > 100 * NOISE_FLOOR
-    if noisy and spectral_radius(predictor.closed_loop) > 1 - 4 / n_samples:
+def model_cautions(search: Search, predictor: Predictor) -> list[str]:
+    cautions, evidence = [], search.evidence
+    if search.never_forgets:
         cautions.append(
-            "The predictor has a mode that takes much of the record, or longer, to "
-            f"die out. {n_samples} samples cannot show how noise drives it, so "
-            "predictions may drift on new data. Give a longer record, or lower n_states."
+            f"{evidence.n_samples} samples cannot show how noise drives the slowest "
+            "mode: the best-fitting predictor never forgets its start. A weak prior "
+            "damps it as far as the data allow, but predictions may still drift on "
+            "new data. Give a longer record, or lower n_states."
         )
-    if spectral_radius(predictor.A) > 1 + 10 / n_samples and _acts_at_once(
-        evidence, predictor
-    ):
+    unstable = spectral_radius(predictor.A) > 1 + 10 / evidence.n_samples
+    if unstable and _acts_at_once(evidence, predictor):
         cautions.append(
-            "The plant is unstable, so it ran under feedback, and u and y are related "
-            "within a sample. If the controller reads y[k] to set u[k], that biases D "
-            "and the poles. In that case use LinearModel(feedthrough=False)."
+            "The plant is unstable, so it ran under feedback, and u and y are "
+            "related within a sample. If the controller reads y[k] to set u[k], that "
+            "biases D and the poles. In that case use LinearModel(feedthrough=False)."
         )
     return cautions
 
@@ -63,17 +62,18 @@ def _set_aside(prepared: Prepared, dataset: Dataset) -> list[str]:
     for channel in np.flatnonzero(~units.kept):
         if channel < units.n_outputs:
             cautions.append(
-                f"Column {channel} ({dataset.output_names[channel]!r}) of y is constant, "
-                "or a copy or combination of the outputs before it. It says nothing of "
-                "the dynamics, and is predicted from that relation. Check the sensor, "
-                "or remove the column."
+                f"Column {channel} ({dataset.output_names[channel]!r}) of y is "
+                "constant, or a copy or combination of the outputs before it. It says "
+                "nothing of the dynamics, and is predicted from that relation. Check "
+                "the sensor, or remove the column."
             )
         else:
             column = channel - units.n_outputs
             cautions.append(
-                f"Column {column} ({dataset.input_names[column]!r}) of u is constant, or "
-                "a copy or combination of the inputs before it. Its own effect cannot be "
-                "told, and is set to zero. Vary it independently, or remove the column."
+                f"Column {column} ({dataset.input_names[column]!r}) of u is constant, "
+                "or a copy or combination of the inputs before it. Its own effect "
+                "cannot be told, and is set to zero. Vary it independently, or remove "
+                "the column."
             )
     if (
         not any(y.any() for _, y in prepared.evidence.excerpt)
@@ -112,9 +112,9 @@ def _poor_excitation(prepared: Prepared, dataset: Dataset, n_states: int) -> lis
         rank = int(np.sum(sizes > 1e-7 * sizes[-1]))
         if rank < needed:
             cautions.append(
-                f"Input {dataset.input_names[column]!r} cannot excite a model of order "
-                f"{n_states}: it is persistently exciting of order {rank}, and {needed} "
-                "is needed. The model holds only at the input's frequencies. Use a "
-                "richer input, or lower n_states."
+                f"Input {dataset.input_names[column]!r} cannot excite a model of "
+                f"order {n_states}: it is persistently exciting of order {rank}, and "
+                f"{needed} is needed. The model holds only at the input's frequencies. "
+                "Use a richer input, or lower n_states."
             )
     return cautions

@@ -105,7 +105,7 @@ class Digest:
     def _parts(
         self, source: Source, first: int, offset: int, recent: np.ndarray
     ) -> Iterable[Stretch]:
-        """Stretches for the rows from ``first``; row 0 is at ``offset`` in the stream."""
+        """Stretches of the rows from ``first``. In the stream, row 0 is ``offset``."""
         settings, longest = replace(self, stretches=[]), self.delays.max(initial=0)
 
         def task(start: int, stop: int) -> tuple[Callable[..., Stretch], Any, Any]:

@@ -180,8 +180,11 @@ def _window_too_short(
     if remainder > 0.3 or remainder < 1e-4:
         return remainder > 0.3
     cost = likelihood_cost(search.evidence.excerpt, "independent")
-    start = converted(start, search.structure, cost.n_samples)
-    loss = cost.function(fitted)[0] - cost.function(start)[0]
+    try:
+        start = converted(start, search.structure, cost.n_samples)
+        loss = cost.function(fitted)[0] - cost.function(start)[0]
+    except np.linalg.LinAlgError:
+        return False
     return loss > 0.03 * cost.n_samples * search.evidence.n_outputs + 5 * len(start.A)
 
 
@@ -193,7 +196,7 @@ def describe(
     system, n_states = descent.system, len(descent.system.A)
     variational = search.structure.noise == "independent"
     if search.structure.noise == "innovation":
-        # A predictor pole just outside the circle has a mirror image, as likely, inside.
+        # A predictor pole just outside the circle has an equally likely one inside.
         with suppress(np.linalg.LinAlgError):
             system = converted(system, Structure("innovation"), evidence.n_samples)
     predictor = predictor_of(system, "independent" if variational else "innovation")
@@ -243,7 +246,7 @@ def describe(
         attributes,
         memory,
         data_cautions(prepared, dataset, n_states, n_parameters)
-        + model_cautions(evidence, predictor)
+        + model_cautions(search, predictor)
         + outcome.cautions,
         f"The objective was still improving after {len(descent.history)} iterations. "
         "Raise max_iter or tol, or lower n_states: spare states slow a fit down.",

@@ -68,8 +68,8 @@ def partial_fit(
         )
     except MissingSamples:
         raise ValueError(
-            "y has NaN, and partial_fit needs complete rows. Pass the stretches between "
-            "the gaps with new_record=True, or give the whole record to fit."
+            "y has NaN, and partial_fit needs complete rows. Pass the stretches "
+            "between the gaps with new_record=True, or give the whole record to fit."
         ) from None
     prepared = prepare_digest(digest, model, len(dataset.output_names))
     result = fit_linear(prepared, dataset, model, options, None)

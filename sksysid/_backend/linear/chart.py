@@ -80,7 +80,7 @@ class _SquareRoot:
 
     def __init__(self, cov: np.ndarray) -> None:
         variances, self._axes = np.linalg.eigh(cov)
-        self.roots = np.sqrt(np.maximum(variances - NOISE_FLOOR, 1e-3 * NOISE_FLOOR))
+        self.roots = np.sqrt(np.maximum(variances - NOISE_FLOOR, 1e-10 * NOISE_FLOOR))
         self._upper = np.triu_indices(len(cov))
         self.size = len(self._upper[0])
 

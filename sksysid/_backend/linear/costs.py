@@ -134,6 +134,23 @@ def with_lively_noise(cost: Cost) -> Cost:
     return Cost(function, cost.n_samples)
 
 
+def with_forgetting(cost: Cost, noise: Noise, nats: float) -> Cost:
+    """Add a barrier that keeps the predictor's poles off the unit circle."""
+
+    def function(system: LinearSystem) -> tuple[float, Gradient]:
+        predictor = predictor_of(system, noise)
+        barrier, by_closed = instability(predictor.closed_loop)
+        by_closed, n_states = nats * by_closed, len(by_closed)
+        by_matrix = np.zeros_like(predictor.matrix)
+        by_matrix[:, :n_states] = np.vstack([by_closed, -predictor.gain.T @ by_closed])
+        gradient = Gradient(by_matrix, -by_closed @ predictor.C.T, 0 * system.R)
+        if noise == "independent":
+            gradient = through_riccati(*steady_predictor(system), gradient)
+        return total([cost.function(system), (nats * barrier, gradient)])
+
+    return Cost(function, cost.n_samples)
+
+
 def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
     """The barrier ``-log det(I - A (x) A)``, which no basis alters; its gradient."""
     poles = np.linalg.eigvals(A)

@@ -198,10 +198,11 @@ def descend(
             before, n_before = stage.point, len(result.history)
             if before.cost > result.cost + 1:
                 break  # no basis costs that much, unless rounding has taken over
+            setback = before.cost - result.cost
             if free is None:
-                if before.cost - result.cost > gain / 2:
+                if setback > gain / 2:
                     patience = 4 * gain
-                free, gain = stage.chart.free, 0.0
+                free, gain, setback = stage.chart.free, 0.0, 0.0
             result.system, result.cost = stage.chart.origin, before.cost
 
             damping = stage.damped_step(damping, tol)
@@ -212,7 +213,8 @@ def descend(
             most = min(most, max_iter - len(result.history))
             settled = damping >= _MOST_DAMPING or stage.secant_steps(tol, most, record)
             result.system = system = stage.chart.at(stage.point.step)
-            result.cost, progress = stage.point.cost, before.value - stage.point.value
+            result.cost = stage.point.cost
+            progress = before.value - stage.point.value - max(setback, 0)
 
             gain += progress
             stalled = progress < tol * (len(result.history) - n_before)

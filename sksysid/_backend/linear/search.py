@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksysid._backend.linear.algebra import spectral_radius
-from sksysid._backend.linear.chart import Noise, Structure
+from sksysid._backend.linear.chart import NOISE_FLOOR, Noise, Structure, predictor_of
 from sksysid._backend.linear.costs import (
     Cost,
     likelihood_cost,
     moment_cost,
     predictor_memory,
+    with_forgetting,
     with_lively_noise,
 )
 from sksysid._backend.linear.descent import Descent, descend
@@ -24,6 +25,7 @@ from sksysid._backend.progress import Report, progress, silent
 
 DEFAULT_MAX_ITER = 2000
 _N_RIVALS = 3
+_FORGETTING_NATS = 2.0
 _SIGNIFICANT_NATS = 4.0  # a one-sided likelihood-ratio test at about 0.2 %
 
 
@@ -37,6 +39,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self.order_selection: dict[str, np.ndarray] | None = None
+        self.never_forgets = False  # of the last optimum, before any prior
         self._rng = np.random.default_rng(self.options.seed)
         self._starts: Starts | None = None
         self._moment_costs: dict[tuple[int, Noise], Cost] = {}
@@ -89,15 +92,45 @@ class Search:
         return self.options.tol * min(1 + 2 * n_open**2, 1000)
 
     def optimise(self, cost: Cost, systems: list[LinearSystem]) -> Descent:
-        """Minimise a cost from each start, and keep the best result."""
-        tol = self.tolerance(len(systems[0].A))
+        """Minimise a cost from each start, and keep the best result.
+
+        On a short record the optimum can lie where the predictor never forgets, and
+        such a model drifts on new data. A weak prior then moves it off that edge.
+        """
+        tol, noise = self.tolerance(len(systems[0].A)), self.structure.noise
         max_iter = self.options.max_iter or DEFAULT_MAX_ITER
         with progress(self.options.verbose, "fit") as report:
-            results = [
-                self._descend(cost, system, self.structure, tol, max_iter, report)
-                for system in systems
-            ]
-        return min(results, key=lambda result: result.cost)
+
+            def run(cost: Cost, start: LinearSystem) -> Descent:
+                return self._descend(cost, start, self.structure, tol, max_iter, report)
+
+            best, start = min(
+                ((run(cost, s), s) for s in systems), key=lambda r: r[0].cost
+            )
+            self.never_forgets = np.isfinite(best.cost) and self._never_forgets(
+                best.system
+            )
+            if not self.never_forgets:
+                return best
+            damped = run(with_forgetting(cost, noise, _FORGETTING_NATS), start)
+        with suppress(np.linalg.LinAlgError):
+            plain = cost.function(damped.system)[0] / cost.n_samples
+            affordable = _SIGNIFICANT_NATS * (1 + len(start.A)) / cost.n_samples
+            if np.isfinite(damped.cost) and plain < best.cost + affordable:
+                history = [value - damped.cost + plain for value in damped.history]
+                return Descent(damped.system, plain, damped.converged, history)
+        return best
+
+    def _never_forgets(self, system: LinearSystem) -> bool:
+        if self.structure.noise == "output":
+            return False
+        try:
+            predictor = predictor_of(system, self.structure.noise)
+        except np.linalg.LinAlgError:
+            return False
+        noisy = np.linalg.eigvalsh(predictor.innovation_cov)[0] > 100 * NOISE_FLOOR
+        slowest = spectral_radius(predictor.closed_loop)
+        return bool(noisy and slowest > np.exp(-4 / self.evidence.n_samples))
 
     def add_noise_model(self, system: LinearSystem, records: list[Record]) -> Descent:
         """Fit innovations to a simulation model, with its dynamics held."""
