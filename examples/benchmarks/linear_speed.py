@@ -55,9 +55,7 @@ def main():
 
     began = time.perf_counter()
     subprocess.run([sys.executable, "-c", FIRST_CALL], check=True)
-    print(
-        f"New process, imports and a 1000-sample fit: {time.perf_counter() - began:.1f} s"
-    )
+    print(f"New process and a 1000-sample fit: {time.perf_counter() - began:.1f} s")
     for seed in range(arguments.seeds):
         sizes = {"n_states": 10, "n_inputs": 4, "n_outputs": 4}
         data = make_linear_system(100_000, **sizes, random_state=seed)

@@ -46,7 +46,8 @@ def sizes(n_states, arguments):
         print(
             f"  {type(model).__name__:16}{seconds:6.1f} s, {seconds / one_pass:.1f} "
             f"passes, error ratio {impulse_response_error_ratio(data, model):.1e}, "
-            f"objective minus true log-likelihood {model.objective_history_[-1] - truth:+.4f}"
+            "objective minus true log-likelihood "
+            f"{model.objective_history_[-1] - truth:+.4f}"
         )
 
 

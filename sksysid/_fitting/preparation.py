@@ -1,7 +1,6 @@
 """From a dataset to the scaled, delayed evidence of a black-box fit."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -36,10 +35,11 @@ class Prepared:
 
 
 def input_delays(model: Any, n_inputs: int) -> np.ndarray:
-    given = getattr(model, "input_delay", 0)
+    given: Any = getattr(model, "input_delay", 0)
     delays = list(given) if np.ndim(given) == 1 else [given] * max(n_inputs, 1)
     if not all(
-        isinstance(d, Integral) and not isinstance(d, bool) and d >= 0 for d in delays
+        isinstance(d, int | np.integer) and not isinstance(d, bool) and d >= 0
+        for d in delays
     ):
         raise ValueError(
             f"input_delay={given!r} is not valid. Give a whole number of samples, zero "
@@ -113,7 +113,7 @@ def prepare_digest(
             f"{digest.delays.max(initial=0)} for input_delay. Give longer records."
         )
     n_samples = sum(stretch.moments.n_rows for stretch in stretches)
-    mean = sum(stretch.moments.sums for stretch in stretches) / n_samples
+    mean = np.sum([s.moments.sums for s in stretches], axis=0) / n_samples
     cov = sum(stretch.moments.products[0] for stretch in stretches) / n_samples
     cov = cov - np.outer(mean, mean)
     if complete_y is not None:

@@ -22,6 +22,11 @@ def inverse_factor(covariance: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
 
 
+def upper_factor(matrix: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def matrix_power(covariance: np.ndarray, power: float, floor: float = 0) -> np.ndarray:
     """A power of a symmetric matrix whose eigenvalues are first raised to a floor."""
     values, vectors = np.linalg.eigh(symmetric(covariance))

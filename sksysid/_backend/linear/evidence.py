@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cholesky
 
+from sksysid._backend.linear.algebra import upper_factor
 from sksysid._backend.linear.moments import Moments, window_gram, windows
 from sksysid._backend.problem import Record
 
@@ -96,7 +97,7 @@ class Evidence:
                 if len(y) >= width
             ]
             ridge = 1e-8 * np.sqrt(count) * np.eye(size)
-            return np.linalg.qr(np.vstack([*stacked, ridge]), "r").T
+            return upper_factor(np.vstack([*stacked, ridge])).T
         gram = window_gram([m for m in self.moments if m.n_rows >= width], width)
         for jitter in 10.0 ** np.arange(-13, -3):
             gram[np.diag_indices(size)] += jitter * count

@@ -83,7 +83,7 @@ def _smooth(system: Any, *record: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _call(function: Any, system: LinearSystem, record: Record) -> Any:
     """Pad to one of a few lengths, so that compiled code is reused."""
     n_samples = len(record.y)
-    grain = max(256, 1 << (n_samples.bit_length() - 2))
+    grain = max(256, 2 ** n_samples.bit_length() // 4)
     padding = ((0, -n_samples % grain), (0, 0))
     u, y = np.pad(record.u, padding), np.pad(record.y, padding, constant_values=np.nan)
     with jax.enable_x64(True):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve, orth, rsf2csf, schur
 
-from sksysid._backend.linear.algebra import inverse_factor
+from sksysid._backend.linear.algebra import inverse_factor, upper_factor
 from sksysid._backend.linear.steady_covariance import error_process
 from sksysid._backend.linear.system import LinearSystem
 
@@ -108,7 +108,7 @@ class SpectralSolver:
         moving = inverse_factor(system.Q) @ (np.eye(n_states) - self._turns * system.A)
         seen = inverse_factor(system.R) @ system.C
         stacked = np.hstack([moving, np.broadcast_to(seen, (len(moving), *seen.shape))])
-        roots = np.linalg.inv(np.linalg.qr(stacked, "r"))
+        roots = np.linalg.inv(upper_factor(stacked))
         inverses = roots @ roots.conj().mT
 
         def by_frequency(rows: np.ndarray) -> np.ndarray:

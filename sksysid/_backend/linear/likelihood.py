@@ -10,7 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksysid._backend.linear.algebra import inverse_factor, powers, spectral_radius
+from sksysid._backend.linear.algebra import (
+    inverse_factor,
+    powers,
+    spectral_radius,
+    upper_factor,
+)
 from sksysid._backend.linear.predictor import (
     Gradient,
     Predictor,
@@ -55,8 +60,8 @@ def run_records(
         rows = np.concatenate(
             [response[:span], (errors[:span] @ whiten.T)[..., None]], axis=-1
         )
-        upper = np.linalg.qr(
-            np.vstack([np.eye(n_states, n_states + 1), rows[~missing[:span]]]), "r"
+        upper = upper_factor(
+            np.vstack([np.eye(n_states, n_states + 1), rows[~missing[:span]]])
         )[:n_states]
         shift = solve_triangular(upper[:, :-1], upper[:, -1], check_finite=False)
         correction = transient[:span] @ (factor @ shift)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from sksysid._backend.linear.algebra import upper_factor
 from sksysid._backend.linear.chart import NOISE_FLOOR, Structure
 from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.system import LinearSystem, split_matrix
@@ -15,7 +16,7 @@ _MAX_FEATURES = 1000
 def _regress(targets: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     """Least-squares coefficients between rows that stand for signals."""
     size = len(regressors)
-    upper = np.linalg.qr(np.vstack([regressors, targets]).T, "r")
+    upper = upper_factor(np.vstack([regressors, targets]).T)
     return solve_triangular(upper[:size, :size], upper[:size, size:]).T
 
 
@@ -103,7 +104,7 @@ def subspaces(evidence: Evidence, horizon: int, structure: Structure) -> list[Su
     def canonical(targets: np.ndarray, nuisance: np.ndarray) -> Subspace:
         stacked = np.vstack([nuisance, past, targets]).T
         ridge = floor * np.eye(stacked.shape[1])
-        upper = np.linalg.qr(np.vstack([stacked, ridge]), "r")[
+        upper = upper_factor(np.vstack([stacked, ridge]))[
             len(nuisance) :, len(nuisance) :
         ]
         basis = np.linalg.qr(upper[:, len(past) :])[0]
