@@ -1,6 +1,7 @@
 """The linear model from which the general solvers start a black-box fit."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sksysid._backend.threads import one_blas_thread
 
 # These solvers move the logarithm of a variance, so none may start at the floor.
 _LEAST_SHARE = 1e-3
+_SIMULATION_TOL = 1e-6
 _NOISE_TOL, _NOISE_ITERATIONS = 1e-5, 20
 
 
@@ -27,12 +29,23 @@ def linear_start(search: Search, warm: LinearSystem | None) -> LinearSystem:
         system = search.candidates(search.order())[0] if warm is None else warm
         if warm is None and search.options.init == "zeros":
             return system
+        if warm is None and search.structure.noise == "output":
+            system = _best_simulator(search, system)
         if system.S.any() or not system.Q.any():
             system = _with_independent_noises(search, system)
         structure = search.structure._replace(noise="independent")
         system = converted(system, structure, search.evidence.n_samples)
         system = standardise(system, structure, search.evidence.excerpt)
     return system._replace(Q=_lifted(system.Q), R=_lifted(system.R))
+
+
+def _best_simulator(search: Search, rough: LinearSystem) -> LinearSystem:
+    """Simulation errors have local minima, so the best predictor is a start too."""
+    options = replace(search.options, tol=_SIMULATION_TOL, max_iter=None)
+    predicting = search.structure._replace(noise="independent")
+    other = Search(search.evidence, predicting, options).candidates(len(rough.A))[0]
+    cost = likelihood_cost(search.evidence.excerpt, "output")
+    return replace(search, options=options).optimise(cost, [rough, other]).system
 
 
 def _with_independent_noises(search: Search, system: LinearSystem) -> LinearSystem:

@@ -6,9 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from sksysid._backend.chunks import take
 from sksysid._backend.delayed_system import DelayedSystem
 from sksysid._backend.filter_system import FilterSystem
+from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.moments import Moments
 from sksysid._backend.linear.order import count_parameters
+from sksysid._backend.linear.search import Search
 from sksysid._backend.model import Frozen, Params
 from sksysid._backend.noise_levels import fit_noise_levels
 from sksysid._backend.problem import Options, System
@@ -43,6 +47,7 @@ def fit_neural(
         starts, options = [resumed], replace(options, init="auto")
     else:
         warm = warm_system(problem.prepared, options, previous)
+        problem.search = _search_for_start(problem.search, model.validation_fraction)
         linear = params_of(linear_start(problem.search, warm), problem.first_dof)
         rng, hidden = np.random.default_rng(options.seed), tuple(model.hidden)
         starts = [with_new_networks(linear, hidden, rng) for _ in range(options.n_init)]
@@ -74,6 +79,21 @@ def _check_options(options: Options) -> None:
             f"optimizer={options.optimizer!r} cannot train a NeuralModel, which stops "
             'early on held-out samples. Use optimizer="auto" or "adam".'
         )
+
+
+def _search_for_start(search: Search, held_share: float) -> Search:
+    """A linear fit that had seen the held-out samples would stop the training at once.
+
+    Their weight in it fades as records grow, so only short ones are cut.
+    """
+    evidence = search.evidence
+    if evidence.is_short:
+        kept = [len(y) - int(held_share * len(y)) for _, y in evidence.excerpt]
+        excerpt = [take(record, slice(n)) for record, n in zip(evidence.excerpt, kept)]
+        max_lag = evidence.moments[0].max_lag
+        moments = [Moments.of(np.hstack([y, u]), max_lag) for u, y in excerpt]
+        evidence = Evidence(excerpt, moments, excerpt)
+    return replace(search, evidence=evidence)
 
 
 def _resumed(

@@ -28,7 +28,7 @@ class NeuralModel(LinearModel):
     ----------
     hidden : tuple of int, default=(32,)
         Widths of the ``tanh`` layers of each network.
-    weight_decay : float, default=1.0
+    weight_decay : float, default=30.0
         Precision of a normal prior on the networks' weights, with signals and states
         of unit size. Its pull fades as records grow.
     validation_fraction : float, default=0.2
@@ -61,7 +61,7 @@ class NeuralModel(LinearModel):
         self,
         hidden: Sequence[int] = (32,),
         *,
-        weight_decay: float = 1.0,
+        weight_decay: float = 30.0,
         validation_fraction: float = 0.2,
         feedthrough: bool = True,
         input_delay: int | Sequence[int] = 0,

@@ -27,7 +27,8 @@ from sksysid._backend.stochastic.step import (
 
 Schedule = Callable[[int], Any]  # from the number of steps taken to the step size
 
-_N_CHECKS = 40  # passes over all the data in a run, at most
+_N_CHECKS = 40  # passes over all the data in a run,
+_LONGEST_INTERVAL = 10  # or more, to have one in so many epochs
 _PATIENCE = 0.3  # the share of a run for which the held-out loss may stall
 
 _penalty = compiled(Parts.penalty)
@@ -86,7 +87,7 @@ class Descent:
         run = Run(start, [start.loss], [self._score(start)])
         method, metric = self._method, jax.device_put(metric)
         state, count = first_state(method, start.variables), 0
-        interval = -(-n_epochs // _N_CHECKS)
+        interval = min(-(-n_epochs // _N_CHECKS), _LONGEST_INTERVAL)
         for epoch in range(1, n_epochs + 1):
             for index in rng.permutation(len(self.pieces)):
                 batch = self.objective.batch(self.pieces[index])

@@ -10,6 +10,7 @@ from jax import Array
 
 from sksysid._backend.compiler import compiled
 from sksysid._backend.convolution import Kernel, Standardiser
+from sksysid._backend.filter_system import FilterSystem
 from sksysid._backend.layout import Layout, flatten
 from sksysid._backend.model import Frozen, Params, count_states
 from sksysid._backend.networks import Layers
@@ -118,6 +119,11 @@ def _set_up_errors(
         heads = [reader.read(0, min(len(reader), _HEAD)) for reader in readers]
         guesses = guess_states(replace(task, records=heads, states=None))
         first_states = np.nan_to_num([moments.mean[0] for moments in guesses])
+        if not feedback:
+            longest = max(range(len(readers)), key=lambda i: len(readers[i]))
+            errors = _simulation_errors(task, first_states[longest])
+            errors = np.where(errors > 0, errors, output_spread)
+            predictor = predictor._replace(log_chol=np.diag(np.log(errors)))
     predictor = predictor._replace(gain=predictor.gain * feedback, floor=None)
 
     own = {
@@ -138,6 +144,13 @@ def _set_up_errors(
         scale,
         np.minimum(spread, np.linalg.norm(p["initial_chol"], axis=1)),
     )
+
+
+def _simulation_errors(task: Task, x0: np.ndarray) -> np.ndarray:
+    """Their typical size in each output, which outliers do not sway."""
+    u, y = task.records[0]
+    simulated = FilterSystem(task.frozen.model, task.params).simulate(u, x0)[0]
+    return 1.5 * np.ma.median(np.ma.masked_invalid(np.abs(y - simulated)), 0).filled(0)
 
 
 def _parts(task: Task, own: Params, scales: Params) -> tuple[Parts, np.ndarray]:

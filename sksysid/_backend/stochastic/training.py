@@ -22,17 +22,18 @@ class _Plan(NamedTuple):
     n_steps: int
     rate: float
     decay: float
+    boost: float = 1.0  # of the steps of all but the networks
 
 
 _FROM_NULL = _Plan(batch_size=1024, n_steps=20_000, rate=1e-2, decay=1e-3)
 _FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=3e-3, decay=1e-2)
-_NETWORKS = _Plan(batch_size=2048, n_steps=4000, rate=3e-3, decay=1e-2)
+_NETWORKS = _Plan(batch_size=2048, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0)
 
 _FEWEST_EPOCHS = 2
 _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
-_REFIT = 0.25  # of the epochs that the held-out samples chose
+_REFIT = 2  # the last stage's most epochs, for each that the held-out samples chose
 _LEAST_TOL = 1e-3  # nats per sample; the noise of mini-batches hides less
-_LEVEL = 1e-2  # nats per sample, over the last tenth of a network's training
+_LEVEL = 3e-2  # nats per sample, over the last tenth of a network's training
 
 
 def by_batches(options: Options) -> bool:
@@ -71,7 +72,7 @@ def train(
     basis = setup.scale
     if start is not None and np.isfinite(first.loss):
         basis = whitening(descent, first.variables, setup.scale)
-    metric = Metric(basis, setup.state_scale)
+    metric = Metric(plan.boost * basis, setup.state_scale)
     n_batches = len(descent.pieces)
     n_epochs = options.max_iter or max(-(-plan.n_steps // n_batches), _FEWEST_EPOCHS)
     schedule = _schedule(options, plan, n_epochs * n_batches)
@@ -81,8 +82,8 @@ def train(
 
     best, history, score = run.best, run.history, run.scores[-1]
     if descent.validated:
-        rate = float(schedule(best.epoch * n_batches))
-        n_epochs = int(_REFIT * best.epoch)
+        rate = float(schedule(min(best.epoch, n_epochs // 4) * n_batches))
+        n_epochs = min(_REFIT * best.epoch, max(n_epochs - best.epoch, n_epochs // 4))
         descent = Descent(setup.objective(0.0), method)
         schedule = _decay(rate, plan.decay, n_epochs * len(descent.pieces))
         with progress(options.verbose, "all samples", n_epochs) as report:
