@@ -87,7 +87,8 @@ def _hessian(shared: Array, pairs: Array, context: tuple) -> tuple[Array, Array]
         )
         return _product(shared, pairs, context, moves)
 
-    corner, rows = jax.vmap(column)(jnp.eye(n_shared + pairs.shape[1]))
+    # One column at a time fits the cache, and so is faster than all at once.
+    corner, rows = jax.lax.map(column, jnp.eye(n_shared + pairs.shape[1]))
     return corner[:n_shared], rows
 
 

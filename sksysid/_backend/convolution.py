@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
 from sksysid._backend.problem import Record
 
@@ -66,12 +64,6 @@ def window_signals(
         return signals, Record(record.u[covered], record.y[covered])
     mode: Any = "constant" if boundary == "zeros" else "edge"
     return np.pad(signals, [(M, M), (0, 0)], mode), record
-
-
-def kernel_mean(kernel: Kernel, signals: Array) -> Array:
-    """State means for all but the first and last ``M`` rows of the signals."""
-    filtered = jax.lax.conv(signals.T[None], kernel.taps, (1,), "VALID")
-    return filtered[0].T + kernel.bias
 
 
 def design_matrix(signals: np.ndarray, M: int) -> np.ndarray:

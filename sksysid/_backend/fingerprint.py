@@ -63,7 +63,7 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, types.FunctionType):
         if _is_library(value):
             return None
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        cells = [_contents(cell) for cell in value.__closure__ or ()]
         read = [value.__globals__.get(name) for name in _names(value.__code__)]
         return [value.__defaults__, value.__kwdefaults__, cells, read]
     if isinstance(value, type):
@@ -75,6 +75,13 @@ def _parts(value: Any) -> list[Any] | None:
     if hasattr(value, "__dict__") and (is_ours or not _is_library(type(value))):
         return [type(value), vars(value)]
     return None
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that is not assigned yet
+        return None
 
 
 def _is_library(value: Any) -> bool:

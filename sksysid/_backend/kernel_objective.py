@@ -40,7 +40,7 @@ class KernelObjective:
 
     def __init__(self, steady: BoundObjective, basis: np.ndarray) -> None:
         self.steady, self.basis = steady, basis
-        self.n_samples = steady.n_samples
+        self.n_samples, self.layout = steady.n_samples, steady.layout
 
     def pack(self, theta: np.ndarray, posteriors: list[Posterior]) -> np.ndarray:
         """The vector whose means are closest to those of the posteriors."""

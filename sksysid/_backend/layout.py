@@ -44,6 +44,10 @@ class Layout:
     def size(self) -> int:
         return len(self.index)
 
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
     def at(self, params: Params) -> "Layout":
         """The same layout with other values."""
         return replace(self, values=flatten(params))
@@ -56,7 +60,7 @@ class Layout:
     def start(self) -> np.ndarray:
         """The vector that stands for ``values``."""
         vector = self.values[self.index]
-        for i in np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)):
+        for i in np.flatnonzero(self.bounded):
             gaps = np.array([vector[i] - self.lower[i], self.upper[i] - vector[i]])
             nudge = _NUDGE * min(gaps.sum(), abs(vector[i]) or 1.0)
             logs = np.log(np.where(gaps > 0, gaps, nudge))

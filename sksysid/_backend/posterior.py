@@ -10,7 +10,7 @@ so that ``S[k]``, the marginal factor, is the Cholesky factor of
 
 The three families differ in what the samples share. The time-varying family gives each
 sample its own factors. The steady-state family has one pair for all samples, the first
-included. The convolution family also takes its means from `convolution.kernel_mean`.
+included. The convolution family also makes its means a filter of the data.
 """
 
 from typing import Any, NamedTuple
@@ -51,13 +51,6 @@ def marginal_covariances(posterior: Posterior) -> np.ndarray:
     cross = posterior.cross
     total = covariance_of(posterior.log_conditional) + cross @ cross.swapaxes(-1, -2)
     return np.broadcast_to(total, (len(posterior.mean), *total.shape[-2:]))
-
-
-def lagged_covariances(posterior: Posterior) -> np.ndarray:
-    """Covariance of ``x[k+1]`` with ``x[k]``, with one row less than the record."""
-    chol = np.linalg.cholesky(marginal_covariances(posterior)[:-1])
-    cross = posterior.cross[1:] if posterior.time_varying else posterior.cross
-    return cross @ chol.swapaxes(-1, -2)
 
 
 def from_moments(

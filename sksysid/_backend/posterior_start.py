@@ -6,7 +6,7 @@ import numpy as np
 
 from sksysid._backend.filtering import Moments, prior_belief, smooth_record
 from sksysid._backend.measurement_update import Belief
-from sksysid._backend.model import count_states
+from sksysid._backend.model import Params, count_states
 from sksysid._backend.posterior import Posterior, from_moments, marginal_covariances
 from sksysid._backend.task import Task
 
@@ -52,6 +52,18 @@ def candidate_posteriors(task: Task, time_varying: bool) -> Iterator[list[Poster
         except np.linalg.LinAlgError:
             continue
         yield posteriors if time_varying else _share_factors(posteriors)
+
+
+def smoothed_posteriors(task: Task, p: Params) -> list[Posterior] | None:
+    """The extended Kalman smoother's posteriors; the exact ones for a linear model."""
+    first = prior_belief(task.frozen, p)
+    try:
+        return [
+            _posterior(smooth_record(task.frozen, p, record, first), 1.0)
+            for record in task.records
+        ]
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _posterior(moments: Moments, share: float) -> Posterior:

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.chunks import next_rows
 from sksysid._backend.densities import (
     cholesky,
     floored_covariance,
@@ -79,20 +78,3 @@ def error_loss(predictor: Predictor, errors: Array, observed: Array) -> Array:
     dof = None if predictor.log_dof is None else jnp.exp(predictor.log_dof)
     logpdf = jax.vmap(observed_logpdf, (0, 0, None, None))
     return -jnp.sum(logpdf(errors, observed, scale, dof))
-
-
-def predictor_loss(
-    model: Model,
-    p: Params,
-    predictor: Predictor,
-    x0: Array,
-    u: Array,
-    y: Array,
-    mask: Array | None = None,
-) -> Array:
-    """Negative log-likelihood of contiguous samples; ``mask`` is false for padding."""
-    mask = jnp.ones(len(y), bool) if mask is None else mask
-    _, (_, errors) = run_predictor(
-        model, p, predictor, x0, (u, next_rows(u, jnp), y, mask)
-    )
-    return error_loss(predictor, errors, ~jnp.isnan(y) & mask[:, None])

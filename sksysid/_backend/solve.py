@@ -62,7 +62,6 @@ def _run(task: Task, information: bool, readers: list[Reader] | None) -> Solutio
 def _scatter(task: Task, generator: np.random.Generator) -> Task:
     """The task from a random start around the given one."""
     layout, start = task.layout, task.layout.start()
-    bounded = np.isfinite(layout.lower) | np.isfinite(layout.upper)
-    spread = np.where(bounded, 2.0, np.where(start == 0, 1.0, np.abs(start)))
+    spread = np.where(layout.bounded, 2.0, np.where(start == 0, 1.0, np.abs(start)))
     moved = start + _SCATTER * spread * generator.standard_normal(len(start))
     return replace(task, layout=layout.at(layout.unpack(moved, np)), states=None)

@@ -1,6 +1,7 @@
 """What the solvers of any model are given, and what they return."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -9,15 +10,20 @@ from sksysid._backend.filtering import Moments
 from sksysid._backend.layout import Layout
 from sksysid._backend.model import Frozen, Params
 from sksysid._backend.optimize.newton import minimize_newton
-from sksysid._backend.optimize.objective import Minimum, Objective
+from sksysid._backend.optimize.objective import Minimum, Objective, Proposal
 from sksysid._backend.optimize.trust_constr import minimize_trust_constr
 from sksysid._backend.posterior import Posterior
 from sksysid._backend.predictor import Predictor
 from sksysid._backend.problem import Options, Record
 from sksysid._backend.progress import progress
 
-_MINIMISERS = {"newton": minimize_newton, "trust-constr": minimize_trust_constr}
 _MAX_ITER = {"newton": 300, "trust-constr": 5000}
+
+
+class ModelObjective(Objective, Protocol):
+    """An objective whose vector begins with the free entries of a layout."""
+
+    layout: Layout
 
 
 @dataclass(frozen=True)
@@ -35,16 +41,22 @@ class Task:
         return self.layout.unflatten(self.layout.values)
 
     def minimize(
-        self, objective: Objective, start: np.ndarray, held: np.ndarray | None = None
+        self,
+        objective: ModelObjective,
+        start: np.ndarray,
+        held: np.ndarray | None = None,
+        proposal: Proposal | None = None,
     ) -> Minimum:
         """Run the optimiser that the options name."""
         options = self.options
         name = "newton" if options.optimizer == "auto" else options.optimizer
         max_iter = options.max_iter or _MAX_ITER[name]
         with progress(options.verbose, f"{options.objective}, {name}") as report:
-            return _MINIMISERS[name](
-                objective, start, max_iter, options.tol, report, held
-            )
+            settings = objective, start, max_iter, options.tol, report, held
+            if name == "newton":
+                logarithms = np.flatnonzero(objective.layout.bounded)
+                return minimize_newton(*settings, logarithms, proposal)
+            return minimize_trust_constr(*settings)
 
 
 @dataclass

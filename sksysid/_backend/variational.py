@@ -1,6 +1,7 @@
 """Maximisation of the ELBO by second-order methods."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from sksysid._backend.model import count_states
 from sksysid._backend.optimize.newton import minimize_newton
 from sksysid._backend.optimize.objective import Minimum
 from sksysid._backend.posterior import Posterior, marginal_covariances
-from sksysid._backend.posterior_start import candidate_posteriors
+from sksysid._backend.posterior_start import candidate_posteriors, smoothed_posteriors
 from sksysid._backend.problem import Record
 from sksysid._backend.task import Solution, Task
 
@@ -44,7 +45,8 @@ def maximise_bound(
     if options.objective == "convolution" and not time_varying:
         return _fit_convolution(task, information)
     objective = _objective(task, task.layout, records, time_varying)
-    minimum = task.minimize(objective, _start(task, objective), held)
+    proposal = partial(_resmooth, task, objective) if time_varying else None
+    minimum = task.minimize(objective, _start(task, objective), held, proposal)
     solution = _solution(task, objective, minimum)
     if information:
         solution.information = _information(task, objective, solution)
@@ -71,6 +73,19 @@ def _start(task: Task, objective: BoundObjective) -> np.ndarray:
         if np.isfinite(loss) and np.isfinite(gradient).all():
             break
     return vector if task.options.init == "zeros" else _settle(task, objective, vector)
+
+
+def _resmooth(
+    task: Task, objective: BoundObjective, vector: np.ndarray
+) -> np.ndarray | None:
+    """The same parameters with a smoother's posterior.
+
+    A Newton step moves the posterior along a straight line. Where its optimum follows
+    a sharp curve, as it does with little process noise, this lands far closer.
+    """
+    theta = vector[: task.layout.size]
+    posteriors = smoothed_posteriors(task, task.layout.unpack(theta, np))
+    return None if posteriors is None else objective.pack(theta, posteriors)
 
 
 def _settle(

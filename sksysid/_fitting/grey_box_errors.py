@@ -60,11 +60,12 @@ def add_standard_errors(
     fit.attributes["params_cov_"] = covariance
     fit.attributes["params_std_"] = split_like(reported, np.sqrt(np.diag(covariance)))
 
+    where = "Where the optimiser stopped, the" if fit.stop_reason else "The"
     for chosen, text in [
         (
             undetermined,
-            "The data cannot determine {}, so the standard error is infinite. Fix a "
-            "parameter with Param(value, fixed=True), or combine those that only act "
+            where + " data cannot determine {}, so the standard error is infinite. Fix "
+            "a parameter with Param(value, fixed=True), or combine those that only act "
             "together.",
         ),
         (

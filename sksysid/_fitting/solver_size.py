@@ -49,6 +49,5 @@ def check_solver_size(
 
     rules = make_rules(model, n_states, options.quadrature, options.n_points)
     n_points = len((rules.pair or rules.state).weights)
-    # One chunk's intermediate values, for every column of its Hessian.
-    floats += CHUNK * (2.0 * local + shared) * n_states * (12 * n_points + 8 * n_states)
+    floats += 30.0 * CHUNK * n_points * n_states**2  # one chunk's intermediate values
     refuse_if_too_large(8 * floats, f"Use fewer quadrature points. {_ADVICE[kind]}")

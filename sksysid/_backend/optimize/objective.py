@@ -1,5 +1,6 @@
 """What a minimiser is given, and what it returns."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,11 @@ OUT_OF_ITERATIONS = (
 NOT_FINITE = (
     "The optimiser met values that are not finite. Bound the parameters with Param, "
     "or make the model's functions and their derivatives finite for every state."
+)
+STALLED = (
+    "The optimiser stalled short of an optimum. If the model has corners (maximum, "
+    "clip, abs, where), round them, for instance with jax.nn.softplus. Otherwise try "
+    "other starting values, or n_init above 1."
 )
 
 
@@ -29,6 +35,10 @@ class Objective(Protocol):
     def hessian_product(
         self, vector: np.ndarray, direction: np.ndarray
     ) -> np.ndarray: ...
+
+
+# Maps a vector to one that may well be better, or to None.
+Proposal = Callable[[np.ndarray], np.ndarray | None]
 
 
 class Minimum(NamedTuple):
