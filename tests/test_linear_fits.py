@@ -7,6 +7,7 @@ import pytest
 from front_helpers import ESTIMATORS, all_estimators, no_warning, plant
 from linear_helpers import evidence_of
 from scipy import optimize
+from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from sksysid import (
@@ -168,6 +169,12 @@ def test_warm_start_resumes_and_restarts_do_no_harm(Estimator, data):
     assert three.objective_history_[-1] >= one.objective_history_[-1]
 
 
+@all_estimators
+def test_one_iteration_is_not_convergence(Estimator, data):
+    with pytest.warns(ConvergenceWarning):
+        assert not Estimator(2, max_iter=1).fit(data.u, data.y).converged_
+
+
 def test_kernel_filters_the_data_into_the_smoothed_states(data):
     fitted = GVIConvSmoother(2, M=15).fit(data.u + 5, 10 * data.y)
     signals = np.hstack([10 * data.y, data.u + 5])
@@ -205,6 +212,10 @@ def test_instant_feedback_around_an_unstable_plant_warns():
     u, y = np.transpose(rows)
     with pytest.warns(IdentificationWarning, match="feedthrough=False"):
         PEMSteadyState(1).fit(u, y)
+    with pytest.warns(IdentificationWarning, match="appears to be unstable"):
+        PEMSteadyState(1, model=LinearModel(feedthrough=False), focus="simulation").fit(
+            u, y
+        )
     with no_warning():
         fitted = PEMSteadyState(1, model=LinearModel(feedthrough=False)).fit(u, y)
     assert fitted.A_.item() == pytest.approx(1.05, abs=0.015)

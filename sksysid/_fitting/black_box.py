@@ -22,7 +22,7 @@ from sksysid._backend.task import Solution
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.black_box_problem import BlackBoxProblem, check_finite
 from sksysid._fitting.black_box_start import linear_start
-from sksysid._fitting.linear import Outcome, describe, warm_system
+from sksysid._fitting.linear import warm_system
 from sksysid._fitting.linear_attributes import restore_linear
 from sksysid._fitting.linear_params import (
     free_params,
@@ -30,6 +30,7 @@ from sksysid._fitting.linear_params import (
     system_of,
     with_floors,
 )
+from sksysid._fitting.linear_result import Outcome, describe
 from sksysid._fitting.neural import fit_neural, restore_neural
 from sksysid._fitting.result import Fit
 from sksysid._fitting.solver_size import check_solver_size

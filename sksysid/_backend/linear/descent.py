@@ -219,6 +219,8 @@ def descend(
             gain += progress
             stalled = progress < tol * (len(result.history) - n_before)
             n_stalls = n_stalls + 1 if stalled else 0
+            if len(result.history) >= max_iter and not stalled:
+                break
             if gain > patience:
                 free = None
             elif n_stalls > 1 or (settled and damping < 2e-8):

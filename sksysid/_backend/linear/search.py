@@ -2,31 +2,35 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sksysid._backend.linear.algebra import spectral_radius
-from sksysid._backend.linear.chart import NOISE_FLOOR, Noise, Structure, predictor_of
+from sksysid._backend.linear.chart import Noise, Structure
 from sksysid._backend.linear.costs import (
     Cost,
     likelihood_cost,
     moment_cost,
     predictor_memory,
-    with_forgetting,
     with_lively_noise,
 )
 from sksysid._backend.linear.descent import Descent, descend
 from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.order import select_order
+from sksysid._backend.linear.safeguards import (
+    damped,
+    descend_preferring_stable,
+    never_forgets,
+)
 from sksysid._backend.linear.starts import Starts, converted, null_system
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Options, Record
 from sksysid._backend.progress import Report, progress, silent
 
 DEFAULT_MAX_ITER = 2000
+_START_ITER = 40
 _N_RIVALS = 3
-_FORGETTING_NATS = 2.0
-_SIGNIFICANT_NATS = 4.0  # a one-sided likelihood-ratio test at about 0.2 %
 
 
 @dataclass
@@ -92,45 +96,30 @@ class Search:
         return self.options.tol * min(1 + 2 * n_open**2, 1000)
 
     def optimise(self, cost: Cost, systems: list[LinearSystem]) -> Descent:
-        """Minimise a cost from each start, and keep the best result.
-
-        On a short record the optimum can lie where the predictor never forgets, and
-        such a model drifts on new data. A weak prior then moves it off that edge.
-        """
-        tol, noise = self.tolerance(len(systems[0].A)), self.structure.noise
+        """Minimise a cost from each start, and keep the best result."""
+        evidence, structure = self.evidence, self.structure
+        tol = self.tolerance(len(systems[0].A))
         max_iter = self.options.max_iter or DEFAULT_MAX_ITER
         with progress(self.options.verbose, "fit") as report:
 
             def run(cost: Cost, start: LinearSystem) -> Descent:
-                return self._descend(cost, start, self.structure, tol, max_iter, report)
+                return descend_preferring_stable(
+                    cost, start, structure, evidence, tol, max_iter, report
+                )
 
-            best, start = min(
-                ((run(cost, s), s) for s in systems), key=lambda r: r[0].cost
+            results = [(run(cost, start), start) for start in systems]
+            best, start = min(results, key=lambda result: result[0].cost)
+            self.never_forgets = np.isfinite(best.cost) and never_forgets(
+                best.system, structure.noise, evidence.n_samples
             )
-            self.never_forgets = np.isfinite(best.cost) and self._never_forgets(
-                best.system
-            )
-            if not self.never_forgets:
-                return best
-            damped = run(with_forgetting(cost, noise, _FORGETTING_NATS), start)
-        with suppress(np.linalg.LinAlgError):
-            plain = cost.function(damped.system)[0] / cost.n_samples
-            affordable = _SIGNIFICANT_NATS * (1 + len(start.A)) / cost.n_samples
-            if np.isfinite(damped.cost) and plain < best.cost + affordable:
-                history = [value - damped.cost + plain for value in damped.history]
-                return Descent(damped.system, plain, damped.converged, history)
+            if self.never_forgets:
+                return damped(best, cost, structure.noise, partial(run, start=start))
         return best
 
-    def _never_forgets(self, system: LinearSystem) -> bool:
-        if self.structure.noise == "output":
-            return False
-        try:
-            predictor = predictor_of(system, self.structure.noise)
-        except np.linalg.LinAlgError:
-            return False
-        noisy = np.linalg.eigvalsh(predictor.innovation_cov)[0] > 100 * NOISE_FLOOR
-        slowest = spectral_radius(predictor.closed_loop)
-        return bool(noisy and slowest > np.exp(-4 / self.evidence.n_samples))
+    def is_unstable(self, n_states: int) -> bool:
+        """Whether the best predictor of this order is clearly of an unstable plant."""
+        system = self._rivals(n_states, "innovation", 1)[0].system
+        return spectral_radius(system.A) > 1 + 10 / self.evidence.n_excerpt
 
     def add_noise_model(self, system: LinearSystem, records: list[Record]) -> Descent:
         """Fit innovations to a simulation model, with its dynamics held."""
@@ -162,69 +151,36 @@ class Search:
             self._moment_costs = {(width, noise): moment_cost(evidence, width, noise)}
         return self._moment_costs[width, noise]
 
-    def _descend(
-        self,
-        cost: Cost,
-        system: LinearSystem,
-        structure: Structure,
-        tol: float,
-        max_iter: int,
-        report: Report = silent,
-    ) -> Descent:
-        """Descend freely; if that ends unstable, again behind a stability barrier.
-
-        The unstable model stands only if it is allowed, and significantly better.
-        A simulation error cannot vouch for one: the first state can cancel any mode.
-        """
-        excerpt, n_samples = self.evidence.excerpt, self.evidence.n_samples
-
-        def run(start: LinearSystem, stable: bool) -> Descent:
-            searched = structure._replace(stable=stable)
-            try:
-                start = converted(start, searched, n_samples)
-            except np.linalg.LinAlgError:
-                return Descent(start)
-            return descend(cost, start, searched, excerpt, tol, max_iter, report)
-
-        free = run(system, False)
-        if spectral_radius(free.system.A) < 1:
-            return free
-        stable = run(free.system, True)
-        loss = (stable.cost - free.cost) * cost.n_samples
-        required = structure.stable or structure.noise == "output"
-        return stable if required or loss < _SIGNIFICANT_NATS else free
-
     def _rivals(
         self, n_states: int, noise: Noise, count: int, report: Report = silent
     ) -> list[Descent]:
         """The most promising subspace models, refined by a cheap likelihood."""
         evidence, structure = self.evidence, self.structure._replace(noise=noise)
         on_excerpt = likelihood_cost(evidence.excerpt, noise)
-        systems = self.starts.systems(n_states, self._rng)
-        ranking = likelihood_cost(evidence.excerpt, "innovation")
+        tol = max(1e-2 / evidence.n_samples, 1e-6, self.tolerance(n_states))
+        max_iter = min(self.options.max_iter or _START_ITER, _START_ITER)
 
-        def promise(system: LinearSystem) -> float:
-            try:
-                with np.errstate(all="ignore"):
-                    predictor = converted(system, Structure("innovation"), 1)
-                    return float(
-                        np.nan_to_num(ranking.function(predictor)[0], nan=np.inf)
-                    )
-            except np.linalg.LinAlgError:
-                return np.inf
-
-        results, tol = (
-            [],
-            max(1e-2 / evidence.n_samples, 1e-6, self.tolerance(n_states)),
-        )
-        for system in sorted(systems, key=promise)[:count]:
+        def refined(system: LinearSystem) -> Descent:
             cost = on_excerpt
             if noise != "output":
                 cost = self.fitting_window(system, noise) or on_excerpt
             if noise == "independent":
                 cost = with_lively_noise(cost)
-            results.append(self._descend(cost, system, structure, tol, 40, report))
+            return descend_preferring_stable(
+                cost, system, structure, evidence, tol, max_iter, report
+            )
+
+        systems = sorted(self.starts.systems(n_states, self._rng), key=self._promise)
+        results = [refined(system) for system in systems[:count]]
         if not any(np.isfinite(result.cost) for result in results):
-            system = null_system(n_states, evidence, self._rng, 0.3)
-            results = [self._descend(on_excerpt, system, structure, tol, 40, report)]
+            results = [refined(null_system(n_states, evidence, self._rng, 0.3))]
         return sorted(results, key=lambda result: result.cost)
+
+    def _promise(self, system: LinearSystem) -> float:
+        cost = likelihood_cost(self.evidence.excerpt, "innovation")
+        try:
+            with np.errstate(all="ignore"):
+                value, _ = cost.function(converted(system, Structure("innovation"), 1))
+        except np.linalg.LinAlgError:
+            return np.inf
+        return value if np.isfinite(value) else np.inf
