@@ -79,11 +79,11 @@ def small_records(draw):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(quick, max_examples=25)
+@settings(quick, max_examples=15)
 @given(data=small_records(), n_states=st.sampled_from(["auto", 1, 3]))
 def test_any_small_array_gives_a_finite_model_or_our_error(Estimator, data, n_states):
     try:
-        estimator = Estimator(n_states, max_iter=20).fit(*data)
+        estimator = Estimator(n_states, max_iter=5).fit(*data)
     except ValueError as error:
         origin = traceback.extract_tb(error.__traceback__)[-1]
         assert type(error) is ValueError

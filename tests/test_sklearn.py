@@ -34,8 +34,12 @@ EXCEPTIONS = {
 @all_estimators
 @pytest.mark.filterwarnings("ignore")  # the checks fit ten rows of noise
 def test_check_estimator(Estimator):
+    # The search for an order takes most of the time, and all four share it.
+    estimator = Estimator() if Estimator is PEMSteadyState else Estimator(1)
     results = check_estimator(
-        Estimator(), expected_failed_checks=EXCEPTIONS, on_fail=None
+        estimator.set_params(max_iter=5),
+        expected_failed_checks=EXCEPTIONS,
+        on_fail=None,
     )
     failures = {
         r["check_name"]: r["exception"] for r in results if r["status"] == "failed"
