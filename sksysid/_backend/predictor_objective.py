@@ -192,5 +192,8 @@ class PredictorObjective:
                 loss += offset @ precision @ offset / 2
                 gradient[own] += precision @ offset
                 curvature[np.ix_(own, own)] += precision
+        # Near a bound the transform has the only curvature, which Gauss-Newton omits.
+        bounded = np.flatnonzero(self.layout.bounded)
+        curvature[bounded, bounded] += np.abs(gradient[bounded])
         self._latest = vector.copy(), (loss, gradient, curvature)
         return loss, gradient, curvature

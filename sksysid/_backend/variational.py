@@ -18,6 +18,7 @@ from sksysid._backend.kernel_objective import Features, KernelObjective
 from sksysid._backend.layout import Layout
 from sksysid._backend.measurement_update import Belief
 from sksysid._backend.model import count_states
+from sksysid._backend.noise_revival import revive_noise
 from sksysid._backend.optimize.newton import minimize_newton
 from sksysid._backend.optimize.objective import Minimum
 from sksysid._backend.posterior import Posterior, marginal_covariances
@@ -39,6 +40,23 @@ def maximise_bound(
     task: Task, information: bool = False, held: np.ndarray | None = None
 ) -> Solution:
     """Fit the family that the options name. ``held`` lists entries of the layout."""
+    first, options = _maximise(task, information, held), task.options
+    left = None if options.max_iter is None else options.max_iter - first.n_iter
+    revived = (
+        revive_noise(task, first.params) if first.converged and left != 0 else None
+    )
+    if revived is None:
+        return first
+    options = replace(options, init="auto", max_iter=left)
+    again = replace(task, layout=task.layout.at(revived), options=options, states=None)
+    second, reached = _maximise(again, information, held), first.history[-1]
+    if not second.history[-1] > reached:
+        return first
+    second.history = first.history + [max(reached, h) for h in second.history[1:]]
+    return second
+
+
+def _maximise(task: Task, information: bool, held: np.ndarray | None) -> Solution:
     options, records = task.options, task.records
     # A gap widens the posterior around it, which shared factors cannot express.
     time_varying = options.objective == "time-varying" or has_gaps(records)
