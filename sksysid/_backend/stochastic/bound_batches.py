@@ -27,7 +27,7 @@ from sksysid._backend.stochastic.pieces import (
     padded_length,
     read_padded,
 )
-from sksysid._backend.stochastic.smoother import smoother_mean
+from sksysid._backend.stochastic.smoother import in_basis, smoother_mean
 from sksysid._backend.task import Solution
 
 
@@ -40,11 +40,11 @@ class _Batch(NamedTuple):
 
 
 def _measure(
-    parts: Parts, rules: Rules, variables: Variables, batch: _Batch
+    parts: Parts, rules: Rules, basis: Array, variables: Variables, batch: _Batch
 ) -> tuple[Array, Array]:
     """The loss, and the mean state."""
     p, own = parts.unpack(variables)
-    mean = smoother_mean(own, batch.signals)
+    mean = smoother_mean(own, basis, batch.signals)
     posterior = Posterior(mean, own["log_conditional"], own["cross"])
     model, (_, u, y, mask, prior) = parts.frozen.model, batch
     bound = elbo(model, p, posterior, u, y, rules, mask, prior)
@@ -54,8 +54,10 @@ def _measure(
 _compiled_measure = compiled(_measure)
 
 
-def _loss(parts: Parts, rules: Rules, variables: Variables, batch: _Batch) -> Array:
-    return _measure(parts, rules, variables, batch)[0]
+def _loss(
+    parts: Parts, rules: Rules, basis: Array, variables: Variables, batch: _Batch
+) -> Array:
+    return _measure(parts, rules, basis, variables, batch)[0]
 
 
 class BoundBatches:
@@ -66,12 +68,13 @@ class BoundBatches:
         parts: Parts,
         readers: list[Reader],
         standardiser: Standardiser,
+        basis: np.ndarray,
         options: Options,
         size: int,
         held_share: float,
     ) -> None:
         self.parts, self._readers = parts, readers
-        self._standardiser, self._M = standardiser, options.M
+        self._standardiser, self._basis, self._M = standardiser, basis, options.M
         self._boundaries = [
             choose_boundary(options.boundary, len(reader), options.M)
             for reader in readers
@@ -84,8 +87,8 @@ class BoundBatches:
         layout = parts.model_layout
         n_states = count_states(layout.unflatten(layout.values))
         settings = options.quadrature, options.n_points, options.seed
-        self._rules = make_rules(parts.frozen.model, n_states, *settings)
-        self.loss = Partial(_loss, *jax.device_put((parts, self._rules)))
+        rules = make_rules(parts.frozen.model, n_states, *settings)
+        self.loss = Partial(_loss, *jax.device_put((parts, rules, basis)))
 
     def batch(self, piece: Piece) -> _Batch:
         reader, M = self._readers[piece.record], self._M
@@ -123,7 +126,7 @@ class BoundBatches:
 
     def describe(self, variables: Variables, solution: Solution) -> None:
         own = self.parts.unpack(variables, np)[1]
-        kernel = Kernel(own["taps"], own["bias"])
+        kernel = Kernel(in_basis(own["weights"], self._basis), own["bias"])
         solution.kernel = self._standardiser.to_data_units(kernel)
         factors = np.tril(own["log_conditional"]), own["cross"]
         solution.posteriors = [Posterior(solution.state_means[0], *factors)]

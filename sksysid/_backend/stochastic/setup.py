@@ -20,7 +20,12 @@ from sksysid._backend.stochastic.bound_batches import BoundBatches
 from sksysid._backend.stochastic.error_batches import ErrorBatches
 from sksysid._backend.stochastic.objective import BatchObjective, Parts, Variables
 from sksysid._backend.stochastic.pieces import Reader
-from sksysid._backend.stochastic.smoother import NETWORK, new_network
+from sksysid._backend.stochastic.smoother import (
+    NETWORK,
+    in_basis,
+    new_network,
+    window_basis,
+)
 from sksysid._backend.task import Task
 
 _NULL_SPREAD = 1e-3  # of the null start's central taps or gain, which leave the saddle
@@ -79,7 +84,15 @@ def _set_up_bound(
         kernel = standardiser.from_data_units(start.kernel)
         spread, factors = start.state_spread, start.factors
 
-    own = dict(kernel._asdict(), log_conditional=factors[0], cross=factors[1])
+    centre, size_of = standardiser
+    signals = [(np.hstack([y, u]) - centre) / size_of for u, y in task.records]
+    basis = window_basis([np.nan_to_num(rows) for rows in signals], options.M)
+    own = {
+        "weights": in_basis(kernel.taps, np.linalg.inv(basis)),
+        "bias": kernel.bias,
+        "log_conditional": factors[0],
+        "cross": factors[1],
+    }
     if options.smoother_hidden:
         network, own["network_taps"] = new_network(
             kernel.taps, options.smoother_hidden, rng
@@ -90,7 +103,9 @@ def _set_up_bound(
     scales["log_conditional"] += np.eye(n_states)
     parts, scale = _parts(task, own, scales)
     return Setup(
-        lambda held: BoundBatches(parts, readers, standardiser, options, size, held),
+        lambda held: BoundBatches(
+            parts, readers, standardiser, basis, options, size, held
+        ),
         Variables(parts.start(), layers, np.zeros((0, n_states))),
         scale,
         spread,

@@ -6,17 +6,21 @@ terms, so the network has only those to learn, and its means stay as smooth as t
 process noise demands.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
+from sksysid._backend.convolution import design_matrix
 from sksysid._backend.model import Params
 from sksysid._backend.networks import Layers, apply_layers, random_layers
 
 NETWORK = "_smoother"  # its key among the variables' layers
 
 _SIGNALS_PER_STATE = 2
+_RIDGE = 1e-5
 
 
 def new_network(
@@ -30,12 +34,31 @@ def new_network(
     return layers, np.zeros((n_states, n_signals, width - 2 * inner))
 
 
-def smoother_mean(own: Params, signals: Array) -> Array:
+def window_basis(signals: list[np.ndarray], M: int) -> np.ndarray:
+    """Flattened kernels, as rows, whose outputs are uncorrelated and of unit size.
+
+    Outputs are mostly filtered inputs, and neighbouring samples are alike. What the
+    smoother needs is in their small differences, which steps on single taps barely see.
+    """
+    padded = [np.pad(rows, [(M, M), (0, 0)], "edge") for rows in signals]
+    windows = np.vstack([design_matrix(rows, M)[:, :-1] for rows in padded])
+    # Fewer rows than taps leave directions whose size is unknown, not small.
+    ridge = _RIDGE + min(windows.shape[1] / len(windows), 1.0) ** 4
+    variances, axes = np.linalg.eigh(windows.T @ windows / len(windows))
+    return (axes / np.sqrt(np.abs(variances) + ridge)) @ axes.T
+
+
+def in_basis(weights: Any, basis: Any) -> Any:
+    """The taps that weights on the rows of a basis stand for; both have one shape."""
+    return (weights.reshape(len(weights), -1) @ basis).reshape(weights.shape)
+
+
+def smoother_mean(own: Params, basis: Array, signals: Array) -> Array:
     """State means for all but the first and last ``M`` rows of the signals."""
-    mean = _filtered(own["taps"], signals) + own["bias"]
+    mean = _filtered(in_basis(own["weights"], basis), signals) + own["bias"]
     if NETWORK not in own:
         return mean
-    width = own["taps"].shape[2] - own["network_taps"].shape[2] + 1
+    width = own["weights"].shape[2] - own["network_taps"].shape[2] + 1
     count = len(signals) - width + 1
     windows = jnp.hstack([signals[lag : lag + count] for lag in range(width)])
     learnt = apply_layers(own[NETWORK], windows)

@@ -25,7 +25,9 @@ class _Plan(NamedTuple):
     boost: float = 1.0  # of the steps of all but the networks
 
 
-_FROM_NULL = _Plan(batch_size=1024, n_steps=20_000, rate=1e-2, decay=1e-3)
+# Large steps wake the states that a null start leaves unused, but may unsettle a predictor.
+_NULL_SMOOTHER = _Plan(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
+_NULL_PREDICTOR = _Plan(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
 _FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=3e-3, decay=1e-2)
 _NETWORKS = _Plan(batch_size=2048, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0)
 
@@ -62,7 +64,9 @@ def train(
             'smoother_hidden. Use optimizer="auto" or "adam".'
         )
     neural = bool(networks or options.smoother_hidden)
-    plan = _FROM_NULL if start is None else _NETWORKS if neural else _FROM_FIT
+    plan = _NETWORKS if neural else _FROM_FIT
+    if start is None:
+        plan = _NULL_SMOOTHER if options.objective == "convolution" else _NULL_PREDICTOR
     size = options.batch_size or plan.batch_size
     setup = set_up(task, readers, start, size, networks, rng)
     method = Method(rotate=neural and options.optimizer == "auto")

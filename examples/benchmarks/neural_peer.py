@@ -1,0 +1,71 @@
+"""Train jax-sysid's residual network for a given time, in a process of its own.
+
+``neural_black_box.py`` runs this file with the peers' interpreter. The model and the
+penalties are those of jax-sysid's README, at the width of ``NeuralModel()``. It is
+given our linear fit as its start, and that time is not counted.
+"""
+
+import pickle
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax_sysid.models import Model
+
+jax.config.update("jax_enable_x64", True)
+
+WIDTH = 32
+ADAM_SHARE = 0.3  # of the iterations; L-BFGS takes the rest
+
+
+def state_function(x, u, params):
+    A, B, _, _, W1, W2, b1, W3, b2, *_ = params
+    return A @ x + B @ u + W3 @ jax.nn.sigmoid(W1 @ x + W2 @ u + b1) + b2
+
+
+def output_function(x, u, params):
+    _, _, C, D, *_, W4, b3, W5, b4 = params
+    return C @ x + D @ u + W5 @ jax.nn.sigmoid(W4 @ x + b3) + b4
+
+
+def train(task, n_adam, n_lbfgs):
+    """The model, and the processor time that it took."""
+    normal = np.random.default_rng(task["seed"]).standard_normal
+    n = len(task["linear"][0])
+    hidden = [normal((WIDTH, n)), normal((WIDTH, 1)), normal(WIDTH)]
+    transition = [*hidden, np.zeros((n, WIDTH)), np.zeros(n)]
+    output = [normal((WIDTH, n)), normal(WIDTH), np.zeros((1, WIDTH)), np.zeros(1)]
+    began = time.process_time()
+    model = Model(n, 1, 1, state_fcn=state_function, output_fcn=output_function)
+    model.init(params=[*task["linear"], *transition, *output])
+    model.loss(rho_x0=1e-4, rho_th=1e-4)
+    model.optimization(adam_epochs=n_adam, lbfgs_epochs=n_lbfgs, iprint=-1)
+    model.fit(task["y"], task["u"])
+    return model, time.process_time() - began
+
+
+def affordable_iterations(task):
+    """jax-sysid counts iterations, not seconds, so two short runs give their price."""
+    more = max(10, 200_000 // len(task["y"]))
+    train(task, 1, 0)
+    short, long = (train(task, count, 0)[1] for count in (1, 1 + more))
+    return max(int((task["seconds"] - short) * more / (long - short)), 10)
+
+
+def main(path):
+    task = pickle.loads(path.read_bytes())
+    count = affordable_iterations(task)
+    n_adam = int(ADAM_SHARE * count)
+    model, seconds = train(task, n_adam, count - n_adam)
+    outputs = []
+    for u, first_outputs in task["tests"]:
+        head = u[: len(first_outputs)]
+        x0 = model.learn_x0(head, first_outputs, verbosity=False, LBFGS_refinement=True)
+        outputs.append(np.ravel(model.predict(x0, u)[0]).tolist())
+    path.write_bytes(pickle.dumps((outputs, seconds)))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
