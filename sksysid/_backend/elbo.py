@@ -116,7 +116,8 @@ def evaluate_elbo(
 def _compiled_elbo(
     frozen: Frozen, p: Params, posterior: Posterior, record: Record, rules: Rules
 ) -> Array:
-    return elbo(frozen.model, p, posterior, *map(jnp.asarray, record), rules)
+    u, y = map(jnp.asarray, record)
+    return elbo(frozen.model, p, posterior, u, y, rules)
 
 
 def sum_terms(

@@ -119,7 +119,8 @@ class FilterSystem:
 @compiled
 def _simulate_chunk(frozen: Frozen, p: Params, x0: Array, inputs: tuple) -> Any:
     def step(x: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
-        x_next = frozen.model.transition_mean(x, *sample, p)
-        return x_next, (frozen.model.measurement_mean(x, sample[0], p), x_next)
+        u, u_next = sample
+        x_next = frozen.model.transition_mean(x, u, u_next, p)
+        return x_next, (frozen.model.measurement_mean(x, u, p), x_next)
 
     return jax.lax.scan(step, x0, inputs)

@@ -44,7 +44,7 @@ def fingerprint(value: Any, _parents: tuple[int, ...] = ()) -> Hashable:
     if parts is None:
         return _Identity(value)
     parents = (*_parents, id(value))
-    kind = value.__code__ if isinstance(value, types.FunctionType) else type(value)
+    kind: Any = value.__code__ if isinstance(value, types.FunctionType) else type(value)
     return kind, tuple(fingerprint(part, parents) for part in parts)
 
 

@@ -1,6 +1,6 @@
 """Rules for expectations under a standard normal distribution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ class Rule(NamedTuple):
     Every rule is therefore exact for linear Gaussian models.
     """
 
-    nodes: np.ndarray  # (n_points, dimension)
-    weights: np.ndarray  # (n_points,)
+    nodes: Any  # (n_points, dimension)
+    weights: Any  # (n_points,)
 
 
 def make_rule(
