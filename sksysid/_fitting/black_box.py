@@ -20,6 +20,7 @@ from sksysid._backend.stochastic.pieces import read_excerpt
 from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.batch_memory import check_any_solver_size, check_batch_size
 from sksysid._fitting.black_box_problem import BlackBoxProblem, check_finite
 from sksysid._fitting.black_box_start import linear_start
 from sksysid._fitting.linear import warm_system
@@ -33,7 +34,6 @@ from sksysid._fitting.linear_params import (
 from sksysid._fitting.linear_result import Outcome, describe
 from sksysid._fitting.neural import fit_neural, restore_neural
 from sksysid._fitting.result import Fit
-from sksysid._fitting.solver_size import check_solver_size
 from sksysid.models import NeuralModel
 
 
@@ -41,9 +41,9 @@ def fit_black_box(
     dataset: Dataset, model: Any, options: Options, previous: Fit | None
 ) -> Fit:
     """Start from the tuned route's linear model, and fit the objective itself."""
+    _check_size(dataset, model, options, options.n_states or 1)
     if isinstance(model, NeuralModel):
         return fit_neural(dataset, model, options, previous)
-    _check_size(dataset, model, options, options.n_states or 1)
     problem = BlackBoxProblem.of(dataset, model, options)
     warm = warm_system(problem.prepared, options, previous)
     if warm is not None:
@@ -79,14 +79,14 @@ def _check_size(
     dataset: Dataset, model: Any, options: Options, n_states: int, gaps: bool = False
 ) -> None:
     n_samples, n_outputs = dataset.n_samples, len(dataset.output_names)
-    if by_batches(options):
-        if model.noise == "gaussian":
-            return
-        n_samples = min(n_samples, EXCERPT)
-        options = replace(options, optimizer="newton", smoother_hidden=())
     n_channels = n_outputs + len(dataset.input_names)
+    if isinstance(model, NeuralModel) or (
+        by_batches(options) and model.noise == "gaussian"
+    ):
+        check_batch_size(model, options, n_samples, n_states, n_channels)
+        return
     n_free = (n_states + n_outputs) * (n_states + n_channels + 1)
-    check_solver_size(model, options, n_samples, n_states, n_channels, n_free, gaps)
+    check_any_solver_size(model, options, n_samples, n_states, n_channels, n_free, gaps)
 
 
 def _describe(problem: BlackBoxProblem, solution: Solution) -> Fit:

@@ -45,7 +45,10 @@ class BlackBoxProblem:
 
     @classmethod
     def of(cls, dataset: Dataset, model: Any, options: Options) -> "BlackBoxProblem":
-        refuse_large_problem(dataset, replace(options, objective="prediction"))
+        # Only the start is simulated as the tuned route does, and on an excerpt.
+        simulation = options.objective == "simulation"
+        start = replace(options, objective="prediction") if simulation else options
+        refuse_large_problem(dataset, start)
         robust = model.noise == "student-t"
         prepared = prepare(despiked(dataset) if robust else dataset, model, options)
         structure = structure_of(model, options.objective)

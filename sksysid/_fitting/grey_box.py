@@ -22,12 +22,12 @@ from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution, Task
 from sksysid._backend.variational import has_gaps
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.batch_memory import check_any_solver_size
 from sksysid._fitting.grey_box_cautions import data_cautions
 from sksysid._fitting.grey_box_errors import add_standard_errors, split_like
 from sksysid._fitting.grey_box_start import starting_entries
 from sksysid._fitting.linear_attributes import linear_attributes, restore_linear
 from sksysid._fitting.result import Fit
-from sksysid._fitting.solver_size import check_solver_size
 from sksysid.models import LinearGreyBox, StateSpaceModel
 
 
@@ -98,7 +98,7 @@ def _check_size(dataset: Dataset, model: Any, options: Options, gaps: bool) -> N
     n_free = sum(int(entry.free.sum()) for entry in model._entries().values())
     n_free += (n_states * (n_states + 1) + n_outputs * (n_outputs + 1)) // 2
     n_channels = n_outputs + len(dataset.input_names)
-    check_solver_size(
+    check_any_solver_size(
         model, options, dataset.n_samples, n_states, n_channels, n_free, gaps
     )
 

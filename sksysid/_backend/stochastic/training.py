@@ -25,11 +25,12 @@ class _Plan(NamedTuple):
     boost: float = 1.0  # of the steps of all but the networks
 
 
-# Large steps wake the states that a null start leaves unused, but may unsettle a predictor.
+# Large steps wake the states that a null start leaves idle, but unsettle a predictor.
 _NULL_SMOOTHER = _Plan(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
 _NULL_PREDICTOR = _Plan(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
 _FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=3e-3, decay=1e-2)
 _NETWORKS = _Plan(batch_size=2048, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0)
+LARGEST_DEFAULT_BATCH = _NETWORKS.batch_size
 
 _FEWEST_EPOCHS = 2
 _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
