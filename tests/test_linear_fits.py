@@ -184,6 +184,14 @@ def test_kernel_filters_the_data_into_the_smoothed_states(data):
     assert difference.std(axis=0).max() < 0.01  # the states have unit spread
 
 
+def test_a_window_longer_than_the_record_reaches_the_steady_state_bound():
+    u, y = plant(60)
+    fitted = GVIConvSmoother(1, M=1000).fit(u, y)
+    assert fitted.kernel_.shape == (1, 2, 2001)
+    steady = GVISteadyState(1).fit(u, y).lower_bound_
+    assert fitted.lower_bound_ == pytest.approx(steady, abs=1e-3)
+
+
 def test_a_window_that_is_too_short_warns():
     rng = np.random.default_rng(0)
     u, y = plant(3000, pole=0.98, noise=0.02)

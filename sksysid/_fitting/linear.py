@@ -147,7 +147,9 @@ def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
             f"{unused} samples are in records too short for margins of M={M}, and were "
             "not used. Lower M, or use GVISteadyState."
         )
-    bound = ConvolutionBound(evidence, M, rules, search.tolerance(len(starts[0].A)))
+    # Taps beyond the longest record see only padding, and add nothing.
+    reach = min(M, max(lengths) - 1)
+    bound = ConvolutionBound(evidence, reach, rules, search.tolerance(len(starts[0].A)))
     descent = search.optimise(Cost(bound, bound.n_samples), starts)
     if not np.isfinite(descent.cost):
         return Outcome(descent)
@@ -157,7 +159,8 @@ def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
             "which biases the noise model and may bias the dynamics. Raise M, or use "
             "GVISteadyState."
         )
-    return Outcome(descent, bound.kernel(descent.system)[0], cautions)
+    taps = np.pad(bound.kernel(descent.system)[0], [(0, 0), (0, 0), (M - reach,) * 2])
+    return Outcome(descent, taps, cautions)
 
 
 def _window_too_short(

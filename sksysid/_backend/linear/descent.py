@@ -217,7 +217,7 @@ def descend(
             progress = before.value - stage.point.value - max(setback, 0)
 
             gain += progress
-            stalled = progress < tol * (len(result.history) - n_before)
+            stalled = progress <= tol * (len(result.history) - n_before)
             n_stalls = n_stalls + 1 if stalled else 0
             if len(result.history) >= max_iter and not stalled:
                 break
