@@ -1,10 +1,10 @@
 """Curvature from differences of mini-batch gradients: a metric, and a last check."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from sksysid._backend.linear.algebra import conjugate_gradients
 from sksysid._backend.stochastic.descent import Descent, Iterate
 from sksysid._backend.stochastic.objective import Variables
 from sksysid._backend.stochastic.step import Metric
@@ -14,6 +14,8 @@ _UNWHITENED = 0.03  # in place of the curvature, for more variables than that
 _N_SAMPLED = 3
 _DIFFERENCE = 1e-7  # in the variables' own scales
 _N_PROBES = 40
+_DAMPINGS = (1e-3, 1e-1, 10.0)
+_ESCAPES = (0.3, 0.1)
 
 
 def whitening(descent: Descent, at: Variables, scale: np.ndarray) -> np.ndarray:
@@ -34,8 +36,10 @@ def whitening(descent: Descent, at: Variables, scale: np.ndarray) -> np.ndarray:
     return scale[:, None] * (axes / np.sqrt(1 + np.abs(curvatures))) @ axes.T
 
 
-def remaining_gain(descent: Descent, best: Iterate, metric: Metric) -> float:
-    """What a truncated Newton step gains per sample, measured on all the data.
+def remaining_gain(
+    descent: Descent, best: Iterate, metric: Metric, enough: float
+) -> float:
+    """What a second-order step gains per sample of all the data, if over ``enough``.
 
     A decaying step size brings Adam to rest wherever it is, so its own progress says
     nothing of how near the optimum that is.
@@ -46,26 +50,53 @@ def remaining_gain(descent: Descent, best: Iterate, metric: Metric) -> float:
         np.asarray(descent.gradient(at, objective.batch(piece))[1].vector)
         for piece in descent.pieces
     ) / len(descent.pieces)
-    basis = metric.vector
     product = _hessian_product(descent, at)
 
-    def lift(step: np.ndarray, matrix: np.ndarray = basis) -> np.ndarray:
-        return matrix @ step if matrix.ndim == 2 else matrix * step
+    def lift(step: np.ndarray) -> np.ndarray:
+        return metric.to_variables(at._replace(vector=step)).vector
 
-    def damped(step: np.ndarray) -> np.ndarray:
-        length = 10 * _DIFFERENCE / np.linalg.norm(step)
-        return lift(product(lift(step), length), basis.T) + 1e-3 * step
+    def pull(gradient: Any) -> np.ndarray:
+        return metric.from_gradient(at._replace(vector=gradient)).vector
 
-    right = -lift(np.asarray(slope), basis.T)
-    step = conjugate_gradients(damped, np.copy, right, 1e-9, _N_PROBES)[0]
-    gain = 0.0
-    for length in 1.0, 0.25, 0.05:
-        # Negative curvature from the outset leaves no step but the gradient.
-        moved = at.vector + length * lift(step if step.any() else right)
-        gain = best.loss - descent.measure(at._replace(vector=moved)).loss
-        if gain > 0:
+    gradient = pull(slope)
+    axes, curvatures = _ritz_pairs(
+        lambda step: pull(product(lift(step), 10 * _DIFFERENCE)), gradient
+    )
+    if not len(axes):
+        return 0.0
+    slopes = axes @ gradient
+    steps = [-slopes / (np.abs(curvatures) + damping) for damping in _DAMPINGS]
+    if curvatures[0] < 0:  # a saddle, as the null start is
+        downhill = np.eye(len(axes))[0] * -np.sign(slopes[0])
+        steps += [length * downhill for length in _ESCAPES]
+    for step in steps:
+        if -step @ (slopes + curvatures * step / 2) > enough:
+            moved = descent.measure(at._replace(vector=at.vector + lift(step @ axes)))
+            if (gain := best.loss - moved.loss) > enough:
+                return gain
+    return 0.0
+
+
+def _ritz_pairs(
+    product: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvectors, as rows, and rising eigenvalues, within a Krylov space."""
+    basis, images = np.zeros((2, 0, len(start)))
+    direction = start
+    for _ in range(min(_N_PROBES, len(start))):
+        size = np.linalg.norm(direction)
+        for _ in range(2):  # once more, for what rounding left
+            direction = direction - basis @ direction @ basis
+        if not np.linalg.norm(direction) > 1e-9 * size:
             break
-    return max(gain, 0.0)
+        unit = direction / np.linalg.norm(direction)
+        direction = product(unit)
+        if not np.isfinite(direction).all():
+            break
+        basis, images = np.vstack([basis, unit]), np.vstack([images, direction])
+    projected = basis @ images.T
+    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+    return vectors.T @ basis, values
 
 
 def _hessian_product(

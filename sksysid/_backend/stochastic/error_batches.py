@@ -107,11 +107,11 @@ class ErrorBatches:
                 recent = np.tile(x, (self._lead, 1))
             inputs = self._inputs(piece, piece.start + np.arange(self._n_rows))
             results = _advance(*self.loss.args, variables, x, inputs)
-            x, states, loss, squares = map(np.asarray, results)
+            x, states, part, squares = map(np.asarray, results)
             states = np.vstack([recent, states])
             stored[piece] = states[self._runs[:, 0]]
             recent = states[piece.length :][: self._lead]
-            losses.append(float(loss))
+            losses.append(float(part))
             state_sum = state_sum + states[self._lead :][: piece.length].sum(axis=0)
             held_squares.append(squares * piece.held_out)
 

@@ -1,11 +1,11 @@
 """What the mini-batch optimiser is given."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from sksysid._backend.layout import Layout
 from sksysid._backend.model import Frozen, Params
@@ -56,8 +56,7 @@ class BatchObjective(Protocol):
 
     parts: Parts
     pieces: list[Piece]
-    # Of (variables, batch), in nats. It is a pytree, and so an argument of ``jit``.
-    loss: Callable[[Variables, Any], Array]
+    loss: Partial  # of (variables, batch), in nats; a pytree, which ``jit`` can take
 
     def batch(self, piece: Piece) -> Any:
         """Arrays on the host, with the same shapes for all pieces."""

@@ -34,7 +34,7 @@ def scale_by_rotated_adam() -> optax.GradientTransformation:
         count, moments = state
         leaves, structure = jax.tree.flatten(gradients)
         results = [_update(*pair, count) for pair in zip(leaves, moments)]
-        steps = structure.unflatten([step for step, _ in results])
+        steps = jax.tree.unflatten(structure, [step for step, _ in results])
         return steps, (count + 1, [new for _, new in results])
 
     return optax.GradientTransformation(init, update)

@@ -48,7 +48,8 @@ class Method:
         if not self.rotate:
             return plain
         transforms: Any = {False: plain, True: scale_by_rotated_adam()}
-        return optax.multi_transform(transforms, Variables(False, True, False))
+        is_layer = Variables._make([False, True, False])
+        return optax.multi_transform(transforms, is_layer)
 
 
 class Metric(NamedTuple):

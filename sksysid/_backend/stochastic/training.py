@@ -28,7 +28,7 @@ class _Plan(NamedTuple):
 # Large steps wake the states that a null start leaves idle, but unsettle a predictor.
 _NULL_SMOOTHER = _Plan(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
 _NULL_PREDICTOR = _Plan(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
-_FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=3e-3, decay=1e-2)
+_FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=1e-2, decay=1e-3)
 _NETWORKS = _Plan(batch_size=2048, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0)
 LARGEST_DEFAULT_BATCH = _NETWORKS.batch_size
 
@@ -132,9 +132,9 @@ def _verdict(
         enough = max(options.tol, _LEVEL)
         finding = f"the last tenth of them still gained {gain:.2g}"
     else:
-        gain = remaining_gain(descent, run.best, metric)
         enough = max(options.tol, _LEAST_TOL)
-        finding = f"one Newton step would still gain {gain:.2g}"
+        gain = remaining_gain(descent, run.best, metric, enough)
+        finding = f"one second-order step would still gain {gain:.2g}"
     if gain <= enough:
         return ""
     return (
