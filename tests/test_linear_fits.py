@@ -21,7 +21,7 @@ from sksysid._backend.linear.chart import Chart, Structure
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.costs import likelihood_cost, steady_state_cost
 from sksysid._backend.problem import Record
-from sksysid._fitting.linear_attributes import restore_linear
+from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.units import Units
 from sksysid.datasets import make_linear_system
 from sksysid.metrics import fit_percent, impulse_response_error_ratio
@@ -44,7 +44,7 @@ def statsmodels_log_likelihood(system, u, y):
 
 
 def system_of(fitted):
-    return restore_linear(vars(fitted)).system
+    return fitted_system(vars(fitted))
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from linear_helpers import (
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from sksysid._backend.delayed_system import DelayedSystem
 from sksysid._backend.linear.inference import KalmanSystem
 from sksysid._backend.linear.moments import Moments, lag_products, window_gram
 from sksysid._backend.linear.predictor import steady_predictor
@@ -25,7 +26,7 @@ def problem(request):
     system = random_system(3, 2, 2, rng)._replace(S=0.02 * rng.standard_normal((3, 2)))
     ((u, y),) = random_records([20], 2, 2, rng)
     record = Record(u, np.where(rng.random(y.shape) < request.param, np.nan, y))
-    return KalmanSystem(system, np.zeros(2, dtype=int)), record
+    return KalmanSystem(system), record
 
 
 def test_log_likelihood_and_smoother(problem):
@@ -57,7 +58,7 @@ def test_prediction_conditions_on_the_samples_a_horizon_back(problem, horizon):
 def test_simulation_with_delays_is_the_same_in_chunks():
     rng = np.random.default_rng(1)
     system, u = random_system(3, 2, 2, rng), rng.standard_normal((37, 2))
-    fitted = KalmanSystem(system, np.array([0, 3]))
+    fitted = DelayedSystem(KalmanSystem(system), np.array([0, 3]))
     delayed = np.column_stack([u[:, 0], np.r_[[u[0, 1]] * 3, u[:-3, 1]]])
     expected = joint_normal(system, delayed)[1].reshape(-1, 2)
     early, state = fitted.simulate(u[:20], system.initial_mean)

@@ -4,8 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.linear.inference import delay_inputs
 from sksysid._backend.problem import Record, System
+
+
+def delay_inputs(
+    u: np.ndarray, delays: np.ndarray, u_past: np.ndarray | None = None
+) -> np.ndarray:
+    """Delay each column. Before the earliest known row, an input holds its value."""
+    if not np.any(delays):
+        return u
+    known = u if u_past is None else np.vstack([u_past, u])
+    rows = np.arange(len(known) - len(u), len(known))[:, None] - delays
+    return np.take_along_axis(known, np.maximum(rows, 0), axis=0)
 
 
 @dataclass(frozen=True)

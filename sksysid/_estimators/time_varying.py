@@ -1,14 +1,12 @@
 """The estimator with a time-varying posterior."""
 
-from typing import Any
-
 from sksysid._backend.problem import Objective
-from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.docstrings import with_shared_docs
+from sksysid._estimators.per_sample import PerSampleEstimator
 
 
 @with_shared_docs
-class GVITimeVarying(StateSpaceEstimator):
+class GVITimeVarying(PerSampleEstimator):
     """Gaussian variational inference with a time-varying posterior.
 
     The states' posterior is a Gaussian Markov chain with its own mean and covariance
@@ -47,37 +45,6 @@ class GVITimeVarying(StateSpaceEstimator):
     """
 
     __module__ = "sksysid"  # pickles name the public path
-
-    def __init__(
-        self,
-        n_states: int | str = "auto",
-        *,
-        model: Any = None,
-        dt: float | None = None,
-        quadrature: str = "auto",
-        n_points: int | None = None,
-        optimizer: str = "auto",
-        init: str = "auto",
-        max_iter: int | None = None,
-        tol: float = 1e-8,
-        n_init: int = 1,
-        warm_start: bool = False,
-        random_state: Any = None,
-        verbose: int = 0,
-    ) -> None:
-        self.n_states = n_states
-        self.model = model
-        self.dt = dt
-        self.quadrature = quadrature
-        self.n_points = n_points
-        self.optimizer = optimizer
-        self.init = init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.n_init = n_init
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.verbose = verbose
 
     def _objective(self) -> Objective:
         return "time-varying"

@@ -24,7 +24,7 @@ from sksysid._fitting.batch_memory import check_any_solver_size, check_batch_siz
 from sksysid._fitting.black_box_problem import BlackBoxProblem, check_finite
 from sksysid._fitting.black_box_start import linear_start
 from sksysid._fitting.linear import warm_system
-from sksysid._fitting.linear_attributes import restore_linear
+from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.linear_params import (
     free_params,
     params_of,
@@ -70,9 +70,9 @@ def fit_black_box(
 def restore_black_box(model: Any, fit: Fit) -> System:
     if isinstance(model, NeuralModel):
         return restore_neural(model, fit)
-    linear = restore_linear(fit.attributes)
-    params = params_of(linear.system, fit.attributes["params_"].get("dof"))
-    return DelayedSystem(FilterSystem(model, params), linear.input_delay)
+    attributes = fit.attributes
+    params = params_of(fitted_system(attributes), attributes["params_"].get("dof"))
+    return DelayedSystem(FilterSystem(model, params), attributes["input_delay_"])
 
 
 def _check_size(

@@ -11,6 +11,7 @@ from sksysid._data.dataset import Dataset
 from sksysid._fitting.preparation import Prepared
 
 _VALUES_PER_PARAMETER = 8
+_AMPLE_VALUES = 50
 
 
 def data_cautions(
@@ -27,9 +28,13 @@ def data_cautions(
     return cautions + _poor_excitation(prepared, dataset, n_states)
 
 
-def model_cautions(search: Search, predictor: Predictor) -> list[str]:
+def model_cautions(
+    search: Search, predictor: Predictor, n_parameters: int
+) -> list[str]:
     cautions, evidence = [], search.evidence
-    if search.never_forgets:
+    # On an ample record such a mode is a spare one, and damping it is a full cure.
+    ample = evidence.n_samples * evidence.n_outputs > _AMPLE_VALUES * n_parameters
+    if search.needed_damping and not ample:
         cautions.append(
             f"{evidence.n_samples} samples cannot show how noise drives the slowest "
             "mode: the best-fitting predictor never forgets its start. A weak prior "

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.linear.inference import delay_inputs
+from sksysid._backend.delayed_system import delay_inputs
 from sksysid._backend.linear.moments import Moments
 from sksysid._backend.problem import Record
 from sksysid._backend.progress import progress

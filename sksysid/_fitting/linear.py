@@ -14,7 +14,7 @@ from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Options
 from sksysid._backend.threads import one_blas_thread
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.linear_attributes import restore_linear
+from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.linear_result import Outcome, describe
 from sksysid._fitting.memory import refuse_if_too_large
 from sksysid._fitting.preparation import Prepared, refuse_long_record
@@ -94,7 +94,7 @@ def warm_system(
     """The earlier fit in the present units, if it has the right shape."""
     if previous is None or "A_" not in previous.attributes:
         return None
-    system, units = restore_linear(previous.attributes).system, prepared.units
+    system, units = fitted_system(previous.attributes), prepared.units
     shape = units.n_outputs, len(units.kept) - units.n_outputs
     if system.D.shape != shape or options.n_states not in (None, len(system.A)):
         return None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sksysid._backend.delayed_system import DelayedSystem
 from sksysid._backend.linear.inference import KalmanSystem
 from sksysid._backend.linear.predictor import steady_predictor
 from sksysid._backend.linear.system import LinearSystem
@@ -25,10 +26,14 @@ def linear_attributes(
     return {**matrices, "input_delay_": input_delay, "gain_": gain}
 
 
-def restore_linear(attributes: dict[str, Any]) -> KalmanSystem:
+def fitted_system(attributes: dict[str, Any]) -> LinearSystem:
     fields = (attributes[_attribute(name)] for name in LinearSystem._fields)
-    system = LinearSystem(*(np.asarray(field, dtype=float) for field in fields))
-    return KalmanSystem(system, np.asarray(attributes["input_delay_"]))
+    return LinearSystem(*(np.asarray(field, dtype=float) for field in fields))
+
+
+def restore_linear(attributes: dict[str, Any]) -> DelayedSystem:
+    exact = KalmanSystem(fitted_system(attributes))
+    return DelayedSystem(exact, np.asarray(attributes["input_delay_"]))
 
 
 def _attribute(field: str) -> str:

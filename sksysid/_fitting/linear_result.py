@@ -87,7 +87,7 @@ def describe(
         attributes,
         memory,
         data_cautions(prepared, dataset, n_states, n_parameters)
-        + model_cautions(search, predictor)
+        + model_cautions(search, predictor, n_parameters)
         + outcome.cautions,
         f"The objective was still improving after {len(descent.history)} iterations. "
         "Raise max_iter or tol, or lower n_states: spare states slow a fit down.",

@@ -1,10 +1,10 @@
 """The error of a fitted linear system, for the delta method."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sksysid._backend.linear.inference import KalmanSystem
 from sksysid._backend.linear.system import LinearSystem, split_matrix
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.problem import Record
@@ -12,7 +12,7 @@ from sksysid._backend.threads import one_blas_thread
 from sksysid._fitting.excerpt import training_excerpt
 from sksysid._fitting.grey_box import grey_box_uncertainty
 from sksysid._fitting.linear import structure_of
-from sksysid._fitting.linear_attributes import restore_linear
+from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.preparation import delayed_records
 from sksysid._fitting.result import Fit
 from sksysid._fitting.units import Units
@@ -20,22 +20,20 @@ from sksysid._fitting.units import Units
 
 def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearSystem]]:
     """The system, and changes of it whose squared effects add up to a variance."""
-    fitted = restore_linear(fit.attributes)
-    zero = LinearSystem(*map(np.zeros_like, fitted.system))
+    fitted = fitted_system(fit.attributes)
+    zero = LinearSystem(*map(np.zeros_like, fitted))
     if "params_cov_" in fit.attributes:
-        return fitted.system, [
-            zero._replace(**d) for d in grey_box_uncertainty(model, fit)
-        ]
+        return fitted, [zero._replace(**d) for d in grey_box_uncertainty(model, fit)]
 
     units = Units(**fit.memory["units"])
-    system = units.scaled_system(fitted.system)
+    system = units.scaled_system(fitted)
     structure = structure_of(model, "")._replace(noise=fit.memory["noise"])
     records = []
-    for record in delayed_records(training_excerpt(fit), fitted.input_delay):
+    for record in delayed_records(
+        training_excerpt(fit), fit.attributes["input_delay_"]
+    ):
         if np.isnan(record.y).any():
-            expected = replace(fitted, input_delay=0 * fitted.input_delay).predict(
-                record, 1
-            )[0]
+            expected, _ = KalmanSystem(fitted).predict(record, 1)
             record = Record(record.u, np.where(np.isnan(record.y), expected, record.y))
         records.append(units.scaled_record(record))
     with one_blas_thread(len(system.A) < 25):
@@ -48,4 +46,4 @@ def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearS
             system._replace(**split_matrix(deviation, len(system.A)))
         )
         changes.append(zero._replace(A=change.A, B=change.B, C=change.C, D=change.D))
-    return fitted.system, changes
+    return fitted, changes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sksysid._backend.delayed_system import delay_inputs
 from sksysid._backend.linear.evidence import Evidence
-from sksysid._backend.linear.inference import delay_inputs
 from sksysid._backend.problem import Options, Record
 from sksysid._data.dataset import Dataset, Source
 from sksysid._fitting.digest import Digest, MissingSamples

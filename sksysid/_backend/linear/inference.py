@@ -10,26 +10,11 @@ from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Record
 
 
-def delay_inputs(
-    u: np.ndarray, delays: np.ndarray, u_past: np.ndarray | None = None
-) -> np.ndarray:
-    """Delay each column. Before the earliest known row, an input holds its value."""
-    if not np.any(delays):
-        return u
-    known = u if u_past is None else np.vstack([u_past, u])
-    rows = np.arange(len(known) - len(u), len(known))[:, None] - delays
-    return np.take_along_axis(known, np.maximum(rows, 0), axis=0)
-
-
 @dataclass(frozen=True)
 class KalmanSystem:
-    """The ``System`` protocol for a linear Gaussian model with input delays."""
+    """The ``System`` protocol for a linear Gaussian model."""
 
     system: LinearSystem
-    input_delay: np.ndarray
-
-    def _delayed(self, record: Record) -> Record:
-        return Record(delay_inputs(record.u, self.input_delay), record.y)
 
     def simulate(
         self,
@@ -38,7 +23,7 @@ class KalmanSystem:
         u_past: np.ndarray | None = None,
         u_next: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        model, u = self.system, delay_inputs(u, self.input_delay, u_past)
+        model = self.system
         with np.errstate(all="ignore"):
             drive = np.vstack([x0, u @ model.B.T + model.state_offset])
             states = propagate(model.A, drive)
@@ -48,7 +33,7 @@ class KalmanSystem:
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        model, record = self.system, self._delayed(record)
+        model = self.system
         if x0 is not None:
             model = model._replace(initial_mean=x0, initial_cov=0 * model.initial_cov)
         means, covs, _ = filter_record(model, record)
@@ -63,11 +48,11 @@ class KalmanSystem:
             return y, np.sqrt(variance)
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        means, covs = smooth_record(self.system, self._delayed(record))
+        means, covs = smooth_record(self.system, record)
         return means, covs
 
     def log_likelihood(self, record: Record) -> float:
-        return -float(filter_record(self.system, self._delayed(record))[2].sum())
+        return -float(filter_record(self.system, record)[2].sum())
 
     def initial_state(self, record: Record) -> np.ndarray:
         """Least squares, with each output in units of its own spread.

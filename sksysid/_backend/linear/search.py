@@ -43,7 +43,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self.order_selection: dict[str, np.ndarray] | None = None
-        self.never_forgets = False  # of the last optimum, before any prior
+        self.needed_damping = False
         self._rng = np.random.default_rng(self.options.seed)
         self._starts: Starts | None = None
         self._moment_costs: dict[tuple[int, Noise], Cost] = {}
@@ -109,11 +109,10 @@ class Search:
 
             results = [(run(cost, start), start) for start in systems]
             best, start = min(results, key=lambda result: result[0].cost)
-            self.never_forgets = np.isfinite(best.cost) and never_forgets(
-                best.system, structure.noise, evidence.n_samples
-            )
-            if self.never_forgets:
-                return damped(best, cost, structure.noise, partial(run, start=start))
+            noise, n_samples = structure.noise, evidence.n_samples
+            if np.isfinite(best.cost) and never_forgets(best.system, noise, n_samples):
+                best = damped(best, cost, noise, partial(run, start=start))
+                self.needed_damping = True
         return best
 
     def is_unstable(self, n_states: int) -> bool:
