@@ -22,6 +22,15 @@ def test_trust_constr_finds_the_tuned_optimum(Estimator):
     )
 
 
+def test_null_start_converges_to_the_same_model():
+    u, y = plant()
+    y[7::50] += 5
+    estimator = GVISteadyState(1, model=LinearModel(noise="student-t"))
+    null = clone(estimator).set_params(init="zeros").fit(u, y)
+    assert null.converged_
+    assert pole_of(null) == pytest.approx(pole_of(estimator.fit(u, y)), abs=2e-4)
+
+
 def test_huge_spikes_set_neither_order_nor_scale():
     u, y = plant(delay=3)
     spiked = y.copy()

@@ -1,4 +1,4 @@
-"""Simulation errors of ``NeuralModel()`` on Silverbox and the cascaded tanks.
+"""Simulation errors of ``NeuralModel()`` on Silverbox, the tanks and a linear plant.
 
 The folder holds ``silverbox.csv``, ``cascaded_tanks_train.csv`` and
 ``cascaded_tanks_test.csv``, with the columns ``u1`` and ``y1``. The first 50 samples of
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from sksysid import GVIConvSmoother, PEMSteadyState
+from sksysid.datasets import make_linear_system
 from sksysid.models import NeuralModel
 
 SKIPPED = 50
@@ -39,6 +40,13 @@ def silverbox(folder):
 def tanks(folder):
     train, test = (read(folder / f"cascaded_tanks_{x}.csv") for x in ("train", "test"))
     return 2, train, {"test": test}
+
+
+def linear_plant(folder):
+    """Simulated, in units of the output's spread: a squared error is 1 - R2."""
+    data = make_linear_system(12_000, n_states=3, random_state=0)
+    rows = np.hstack([data.u, data.y / data.y[2000:].std()])
+    return 3, rows[:2000], {"fresh": rows[2000:]}
 
 
 def errors(tests, outputs):
@@ -106,7 +114,7 @@ def runs(n_states, train, tests, arguments):
 
 
 def main():
-    plants = {"tanks": tanks, "silverbox": silverbox}
+    plants = {"tanks": tanks, "silverbox": silverbox, "linear": linear_plant}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--plants", nargs="+", choices=plants, default=list(plants))

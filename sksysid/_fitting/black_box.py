@@ -36,6 +36,8 @@ from sksysid._fitting.neural import fit_neural, restore_neural
 from sksysid._fitting.result import Fit
 from sksysid.models import NeuralModel
 
+_ROUGH_TOL = 1e-4
+
 
 def fit_black_box(
     dataset: Dataset, model: Any, options: Options, previous: Fit | None
@@ -56,8 +58,7 @@ def fit_black_box(
     free = free_params(params, problem.search.structure, options.init != "zeros")
     readers = problem.readers
     if not by_batches(options):
-        records = [reader.read(0, len(reader)) for reader in readers]
-        solution = solve(model, params, free, records, options)
+        solution = _solve_in_memory(problem, params, free, options)
     elif model.noise == "gaussian":  # the start is exact, and needs no pilot fit
         solution = problem.train([params] * options.n_init, free, options)
     else:
@@ -73,6 +74,29 @@ def restore_black_box(model: Any, fit: Fit) -> System:
     attributes = fit.attributes
     params = params_of(fitted_system(attributes), attributes["params_"].get("dof"))
     return DelayedSystem(FilterSystem(model, params), attributes["input_delay_"])
+
+
+def _solve_in_memory(
+    problem: BlackBoxProblem, params: Params, free: Params, options: Options
+) -> Solution:
+    """From the null start, the basis is pinned as soon as there is one.
+
+    With a free basis the bound keeps creeping up, by fitting the first state's prior.
+    """
+    model, records = problem.model, [r.read(0, len(r)) for r in problem.readers]
+    if options.init != "zeros" or problem.search.structure.noise != "independent":
+        return solve(model, params, free, records, options)
+    rough_options = replace(options, tol=max(options.tol, _ROUGH_TOL))
+    rough = solve(model, params, free, records, rough_options)
+    if not rough.converged:
+        return rough
+    system = linear_start(problem.search, system_of(rough.params))
+    params = rough.params | params_of(system)
+    free = free_params(params, problem.search.structure, pin_basis=True)
+    solution = solve(
+        model, params, free, records, replace(options, init="auto", n_init=1)
+    )
+    return replace(solution, history=rough.history + solution.history[1:])
 
 
 def _check_size(
