@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from sksysid import GVIConvSmoother, GVISteadyState, PEMSteadyState
+from sksysid._backend.networks import growth_rate
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, NeuralModel
 
@@ -114,6 +115,23 @@ def test_linear_plant_stops_early_and_loses_nothing():
     assert estimator.score(*fresh) == pytest.approx(linear.score(*fresh), abs=0.01)
     assert estimator.n_iter_ < estimator.max_iter
     assert estimator.converged_
+
+
+def test_linear_part_stays_stable_for_a_plant_that_is_unstable_at_rest():
+    """Past 1, ``A`` would make it diverge once large inputs saturate the networks."""
+    u, x, y = np.random.default_rng(0).standard_normal(1500), 0.0, []
+    for value in u:
+        y.append(x)
+        x += 0.1 * (x - x**3) + 0.2 * value
+    y = y + 0.01 * np.random.default_rng(1).standard_normal(1500)
+    estimator = neural().set_params(model__input_delay=0, focus="simulation").fit(u, y)
+    assert abs(estimator.params_["A"].item()) < 1
+    assert np.abs(estimator.predict(np.full(5000, 30.0))).max() < 1e5
+
+
+def test_growth_rate_bounds_the_spectral_radius():
+    A = np.array([[0.9, 5.0, 0.0], [0.0, -0.3, 0.9], [0.0, -0.9, -0.3]])
+    assert 0 <= growth_rate(A, np) - np.log(np.hypot(0.3, 0.9)) < 1e-3
 
 
 def test_neural_smoother_closes_most_of_the_gap_on_duffing():

@@ -9,6 +9,7 @@ from jax import Array
 
 Layers = list[Any]
 
+_SQUARINGS = 14
 _BIAS_SPREAD = 0.5  # moves the units off zero, where they could only be odd functions
 
 
@@ -30,6 +31,15 @@ def apply_layers(layers: Layers, inputs: Array) -> Array:
     for layer in layers[:-1]:
         inputs = jnp.tanh(inputs @ layer[:, :-1].T + layer[:, -1])
     return inputs @ layers[-1][:, :-1].T + layers[-1][:, -1]
+
+
+def growth_rate(A: Any, xp: Any = jnp) -> Any:
+    """A close, differentiable upper bound on the logarithm of the spectral radius."""
+    rate = 0.0
+    for squarings in range(_SQUARINGS + 1):
+        size = xp.sqrt(xp.sum(A**2) + 1e-100)
+        rate, A = rate + xp.log(size) / 2**squarings, (A / size) @ (A / size)
+    return rate
 
 
 def composed(

@@ -7,13 +7,14 @@ from scipy.linalg import block_diag
 
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.model import Params
-from sksysid._backend.networks import composed, random_layers
+from sksysid._backend.networks import composed, growth_rate, random_layers
 from sksysid._fitting.linear_params import params_of, system_of
 from sksysid._fitting.units import Units
 
 NETWORKS = ("transition_layers", "output_layers")
 
 _LEAST_STEP = 0.01
+_STABILITY_MARGIN = 2e-3  # the wall is soft, so it stands inside the unit circle
 _REPORTED = ("A", "B", "C", "D", "Q", "R", "state_offset", "output_offset")
 
 
@@ -26,12 +27,16 @@ def with_new_networks(
     for key, n_outputs in zip(NETWORKS, (n_states, len(params["C"]))):
         layers = random_layers([n_states + n_inputs, *hidden, n_outputs], rng)
         networks[key] = [*layers[:-1], 0 * layers[-1]]
-    return params | networks | {"step_size": _step_size(params["A"])}
+    return params | networks | _settings(params["A"])
 
 
-def _step_size(A: np.ndarray) -> np.ndarray:
-    """How far each state moves in a sample: a slow plant needs a gentle network."""
-    return np.clip(np.linalg.norm(A - np.eye(len(A)), axis=1), _LEAST_STEP, 1.0)
+def _settings(A: np.ndarray) -> Params:
+    """The entries that stay fixed in training."""
+    # How far each state moves in a sample: a slow plant needs a gentle network.
+    step_size = np.clip(np.linalg.norm(A - np.eye(len(A)), axis=1), _LEAST_STEP, 1.0)
+    growth = growth_rate(A, np)
+    most_growth = max(growth, -_STABILITY_MARGIN) if growth < 0 else np.inf
+    return {"step_size": step_size, "most_growth": np.array(most_growth)}
 
 
 def to_user_units(params: Params, units: Units) -> tuple[dict[str, Any], LinearSystem]:
@@ -59,12 +64,12 @@ def from_user_units(
 ) -> Params:
     """The inverse of `to_user_units`, but for the degrees of freedom."""
     system, n_outputs = _linear_part(reported, prior), units.n_outputs
-    n_kept, step_size = units.expansion.shape[1], _step_size(system.A)
+    params = params_of(units.scaled_system(system)) | _settings(system.A)
+    n_kept, step_size = units.expansion.shape[1], params["step_size"]
     to_u = np.diag(units.scale[n_outputs:])[:, units.kept[n_outputs:]]
     before = block_diag(np.eye(len(system.A)), to_u)
     shift = np.append(np.zeros(len(system.A)), units.centre[n_outputs:])
     afters = np.diag(1 / step_size), units.weights.T[:n_kept, :n_outputs]
-    params = params_of(units.scaled_system(system)) | {"step_size": step_size}
     for key, after in zip(NETWORKS, afters):
         params[key] = composed(reported[key], before, shift, after)
     return params

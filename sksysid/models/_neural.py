@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from sksysid._backend.model import Params
-from sksysid._backend.networks import apply_layers
+from sksysid._backend.networks import apply_layers, growth_rate
 from sksysid.models._base import check_count
 from sksysid.models._linear import LinearModel
+
+_WALL = 1e9  # nats for a unit of squared excess growth
 
 
 class NeuralModel(LinearModel):
@@ -86,9 +88,16 @@ class NeuralModel(LinearModel):
         return super().measurement_mean(x, u, p) + learnt
 
     def penalty(self, p: Params) -> Array | float:
-        """The weight decay, which leaves the biases and the linear part alone."""
+        """The weight decay, and a wall that keeps a stable ``A`` so.
+
+        The networks could stabilise an unstable ``A`` within the range of the data, but
+        they saturate beyond it, and the simulation would diverge there.
+        """
         layers = [*p["transition_layers"], *p["output_layers"]]
-        return self.weight_decay / 2 * sum(jnp.sum(w[:, :-1] ** 2) for w in layers)
+        decay = self.weight_decay / 2 * sum(jnp.sum(w[:, :-1] ** 2) for w in layers)
+        return (
+            decay + _WALL * jnp.maximum(growth_rate(p["A"]) - p["most_growth"], 0) ** 2
+        )
 
     def _check_settings(self) -> None:
         super()._check_settings()
