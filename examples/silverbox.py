@@ -55,6 +55,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
     parser.add_argument("--samples", type=int, default=20_000, help="for training")
+    parser.add_argument("--verbose", action="store_true", help="show progress bars")
     arguments = parser.parse_args()
     u, y = np.loadtxt(arguments.path, delimiter=",", skiprows=1, unpack=True)
     training = slice(TRAINING_START, TRAINING_START + arguments.samples)
@@ -68,6 +69,7 @@ def main():
     }
     print(f"{'RMSE in mV':18}{'multisine':>10}{'arrow':>10}{'seconds':>10}")
     for name, estimator in estimators.items():
+        estimator.set_params(verbose=int(arguments.verbose))
         start = time.perf_counter()
         estimator.fit(u[training], y[training])
         seconds = time.perf_counter() - start

@@ -234,3 +234,12 @@ def test_linear_grey_box(Estimator):
     predicted = estimator.predict(u, y_measured=y)
     np.testing.assert_allclose(predicted[100:], steady[100:], atol=1e-8)
     assert np.std((predicted - y)[100:]) == pytest.approx(0.158, abs=0.01)
+
+
+def test_a_long_record_starts_from_a_pilot_fit():
+    u, y = plant(12_000)
+    estimator = GVISteadyState(model=lag_model()).fit(u, y)
+    plain = clone(estimator).set_params(init="zeros").fit(u, y)
+    assert estimator.params_ == pytest.approx(plain.params_, abs=1e-6)
+    assert estimator.objective_history_[0] > estimator.lower_bound_ - 0.02
+    assert estimator.n_iter_ < plain.n_iter_

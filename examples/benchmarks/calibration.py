@@ -85,6 +85,7 @@ def main():
     parser.add_argument("--records", type=int, default=200)
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--plants", nargs="+", choices=plants, default=list(plants))
+    parser.add_argument("--only", nargs="+", help="names of the estimators to run")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the last two columns count what they would say
     for plant in arguments.plants:
@@ -95,6 +96,7 @@ def main():
                 for seed in range(arguments.records)
             ).mean()
             for name, estimator in make_estimators(model, plant).items()
+            if not arguments.only or name in arguments.only
         }
         print(f"{plant}: per cent of {arguments.records} records")
         print((100 * pd.DataFrame(shares).T).round(1).to_string(), flush=True)

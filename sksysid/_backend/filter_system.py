@@ -17,6 +17,7 @@ from sksysid._backend.filtering import (
     postpone,
     prior_belief,
     smooth_record,
+    total_log_likelihood,
 )
 from sksysid._backend.layout import Layout
 from sksysid._backend.measurement_update import Belief
@@ -82,10 +83,7 @@ class FilterSystem:
 
     @_double_precision()
     def log_likelihood(self, record: Record) -> float:
-        first = prior_belief(self.frozen, self.params)
-        filtered = filter_record(self.frozen, self.params, record, first)
-        total = float(filtered.log_likelihood.sum())
-        return total if np.isfinite(total) else -np.inf
+        return total_log_likelihood(self.frozen, self.params, [record])
 
     @_double_precision()
     def initial_state(self, record: Record) -> np.ndarray:

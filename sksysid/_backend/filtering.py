@@ -37,6 +37,14 @@ def filter_record(frozen: Frozen, p: Params, record: Record, first: Belief) -> F
     return scan_rows(partial(_filter_chunk, frozen, p), first, inputs)
 
 
+def total_log_likelihood(frozen: Frozen, p: Params, records: list[Record]) -> float:
+    """The filter's log-likelihood; minus infinity if it diverges."""
+    first = prior_belief(frozen, p)
+    runs = (filter_record(frozen, p, record, first) for record in records)
+    total = float(sum(run.log_likelihood.sum() for run in runs))
+    return total if np.isfinite(total) else -np.inf
+
+
 def smooth_record(frozen: Frozen, p: Params, record: Record, first: Belief) -> Moments:
     """The Rauch-Tung-Striebel recursion on the filter's linearisation."""
     before, after, flow, _ = filter_record(frozen, p, record, first)

@@ -4,10 +4,17 @@ The bound is nearly flat in the logarithm of a tiny variance, so an optimiser ca
 there even though a larger one is better.
 """
 
+from functools import partial
+
 import numpy as np
 
 from sksysid._backend.densities import covariance_of, log_chol_of
-from sksysid._backend.filtering import filter_record, output_moments, prior_belief
+from sksysid._backend.filtering import (
+    filter_record,
+    output_moments,
+    prior_belief,
+    total_log_likelihood,
+)
 from sksysid._backend.layout import flatten
 from sksysid._backend.model import Params
 from sksysid._backend.task import Task
@@ -22,10 +29,7 @@ def revive_noise(task: Task, p: Params) -> Params | None:
     if not keys:
         return None
     frozen, layout, first = task.frozen, task.layout, prior_belief(task.frozen, p)
-
-    def log_likelihood(p: Params) -> float:
-        runs = (filter_record(frozen, p, record, first) for record in task.records)
-        return sum(run.log_likelihood.sum() for run in runs)
+    log_likelihood = partial(total_log_likelihood, frozen, records=task.records)
 
     longest = max(task.records, key=lambda record: len(record.y))
     before = filter_record(frozen, p, longest, first).before

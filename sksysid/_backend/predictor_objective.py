@@ -194,6 +194,7 @@ class PredictorObjective:
                 curvature[np.ix_(own, own)] += precision
         # Near a bound the transform has the only curvature, which Gauss-Newton omits.
         bounded = np.flatnonzero(self.layout.bounded)
-        curvature[bounded, bounded] += np.abs(gradient[bounded])
+        own = curvature[bounded, bounded]
+        curvature[bounded, bounded] = np.maximum(own, np.abs(gradient[bounded]))
         self._latest = vector.copy(), (loss, gradient, curvature)
         return loss, gradient, curvature

@@ -13,7 +13,7 @@ from sksysid._backend.convolution import (
     window_signals,
 )
 from sksysid._backend.elbo import make_rules
-from sksysid._backend.filtering import output_moments
+from sksysid._backend.filtering import output_moments, total_log_likelihood
 from sksysid._backend.kernel_objective import Features, KernelObjective
 from sksysid._backend.layout import Layout
 from sksysid._backend.measurement_update import Belief
@@ -21,6 +21,7 @@ from sksysid._backend.model import count_states
 from sksysid._backend.noise_revival import revive_noise
 from sksysid._backend.optimize.newton import minimize_newton
 from sksysid._backend.optimize.objective import Minimum
+from sksysid._backend.pilot import pilot_task
 from sksysid._backend.posterior import Posterior, marginal_covariances
 from sksysid._backend.posterior_start import candidate_posteriors, smoothed_posteriors
 from sksysid._backend.problem import Record
@@ -40,6 +41,12 @@ def maximise_bound(
     task: Task, information: bool = False, held: np.ndarray | None = None
 ) -> Solution:
     """Fit the family that the options name. ``held`` lists entries of the layout."""
+    if held is None and (pilot := pilot_task(task)) is not None:
+        starts = task.params, maximise_bound(pilot).params
+        best = max(
+            starts, key=lambda p: total_log_likelihood(task.frozen, p, task.records)
+        )
+        task = replace(task, layout=task.layout.at(best))
     first, options = _maximise(task, information, held), task.options
     left = None if options.max_iter is None else options.max_iter - first.n_iter
     revived = (

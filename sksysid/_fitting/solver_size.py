@@ -28,8 +28,6 @@ def check_solver_size(
     gaps: bool = False,
 ) -> None:
     """Refuse, from the sizes alone, a fit that is too large for memory."""
-    if options.optimizer == "adam":
-        return
     kind: str = options.objective
     floats = 4.0 * n_samples * n_channels
     if kind in ("prediction", "simulation"):
