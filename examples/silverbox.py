@@ -61,11 +61,11 @@ def main():
     training = slice(TRAINING_START, TRAINING_START + arguments.samples)
 
     estimators = {
-        "GVITimeVarying": GVITimeVarying(model=MODEL),
         "GVISteadyState": GVISteadyState(model=MODEL),
         "GVIConvSmoother": GVIConvSmoother(model=MODEL),
         "PEM, prediction": PEMSteadyState(model=MODEL),
         "PEM, simulation": PEMSteadyState(model=MODEL, focus="simulation"),
+        "GVITimeVarying": GVITimeVarying(model=MODEL),  # the slowest
     }
     print(f"{'RMSE in mV':18}{'multisine':>10}{'arrow':>10}{'seconds':>10}")
     for name, estimator in estimators.items():

@@ -27,7 +27,8 @@ def pilot_task(task: Task) -> Task | None:
     if short or options.init == "zeros" or task.states is not None:
         return None
     chosen = np.linspace(0, len(stretches) - 1, _N_STRETCHES).astype(int)
-    # The steady-state family stands in for a kernel that would not fit in a stretch.
-    family = "steady-state" if options.objective == "convolution" else options.objective
-    options = replace(options, objective=family, optimizer="newton", max_iter=100)
+    # Of the three families, this one covers the most ground from a poor start.
+    options = replace(
+        options, objective="steady-state", optimizer="newton", max_iter=100
+    )
     return replace(task, records=[stretches[i] for i in chosen], options=options)

@@ -34,13 +34,21 @@ def minimise_errors(task: Task, information: bool = False) -> Solution:
     origins = [task] if task.options.init == "zeros" else [_variational(task), task]
     starts = [starting_vector(origin, objective, simulation) for origin in origins]
     starts.sort(key=lambda start: finite_loss(objective, start))
-    # Simulation errors have many local minima, so there each start gets its chance.
     held = held_variables(objective, simulation)
-    minima = [
-        task.minimize(objective, start, held)
-        for start in (starts if simulation else starts[:1])
-    ]
-    minimum = min(minima, key=lambda each: each.loss)
+    minimum = task.minimize(objective, starts[0], held)
+    if simulation and len(starts) > 1:
+        # Simulation errors have many local minima, so the worse start gets a trial.
+        steps = min(
+            _AUXILIARY_ITERATIONS, task.options.max_iter or _AUXILIARY_ITERATIONS
+        )
+        brief = replace(task, options=replace(task.options, max_iter=steps))
+        trial = brief.minimize(objective, starts[1], held)
+        if trial.loss < minimum.loss:
+            minimum = (
+                task.minimize(objective, starts[1], held)
+                if trial.stop_reason
+                else trial
+            )
 
     params, predictor, x0 = objective.unpack(minimum.vector)
     loss, trajectories = objective.trajectories(minimum.vector)

@@ -21,9 +21,9 @@ _GOOD_SHARE = 0.75  # of the promised gain, below which a step is corrected
 _CORRECTIONS = 2
 _LARGEST_LOG_STEP = 1.5  # Newton steps towards a bound have length 1
 _PATIENCE = 3  # successive steps of negligible gain that end the search
-# A variance whose estimate is zero is approached ever more slowly. A gain this small
-# over this many steps moves no parameter by more than a seventh of its standard error.
-_CRAWL_STEPS, _CRAWL_NATS = 10, 0.01
+# A variance whose estimate is zero is approached ever more slowly, while the other
+# parameters stand still. This many steps with this many tolerances end it too.
+_CRAWL_STEPS, _CRAWL_GAIN = 10, 1e3
 _STALL_NATS = 1.0  # a gain still promised at the end, above which it is no optimum
 
 
@@ -71,7 +71,7 @@ def minimize_newton(
 
 
 def _has_settled(history: list[float], negligible: float) -> bool:
-    tests = (_PATIENCE, negligible), (_CRAWL_STEPS, min(_CRAWL_NATS, 1e3 * negligible))
+    tests = (_PATIENCE, negligible), (_CRAWL_STEPS, _CRAWL_GAIN * negligible)
     return any(
         len(history) > steps and history[-1 - steps] - history[-1] < gain
         for steps, gain in tests
