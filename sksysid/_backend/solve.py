@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from sksysid._backend.filtering import Moments
+from sksysid._backend.filtering.extended import Moments
 from sksysid._backend.layout import Bounds, Layout
 from sksysid._backend.model import Frozen, Model, Params
-from sksysid._backend.prediction_error import minimise_errors
+from sksysid._backend.prediction.minimise import minimise_errors
 from sksysid._backend.problem import Options, Record
 from sksysid._backend.stochastic.pieces import Reader
 from sksysid._backend.stochastic.refine import solve_by_batches
 from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution, Task
 from sksysid._backend.threads import one_blas_thread
-from sksysid._backend.variational import maximise_bound
+from sksysid._backend.variational.maximise import maximise_bound
 
 _SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
 

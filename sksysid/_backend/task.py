@@ -6,14 +6,14 @@ from typing import Protocol
 import numpy as np
 
 from sksysid._backend.convolution import Kernel
-from sksysid._backend.filtering import Moments
+from sksysid._backend.filtering.extended import Moments
 from sksysid._backend.layout import Layout
 from sksysid._backend.model import Frozen, Params
 from sksysid._backend.optimize.newton import minimize_newton
 from sksysid._backend.optimize.objective import Minimum, Objective, Proposal
 from sksysid._backend.optimize.trust_constr import minimize_trust_constr
 from sksysid._backend.posterior import Posterior
-from sksysid._backend.predictor import Predictor
+from sksysid._backend.prediction.predictor import Predictor
 from sksysid._backend.problem import Options, Record
 from sksysid._backend.progress import progress
 

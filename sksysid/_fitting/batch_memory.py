@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from sksysid._backend.elbo import make_rules
-from sksysid._backend.prediction_error import EXCERPT
+from sksysid._backend.prediction.minimise import EXCERPT
 from sksysid._backend.problem import Options
 from sksysid._backend.stochastic.training import LARGEST_DEFAULT_BATCH, by_batches
 from sksysid._fitting.memory import refuse_if_too_large

@@ -8,12 +8,12 @@ import numpy as np
 
 from sksysid._backend.delayed_system import DelayedSystem
 from sksysid._backend.densities import covariance_of
-from sksysid._backend.filter_system import FilterSystem
+from sksysid._backend.filtering.system import FilterSystem
 from sksysid._backend.linear.chart import NOISE_FLOOR, with_innovations
 from sksysid._backend.linear.descent import Descent
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.model import Params
-from sksysid._backend.prediction_error import EXCERPT
+from sksysid._backend.prediction.minimise import EXCERPT
 from sksysid._backend.problem import Options, System
 from sksysid._backend.solve import solve
 from sksysid._backend.stochastic.pieces import read_excerpt

@@ -15,8 +15,8 @@ from sksysid._backend.linear.smoother_taps import smoother_taps
 from sksysid._backend.linear.steady_covariance import error_process
 from sksysid._backend.model import Frozen, Params
 from sksysid._backend.posterior import from_moments
-from sksysid._backend.prediction_error import EXCERPT
-from sksysid._backend.predictor import Predictor
+from sksysid._backend.prediction.minimise import EXCERPT
+from sksysid._backend.prediction.predictor import Predictor
 from sksysid._backend.problem import Options
 from sksysid._backend.stochastic.pieces import Reader, read_excerpt
 from sksysid._backend.stochastic.setup import Start

@@ -9,18 +9,18 @@ from jax import Array
 
 from sksysid._backend.compiler import compiled
 from sksysid._backend.densities import covariance_of
-from sksysid._backend.filter_system import FilterSystem
+from sksysid._backend.filtering.system import FilterSystem
 from sksysid._backend.layout import Layout
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.model import Frozen, Params
-from sksysid._backend.prediction_error import EXCERPT
+from sksysid._backend.prediction.minimise import EXCERPT
 from sksysid._backend.problem import Options, Record, System
 from sksysid._backend.scales import linearise, typical_input
 from sksysid._backend.solve import solve
 from sksysid._backend.stochastic.pieces import Reader, read_excerpt
 from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution, Task
-from sksysid._backend.variational import has_gaps
+from sksysid._backend.variational.maximise import has_gaps
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.batch_memory import check_any_solver_size
 from sksysid._fitting.grey_box_cautions import data_cautions

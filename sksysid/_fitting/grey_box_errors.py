@@ -7,7 +7,7 @@ import numpy as np
 
 from sksysid._backend.layout import flatten
 from sksysid._backend.model import Params
-from sksysid._backend.predictor_information import structural_information
+from sksysid._backend.prediction.information import structural_information
 from sksysid._backend.task import Task
 from sksysid._fitting.result import Fit
 from sksysid._fitting.standard_errors import invert_information

@@ -8,13 +8,13 @@ import numpy as np
 
 from sksysid._backend.chunks import take
 from sksysid._backend.delayed_system import DelayedSystem
-from sksysid._backend.filter_system import FilterSystem
+from sksysid._backend.filtering.system import FilterSystem
 from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.moments import Moments
 from sksysid._backend.linear.order import count_parameters
 from sksysid._backend.linear.search import Search
 from sksysid._backend.model import Frozen, Params
-from sksysid._backend.noise_levels import fit_noise_levels
+from sksysid._backend.prediction.noise_levels import fit_noise_levels
 from sksysid._backend.problem import Options, System
 from sksysid._backend.stochastic.pieces import read_excerpt
 from sksysid._backend.task import Solution

@@ -1,11 +1,11 @@
 """The memory that the second-order solvers of any model need."""
 
-from sksysid._backend.bound_objective import count_factors
 from sksysid._backend.chunks import CHUNK
 from sksysid._backend.elbo import make_rules
 from sksysid._backend.model import Model
-from sksysid._backend.prediction_error import EXCERPT
+from sksysid._backend.prediction.minimise import EXCERPT
 from sksysid._backend.problem import Options
+from sksysid._backend.variational.bound_objective import count_factors
 from sksysid._fitting.memory import refuse_if_too_large
 
 _BY_BATCHES = 'GVIConvSmoother or PEMSteadyState with optimizer="adam"'

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from sksysid._backend.compiler import compiled
 from sksysid._backend.model import Params
-from sksysid._backend.predictor import Predictor, error_loss, run_predictor
+from sksysid._backend.prediction.predictor import Predictor, error_loss, run_predictor
 from sksysid._backend.stochastic.objective import (
     Evaluation,
     Parts,

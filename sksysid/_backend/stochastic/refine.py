@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from sksysid._backend.layout import flatten
-from sksysid._backend.prediction_error import EXCERPT, minimise_errors
+from sksysid._backend.prediction.minimise import EXCERPT, minimise_errors
 from sksysid._backend.stochastic.pieces import Loaded, Reader, read_excerpt
 from sksysid._backend.stochastic.setup import Start
 from sksysid._backend.stochastic.training import train
 from sksysid._backend.task import Solution, Task
-from sksysid._backend.variational import maximise_bound
+from sksysid._backend.variational.maximise import maximise_bound
 
 _PILOT_TOL = 1e-5
 

@@ -10,12 +10,11 @@ from jax import Array
 
 from sksysid._backend.compiler import compiled
 from sksysid._backend.convolution import Kernel, Standardiser
-from sksysid._backend.filter_system import FilterSystem
+from sksysid._backend.filtering.system import FilterSystem
 from sksysid._backend.layout import Layout, flatten
 from sksysid._backend.model import Frozen, Params, count_states
 from sksysid._backend.networks import Layers
-from sksysid._backend.posterior_start import guess_states
-from sksysid._backend.predictor import Predictor
+from sksysid._backend.prediction.predictor import Predictor
 from sksysid._backend.stochastic.bound_batches import BoundBatches
 from sksysid._backend.stochastic.error_batches import ErrorBatches
 from sksysid._backend.stochastic.objective import BatchObjective, Parts, Variables
@@ -27,6 +26,7 @@ from sksysid._backend.stochastic.smoother import (
     window_basis,
 )
 from sksysid._backend.task import Task
+from sksysid._backend.variational.start import guess_states
 
 _NULL_SPREAD = 1e-3  # of the null start's central taps or gain, which leave the saddle
 _HEAD = 256  # samples from which a record's first state is guessed

@@ -18,7 +18,7 @@ from sksysid._backend.compiler import compiled
 from sksysid._backend.layout import Layout
 from sksysid._backend.model import Frozen, Params, count_states
 from sksysid._backend.optimize.curvature import Curvature
-from sksysid._backend.predictor import (
+from sksysid._backend.prediction.predictor import (
     Predictor,
     error_loss,
     error_precision,

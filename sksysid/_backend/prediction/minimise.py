@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sksysid._backend.chunks import take
-from sksysid._backend.filtering import Moments
+from sksysid._backend.filtering.extended import Moments
 from sksysid._backend.layout import flatten
 from sksysid._backend.optimize.newton import minimize_newton
-from sksysid._backend.predictor import Predictor
-from sksysid._backend.predictor_information import predictor_information
-from sksysid._backend.predictor_objective import PredictorObjective
-from sksysid._backend.predictor_start import (
+from sksysid._backend.prediction.information import predictor_information
+from sksysid._backend.prediction.objective import PredictorObjective
+from sksysid._backend.prediction.predictor import Predictor
+from sksysid._backend.prediction.start import (
     finite_loss,
     held_variables,
     make_objective,
@@ -19,7 +19,7 @@ from sksysid._backend.predictor_start import (
 )
 from sksysid._backend.problem import Record
 from sksysid._backend.task import Solution, Task
-from sksysid._backend.variational import maximise_bound
+from sksysid._backend.variational.maximise import maximise_bound
 
 # The auxiliary fits before and after are short, rough, and use only so many samples.
 EXCERPT = 4096

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sksysid._backend.bound_objective import BoundObjective
 from sksysid._backend.convolution import Kernel
 from sksysid._backend.optimize.curvature import Curvature
 from sksysid._backend.posterior import Posterior
+from sksysid._backend.variational.bound_objective import BoundObjective
 
 
 class Features:

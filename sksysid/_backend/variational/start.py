@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sksysid._backend.filtering import Moments, prior_belief, smooth_record
-from sksysid._backend.measurement_update import Belief
+from sksysid._backend.filtering.extended import Moments, prior_belief, smooth_record
+from sksysid._backend.filtering.measurement_update import Belief
 from sksysid._backend.model import Params, count_states
 from sksysid._backend.posterior import Posterior, from_moments, marginal_covariances
 from sksysid._backend.task import Task

@@ -10,7 +10,7 @@ from jax import Array
 
 from sksysid._backend.chunks import map_rows, next_rows, scan_rows, take
 from sksysid._backend.compiler import compiled
-from sksysid._backend.measurement_update import Belief, condition, sandwich
+from sksysid._backend.filtering.measurement_update import Belief, condition, sandwich
 from sksysid._backend.model import Frozen, Model, Params
 from sksysid._backend.problem import Record
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from sksysid._backend.bound_objective import BoundObjective
 from sksysid._backend.convolution import (
     Kernel,
     Standardiser,
@@ -13,19 +12,20 @@ from sksysid._backend.convolution import (
     window_signals,
 )
 from sksysid._backend.elbo import make_rules
-from sksysid._backend.filtering import output_moments, total_log_likelihood
-from sksysid._backend.kernel_objective import Features, KernelObjective
+from sksysid._backend.filtering.extended import output_moments, total_log_likelihood
+from sksysid._backend.filtering.measurement_update import Belief
 from sksysid._backend.layout import Layout
-from sksysid._backend.measurement_update import Belief
 from sksysid._backend.model import count_states
-from sksysid._backend.noise_revival import revive_noise
 from sksysid._backend.optimize.newton import minimize_newton
 from sksysid._backend.optimize.objective import Minimum
-from sksysid._backend.pilot import pilot_task
 from sksysid._backend.posterior import Posterior, marginal_covariances
-from sksysid._backend.posterior_start import candidate_posteriors, smoothed_posteriors
 from sksysid._backend.problem import Record
 from sksysid._backend.task import Solution, Task
+from sksysid._backend.variational.bound_objective import BoundObjective
+from sksysid._backend.variational.kernel_objective import Features, KernelObjective
+from sksysid._backend.variational.noise_revival import revive_noise
+from sksysid._backend.variational.pilot import pilot_task
+from sksysid._backend.variational.start import candidate_posteriors, smoothed_posteriors
 
 # The posterior first settles with the parameters held, and only roughly.
 _SETTLING_ITERATIONS = 15

@@ -5,14 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from sksysid._backend.chunks import take
-from sksysid._backend.filtering import filter_record, output_moments, prior_belief
+from sksysid._backend.filtering.extended import (
+    filter_record,
+    output_moments,
+    prior_belief,
+)
+from sksysid._backend.filtering.measurement_update import Belief
 from sksysid._backend.layout import Layout, flatten
-from sksysid._backend.measurement_update import Belief
 from sksysid._backend.model import Params
-from sksysid._backend.posterior_start import guess_states
-from sksysid._backend.predictor import Predictor
-from sksysid._backend.predictor_objective import PredictorObjective
+from sksysid._backend.prediction.objective import PredictorObjective
+from sksysid._backend.prediction.predictor import Predictor
 from sksysid._backend.task import Task
+from sksysid._backend.variational.start import guess_states
 
 _GAIN_SAMPLES = 4096
 _NOISE_KEYS = ("log_chol_Q", "log_chol_R", "log_dof")

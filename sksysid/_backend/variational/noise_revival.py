@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from sksysid._backend.densities import covariance_of, log_chol_of
-from sksysid._backend.filtering import (
+from sksysid._backend.filtering.extended import (
     filter_record,
     output_moments,
     prior_belief,

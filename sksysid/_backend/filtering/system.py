@@ -11,7 +11,7 @@ from jax import Array
 
 from sksysid._backend.chunks import next_rows, scan_rows
 from sksysid._backend.compiler import compiled
-from sksysid._backend.filtering import (
+from sksysid._backend.filtering.extended import (
     filter_record,
     output_moments,
     postpone,
@@ -19,12 +19,12 @@ from sksysid._backend.filtering import (
     smooth_record,
     total_log_likelihood,
 )
+from sksysid._backend.filtering.measurement_update import Belief
 from sksysid._backend.layout import Layout
-from sksysid._backend.measurement_update import Belief
 from sksysid._backend.model import Frozen, Model, Params
 from sksysid._backend.optimize.newton import minimize_newton
-from sksysid._backend.predictor import Predictor
-from sksysid._backend.predictor_objective import PredictorObjective
+from sksysid._backend.prediction.objective import PredictorObjective
+from sksysid._backend.prediction.predictor import Predictor
 from sksysid._backend.problem import Record
 
 _ANCHOR = 1e-6  # of the prior's precision

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.predictor import Predictor
-from sksysid._backend.predictor_objective import PredictorObjective
-from sksysid._backend.predictor_start import (
+from sksysid._backend.prediction.objective import PredictorObjective
+from sksysid._backend.prediction.predictor import Predictor
+from sksysid._backend.prediction.start import (
     held_variables,
     make_objective,
     starting_vector,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from sksysid._backend.filtering import filter_record, prior_belief
+from sksysid._backend.filtering.extended import filter_record, prior_belief
 from sksysid._backend.model import Frozen, Params
 from sksysid._backend.problem import Record
 

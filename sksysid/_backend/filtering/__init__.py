@@ -1,0 +1,1 @@
+"""Approximate filtering and smoothing with any model."""

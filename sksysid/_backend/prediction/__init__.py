@@ -1,0 +1,1 @@
+"""The prediction-error method for any model."""

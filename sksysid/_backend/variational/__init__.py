@@ -1,0 +1,1 @@
+"""Maximisation of the ELBO of any model, by second-order methods."""
