@@ -155,7 +155,10 @@ class ConvolutionBound:
             )
             return kernel + step, n_steps < _MAX_STEPS
 
-        if self._spectral is None and self.n_samples >= 20 * len(self._root) > 4000:
+        # The exact solver's set-up is cubic in the window, so large ones iterate first.
+        size = len(self._root)
+        iterate = size > 200 and self.n_samples >= (2 if size > 700 else 20) * size
+        if self._spectral is None and iterate:
             # Start from the Kalman smoother, corrected as it was for the last model.
             guess = self.whitened(*smoother_taps(system, self._M))
             solver = smoothing_solver(system, self._n_channels, 2 * self._M + 1)
@@ -166,7 +169,7 @@ class ConvolutionBound:
         if self._spectral is None:
             self._spectral = SpectralSolver(self._geometry, self._n_channels)
         solver = self._spectral.for_system(system)
-        kernel = np.zeros((len(system.A), len(self._root)))
+        kernel = np.zeros((len(system.A), size))
         # The second round works on the rounding errors of the normal equations.
         return improve(improve(kernel, solver)[0], solver)[0]
 
