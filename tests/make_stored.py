@@ -9,10 +9,10 @@ from pathlib import Path
 
 from front_helpers import ESTIMATORS, plant
 
-from sksysid import GVISteadyState
+from sksysid import GVISteadyState, PEMSteadyState
 from sksysid._estimators.storage import FORMAT
 from sksysid.datasets import make_duffing
-from sksysid.models import Duffing
+from sksysid.models import Duffing, NeuralModel
 
 FOLDER = Path(__file__).parent / "stored"
 
@@ -34,5 +34,7 @@ if __name__ == "__main__":
     cases = [case(Estimator(1), *plant(200)) for Estimator in ESTIMATORS]
     duffing = make_duffing(200, random_state=0)
     cases.append(case(GVISteadyState(model=Duffing()), duffing.u, duffing.y))
+    neural = PEMSteadyState(1, model=NeuralModel((4,)), max_iter=20)
+    cases.append(case(neural, *plant(200)))
     FOLDER.mkdir(exist_ok=True)
     (FOLDER / f"format_{FORMAT}.pickle").write_bytes(pickle.dumps(cases, protocol=4))
