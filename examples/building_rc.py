@@ -1,6 +1,12 @@
-"""The thermal resistances and capacities of a small building, from a heating test.
+"""
+A building's thermal model
+==========================
 
-Usage: python examples/building_rc.py PATH
+The thermal resistances and capacities of a small building, from a heating test.
+
+Usage::
+
+    python examples/building_rc.py PATH
 
 PATH is a CSV file: a header, then half-hourly rows of outdoor temperature (°C), heating
 power (W), solar irradiance (W/m²) and indoor temperature (°C). The example was written

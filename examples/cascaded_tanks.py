@@ -1,6 +1,12 @@
-"""A physical model of two cascaded water tanks that can overflow.
+"""
+Cascaded tanks
+==============
 
-Usage: python examples/cascaded_tanks.py TRAINING_PATH TEST_PATH
+A physical model of two cascaded water tanks that can overflow.
+
+Usage::
+
+    python examples/cascaded_tanks.py TRAINING_PATH TEST_PATH
 
 Each path is a CSV file: a header, then rows of pump voltage and lower level. They are
 the cascaded tanks benchmark of M. Schoukens, P. Mattsson, T. Wigren and J.-P. Noël.

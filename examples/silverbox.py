@@ -1,6 +1,12 @@
-"""A physical model of the Silverbox, an electronic Duffing oscillator.
+"""
+A physical model of the Silverbox
+=================================
 
-Usage: python examples/silverbox.py PATH [--samples N]
+A physical model of the Silverbox, an electronic Duffing oscillator.
+
+Usage::
+
+    python examples/silverbox.py PATH [--samples N]
 
 PATH is the record SNLS80mV as a CSV file: a header, then 131072 rows of input and
 output voltage. J. Schoukens measured it; see T. Wigren and J. Schoukens, "Three free
