@@ -1,6 +1,7 @@
 """Grey-box fits of a first-order plant, whose exact likelihood is at hand."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from front_helpers import all_estimators, no_warning, plant, warns
@@ -243,3 +244,18 @@ def test_a_long_record_starts_from_a_pilot_fit():
     assert estimator.params_ == pytest.approx(plain.params_, abs=1e-6)
     assert estimator.objective_history_[0] > estimator.lower_bound_ - 0.02
     assert estimator.n_iter_ < plain.n_iter_
+
+
+def undefined_above(x, u, p):
+    return jnp.where(p["a"] > 0.7, jnp.nan, p["a"]) * x + p["b"] * u
+
+
+@pytest.mark.parametrize("Estimator", [GVISteadyState, PEMSteadyState])
+@pytest.mark.filterwarnings("ignore::sksysid.IdentificationWarning")
+def test_meeting_nan_keeps_the_best_finite_iterate(Estimator):
+    model = DiscreteModel(undefined_above, lambda x, u, p: x, 1, {"a": 0.0, "b": 0.0})
+    with pytest.warns(ConvergenceWarning, match="not finite"):
+        fitted = Estimator(model=model).fit(*plant(500))
+    assert not fitted.converged_
+    assert 0.6 < fitted.params_["a"] <= 0.7  # the true pole, 0.9, is beyond the NaN
+    assert fitted.objective_history_[-1] >= fitted.objective_history_[0]
