@@ -21,9 +21,9 @@ from sksysid._backend.stochastic.training import by_batches
 from sksysid._backend.task import Solution
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.batch_memory import check_any_solver_size, check_batch_size
-from sksysid._fitting.black_box_problem import BlackBoxProblem, check_finite
+from sksysid._fitting.black_box_problem import BlackBoxProblem
 from sksysid._fitting.black_box_start import linear_start
-from sksysid._fitting.linear import warm_system
+from sksysid._fitting.linear import check_finite, warm_system
 from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.linear_params import (
     free_params,
@@ -64,7 +64,7 @@ def fit_black_box(
     else:
         excerpt = read_excerpt(readers, EXCERPT)
         solution = solve(model, params, free, excerpt, options, readers=readers)
-    check_finite(solution)
+    check_finite(solution.objective)
     return _describe(problem, solution)
 
 

@@ -81,14 +81,6 @@ class BlackBoxProblem:
         return min(runs, key=lambda run: run[1])[0]
 
 
-def check_finite(solution: Solution) -> None:
-    if not np.isfinite(solution.objective):
-        raise ValueError(
-            "No model with a finite objective was found for these data. Check them "
-            "for overflow values, give more samples, or lower n_states."
-        )
-
-
 def _kalman_start(params: Params, options: Options) -> Start:
     """The steady-state smoother or filter of the linear part, whose states are unit."""
     system = system_of(params)

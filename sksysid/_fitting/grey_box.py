@@ -35,7 +35,6 @@ def fit_grey_box(
     dataset: Dataset, model: StateSpaceModel, options: Options, previous: Fit | None
 ) -> Fit:
     """Check the model against the data, fit it, and describe the result."""
-    model._check_settings()
     if options.n_states not in (None, model.n_states):
         raise ValueError(
             f"n_states is {options.n_states}, but the model has {model.n_states} "

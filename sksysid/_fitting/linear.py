@@ -80,12 +80,16 @@ def fit_linear(
         outcome = _solve(
             prepared, search, search.candidates(n_states) if warm is None else [warm]
         )
-        if not np.isfinite(outcome.descent.cost):
-            raise ValueError(
-                "No model with a finite objective was found for these data. Check them "
-                "for overflow values, give more samples, or lower n_states."
-            )
+        check_finite(outcome.descent.cost)
         return describe(prepared, dataset, search, outcome)
+
+
+def check_finite(objective: float) -> None:
+    if not np.isfinite(objective):
+        raise ValueError(
+            "No model with a finite objective was found for these data. Check them "
+            "for overflow values, give more samples, or lower n_states."
+        )
 
 
 def warm_system(

@@ -19,10 +19,10 @@ from sksysid._backend.problem import Options, System
 from sksysid._backend.stochastic.pieces import read_excerpt
 from sksysid._backend.task import Solution
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.black_box_problem import BlackBoxProblem, check_finite
+from sksysid._fitting.black_box_problem import BlackBoxProblem
 from sksysid._fitting.black_box_start import linear_start
 from sksysid._fitting.cautions import data_cautions
-from sksysid._fitting.linear import warm_system
+from sksysid._fitting.linear import check_finite, warm_system
 from sksysid._fitting.linear_params import free_params, params_of, with_floors
 from sksysid._fitting.neural_params import (
     NETWORKS,
@@ -55,7 +55,7 @@ def fit_neural(
     starts = [with_floors(start) for start in starts]
     free = free_params(starts[0], problem.search.structure, options.init != "zeros")
     solution = problem.train(starts, free, options, NETWORKS, model.validation_fraction)
-    check_finite(solution)
+    check_finite(solution.objective)
     if solution.predictor is not None:
         excerpt = read_excerpt(problem.readers, _NOISE_SAMPLES)
         with jax.enable_x64(True), np.errstate(all="ignore"):

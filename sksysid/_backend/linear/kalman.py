@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from sksysid._backend.linear.likelihood import LOG_2PI
+from sksysid._backend.densities import LOG_2PI
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Record
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from sksysid._backend.densities import LOG_2PI
 from sksysid._backend.linear.algebra import (
     inverse_factor,
     powers,
@@ -27,8 +28,6 @@ from sksysid._backend.linear.predictor import (
 )
 from sksysid._backend.linear.system import LinearSystem
 from sksysid._backend.problem import Record
-
-LOG_2PI = float(np.log(2 * np.pi))
 
 
 class Run(NamedTuple):

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -45,14 +45,11 @@ class Search:
         self.order_selection: dict[str, np.ndarray] | None = None
         self.needed_damping = False
         self._rng = np.random.default_rng(self.options.seed)
-        self._starts: Starts | None = None
         self._moment_costs: dict[tuple[int, Noise], Cost] = {}
 
-    @property
+    @cached_property
     def starts(self) -> Starts:
-        if self._starts is None:
-            self._starts = Starts(self.evidence, self.structure)
-        return self._starts
+        return Starts(self.evidence, self.structure)
 
     def order(self) -> int:
         if self.options.n_states is not None:

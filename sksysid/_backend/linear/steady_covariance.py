@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksysid._backend.densities import LOG_2PI
 from sksysid._backend.linear.algebra import (
     conjugate_gradients,
     inverse_factor,
@@ -16,7 +17,6 @@ from sksysid._backend.linear.algebra import (
     riccati,
     symmetric,
 )
-from sksysid._backend.linear.likelihood import LOG_2PI
 from sksysid._backend.linear.predictor import Gradient
 from sksysid._backend.linear.system import LinearSystem
 
