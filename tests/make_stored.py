@@ -7,34 +7,74 @@ files of the older ones.
 import pickle
 from pathlib import Path
 
+import numpy as np
+import stored_models as own
 from front_helpers import ESTIMATORS, plant
 
-from sksysid import GVISteadyState, PEMSteadyState
+from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid._estimators.storage import FORMAT
 from sksysid.datasets import make_duffing
-from sksysid.models import Duffing, NeuralModel
+from sksysid.models import (
+    ContinuousModel,
+    DiscreteModel,
+    Duffing,
+    LinearGreyBox,
+    LinearModel,
+    NeuralModel,
+    Param,
+)
 
 FOLDER = Path(__file__).parent / "stored"
+U, Y = plant(400)  # the first half is fitted, and the second resumes a fit
 
 
-def case(estimator, u, y):
+def case(estimator, u=U[:200], y=Y[:200], method="fit"):
     """A fitted estimator, a little data, and what it answered when it was stored."""
-    estimator.fit(u, y)
+    getattr(estimator, method)(u, y)
     u, y = u[:20].copy(), y[:20].copy()
     return {
         "estimator": estimator,
         "u": u,
         "y": y,
         "simulated": estimator.predict(u),
+        "predicted": estimator.predict(u, y_measured=y, return_std=True),
         "log_likelihood": estimator.log_likelihood(u, y),
     }
 
 
+def cases():
+    lag, guess = {"gain": 3.0, "tau": Param(5.0, lower=0.0)}, {"a": 0.5, "b": 0.1}
+    discrete = DiscreteModel(own.transition, own.output, 1, guess)
+    robust, network = LinearModel(noise="student-t"), NeuralModel((4,))
+    duffing, gappy = make_duffing(200, random_state=0), Y[:200].copy()
+    gappy[50:60] = np.nan
+    delayed = GVIConvSmoother(1, model=LinearModel(input_delay=1))
+    return {
+        **{Estimator.__name__: case(Estimator(1)) for Estimator in ESTIMATORS},
+        "automatic order": case(GVIConvSmoother()),
+        "simulation": case(PEMSteadyState(1, focus="simulation")),
+        "gaps": case(GVIConvSmoother(1), y=gappy),
+        "stream": case(delayed, method="partial_fit"),
+        "robust": case(GVISteadyState(1, model=robust)),
+        "robust errors": case(PEMSteadyState(1, model=robust)),
+        "subclass": case(GVISteadyState(1, model=own.OwnLinearModel())),
+        "discrete": case(GVIConvSmoother(model=discrete, M=10)),
+        "discrete errors": case(PEMSteadyState(model=discrete)),
+        "continuous": case(
+            GVISteadyState(model=ContinuousModel(own.drift, own.output, 1, 1.0, lag))
+        ),
+        "linear grey box": case(
+            PEMSteadyState(model=LinearGreyBox(own.matrices, lag, 1.0))
+        ),
+        "own densities": case(
+            GVITimeVarying(model=own.OwnDensities(1, guess | {"log_w": 0.0}))
+        ),
+        "duffing": case(GVISteadyState(model=Duffing()), duffing.u, duffing.y),
+        "neural": case(PEMSteadyState(1, model=network, max_iter=20)),
+        "neural smoother": case(GVIConvSmoother(1, model=network, M=5, max_iter=20)),
+    }
+
+
 if __name__ == "__main__":
-    cases = [case(Estimator(1), *plant(200)) for Estimator in ESTIMATORS]
-    duffing = make_duffing(200, random_state=0)
-    cases.append(case(GVISteadyState(model=Duffing()), duffing.u, duffing.y))
-    neural = PEMSteadyState(1, model=NeuralModel((4,)), max_iter=20)
-    cases.append(case(neural, *plant(200)))
-    FOLDER.mkdir(exist_ok=True)
-    (FOLDER / f"format_{FORMAT}.pickle").write_bytes(pickle.dumps(cases, protocol=4))
+    path = FOLDER / f"format_{FORMAT}_every_model.pickle"
+    path.write_bytes(pickle.dumps(cases(), protocol=4))

@@ -12,8 +12,9 @@ import joblib
 import numpy as np
 import pytest
 from front_helpers import ESTIMATORS, all_estimators, plant
-from make_stored import FOLDER
+from make_stored import FOLDER, U, Y
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 from sksysid import GVISteadyState, PEMSteadyState
 from sksysid._estimators import storage
@@ -70,13 +71,49 @@ def test_pickle_of_a_long_fit_is_small(Estimator):
     assert len(data) < 200_000 * 16 / 4
 
 
-@pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
-def test_stored_file_of_each_format(number):
-    for case in pickle.loads((FOLDER / f"format_{number}.pickle").read_bytes()):
+def stored_cases(number):
+    path = FOLDER / f"format_{number}_every_model.pickle"
+    return pickle.loads(path.read_bytes())
+
+
+every_format = pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
+
+
+@every_format
+def test_stored_files_answer_as_they_did(number):
+    cases = [*stored_cases(number).values()]
+    if number == 1:
+        cases += pickle.loads((FOLDER / "format_1.pickle").read_bytes())
+    for case in cases:
         estimator, u, y = case["estimator"], case["u"], case["y"]
         assert_allclose(estimator.predict(u), case["simulated"], rtol=1e-8)
+        if "predicted" in case:
+            ahead = estimator.predict(u, y_measured=y, return_std=True)
+            assert_allclose(ahead, case["predicted"], rtol=1e-7, atol=1e-9)
         assert estimator.log_likelihood(u, y) == pytest.approx(case["log_likelihood"])
-        assert "200 training samples" in estimator.summary()
+        assert "training samples" in estimator.summary()
+        assert repr(clone(estimator)) == repr(estimator)
+
+
+@every_format
+def test_partial_fit_resumes_a_stored_stream(number):
+    resumed = stored_cases(number)["stream"]["estimator"].partial_fit(U[200:], Y[200:])
+    whole = clone(resumed).fit(U, Y)
+    assert resumed.n_samples_ == 400
+    assert_allclose(resumed.predict(U), whole.predict(U), atol=1e-6)
+
+
+@every_format
+@pytest.mark.parametrize(
+    "name", ["GVIConvSmoother", "PEMSteadyState", "robust", "continuous", "neural"]
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_warm_start_resumes_a_stored_fit(number, name):
+    estimator = stored_cases(number)[name]["estimator"]
+    before = estimator.score(U, Y)
+    # From the null start, one iteration would be nowhere near.
+    estimator.set_params(warm_start=True, init="zeros", max_iter=1).fit(U, Y)
+    assert estimator.score(U, Y) > before - 0.01 > 0.85
 
 
 def test_newer_format_is_refused(monkeypatch):
