@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg, stats
 
-from sksysid._backend.linear.evidence import Evidence
-from sksysid._backend.linear.moments import Moments
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.moments import LagMoments
 
 
 def random_covariance(size, rng):
@@ -38,10 +38,10 @@ def random_records(lengths, n_inputs, n_outputs, rng):
     ]
 
 
-def evidence_of(records, max_lag, whole=True):
+def lag_data_of(records, max_lag, whole=True):
     """Without ``whole``, the excerpt is partial and the lag moments must serve."""
-    moments = [Moments.of(np.hstack([y, u]), max_lag) for u, y in records]
-    return Evidence(
+    moments = [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in records]
+    return LagData(
         records if whole else [Record(u[:5], y[:5]) for u, y in records], moments
     )
 

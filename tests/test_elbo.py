@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 from grey_box_helpers import dense_joint, dense_posterior
 
-from sksysid._backend.convolution import Standardiser, design_matrix, window_signals
-from sksysid._backend.densities import covariance_of
-from sksysid._backend.elbo import Rules, elbo, evaluate_elbo, make_rules
-from sksysid._backend.filtering.system import FilterSystem
-from sksysid._backend.layout import Layout
-from sksysid._backend.model import Frozen
-from sksysid._backend.optimize.curvature import Curvature, band_storage
-from sksysid._backend.posterior import Posterior
-from sksysid._backend.problem import Record
-from sksysid._backend.quadrature import RULES, make_rule
-from sksysid._backend.variational.bound_objective import BoundObjective
-from sksysid._backend.variational.kernel_objective import Features, KernelObjective
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.curvature import Curvature, band_storage
+from sksysid._backend.core.densities import covariance_of
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.model import Snapshot
+from sksysid._backend.core.quadrature import RULES, make_rule
+from sksysid._backend.core.window import Standardiser, design_matrix, window_signals
+from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.objectives.bound import BoundObjective
+from sksysid._backend.objectives.elbo import Rules, elbo, evaluate_elbo, make_rules
+from sksysid._backend.objectives.kernel_bound import Features, KernelObjective
+from sksysid._backend.objectives.posterior import Posterior
 from sksysid._fitting.grey_box_start import starting_entries
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, LinearModel
@@ -159,7 +159,7 @@ def duffing_objective(family):
     params, free = ({key: e[i] for key, e in entries.items()} for i in (0, 3))
     layout, rules = Layout.of(params, free), make_rules(model, 2)
     objective = BoundObjective(
-        Frozen(model), layout, records, rules, family == "time-varying"
+        Snapshot(model), layout, records, rules, family == "time-varying"
     )
     if family == "convolution":
         scaler = Standardiser.of(records)

@@ -7,10 +7,10 @@ from front_helpers import plant, warns
 from grey_box_helpers import lag_model, whole_state
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying
-from sksysid._backend.problem import Record
+from sksysid._backend import core
+from sksysid._backend.core.contracts import Record
 from sksysid._data.dataset import Dataset
-from sksysid._fitting import memory
-from sksysid._fitting.grey_box_cautions import data_cautions
+from sksysid._fitting.grey_box_cautions import grey_data_cautions
 from sksysid.models import (
     ContinuousModel,
     DiscreteModel,
@@ -78,7 +78,7 @@ def test_mistakes_are_named(message):
 
 def test_oversized_fits_are_refused(monkeypatch):
     u, y = plant()
-    monkeypatch.setattr(memory, "memory_limit", lambda: 2**28)
+    monkeypatch.setattr(core.memory, "memory_limit", lambda: 2**28)
     with pytest.raises(ValueError, match="GiB.*Lower M"):
         GVIConvSmoother(model=lag_model(), M=1500).fit(u, y)
     with pytest.raises(ValueError, match="GiB.*Use GVISteadyState"):
@@ -113,7 +113,7 @@ def test_constant_outputs_are_named_and_harmless():
 def test_copied_channels_are_named():
     u, y = plant(100)
     record = Record(np.column_stack([u, -u]), np.column_stack([y, 2 * y + 1]))
-    cautions = data_cautions(Dataset([], ["f", "g"], ["p", "q"]), [record], 3)
+    cautions = grey_data_cautions(Dataset([], ["f", "g"], ["p", "q"]), [record], 3)
     assert [caution[:19] for caution in cautions] == [
         "Column 1 ('q') of y",
         "Column 1 ('g') of u",

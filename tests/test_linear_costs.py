@@ -7,14 +7,14 @@ import pytest
 from linear_helpers import (
     dense_log_likelihood,
     dense_posterior,
-    evidence_of,
+    lag_data_of,
     random_records,
     random_system,
 )
 from numpy.testing import assert_allclose
 
-from sksysid._backend.densities import log_chol_of
-from sksysid._backend.elbo import elbo, evaluate_elbo, make_rules
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.densities import log_chol_of
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.costs import (
@@ -28,10 +28,10 @@ from sksysid._backend.linear.costs import (
 from sksysid._backend.linear.information import information
 from sksysid._backend.linear.likelihood import run_records
 from sksysid._backend.linear.smoother_taps import smoother_taps
-from sksysid._backend.linear.starts import converted
 from sksysid._backend.linear.steady_covariance import best_covariance, covariance_cost
-from sksysid._backend.posterior import from_moments
-from sksysid._backend.problem import Record
+from sksysid._backend.objectives.elbo import elbo, evaluate_elbo, make_rules
+from sksysid._backend.objectives.posterior import from_moments
+from sksysid._backend.starts.linear import converted
 from sksysid.models import LinearModel
 
 SIZES = [(1, 1, 1), (3, 2, 2), (2, 0, 3)]
@@ -132,7 +132,7 @@ def test_lag_moment_elbo_and_gradient_equal_the_general_ones(sizes, rule, whole)
         random_system(*sizes, rng),
         random_records([90, 41], *sizes[1:], rng),
     )
-    bound = ConvolutionBound(evidence_of(records, 9, whole), M, [rule] * 2)
+    bound = ConvolutionBound(lag_data_of(records, 9, whole), M, [rule] * 2)
     windows, covered = zip(*(features(record, M, rule) for record in records))
     counts = bound.n_samples, bound.n_records
     assert counts == (sum(len(y) for _, y in covered), 2)
@@ -168,7 +168,7 @@ def test_lag_moment_elbo_and_gradient_equal_the_general_ones(sizes, rule, whole)
 def test_kernel_of_a_long_record_is_the_kalman_smoother():
     rng = np.random.default_rng(3)
     system, records = random_system(3, 2, 2, rng), random_records([6000], 2, 2, rng)
-    iterative = ConvolutionBound(evidence_of(records, 61, False), 30, ["margin"], 1e-13)
+    iterative = ConvolutionBound(lag_data_of(records, 61, False), 30, ["margin"], 1e-13)
     taps, _ = iterative.kernel(system)
     # The tolerances allow for the taps beyond M.
     assert_allclose(taps, smoother_taps(system, 30)[0], atol=1e-3)
@@ -186,14 +186,14 @@ def test_bounds_are_ordered_over_the_same_samples(rule):
     system, records = random_system(2, 1, 2, rng), random_records([200], 1, 2, rng)
     varying = likelihood_cost(records, "independent").function(system)[0]
     steady = steady_state_cost(records).function(system)[0]
-    evidence = evidence_of(records, 9)
+    evidence = lag_data_of(records, 9)
     wide, narrow = (ConvolutionBound(evidence, M, [rule])(system)[0] for M in (4, 1))
     assert varying < steady < wide < narrow
 
 
 def costs(records, gappy):
-    convolution = ConvolutionBound(evidence_of(records, 30), 3, ["margin"] * 2)
-    long = evidence_of(records, 30, whole=False)
+    convolution = ConvolutionBound(lag_data_of(records, 30), 3, ["margin"] * 2)
+    long = lag_data_of(records, 30, whole=False)
     return {
         "time-varying": ("independent", likelihood_cost(records, "independent")),
         "steady-state": ("independent", steady_state_cost(records)),

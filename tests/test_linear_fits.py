@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from front_helpers import ESTIMATORS, all_estimators, no_warning, plant
-from linear_helpers import evidence_of
+from linear_helpers import lag_data_of
 from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
@@ -17,12 +17,12 @@ from sksysid import (
     IdentificationWarning,
     PEMSteadyState,
 )
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.units import Units
 from sksysid._backend.linear.chart import Chart, Structure
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.costs import likelihood_cost, steady_state_cost
-from sksysid._backend.problem import Record
 from sksysid._fitting.linear_attributes import fitted_system
-from sksysid._fitting.units import Units
 from sksysid.datasets import make_linear_system
 from sksysid.metrics import fit_percent, impulse_response_error_ratio
 from sksysid.models import LinearModel
@@ -100,7 +100,7 @@ def test_fit_ends_at_a_stationary_point_of_its_own_objective(Estimator, init, da
     if Estimator is GVISteadyState:
         cost = steady_state_cost(records).function
     if Estimator is GVIConvSmoother:
-        cost = ConvolutionBound(evidence_of(records, 51), 25, ["margin"])
+        cost = ConvolutionBound(lag_data_of(records, 51), 25, ["margin"])
     chart = Chart(units.scaled_system(system_of(fitted)), Structure(noise))
     start, nudge = np.zeros(chart.size), np.full(chart.size, 0.003)
     here, nearby = (chart.pull(cost(chart.at(at))[1], at) for at in (start, nudge))

@@ -12,11 +12,11 @@ from linear_helpers import (
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from sksysid._backend.delayed_system import DelayedSystem
-from sksysid._backend.linear.inference import KalmanSystem
-from sksysid._backend.linear.moments import Moments, lag_products, window_gram
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.inference.delayed import DelayedSystem
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.linear.moments import LagMoments, lag_products, window_gram
 from sksysid._backend.linear.predictor import steady_predictor
-from sksysid._backend.problem import Record
 
 
 @pytest.fixture(params=[0.0, 0.3], ids=["complete", "gappy"])
@@ -90,7 +90,7 @@ def test_gram_matrix_of_joined_and_rescaled_chunks(cut):
     rng = np.random.default_rng(4)
     rows = rng.standard_normal((300, 3)) + 5
     centre, weights = rng.standard_normal(3), rng.standard_normal((3, 2))
-    moments = Moments.of(rows[:cut], 8).then(Moments.of(rows[cut:], 8))
+    moments = LagMoments.of(rows[:cut], 8).then(LagMoments.of(rows[cut:], 8))
     mapped = (rows - centre) @ weights
     windows = np.array([[1, *mapped[k : k + 6].ravel()] for k in range(295)])
     gram = window_gram([moments.mapped(centre, weights)], 6)

@@ -12,10 +12,10 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sksysid import GVIConvSmoother, PEMSteadyState
-from sksysid._backend.elbo import evaluate_elbo
-from sksysid._backend.problem import Options, Record
-from sksysid._backend.solve import solve
-from sksysid._backend.stochastic.rotated_adam import scale_by_rotated_adam
+from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.engines.table import solve
+from sksysid._backend.objectives.elbo import evaluate_elbo
+from sksysid._backend.solvers.rotated_adam import scale_by_rotated_adam
 from sksysid.models import LinearModel, Param
 
 M, BATCH = 10, 256  # shared, so that the steps compile once

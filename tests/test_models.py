@@ -10,7 +10,7 @@ from scipy import integrate, linalg, signal, stats
 from sklearn.base import clone
 
 from sksysid import models
-from sksysid._backend.model import Frozen
+from sksysid._backend.core.model import Snapshot
 from sksysid.models import (
     ContinuousModel,
     DiscreteModel,
@@ -161,17 +161,17 @@ def test_models_compare_by_value():
     assert hash(model) == hash(scaled(0.5))
     assert model != scaled(0.6)
     assert model != scaled(0.5, start=Param(1.0))
-    assert Frozen(model) == Frozen(scaled(0.5, start=Param(1.0)))
+    assert Snapshot(model) == Snapshot(scaled(0.5, start=Param(1.0)))
 
 
 def test_a_snapshot_ignores_later_changes_but_a_new_one_sees_them(monkeypatch):
     model = ContinuousModel(pendulum, whole_state, 2, 0.1, {})
-    snapshot = Frozen(model)
-    assert Frozen(model.set_params(substeps=2)) != snapshot
+    snapshot = Snapshot(model)
+    assert Snapshot(model.set_params(substeps=2)) != snapshot
     assert snapshot.model.substeps == 1
-    assert Frozen(model.set_params(substeps=1)) == snapshot
+    assert Snapshot(model.set_params(substeps=1)) == snapshot
     monkeypatch.setitem(globals(), "GRAVITY", 1.62)
-    assert Frozen(model) != snapshot
+    assert Snapshot(model) != snapshot
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from jax.scipy.stats import norm, poisson
 from scipy import signal, stats
 
 from sksysid import GVISteadyState, GVITimeVarying, PEMSteadyState
-from sksysid._backend.compiler import _without_batched_lapack, compiled
+from sksysid._backend.core.compiler import _without_batched_lapack, compiled
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, StateSpaceModel
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
 from sksysid._data.blocks import check_block
 
 _CHUNK_VALUES = 2**20

@@ -7,7 +7,7 @@ import numpy as np
 
 from sksysid._data.blocks import as_floats, check_block
 from sksysid._data.dataset import Dataset, Source
-from sksysid._data.layout import Layout, Part
+from sksysid._data.packing import Packing, Part
 from sksysid._data.table import Table, as_table, is_list_of_records
 from sksysid._data.timeline import DT_TOLERANCE, starts_from_index, starts_from_labels
 
@@ -15,7 +15,7 @@ EAGER_VALUES = 2**20  # larger arrays are converted and checked as they are read
 TRANSPOSE = "Rows are samples; if yours are channels, transpose it with .T."
 
 
-def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Layout]:
+def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
     """Split ``u`` and ``y`` into records. One of them may be None."""
     is_list = is_list_of_records(u) or is_list_of_records(y)
     if is_list and records is not None:
@@ -56,7 +56,7 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Layout]:
             for start, stop in pairwise(part.edges)
         ]
 
-    layout = Layout(
+    packing = Packing(
         parts,
         is_list,
         input_labels=first_u.columns if first_u else None,
@@ -64,7 +64,7 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Layout]:
         flat_input=first_u is not None and first_u.is_flat,
         flat_output=first_y is not None and first_y.is_flat,
     )
-    return Dataset(sources, input_names, output_names, _common_step(steps)), layout
+    return Dataset(sources, input_names, output_names, _common_step(steps)), packing
 
 
 def check_trainable(dataset: Dataset) -> None:

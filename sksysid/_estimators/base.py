@@ -11,9 +11,9 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
-from sksysid._backend.problem import Objective, Options, Record, System
+from sksysid._backend.core.contracts import Criterion, Options, Record, System
 from sksysid._data.dataset import Dataset
-from sksysid._data.layout import Layout
+from sksysid._data.packing import Packing
 from sksysid._data.table import inputs_or_none
 from sksysid._data.validation import check_data, check_trainable, tiny_record_cautions
 from sksysid._estimators import export, forecasting, scoring, simulation, storage
@@ -56,7 +56,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     _output_labels: list[Any] | None
     _flat_output: bool
 
-    def _objective(self) -> Objective:
+    def _criterion(self) -> Criterion:
         raise NotImplementedError
 
     def fit(self, u: Any, y: Any, *, records: Any = None) -> Self:
@@ -140,11 +140,13 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 "A time series has no input to simulate from. Pass y_measured to "
                 "predict ahead of measurements, or call forecast."
             )
-        dataset, layout = check_new_data(self, u, y_measured, records)
+        dataset, packing = check_new_data(self, u, y_measured, records)
         default = self.state_mean_ if y_measured is None else None
-        states: Any = [default] * layout.n_records
+        states: Any = [default] * packing.n_records
         if x0 is not None:
-            states = simulation.check_first_states(x0, layout.n_records, self.n_states_)
+            states = simulation.check_first_states(
+                x0, packing.n_records, self.n_states_
+            )
 
         system, means, stds = self._system(), [], []
         for source, state in zip(dataset.sources, states):
@@ -159,7 +161,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 mean, std = system.predict(source.read(), horizon, state)
                 stds.append(std)
             means.append(mean)
-        return self._answer(layout, means, stds if return_std else None)
+        return self._answer(packing, means, stds if return_std else None)
 
     def score(
         self, u: Any, y: Any, sample_weight: Any = None, *, records: Any = None
@@ -184,8 +186,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             1 is perfect. It is ``-inf`` if the simulation diverges, that is, if its
             error overflows or is a million times the spread of the output.
         """
-        dataset, layout = self._check_measured(u, y, records)
-        weights = scoring.check_weights(sample_weight, layout)
+        dataset, packing = self._check_measured(u, y, records)
+        weights = scoring.check_weights(sample_weight, packing)
         if not self.n_features_in_:
             return scoring.prediction_score(
                 self._system(), dataset, 1, weights
@@ -212,7 +214,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             For ``predict(u, x0=x0)``. It has a row for each record if there are
             several, or if they came as a list or with ``records``.
         """
-        dataset, layout = self._check_measured(u, y, records)
+        dataset, packing = self._check_measured(u, y, records)
         system = self._system()
         states = np.array(
             [
@@ -220,7 +222,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 for source in dataset.sources
             ]
         )
-        is_single = len(states) == 1 and not layout.is_list and records is None
+        is_single = len(states) == 1 and not packing.is_list and records is None
         return states[0] if is_single else states
 
     def forecast(
@@ -257,15 +259,15 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         std : array of the same form
             Standard deviations, if ``return_std``.
         """
-        dataset, layout = self._check_measured(u, y, records)
-        inputs, layout = forecasting.check_future(self, layout, u_future, steps)
+        dataset, packing = self._check_measured(u, y, records)
+        inputs, packing = forecasting.check_future(self, packing, u_future, steps)
         system = self._system()
         results = [
             forecasting.forecast(system, source.read(), future)
             for source, future in zip(dataset.sources, inputs)
         ]
         means, stds = map(list, zip(*results))
-        return self._answer(layout, means, stds if return_std else None)
+        return self._answer(packing, means, stds if return_std else None)
 
     def smooth(self, u: Any, y: Any, *, records: Any = None) -> tuple[Any, Any]:
         """Estimate each state from the whole of its record.
@@ -287,12 +289,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         covariances : ndarray of shape (n_samples, n_states, n_states)
             State covariances, or a list of them.
         """
-        dataset, layout = self._check_measured(u, y, records)
+        dataset, packing = self._check_measured(u, y, records)
         system = self._system()
         results = [system.smooth(source.read()) for source in dataset.sources]
         means, covariances = map(list, zip(*results))
         names = [f"x{i}" for i in range(self.n_states_)]
-        return layout.pack(means, names), layout.pack(covariances, names)
+        return packing.pack(means, names), packing.pack(covariances, names)
 
     def log_likelihood(self, u: Any, y: Any, *, records: Any = None) -> float:
         """Log-density of the observed outputs, given the inputs.
@@ -411,10 +413,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         model = check_model(self.model)
         options = self._options()
         self._require_outputs(y)
-        dataset, layout = check_data(inputs_or_none(u), y, records)
+        dataset, packing = check_data(inputs_or_none(u), y, records)
         check_trainable(dataset)
         dt = resolve_dt(self.dt, model, dataset.dt)
-        description = describe_channels(u, dataset, layout) | {
+        description = describe_channels(u, dataset, packing) | {
             "model_": model,
             "n_samples_": dataset.n_samples,
             "dt_": dt or 1.0,
@@ -423,7 +425,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return dataset, model, replace(options, dt=dt or 1.0), description
 
     def _options(self) -> Options:
-        return check_options(self.get_params(deep=False), self._objective())
+        return check_options(self.get_params(deep=False), self._criterion())
 
     def _check_warm_start(self, dataset: Dataset) -> None:
         given = len(dataset.input_names), len(dataset.output_names)
@@ -476,7 +478,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 "None. For a time series, pass it as y, with u=None."
             )
 
-    def _check_measured(self, u: Any, y: Any, records: Any) -> tuple[Dataset, Layout]:
+    def _check_measured(self, u: Any, y: Any, records: Any) -> tuple[Dataset, Packing]:
         check_is_fitted(self)
         self._require_outputs(y)
         return check_new_data(self, u, y, records)
@@ -486,12 +488,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return scoring.prediction_score(self._system(), dataset, horizon).average()
 
     def _answer(
-        self, layout: Layout, means: list[np.ndarray], stds: list[np.ndarray] | None
+        self, packing: Packing, means: list[np.ndarray], stds: list[np.ndarray] | None
     ) -> Any:
         labels = self._output_labels or self.output_names_
-        mean = layout.pack(means, labels, self._flat_output)
+        mean = packing.pack(means, labels, self._flat_output)
         return (
             mean
             if stds is None
-            else (mean, layout.pack(stds, labels, self._flat_output))
+            else (mean, packing.pack(stds, labels, self._flat_output))
         )

@@ -7,13 +7,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from sksysid._data.dataset import Dataset
-from sksysid._data.layout import Layout
+from sksysid._data.packing import Packing
 from sksysid._data.table import inputs_or_none, is_list_of_records
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid._data.validation import TRANSPOSE, check_data
 
 
-def describe_channels(u: Any, dataset: Dataset, layout: Layout) -> dict[str, Any]:
+def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, Any]:
     """The fitted attributes that describe the training data's columns."""
     scratch = BaseEstimator()  # the real one must stay as it is until the fit succeeds
     if dataset.input_names:
@@ -23,14 +23,14 @@ def describe_channels(u: Any, dataset: Dataset, layout: Layout) -> dict[str, Any
         "n_outputs_": len(dataset.output_names),
         "input_names_": list(dataset.input_names),
         "output_names_": list(dataset.output_names),
-        "_output_labels": layout.output_labels,
-        "_flat_output": layout.flat_output,
+        "_output_labels": packing.output_labels,
+        "_flat_output": packing.flat_output,
     }
 
 
 def check_new_data(
     estimator: Any, u: Any, y: Any, records: Any
-) -> tuple[Dataset, Layout]:
+) -> tuple[Dataset, Packing]:
     """Validate data for a fitted estimator. ``y`` may be None."""
     name, n_inputs = type(estimator).__name__, estimator.n_features_in_
     u = inputs_or_none(u)
@@ -43,12 +43,12 @@ def check_new_data(
         raise ValueError(f"This {name} was fitted to a time series. Pass u=None.")
     if u is not None:
         _feature_names(estimator, u, reset=False)
-    dataset, layout = check_data(u, y, records)
+    dataset, packing = check_data(u, y, records)
 
-    n_given, n_rows = len(dataset.input_names), layout.parts[0].edges[-1]
+    n_given, n_rows = len(dataset.input_names), packing.parts[0].edges[-1]
     if n_given != n_inputs:
         cure = f"Pass the inputs {estimator.input_names_} as the columns of u."
-        if layout.flat_input:
+        if packing.flat_input:
             cure = "A 1-D u is one input. Reshape your data to (n_samples, n_inputs)."
         elif n_rows == n_inputs:
             cure = TRANSPOSE
@@ -57,7 +57,7 @@ def check_new_data(
             f"as input. {cure}"
         )
     if y is not None:
-        _check_outputs(estimator, dataset, layout)
+        _check_outputs(estimator, dataset, packing)
 
     is_timed = dataset.dt is not None and estimator._dt_is_known
     if is_timed and not math.isclose(
@@ -67,7 +67,7 @@ def check_new_data(
             f"The time index has a step of {dataset.dt:g}, but the model was fitted "
             f"with dt={estimator.dt_:g}. Resample the data to that step."
         )
-    return dataset, layout
+    return dataset, packing
 
 
 def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
@@ -79,14 +79,14 @@ def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
         )
 
 
-def _check_outputs(estimator: Any, dataset: Dataset, layout: Layout) -> None:
+def _check_outputs(estimator: Any, dataset: Dataset, packing: Packing) -> None:
     names, fitted = dataset.output_names, estimator.output_names_
     if len(names) != len(fitted):
         raise ValueError(
             f"y has {len(names)} columns, but the model has the {len(fitted)} outputs "
             f"{fitted}. Pass all of them, with NaN for any that was not measured."
         )
-    are_labelled = layout.output_labels and estimator._output_labels
+    are_labelled = packing.output_labels and estimator._output_labels
     if are_labelled and len(names) > 1 and names != fitted:
         raise ValueError(
             f"y has the columns {names}, but the model was fitted on {fitted}. They "

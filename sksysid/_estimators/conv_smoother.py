@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
 from sksysid import _fitting
-from sksysid._backend.problem import Objective
+from sksysid._backend.core.contracts import Criterion
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.docstrings import with_shared_docs
 from sksysid._estimators.options import check_model
@@ -151,5 +151,5 @@ class GVIConvSmoother(StateSpaceEstimator):
         self._adopt(fit, dataset, description)
         return self
 
-    def _objective(self) -> Objective:
+    def _criterion(self) -> Criterion:
         return "convolution"

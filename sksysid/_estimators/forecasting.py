@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.problem import Record, System
-from sksysid._data.layout import Layout
+from sksysid._backend.core.contracts import Record, System
+from sksysid._data.packing import Packing
 from sksysid._estimators.channels import check_new_data
 from sksysid._estimators.options import check_count
 
 
 def check_future(
-    estimator: Any, past: Layout, u_future: Any, steps: Any
-) -> tuple[list[np.ndarray], Layout]:
+    estimator: Any, past: Packing, u_future: Any, steps: Any
+) -> tuple[list[np.ndarray], Packing]:
     """The inputs that follow each record, and the form that the forecast takes."""
     if steps is not None:
         steps = check_count("steps", steps, alternative="None")
@@ -30,10 +30,10 @@ def check_future(
             "u_future, with a row for each step."
         )
 
-    dataset, layout = check_new_data(estimator, u_future, None, None)
-    if layout.n_records != past.n_records:
+    dataset, packing = check_new_data(estimator, u_future, None, None)
+    if packing.n_records != past.n_records:
         raise ValueError(
-            f"u_future has {layout.n_records} record(s), but the past data has "
+            f"u_future has {packing.n_records} record(s), but the past data has "
             f"{past.n_records}. Pass a list with the future inputs of each record."
         )
     inputs = [record.u[:steps] for record in dataset.load()]
@@ -43,8 +43,8 @@ def check_future(
             f"steps={steps}, but u_future has only {min(lengths)} rows. Pass a row for "
             "each step, or leave steps out."
         )
-    is_labelled = layout.parts[0].index is not None
-    return inputs, layout.head(lengths) if is_labelled else past.continued(lengths)
+    is_labelled = packing.parts[0].index is not None
+    return inputs, packing.head(lengths) if is_labelled else past.continued(lengths)
 
 
 def forecast(

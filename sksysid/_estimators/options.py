@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from sksysid._backend.problem import Objective, Options
+from sksysid._backend.core.contracts import Criterion, Options
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
 
@@ -26,7 +26,7 @@ _CHOICES = {
 }
 
 
-def check_options(params: dict[str, Any], objective: Objective) -> Options:
+def check_options(params: dict[str, Any], criterion: Criterion) -> Options:
     """The options for ``params``, which are an estimator's shallow parameters."""
     for name, choices in _CHOICES.items():
         if name in params:
@@ -61,7 +61,7 @@ def check_options(params: dict[str, Any], objective: Objective) -> Options:
         rate = _check_number("learning_rate", rate, wanted)
     verbose = params["verbose"]
     return Options(
-        objective=objective,
+        criterion=criterion,
         n_states=_check_order(params["n_states"], params["model"]),
         tol=float(params["tol"]),
         n_init=check_count("n_init", params["n_init"]),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sksysid._backend.problem import Objective
+from sksysid._backend.core.contracts import Criterion
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.docstrings import with_shared_docs
 
@@ -83,5 +83,5 @@ class PEMSteadyState(StateSpaceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _objective(self) -> Objective:
+    def _criterion(self) -> Criterion:
         return "simulation" if self.focus == "simulation" else "prediction"

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.problem import System
+from sksysid._backend.core.contracts import System
 from sksysid._data.dataset import Dataset
-from sksysid._data.layout import Layout
+from sksysid._data.packing import Packing
 from sksysid._estimators.simulation import first_state, simulate_chunks
 
 _DIVERGED = -1e12  # errors a million times the spread of the signal
@@ -95,11 +95,11 @@ def prediction_score(
     return sums
 
 
-def check_weights(sample_weight: Any, layout: Layout) -> Weights:
+def check_weights(sample_weight: Any, packing: Packing) -> Weights:
     """The user's ``sample_weight``, split into the records."""
     if sample_weight is None:
         return None
-    weights = layout.unpack(sample_weight, "sample_weight")
+    weights = packing.unpack(sample_weight, "sample_weight")
     if not all(np.isfinite(own).all() and own.min() >= 0 for own in weights):
         raise ValueError("sample_weight must be finite and at least 0 in every row.")
     return weights

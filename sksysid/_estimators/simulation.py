@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.problem import Record, System
+from sksysid._backend.core.contracts import Record, System
 from sksysid._data.dataset import Source
 
 

@@ -1,6 +1,6 @@
 """The estimator with a steady-state posterior."""
 
-from sksysid._backend.problem import Objective
+from sksysid._backend.core.contracts import Criterion
 from sksysid._estimators.docstrings import with_shared_docs
 from sksysid._estimators.per_sample import PerSampleEstimator
 
@@ -46,5 +46,5 @@ class GVISteadyState(PerSampleEstimator):
 
     __module__ = "sksysid"  # pickles name the public path
 
-    def _objective(self) -> Objective:
+    def _criterion(self) -> Criterion:
         return "steady-state"

@@ -1,6 +1,6 @@
 """The estimator with a time-varying posterior."""
 
-from sksysid._backend.problem import Objective
+from sksysid._backend.core.contracts import Criterion
 from sksysid._estimators.docstrings import with_shared_docs
 from sksysid._estimators.per_sample import PerSampleEstimator
 
@@ -46,5 +46,5 @@ class GVITimeVarying(PerSampleEstimator):
 
     __module__ = "sksysid"  # pickles name the public path
 
-    def _objective(self) -> Objective:
+    def _criterion(self) -> Criterion:
         return "time-varying"

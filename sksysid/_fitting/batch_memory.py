@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from sksysid._backend.elbo import make_rules
-from sksysid._backend.prediction.minimise import EXCERPT
-from sksysid._backend.problem import Options
-from sksysid._backend.stochastic.training import LARGEST_DEFAULT_BATCH, by_batches
-from sksysid._fitting.memory import refuse_if_too_large
+from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.memory import refuse_if_too_large
+from sksysid._backend.engines.mini_batch import LARGEST_DEFAULT_BATCH, by_batches
+from sksysid._backend.engines.prediction import EXCERPT
+from sksysid._backend.objectives.elbo import make_rules
 from sksysid._fitting.solver_size import check_solver_size
 
 
@@ -17,7 +17,7 @@ def check_batch_size(
     """Refuse, from the sizes alone, networks or batches too large for memory."""
     in_model, in_smoother = getattr(model, "hidden", ()), options.smoother_hidden
     features, copies = 0.0, 2  # runs of a predictor overlap by half
-    if options.objective == "convolution":
+    if options.criterion == "convolution":
         features = n_channels * (2.0 * options.M + 1)
         rules = make_rules(model, n_states, options.quadrature, options.n_points)
         copies = len((rules.pair or rules.state).weights)

@@ -6,19 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from sksysid._backend.delayed_system import DelayedSystem
-from sksysid._backend.densities import covariance_of
-from sksysid._backend.filtering.system import FilterSystem
+from sksysid._backend.core.contracts import Options, System
+from sksysid._backend.core.densities import covariance_of
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.engines.mini_batch import by_batches
+from sksysid._backend.engines.prediction import EXCERPT
+from sksysid._backend.engines.table import solve
+from sksysid._backend.inference.delayed import DelayedSystem
+from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.linear.chart import NOISE_FLOOR, with_innovations
-from sksysid._backend.linear.descent import Descent
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.model import Params
-from sksysid._backend.prediction.minimise import EXCERPT
-from sksysid._backend.problem import Options, System
-from sksysid._backend.solve import solve
-from sksysid._backend.stochastic.pieces import read_excerpt
-from sksysid._backend.stochastic.training import by_batches
-from sksysid._backend.task import Solution
+from sksysid._backend.objectives.pieces import read_excerpt
+from sksysid._backend.objectives.problem import Solution
+from sksysid._backend.solvers.scoring import Descent
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.batch_memory import check_any_solver_size, check_batch_size
 from sksysid._fitting.black_box_problem import BlackBoxProblem
@@ -51,7 +51,7 @@ def fit_black_box(
     if warm is not None:
         options = replace(options, init="auto")
     system = linear_start(problem.search, warm)
-    gaps = problem.prepared.evidence.has_gaps
+    gaps = problem.prepared.lags.has_gaps
     _check_size(dataset, model, options, len(system.A), gaps)
 
     params = with_floors(params_of(system, problem.first_dof))
@@ -146,5 +146,5 @@ def _innovation_form(
     system = with_innovations(system, system.A @ gain, errors)
     if gain.any():
         return system
-    excerpt = problem.prepared.evidence.excerpt
+    excerpt = problem.prepared.lags.excerpt
     return problem.search.add_noise_model(system, excerpt).system

@@ -6,25 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from sksysid._backend.convolution import Kernel
-from sksysid._backend.densities import log_chol_of
-from sksysid._backend.layout import Layout
+from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.densities import log_chol_of
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.window import Kernel
+from sksysid._backend.engines.mini_batch import train
+from sksysid._backend.engines.prediction import EXCERPT
 from sksysid._backend.linear.predictor import steady_predictor
-from sksysid._backend.linear.search import Search
 from sksysid._backend.linear.smoother_taps import smoother_taps
 from sksysid._backend.linear.steady_covariance import error_process
-from sksysid._backend.model import Frozen, Params
-from sksysid._backend.posterior import from_moments
-from sksysid._backend.prediction.minimise import EXCERPT
-from sksysid._backend.prediction.predictor import Predictor
-from sksysid._backend.problem import Options
-from sksysid._backend.stochastic.pieces import Reader, read_excerpt
-from sksysid._backend.stochastic.setup import Start
-from sksysid._backend.stochastic.training import train
-from sksysid._backend.task import Solution, Task
-from sksysid._backend.threads import one_blas_thread
+from sksysid._backend.objectives.pieces import Reader, read_excerpt
+from sksysid._backend.objectives.posterior import from_moments
+from sksysid._backend.objectives.predictor import Predictor
+from sksysid._backend.objectives.problem import Solution, Task
+from sksysid._backend.starts.batches import Start
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.despike import despiked
+from sksysid._data.despike import despiked
 from sksysid._fitting.linear import refuse_large_problem, structure_of
 from sksysid._fitting.linear_params import system_of
 from sksysid._fitting.preparation import Prepared, prepare
@@ -46,13 +46,13 @@ class BlackBoxProblem:
     @classmethod
     def of(cls, dataset: Dataset, model: Any, options: Options) -> "BlackBoxProblem":
         # Only the start is simulated as the tuned route does, and on an excerpt.
-        simulation = options.objective == "simulation"
-        start = replace(options, objective="prediction") if simulation else options
+        simulation = options.criterion == "simulation"
+        start = replace(options, criterion="prediction") if simulation else options
         refuse_large_problem(dataset, start)
         robust = model.noise == "student-t"
         prepared = prepare(despiked(dataset) if robust else dataset, model, options)
-        structure = structure_of(model, options.objective)
-        search = Search(prepared.evidence, structure, replace(options, n_init=1))
+        structure = structure_of(model, options.criterion)
+        search = Search(prepared.lags, structure, replace(options, n_init=1))
         return cls(
             dataset, model, prepared, search, [*scaled_sources(dataset, prepared)]
         )
@@ -70,7 +70,7 @@ class BlackBoxProblem:
         held_share: float = 0.0,
     ) -> Solution:
         """The best of Adam's runs, one from each start and each with its own seed."""
-        frozen, excerpt = Frozen(self.model), read_excerpt(self.readers, EXCERPT)
+        frozen, excerpt = Snapshot(self.model), read_excerpt(self.readers, EXCERPT)
         runs = []
         with jax.enable_x64(True), np.errstate(all="ignore"), one_blas_thread():
             for i, params in enumerate(starts):
@@ -85,7 +85,7 @@ def _kalman_start(params: Params, options: Options) -> Start:
     """The steady-state smoother or filter of the linear part, whose states are unit."""
     system = system_of(params)
     start = Start(np.ones(len(system.A)))
-    if options.objective == "convolution":
+    if options.criterion == "convolution":
         errors = error_process(system, system.C.T @ np.linalg.solve(system.R, system.C))
         lagged = errors.transition @ errors.marginal
         _, *factors = from_moments(system.initial_mean, errors.marginal, lagged)

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.linear.basis import standardise
 from sksysid._backend.linear.chart import NOISE_FLOOR, Structure
 from sksysid._backend.linear.costs import likelihood_cost
-from sksysid._backend.linear.descent import descend
-from sksysid._backend.linear.search import Search
-from sksysid._backend.linear.starts import converted
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.threads import one_blas_thread
+from sksysid._backend.solvers.scoring import descend
+from sksysid._backend.starts.linear import converted
+from sksysid._backend.starts.search import Search
 
 # These solvers move the logarithm of a variance, so none may start at the floor.
 _LEAST_SHARE = 1e-3
@@ -34,8 +34,8 @@ def linear_start(search: Search, warm: LinearSystem | None) -> LinearSystem:
         if system.S.any() or not system.Q.any():
             system = _with_independent_noises(search, system)
         structure = search.structure._replace(noise="independent")
-        system = converted(system, structure, search.evidence.n_samples)
-        system = standardise(system, structure, search.evidence.excerpt)
+        system = converted(system, structure, search.lags.n_samples)
+        system = standardise(system, structure, search.lags.excerpt)
     return system._replace(Q=_lifted(system.Q), R=_lifted(system.R))
 
 
@@ -43,17 +43,17 @@ def _best_simulator(search: Search, rough: LinearSystem) -> LinearSystem:
     """Simulation errors have local minima, so the best predictor is a start too."""
     options = replace(search.options, tol=_SIMULATION_TOL, max_iter=None)
     predicting = search.structure._replace(noise="independent")
-    other = Search(search.evidence, predicting, options).candidates(len(rough.A))[0]
-    cost = likelihood_cost(search.evidence.excerpt, "output")
+    other = Search(search.lags, predicting, options).candidates(len(rough.A))[0]
+    cost = likelihood_cost(search.lags.excerpt, "output")
     return replace(search, options=options).optimise(cost, [rough, other]).system
 
 
 def _with_independent_noises(search: Search, system: LinearSystem) -> LinearSystem:
-    excerpt = search.evidence.excerpt
+    excerpt = search.lags.excerpt
     structure = Structure("independent", offset=search.structure.offset, dynamics=False)
     if not system.Q.any():
         system = search.add_noise_model(system, excerpt).system
-    system = converted(system, structure, search.evidence.n_samples)
+    system = converted(system, structure, search.lags.n_samples)
     with suppress(np.linalg.LinAlgError):
         cost = likelihood_cost(excerpt, "independent")
         fitted = descend(

@@ -3,10 +3,10 @@
 import numpy as np
 
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
-from sksysid._backend.linear.evidence import Evidence
+from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import window_gram
-from sksysid._backend.linear.predictor import Predictor
-from sksysid._backend.linear.search import Search
+from sksysid._backend.linear.predictor import LinearPredictor
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.preparation import Prepared
 
@@ -17,7 +17,7 @@ _AMPLE_VALUES = 50
 def data_cautions(
     prepared: Prepared, dataset: Dataset, n_states: int, n_parameters: int
 ) -> list[str]:
-    n_values = round(prepared.evidence.n_samples * prepared.observed_share.sum())
+    n_values = round(prepared.lags.n_samples * prepared.observed_share.sum())
     cautions = _set_aside(prepared, dataset)
     if n_values < _VALUES_PER_PARAMETER * n_parameters:
         cautions.append(
@@ -29,20 +29,20 @@ def data_cautions(
 
 
 def model_cautions(
-    search: Search, predictor: Predictor, n_parameters: int
+    search: Search, predictor: LinearPredictor, n_parameters: int
 ) -> list[str]:
-    cautions, evidence = [], search.evidence
+    cautions, lags = [], search.lags
     # On an ample record such a mode is a spare one, and damping it is a full cure.
-    ample = evidence.n_samples * evidence.n_outputs > _AMPLE_VALUES * n_parameters
+    ample = lags.n_samples * lags.n_outputs > _AMPLE_VALUES * n_parameters
     if search.needed_damping and not ample:
         cautions.append(
-            f"{evidence.n_samples} samples cannot show how noise drives the slowest "
+            f"{lags.n_samples} samples cannot show how noise drives the slowest "
             "mode: the best-fitting predictor never forgets its start. A weak prior "
             "damps it as far as the data allow, but predictions may still drift on "
             "new data. Give a longer record, or lower n_states."
         )
-    unstable = spectral_radius(predictor.A) > 1 + 10 / evidence.n_samples
-    if unstable and _acts_at_once(evidence, predictor):
+    unstable = spectral_radius(predictor.A) > 1 + 10 / lags.n_samples
+    if unstable and _acts_at_once(lags, predictor):
         cautions.append(
             "The plant is unstable, so it ran under feedback, and u and y are "
             "related within a sample. If the controller reads y[k] to set u[k], that "
@@ -51,14 +51,14 @@ def model_cautions(
     return cautions
 
 
-def _acts_at_once(evidence: Evidence, predictor: Predictor) -> bool:
+def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:
     """Whether the feedthrough is significant, given the last few samples."""
     n_states = len(predictor.gain)
     D = predictor.matrix[n_states:, n_states:-1]
-    if not D.any() or evidence.n_windows(4) < 10:
+    if not D.any() or lags.n_windows(4) < 10:
         return False
-    n_inputs, scale = evidence.n_inputs, inverse_factor(predictor.innovation_cov)
-    fresh_input = evidence.window_factor(4)[-n_inputs:, -n_inputs:]
+    n_inputs, scale = lags.n_inputs, inverse_factor(predictor.innovation_cov)
+    fresh_input = lags.window_factor(4)[-n_inputs:, -n_inputs:]
     return bool(np.sum((scale @ D @ fresh_input) ** 2) > 9 + 2 * D.size)
 
 
@@ -80,10 +80,7 @@ def _set_aside(prepared: Prepared, dataset: Dataset) -> list[str]:
                 "cannot be told, and is set to zero. Vary it independently, or remove "
                 "the column."
             )
-    if (
-        not any(y.any() for _, y in prepared.evidence.excerpt)
-        and prepared.evidence.is_short
-    ):
+    if not any(y.any() for _, y in prepared.lags.excerpt) and prepared.lags.is_short:
         cautions.append(
             f"Column 0 ({dataset.output_names[0]!r}) of y is constant, so there are no "
             "dynamics to identify. Check the sensor."
@@ -93,13 +90,13 @@ def _set_aside(prepared: Prepared, dataset: Dataset) -> list[str]:
 
 def _poor_excitation(prepared: Prepared, dataset: Dataset, n_states: int) -> list[str]:
     """An input of k sines spans 2k dimensions, however long the window."""
-    evidence, units = prepared.evidence, prepared.units
-    n_outputs, n_channels = evidence.n_outputs, evidence.n_outputs + evidence.n_inputs
-    if not evidence.n_inputs:
+    lags, units = prepared.lags, prepared.units
+    n_outputs, n_channels = lags.n_outputs, lags.n_outputs + lags.n_inputs
+    if not lags.n_inputs:
         return []
-    needed = -(-n_states // n_outputs) + -(-n_states // evidence.n_inputs)
-    longest = max(moments.n_rows for moments in evidence.moments)
-    width = min(max(8 * needed, 32), evidence.moments[0].max_lag, longest // 3)
+    needed = -(-n_states // n_outputs) + -(-n_states // lags.n_inputs)
+    longest = max(moments.n_rows for moments in lags.moments)
+    width = min(max(8 * needed, 32), lags.moments[0].max_lag, longest // 3)
     if width <= needed:
         return []
     cautions = []
@@ -107,7 +104,7 @@ def _poor_excitation(prepared: Prepared, dataset: Dataset, n_states: int) -> lis
     for selector, column in zip(np.eye(n_channels)[n_outputs:], columns):
         alone = [
             moments.mapped(np.zeros(n_channels), selector[:, None])
-            for moments in evidence.moments
+            for moments in lags.moments
             if moments.n_rows >= width
         ]
         gram = window_gram(alone, width)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.digest import EXCERPT_ROWS
+from sksysid._data.digest import EXCERPT_ROWS
 from sksysid._fitting.result import Fit
 
 

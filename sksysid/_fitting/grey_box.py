@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from sksysid._backend.compiler import compiled
-from sksysid._backend.densities import covariance_of
-from sksysid._backend.filtering.system import FilterSystem
-from sksysid._backend.layout import Layout
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.model import Frozen, Params
-from sksysid._backend.prediction.minimise import EXCERPT
-from sksysid._backend.problem import Options, Record, System
-from sksysid._backend.scales import linearise, typical_input
-from sksysid._backend.solve import solve
-from sksysid._backend.stochastic.pieces import Reader, read_excerpt
-from sksysid._backend.stochastic.training import by_batches
-from sksysid._backend.task import Solution, Task
-from sksysid._backend.variational.maximise import has_gaps
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Options, Record, System
+from sksysid._backend.core.densities import covariance_of
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.engines.mini_batch import by_batches
+from sksysid._backend.engines.prediction import EXCERPT
+from sksysid._backend.engines.table import solve
+from sksysid._backend.engines.variational import has_gaps
+from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.objectives.pieces import Reader, read_excerpt
+from sksysid._backend.objectives.problem import Solution, Task
+from sksysid._backend.starts.scales import linearise, typical_input
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.batch_memory import check_any_solver_size
-from sksysid._fitting.grey_box_cautions import data_cautions
+from sksysid._fitting.grey_box_cautions import grey_data_cautions
 from sksysid._fitting.grey_box_errors import add_standard_errors, split_like
 from sksysid._fitting.grey_box_start import starting_entries
 from sksysid._fitting.linear_attributes import linear_attributes, restore_linear
@@ -58,9 +58,9 @@ def fit_grey_box(
         solution = solve(
             model, start, free, records, options, None, bounds, True, readers
         )
-        task = Task(Frozen(model), Layout.of(start, free, bounds), records, options)
+        task = Task(Snapshot(model), Layout.of(start, free, bounds), records, options)
         fit = _describe(model, solution, records, task.layout.size)
-        fit.cautions += data_cautions(dataset, records, task.layout.size)
+        fit.cautions += grey_data_cautions(dataset, records, task.layout.size)
         add_standard_errors(fit, task, solution.params, solution.information)
     return fit
 
@@ -73,7 +73,7 @@ def restore_grey_box(model: StateSpaceModel, fit: Fit) -> System:
 
 def grey_box_uncertainty(model: LinearGreyBox, fit: Fit) -> list[dict[str, np.ndarray]]:
     """Derivatives of the sampled A, B, C, D along each column of a covariance root."""
-    frozen, reported = Frozen(model), fit.attributes["params_"]
+    frozen, reported = Snapshot(model), fit.attributes["params_"]
     with jax.enable_x64(True):
         derivatives = [
             _matrix_derivatives(frozen, reported, split_like(reported, column))
@@ -128,7 +128,7 @@ def _describe(
     if solution.kernel is not None:
         attributes["kernel_"] = solution.kernel.taps
     if model._additive:
-        at = linearise(Frozen(model), p, state_mean, typical_input(records))
+        at = linearise(Snapshot(model), p, state_mean, typical_input(records))
         attributes["Q_"], attributes["R_"] = map(np.array, at[-2:])
     if isinstance(model, LinearGreyBox):
         attributes |= _linear_attributes(model, solution, attributes)
@@ -140,7 +140,7 @@ def _linear_attributes(
     model: LinearGreyBox, solution: Solution, attributes: dict[str, Any]
 ) -> dict[str, Any]:
     p, predictor = solution.params, solution.predictor
-    A, B, C, D = map(np.asarray, _matrices(Frozen(model), attributes["params_"]))
+    A, B, C, D = map(np.asarray, _matrices(Snapshot(model), attributes["params_"]))
     Q, R, S, gain = attributes["Q_"], attributes["R_"], np.zeros(C.T.shape), None
     if predictor is not None and model.noise == "gaussian":
         gain = A @ predictor.gain

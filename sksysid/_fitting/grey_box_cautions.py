@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
 from sksysid._data.dataset import Dataset
 
 _VALUES_PER_PARAMETER = 5
 
 
-def data_cautions(
+def grey_data_cautions(
     dataset: Dataset, records: list[Record], n_parameters: int
 ) -> list[str]:
     u, y = (np.vstack(signals) for signals in zip(*records))

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.layout import flatten
-from sksysid._backend.model import Params
-from sksysid._backend.prediction.information import structural_information
-from sksysid._backend.task import Task
+from sksysid._backend.core.layout import flatten
+from sksysid._backend.core.model import Params
+from sksysid._backend.engines.information import structural_information
+from sksysid._backend.objectives.problem import Task
 from sksysid._fitting.result import Fit
 from sksysid._fitting.standard_errors import invert_information
 

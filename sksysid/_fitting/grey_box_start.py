@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.model import Frozen
-from sksysid._backend.problem import Record
-from sksysid._backend.scales import find_scales, typical_input
-from sksysid._fitting.user_functions import (
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.model import Snapshot
+from sksysid._backend.starts.scales import find_scales, typical_input
+from sksysid._fitting.model_checks import (
     check_shapes,
     check_start,
     find_finite_state,
@@ -48,7 +48,7 @@ def starting_entries(
     entries["floor_Q"] = _entry(np.zeros(n_states), False)
     entries["floor_R"] = _entry(np.zeros(n_outputs), False)
 
-    frozen, p = Frozen(model), {name: entry.value for name, entry in entries.items()}
+    frozen, p = Snapshot(model), {name: entry.value for name, entry in entries.items()}
     check_shapes(model, p, n_inputs, n_outputs)
     level = np.nanmean(np.vstack([record.y for record in records]))
     levels = dict.fromkeys([0.0, 1.0, level, 0.5])

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.memory import refuse_if_too_large
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.linear.chart import Noise, Structure
 from sksysid._backend.linear.convolution import ConvolutionBound, boundary_rules
 from sksysid._backend.linear.costs import Cost, likelihood_cost, steady_state_cost
-from sksysid._backend.linear.search import Search
 from sksysid._backend.linear.smoother_taps import smoother_decay, smoother_taps
-from sksysid._backend.linear.starts import converted
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Options
-from sksysid._backend.threads import one_blas_thread
+from sksysid._backend.starts.linear import converted
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.linear_result import Outcome, describe
-from sksysid._fitting.memory import refuse_if_too_large
 from sksysid._fitting.preparation import Prepared, refuse_long_record
 from sksysid._fitting.result import Fit
 
@@ -42,7 +42,7 @@ def _matrix_sizes(
 ) -> tuple[int, int]:
     """Rows of the information matrix, and of the Gram matrix of windows."""
     n_channels = n_inputs + n_outputs
-    n_features = (2 * options.M + 2) * n_channels * (options.objective == "convolution")
+    n_features = (2 * options.M + 2) * n_channels * (options.criterion == "convolution")
     return (n_states + n_outputs) * (n_states + n_channels + 1), n_features
 
 
@@ -59,7 +59,7 @@ def refuse_large_problem(dataset: Dataset, options: Options) -> None:
         144.0 * features**2,
         "Lower M, downsample the record, or use GVISteadyState, which has no window.",
     )
-    if options.objective in ("time-varying", "steady-state", "simulation"):
+    if options.criterion in ("time-varying", "steady-state", "simulation"):
         refuse_long_record(dataset, options, n_states, gaps=False)
 
 
@@ -70,12 +70,12 @@ def fit_linear(
     options: Options,
     previous: Fit | None,
 ) -> Fit:
-    evidence = prepared.evidence
-    search = Search(evidence, structure_of(model, options.objective), options)
+    lags = prepared.lags
+    search = Search(lags, structure_of(model, options.criterion), options)
     warm = warm_system(prepared, options, previous)
-    with one_blas_thread(evidence.n_inputs + evidence.n_outputs < 16):
+    with one_blas_thread(lags.n_inputs + lags.n_outputs < 16):
         n_states = search.order() if warm is None else len(warm.A)
-    size = max(_matrix_sizes(n_states, evidence.n_inputs, evidence.n_outputs, options))
+    size = max(_matrix_sizes(n_states, lags.n_inputs, lags.n_outputs, options))
     with one_blas_thread(size < _THREADED_SIZE), np.errstate(all="ignore"):
         outcome = _solve(
             prepared, search, search.candidates(n_states) if warm is None else [warm]
@@ -106,10 +106,10 @@ def warm_system(
 
 
 def _solve(prepared: Prepared, search: Search, starts: list[LinearSystem]) -> Outcome:
-    options, evidence, noise = search.options, search.evidence, search.structure.noise
-    if options.objective == "convolution" and not evidence.has_gaps:
+    options, lags, noise = search.options, search.lags, search.structure.noise
+    if options.criterion == "convolution" and not lags.has_gaps:
         return _solve_convolution(search, starts)
-    if options.objective == "prediction" and (
+    if options.criterion == "prediction" and (
         cost := search.fitting_window(starts[0], noise)
     ):
         descent = search.optimise(cost, starts)
@@ -119,24 +119,24 @@ def _solve(prepared: Prepared, search: Search, starts: list[LinearSystem]) -> Ou
             return Outcome(search.optimise(wider, [descent.system]))
         starts = [descent.system]
 
-    if evidence.has_gaps and prepared.dataset is not None:
+    if lags.has_gaps and prepared.dataset is not None:
         refuse_long_record(prepared.dataset, options, len(starts[0].A), gaps=True)
     records = prepared.records(options, len(starts[0].A))
-    if options.objective == "steady-state" and not evidence.has_gaps:
+    if options.criterion == "steady-state" and not lags.has_gaps:
         return Outcome(search.optimise(steady_state_cost(records), starts))
     descent = search.optimise(likelihood_cost(records, noise), starts)
-    if options.objective == "simulation":
+    if options.criterion == "simulation":
         descent.system = search.add_noise_model(descent.system, records).system
         if search.is_unstable(len(descent.system.A)):
             return Outcome(descent, cautions=[_UNSTABLE_SIMULATION])
-    if options.objective == "convolution":
+    if options.criterion == "convolution":
         return Outcome(descent, smoother_taps(descent.system, options.M)[0])
     return Outcome(descent)
 
 
 def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
-    M, evidence, cautions = search.options.M, search.evidence, []
-    lengths = [moments.n_rows for moments in evidence.moments]
+    M, lags, cautions = search.options.M, search.lags, []
+    lengths = [moments.n_rows for moments in lags.moments]
     rules = boundary_rules(lengths, M, search.options.boundary)
     unused = sum(
         n for n, rule in zip(lengths, rules) if rule == "margin" and n < 2 * M + 2
@@ -153,7 +153,7 @@ def _solve_convolution(search: Search, starts: list[LinearSystem]) -> Outcome:
         )
     # Taps beyond the longest record see only padding, and add nothing.
     reach = min(M, max(lengths) - 1)
-    bound = ConvolutionBound(evidence, reach, rules, search.tolerance(len(starts[0].A)))
+    bound = ConvolutionBound(lags, reach, rules, search.tolerance(len(starts[0].A)))
     descent = search.optimise(Cost(bound, bound.n_samples), starts)
     if not np.isfinite(descent.cost):
         return Outcome(descent)
@@ -177,10 +177,10 @@ def _window_too_short(
     remainder = smoother_decay(fitted) ** search.options.M
     if remainder > 0.3 or remainder < 1e-4:
         return remainder > 0.3
-    cost = likelihood_cost(search.evidence.excerpt, "independent")
+    cost = likelihood_cost(search.lags.excerpt, "independent")
     try:
         start = converted(start, search.structure, cost.n_samples)
         loss = cost.function(fitted)[0] - cost.function(start)[0]
     except np.linalg.LinAlgError:
         return False
-    return loss > 0.03 * cost.n_samples * search.evidence.n_outputs + 5 * len(start.A)
+    return loss > 0.03 * cost.n_samples * search.lags.n_outputs + 5 * len(start.A)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.delayed_system import DelayedSystem
-from sksysid._backend.linear.inference import KalmanSystem
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.inference.delayed import DelayedSystem
+from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.linear.predictor import steady_predictor
-from sksysid._backend.linear.system import LinearSystem
 
 
 def linear_attributes(

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from sksysid._backend.densities import covariance_of, log_chol_of
+from sksysid._backend.core.densities import covariance_of, log_chol_of
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.system import LinearSystem, split_matrix
 from sksysid._backend.linear.chart import NOISE_FLOOR, Structure, free_entries
-from sksysid._backend.linear.system import LinearSystem, split_matrix
-from sksysid._backend.model import Params
 
 _DYNAMICS = ("A", "B", "C", "D", "state_offset", "output_offset")
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sksysid._backend.linear.chart import Structure, predictor_of
-from sksysid._backend.linear.descent import Descent
 from sksysid._backend.linear.likelihood import run_records
-from sksysid._backend.linear.order import count_parameters
-from sksysid._backend.linear.search import Search
-from sksysid._backend.linear.starts import converted
+from sksysid._backend.solvers.scoring import Descent
+from sksysid._backend.starts.linear import converted
+from sksysid._backend.starts.order import count_parameters
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.cautions import data_cautions, model_cautions
 from sksysid._fitting.linear_attributes import linear_attributes
@@ -33,30 +33,28 @@ def describe(
     prepared: Prepared, dataset: Dataset, search: Search, outcome: Outcome
 ) -> Fit:
     """The fitted attributes of a linear model, in the user's units."""
-    descent, units, evidence = outcome.descent, prepared.units, prepared.evidence
+    descent, units, lags = outcome.descent, prepared.units, prepared.lags
     system, n_states = descent.system, len(descent.system.A)
     variational = search.structure.noise == "independent"
     if search.structure.noise == "innovation":
         # A predictor pole just outside the circle has an equally likely one inside.
         with suppress(np.linalg.LinAlgError):
-            system = converted(system, Structure("innovation"), evidence.n_samples)
+            system = converted(system, Structure("innovation"), lags.n_samples)
     predictor = predictor_of(system, "independent" if variational else "innovation")
-    if evidence.is_short:
+    if lags.is_short:
         prior = system.initial_mean, np.linalg.cholesky(system.initial_cov)
-        runs = run_records(predictor, evidence.excerpt, *prior)
+        runs = run_records(predictor, lags.excerpt, *prior)
         state_mean = np.vstack([run.states for run in runs]).mean(axis=0)
     else:
-        signal_mean = (
-            sum(moments.sums for moments in evidence.moments) / evidence.n_samples
-        )
-        y, inputs = np.split(np.append(signal_mean, 1), [evidence.n_outputs])
+        signal_mean = sum(moments.sums for moments in lags.moments) / lags.n_samples
+        y, inputs = np.split(np.append(signal_mean, 1), [lags.n_outputs])
         forced = predictor.matrix[:, n_states:] @ inputs
         drive = forced[:n_states] + predictor.gain @ (y - forced[n_states:])
         state_mean = np.linalg.lstsq(np.eye(n_states) - predictor.closed_loop, drive)[0]
 
     change = units.log_density_change(prepared.observed_share)
     n_parameters = count_parameters(
-        n_states, evidence.n_inputs, evidence.n_outputs, search.structure
+        n_states, lags.n_inputs, lags.n_outputs, search.structure
     )
     attributes = linear_attributes(
         units.user_system(system),
@@ -81,7 +79,7 @@ def describe(
     memory = {
         "units": dict(vars(units)),
         "noise": search.structure.noise,
-        "n_informative": evidence.n_samples * float(prepared.observed_share.mean()),
+        "n_informative": lags.n_samples * float(prepared.observed_share.mean()),
     }
     return Fit(
         attributes,

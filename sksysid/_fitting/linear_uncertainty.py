@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.linear.inference import KalmanSystem
-from sksysid._backend.linear.system import LinearSystem, split_matrix
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem, split_matrix
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.units import Units
+from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.linear.uncertainty import matrix_deviations
-from sksysid._backend.problem import Record
-from sksysid._backend.threads import one_blas_thread
 from sksysid._fitting.excerpt import training_excerpt
 from sksysid._fitting.grey_box import grey_box_uncertainty
 from sksysid._fitting.linear import structure_of
 from sksysid._fitting.linear_attributes import fitted_system
 from sksysid._fitting.preparation import delayed_records
 from sksysid._fitting.result import Fit
-from sksysid._fitting.units import Units
 
 
 def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearSystem]]:

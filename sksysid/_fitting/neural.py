@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from sksysid._backend.chunks import take
-from sksysid._backend.delayed_system import DelayedSystem
-from sksysid._backend.filtering.system import FilterSystem
-from sksysid._backend.linear.evidence import Evidence
-from sksysid._backend.linear.moments import Moments
-from sksysid._backend.linear.order import count_parameters
-from sksysid._backend.linear.search import Search
-from sksysid._backend.model import Frozen, Params
-from sksysid._backend.prediction.noise_levels import fit_noise_levels
-from sksysid._backend.problem import Options, System
-from sksysid._backend.stochastic.pieces import read_excerpt
-from sksysid._backend.task import Solution
+from sksysid._backend.core.chunks import take
+from sksysid._backend.core.contracts import Options, System
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.engines.noise_levels import fit_noise_levels
+from sksysid._backend.inference.delayed import DelayedSystem
+from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.moments import LagMoments
+from sksysid._backend.objectives.pieces import read_excerpt
+from sksysid._backend.objectives.problem import Solution
+from sksysid._backend.starts.order import count_parameters
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.black_box_problem import BlackBoxProblem
 from sksysid._fitting.black_box_start import linear_start
@@ -59,7 +59,9 @@ def fit_neural(
     if solution.predictor is not None:
         excerpt = read_excerpt(problem.readers, _NOISE_SAMPLES)
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            solution.params = fit_noise_levels(Frozen(model), solution.params, excerpt)
+            solution.params = fit_noise_levels(
+                Snapshot(model), solution.params, excerpt
+            )
     return _describe(problem, solution)
 
 
@@ -69,7 +71,7 @@ def restore_neural(model: NeuralModel, fit: Fit) -> System:
 
 
 def _check_options(options: Options) -> None:
-    if options.objective in ("time-varying", "steady-state"):
+    if options.criterion in ("time-varying", "steady-state"):
         raise ValueError(
             "A NeuralModel is trained by mini-batches, but this estimator has "
             "variables for every sample. Use PEMSteadyState or GVIConvSmoother."
@@ -86,14 +88,14 @@ def _search_for_start(search: Search, held_share: float) -> Search:
 
     Their weight in it fades as records grow, so only short ones are cut.
     """
-    evidence = search.evidence
-    if evidence.is_short:
-        kept = [len(y) - int(held_share * len(y)) for _, y in evidence.excerpt]
-        excerpt = [take(record, slice(n)) for record, n in zip(evidence.excerpt, kept)]
-        max_lag = evidence.moments[0].max_lag
-        moments = [Moments.of(np.hstack([y, u]), max_lag) for u, y in excerpt]
-        evidence = Evidence(excerpt, moments, excerpt)
-    return replace(search, evidence=evidence)
+    lags = search.lags
+    if lags.is_short:
+        kept = [len(y) - int(held_share * len(y)) for _, y in lags.excerpt]
+        excerpt = [take(record, slice(n)) for record, n in zip(lags.excerpt, kept)]
+        max_lag = lags.moments[0].max_lag
+        moments = [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in excerpt]
+        lags = LagData(excerpt, moments, excerpt)
+    return replace(search, lags=lags)
 
 
 def _resumed(
@@ -115,9 +117,9 @@ def _resumed(
 def _describe(problem: BlackBoxProblem, solution: Solution) -> Fit:
     prepared, search, units = problem.prepared, problem.search, problem.prepared.units
     reported, system = to_user_units(jax.tree.map(np.array, solution.params), units)
-    n_states, evidence = len(system.A), prepared.evidence
+    n_states, lags = len(system.A), prepared.lags
     n_linear = count_parameters(
-        n_states, evidence.n_inputs, evidence.n_outputs, search.structure
+        n_states, lags.n_inputs, lags.n_outputs, search.structure
     )
     n_weights = sum(layer.size for key in NETWORKS for layer in solution.params[key])
     change = units.log_density_change(prepared.observed_share)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.model import Params
-from sksysid._backend.networks import composed, growth_rate, random_layers
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.networks import composed, growth_rate, random_layers
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.units import Units
 from sksysid._fitting.linear_params import params_of, system_of
-from sksysid._fitting.units import Units
 
 NETWORKS = ("transition_layers", "output_layers")
 

@@ -1,17 +1,17 @@
-"""From a dataset to the scaled, delayed evidence of a black-box fit."""
+"""From a dataset to the scaled, delayed lags of a black-box fit."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sksysid._backend.delayed_system import delay_inputs
-from sksysid._backend.linear.evidence import Evidence
-from sksysid._backend.problem import Options, Record
+from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.memory import refuse_if_too_large
+from sksysid._backend.core.units import Units
+from sksysid._backend.inference.delayed import delay_inputs
+from sksysid._backend.linear.lag_data import LagData
 from sksysid._data.dataset import Dataset, Source
-from sksysid._fitting.digest import Digest, MissingSamples
-from sksysid._fitting.memory import refuse_if_too_large
-from sksysid._fitting.units import Units
+from sksysid._data.digest import Digest, MissingSamples
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Prepared:
 
     digest: Digest
     units: Units
-    evidence: Evidence
+    lags: LagData
     dataset: Dataset | None
     observed_share: np.ndarray  # of each output's samples
 
     def records(self, options: Options, n_states: int) -> list[Record]:
         """Every scaled sample, if a fit of that order can hold them."""
-        if self.evidence.records is not None:
-            return self.evidence.records
+        if self.lags.records is not None:
+            return self.lags.records
         assert self.dataset is not None
         refuse_long_record(self.dataset, options, n_states, gaps=False)
         records = delayed_records(self.dataset.load(), self.digest.delays)
@@ -77,7 +77,7 @@ def refuse_long_record(
         )
     else:
         advice = (
-            f"The {options.objective} objective keeps a state for every sample. Use "
+            f"The {options.criterion} objective keeps a state for every sample. Use "
             "GVIConvSmoother, whose memory does not grow with the record."
         )
     refuse_if_too_large(8.0 * dataset.n_samples * per_sample, advice)
@@ -86,7 +86,7 @@ def refuse_long_record(
 def empty_digest(dataset: Dataset, model: Any, options: Options) -> Digest:
     n_inputs = len(dataset.input_names)
     max_lag = int(np.clip(3200 // (n_inputs + len(dataset.output_names)), 8, 128))
-    if options.objective == "convolution":
+    if options.criterion == "convolution":
         max_lag = max(max_lag, 2 * options.M + 1)
     return Digest.empty(dataset.sources[0], input_delays(model, n_inputs), max_lag)
 
@@ -125,10 +125,10 @@ def prepare_digest(
     shifted = replace(units, centre=units.centre - digest.origin)
     excerpt = [shifted.scaled_rows(rows) for s in stretches for _, rows in s.pieces]
     moments = [s.moments.mapped(shifted.centre, units.weights) for s in stretches]
-    evidence = Evidence(excerpt, moments)
-    if evidence.is_short:
-        evidence = replace(evidence, records=excerpt)
-    return Prepared(digest, units, evidence, None, np.ones(n_outputs))
+    lags = LagData(excerpt, moments)
+    if lags.is_short:
+        lags = replace(lags, records=excerpt)
+    return Prepared(digest, units, lags, None, np.ones(n_outputs))
 
 
 def _prepare_with_gaps(dataset: Dataset, model: Any, options: Options) -> Prepared:
@@ -157,7 +157,7 @@ def _prepare_with_gaps(dataset: Dataset, model: Any, options: Options) -> Prepar
     scaled = [prepared.units.scaled_record(record) for record in records]
     return replace(
         prepared,
-        evidence=replace(prepared.evidence, records=scaled),
+        lags=replace(prepared.lags, records=scaled),
         dataset=dataset,
         observed_share=np.vstack([~np.isnan(y) for _, y in records]).mean(axis=0),
     )

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from sksysid._backend.problem import Options, System
+from sksysid._backend.core.contracts import Options, System
 from sksysid._data.dataset import Dataset
+from sksysid._data.digest import Digest, MissingSamples
 from sksysid._fitting.black_box import fit_black_box, restore_black_box
-from sksysid._fitting.digest import Digest, MissingSamples
 from sksysid._fitting.excerpt import keep_excerpt
 from sksysid._fitting.grey_box import fit_grey_box, restore_grey_box
 from sksysid._fitting.linear import fit_linear, refuse_large_problem
@@ -32,7 +32,7 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
         refuse_large_problem(dataset, options)
         prepared = prepare(dataset, model, options)
         result = fit_linear(prepared, dataset, model, options, previous)
-        if options.objective == "convolution" and not prepared.evidence.has_gaps:
+        if options.criterion == "convolution" and not prepared.lags.has_gaps:
             result.memory["digest"] = prepared.digest.to_plain()
     elif isinstance(model, LinearModel):
         result = fit_black_box(dataset, model, options, previous)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.units import Units
 from sksysid._data.dataset import Dataset, Source
 from sksysid._fitting.preparation import Prepared, delayed_records
-from sksysid._fitting.units import Units
 
 
 @dataclass(frozen=True)

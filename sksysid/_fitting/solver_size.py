@@ -1,12 +1,12 @@
 """The memory that the second-order solvers of any model need."""
 
-from sksysid._backend.chunks import CHUNK
-from sksysid._backend.elbo import make_rules
-from sksysid._backend.model import Model
-from sksysid._backend.prediction.minimise import EXCERPT
-from sksysid._backend.problem import Options
-from sksysid._backend.variational.bound_objective import count_factors
-from sksysid._fitting.memory import refuse_if_too_large
+from sksysid._backend.core.chunks import CHUNK
+from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.memory import refuse_if_too_large
+from sksysid._backend.core.model import Model
+from sksysid._backend.engines.prediction import EXCERPT
+from sksysid._backend.objectives.bound import count_factors
+from sksysid._backend.objectives.elbo import make_rules
 
 _BY_BATCHES = 'GVIConvSmoother or PEMSteadyState with optimizer="adam"'
 _ADVICE = {
@@ -28,7 +28,7 @@ def check_solver_size(
     gaps: bool = False,
 ) -> None:
     """Refuse, from the sizes alone, a fit that is too large for memory."""
-    kind: str = options.objective
+    kind: str = options.criterion
     floats = 4.0 * n_samples * n_channels
     if kind in ("prediction", "simulation"):
         floats += 10.0 * n_samples * n_states**2  # the smoother that gives the start
@@ -40,7 +40,7 @@ def check_solver_size(
     local = n_states + own_factors * count_factors(n_states)
     shared = n_free + (not own_factors) * count_factors(n_states)
     floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
-    if options.objective == "convolution":
+    if options.criterion == "convolution":
         features = n_channels * (2.0 * options.M + 1) + 1
         floats += 4 * n_samples * features + 5 * (n_states * features) ** 2
     refuse_if_too_large(8 * floats, _ADVICE[kind])

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
 from sksysid._pipeline import final_step
 
 
@@ -59,12 +59,12 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
     if u is None and y is None:
         return Evidence(estimator, kept, True, [None] * len(kept))
 
-    dataset, layout = estimator._check_measured(u, y, records)
+    dataset, packing = estimator._check_measured(u, y, records)
     given = dataset.load()
     is_training = dataset.n_samples == estimator.n_samples_ and _start_alike(
         given, kept
     )
-    return Evidence(estimator, given, is_training, layout.indexes())
+    return Evidence(estimator, given, is_training, packing.indexes())
 
 
 def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrices:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.densities import (
+from sksysid._backend.core.densities import (
     cholesky,
     floored_covariance,
     normal_logpdf,
     observed_logpdf,
 )
-from sksysid._backend.model import Params
+from sksysid._backend.core.model import Params
 from sksysid.models._base import StateSpaceModel, check_choice
 
 Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from sklearn.base import BaseEstimator
 
-from sksysid._backend.densities import normal_logpdf
-from sksysid._backend.fingerprint import fingerprint
-from sksysid._backend.model import Params
+from sksysid._backend.core.densities import normal_logpdf
+from sksysid._backend.core.fingerprint import fingerprint
+from sksysid._backend.core.model import Params
 from sksysid.models._param import Entry, check_param
 
 _RESERVED = (

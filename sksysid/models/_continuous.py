@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.model import Params
+from sksysid._backend.core.model import Params
 from sksysid.models._additive import AdditiveNoiseModel, Function, call
 from sksysid.models._base import check_choice, check_count, check_sampling_time
 from sksysid.models._schemes import SCHEMES, Drift, expand_flow, step_covariance

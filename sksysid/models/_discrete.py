@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from sksysid._backend.model import Params
+from sksysid._backend.core.model import Params
 from sksysid.models._additive import AdditiveNoiseModel, Function, call
 
 

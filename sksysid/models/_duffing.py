@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.model import Params
+from sksysid._backend.core.model import Params
 from sksysid.models._continuous import ContinuousModel
 from sksysid.models._param import Entry, check_param
 

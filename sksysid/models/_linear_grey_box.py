@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.model import Params
+from sksysid._backend.core.model import Params
 from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models._base import check_sampling_time
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.model import Params
-from sksysid._backend.networks import apply_layers, growth_rate
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.networks import apply_layers, growth_rate
 from sksysid.models._base import check_count
 from sksysid.models._linear import LinearModel
 

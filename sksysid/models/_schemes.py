@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.densities import multiply
+from sksysid._backend.core.densities import multiply
 
 Drift = Callable[[Array, Array], Array]  # of the state and the time
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sksysid._backend.problem import Record
+from sksysid._backend.core.contracts import Record
 from sksysid._estimators.options import check_count
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state

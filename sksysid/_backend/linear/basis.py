@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import matrix_power
 from sksysid._backend.linear.chart import NOISE_FLOOR, Structure, predictor_of
 from sksysid._backend.linear.likelihood import run_records
 from sksysid._backend.linear.predictor import steady_predictor
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Record
 
 # The first state may lie ten times as far out as the states of the training data.
 # Unlike a stationary prior, this exists for integrators and unstable plants.

@@ -5,9 +5,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from sksysid._backend.core.system import LinearSystem, split_matrix
 from sksysid._backend.linear.algebra import matrix_power, symmetric
-from sksysid._backend.linear.predictor import Gradient, Predictor, steady_predictor
-from sksysid._backend.linear.system import LinearSystem, split_matrix
+from sksysid._backend.linear.predictor import (
+    Gradient,
+    LinearPredictor,
+    steady_predictor,
+)
 
 # The least variance, for signals and states of unit size. Noise-free data end here.
 NOISE_FLOOR = 1e-12
@@ -29,10 +33,12 @@ class Structure(NamedTuple):
     dynamics: bool = True  # False holds the system matrix, and fits only the noise
 
 
-def predictor_of(system: LinearSystem, noise: Noise) -> Predictor:
+def predictor_of(system: LinearSystem, noise: Noise) -> LinearPredictor:
     if noise == "independent":
         return steady_predictor(system)[0]
-    return Predictor(system.matrix, np.linalg.solve(system.R, system.S.T).T, system.R)
+    return LinearPredictor(
+        system.matrix, np.linalg.solve(system.R, system.S.T).T, system.R
+    )
 
 
 def with_innovations(

@@ -10,21 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from sksysid._backend.core.curvature import Solver
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import conjugate_gradients, inverse_factor
-from sksysid._backend.linear.evidence import Evidence
 from sksysid._backend.linear.kernel_equations import (
     Geometry,
     Precisions,
-    Solver,
     SpectralSolver,
     smoothing_solver,
 )
+from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import total
 from sksysid._backend.linear.moments import windows
 from sksysid._backend.linear.predictor import Gradient
 from sksysid._backend.linear.smoother_taps import smoother_taps
 from sksysid._backend.linear.steady_covariance import CovarianceCost
-from sksysid._backend.linear.system import LinearSystem
 
 _MAX_STEPS = 300
 
@@ -52,16 +52,16 @@ class ConvolutionBound:
     """Minus the ELBO as a function of the model alone."""
 
     def __init__(
-        self, evidence: Evidence, M: int, rules: list[str], tol: float = 1e-10
+        self, lags: LagData, M: int, rules: list[str], tol: float = 1e-10
     ) -> None:
         self._M, self._tol = M, tol
-        padded, width = evidence.padded(rules, M), 2 * M + 1
+        padded, width = lags.padded(rules, M), 2 * M + 1
         stretches = [m for m in padded.moments if m.n_rows > width]
         self.n_records = len(stretches)
         self.n_samples = sum(m.n_rows - 2 * M for m in stretches)
         self._of_covariance = CovarianceCost(self.n_samples, self.n_records)
-        n_outputs = evidence.n_outputs
-        self._n_channels = n_channels = n_outputs + evidence.n_inputs
+        n_outputs = lags.n_outputs
+        self._n_channels = n_channels = n_outputs + lags.n_inputs
         size = 1 + width * n_channels
 
         pairs = padded.window_factor(width + 1)
@@ -80,7 +80,7 @@ class ConvolutionBound:
         self._geometry = Geometry(shift, self._first, whiten(last))
 
         outputs = 1 + M * n_channels + np.arange(n_outputs)
-        inputs = outputs[-1] + 1 + np.arange(evidence.n_inputs)
+        inputs = outputs[-1] + 1 + np.arange(lags.n_inputs)
         self._inputs_before = pairs[[*inputs, 0]]
         self._inputs = np.hstack(
             [pairs[[*inputs + n_channels, 0]], first[[*inputs, 0]]]

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import powers
 from sksysid._backend.linear.chart import Noise, predictor_of
-from sksysid._backend.linear.evidence import Evidence
-from sksysid._backend.linear.kalman import gappy_cost
+from sksysid._backend.linear.gaps import gappy_cost
+from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import (
     kalman_cost,
     normalising_cost,
@@ -18,13 +20,11 @@ from sksysid._backend.linear.likelihood import (
 from sksysid._backend.linear.predictor import (
     Gradient,
     backpropagate,
-    run_predictor,
+    run_linear_predictor,
     steady_predictor,
     through_riccati,
 )
 from sksysid._backend.linear.steady_covariance import CovarianceCost
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Record
 
 
 class Cost(NamedTuple):
@@ -77,13 +77,13 @@ def predictor_memory(system: LinearSystem, limit: int) -> int:
     return int(np.flatnonzero(size > floor)[-1]) + 2
 
 
-def moment_cost(evidence: Evidence, width: int, noise: Noise) -> Cost:
+def moment_cost(lags: LagData, width: int, noise: Noise) -> Cost:
     """The innovations' cost from lag moments, for a predictor that fits the window.
 
     The first ``width - 1`` samples of each record only start the predictor.
     """
-    factor, count = evidence.window_factor(width), evidence.n_windows(width)
-    n_outputs, n_channels = evidence.n_outputs, evidence.n_outputs + evidence.n_inputs
+    factor, count = lags.window_factor(width), lags.n_windows(width)
+    n_outputs, n_channels = lags.n_outputs, lags.n_outputs + lags.n_inputs
     # The predictor's taps are its answers to an impulse in each channel of [y; u; 1].
     impulses = np.zeros((width, n_channels + 1, n_channels + 1))
     impulses[0] = np.eye(n_channels + 1)
@@ -94,7 +94,9 @@ def moment_cost(evidence: Evidence, width: int, noise: Noise) -> Cost:
             predictor, error_cov = steady_predictor(system)
         else:
             predictor = predictor_of(system, noise)
-        states, taps = run_predictor(predictor, inputs, y, np.zeros(len(system.A)))
+        states, taps = run_linear_predictor(
+            predictor, inputs, y, np.zeros(len(system.A))
+        )
         flat = np.vstack([taps[:, -1].sum(axis=0), *taps[::-1, :-1]])
         errors = flat.T @ factor
         weighted = np.linalg.solve(predictor.innovation_cov, errors)

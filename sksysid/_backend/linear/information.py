@@ -14,7 +14,7 @@ from sksysid._backend.linear.likelihood import Run
 from sksysid._backend.linear.moments import lag_products
 from sksysid._backend.linear.predictor import (
     Gradient,
-    Predictor,
+    LinearPredictor,
     steady_predictor,
     through_riccati,
 )
@@ -23,7 +23,7 @@ _MAX_SENSITIVITIES = 6_000_000
 _MAX_LAG_FLOPS = 2e10
 
 
-def _responses(predictor: Predictor, limit: int, floor: float) -> np.ndarray:
+def _responses(predictor: LinearPredictor, limit: int, floor: float) -> np.ndarray:
     """Whitened, with shape ``(n_lags, n_outputs, n_states + n_outputs)``."""
     n_states, n_outputs = predictor.gain.shape
     entry = np.hstack([np.eye(n_states), -predictor.gain])
@@ -36,7 +36,9 @@ def _signals(run: Run) -> np.ndarray:
     return np.hstack([run.states, run.inputs, run.innovations])
 
 
-def sensitivities(predictor: Predictor, run: Run, factor: np.ndarray) -> np.ndarray:
+def sensitivities(
+    predictor: LinearPredictor, run: Run, factor: np.ndarray
+) -> np.ndarray:
     """Derivatives of the whitened innovations, as the first state adapts.
 
     The rows are the samples' outputs, then the first state's prior.
@@ -60,7 +62,7 @@ def sensitivities(predictor: Predictor, run: Run, factor: np.ndarray) -> np.ndar
 
 
 def _by_rows_and_signals(
-    predictor: Predictor, runs: list[Run], factor: np.ndarray
+    predictor: LinearPredictor, runs: list[Run], factor: np.ndarray
 ) -> np.ndarray:
     n_states, n_outputs = predictor.gain.shape
     shape = n_states + n_outputs, predictor.matrix.shape[1] + n_outputs
@@ -85,7 +87,7 @@ def _by_rows_and_signals(
 
 
 def information(
-    chart: Chart, predictor: Predictor, runs: list[Run], factor: np.ndarray
+    chart: Chart, predictor: LinearPredictor, runs: list[Run], factor: np.ndarray
 ) -> np.ndarray:
     """The information per sample, in the chart's coordinates at its origin."""
     n_states, n_outputs = predictor.gain.shape

@@ -1,16 +1,14 @@
 """The normal equations of a whitened kernel, and two ways to nearly invert them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve, orth, rsf2csf, schur
 
+from sksysid._backend.core.curvature import Solver
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import inverse_factor, upper_factor
 from sksysid._backend.linear.steady_covariance import error_process
-from sksysid._backend.linear.system import LinearSystem
-
-Solver = Callable[[np.ndarray], np.ndarray]
 
 
 class Geometry(NamedTuple):

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksysid._backend.densities import LOG_2PI
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.densities import LOG_2PI
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import (
     inverse_factor,
     powers,
@@ -19,15 +21,13 @@ from sksysid._backend.linear.algebra import (
 )
 from sksysid._backend.linear.predictor import (
     Gradient,
-    Predictor,
+    LinearPredictor,
     backpropagate,
-    run_predictor,
+    run_linear_predictor,
     steady_predictor,
     through_riccati,
     with_ones,
 )
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Record
 
 
 class Run(NamedTuple):
@@ -42,7 +42,10 @@ class Run(NamedTuple):
 
 
 def run_records(
-    predictor: Predictor, records: list[Record], mean: np.ndarray, factor: np.ndarray
+    predictor: LinearPredictor,
+    records: list[Record],
+    mean: np.ndarray,
+    factor: np.ndarray,
 ) -> list[Run]:
     """Run each record, with the first state's prior ``N(mean, factor factor')``.
 
@@ -54,7 +57,9 @@ def run_records(
     runs = []
     for u, y in records:
         inputs, missing = with_ones(u), np.isnan(y)
-        states, errors = run_predictor(predictor, inputs, np.where(missing, 0, y), mean)
+        states, errors = run_linear_predictor(
+            predictor, inputs, np.where(missing, 0, y), mean
+        )
         span = min(len(y), len(transient))
         rows = np.concatenate(
             [response[:span], (errors[:span] @ whiten.T)[..., None]], axis=-1
@@ -72,7 +77,10 @@ def run_records(
 
 
 def _squared_errors(
-    predictor: Predictor, inputs: np.ndarray, states: np.ndarray, errors: np.ndarray
+    predictor: LinearPredictor,
+    inputs: np.ndarray,
+    states: np.ndarray,
+    errors: np.ndarray,
 ) -> tuple[float, Gradient]:
     weighted = errors @ np.linalg.inv(predictor.innovation_cov)
     flat = weighted.reshape(-1, errors.shape[-1])
@@ -81,7 +89,9 @@ def _squared_errors(
     )
 
 
-def normalising_cost(predictor: Predictor, n_samples: int) -> tuple[float, Gradient]:
+def normalising_cost(
+    predictor: LinearPredictor, n_samples: int
+) -> tuple[float, Gradient]:
     """The part of the innovations' cost that the data do not enter."""
     cov = predictor.innovation_cov
     value = np.linalg.slogdet(cov)[1] + len(cov) * LOG_2PI
@@ -99,13 +109,13 @@ def total(terms: list[tuple[float, Gradient]]) -> tuple[float, Gradient]:
     return value, gradient
 
 
-def _misfit(predictor: Predictor, runs: list[Run]) -> tuple[float, Gradient]:
+def _misfit(predictor: LinearPredictor, runs: list[Run]) -> tuple[float, Gradient]:
     value, gradient = total([_squared_errors(predictor, *run[:3]) for run in runs])
     return value + sum(run.shift @ run.shift for run in runs) / 2, gradient
 
 
 def _doubt(
-    predictor: Predictor, run: Run, factor: np.ndarray
+    predictor: LinearPredictor, run: Run, factor: np.ndarray
 ) -> tuple[float, Gradient]:
     """The cost of not knowing the first state: one unforced run for each direction."""
     states = (run.transient @ (factor @ np.linalg.inv(run.shift_precision))).mT
@@ -115,7 +125,7 @@ def _doubt(
 
 
 def prediction_cost(
-    predictor: Predictor, records: list[Record], mean: np.ndarray, cov: np.ndarray
+    predictor: LinearPredictor, records: list[Record], mean: np.ndarray, cov: np.ndarray
 ) -> tuple[float, Gradient]:
     """The prediction-error criterion.
 

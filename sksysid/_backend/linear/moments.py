@@ -45,7 +45,7 @@ def lag_products(rows: np.ndarray, max_lag: int) -> np.ndarray:
     return products
 
 
-class Moments(NamedTuple):
+class LagMoments(NamedTuple):
     """Sums over an unbroken stretch of rows, and its ends for joining it."""
 
     n_rows: int
@@ -55,7 +55,7 @@ class Moments(NamedTuple):
     tail: np.ndarray  # the last max_lag rows, or all of them
 
     @classmethod
-    def of(cls, rows: np.ndarray, max_lag: int) -> "Moments":
+    def of(cls, rows: np.ndarray, max_lag: int) -> "LagMoments":
         return cls(
             len(rows),
             np.ones(len(rows)) @ rows,
@@ -68,7 +68,7 @@ class Moments(NamedTuple):
     def max_lag(self) -> int:
         return len(self.products) - 1
 
-    def then(self, later: "Moments") -> "Moments":
+    def then(self, later: "LagMoments") -> "LagMoments":
         """The moments of this stretch followed directly by another."""
         max_lag = self.max_lag
         across = (
@@ -76,7 +76,7 @@ class Moments(NamedTuple):
             - lag_products(self.tail, max_lag)
             - lag_products(later.head, max_lag)
         )
-        return Moments(
+        return LagMoments(
             self.n_rows + later.n_rows,
             self.sums + later.sums,
             self.products + later.products + across,
@@ -84,7 +84,7 @@ class Moments(NamedTuple):
             np.vstack([self.tail, later.tail])[-max_lag:],
         )
 
-    def mapped(self, centre: np.ndarray, weights: np.ndarray) -> "Moments":
+    def mapped(self, centre: np.ndarray, weights: np.ndarray) -> "LagMoments":
         """The moments of ``(rows - centre) @ weights``."""
         lags = np.arange(min(self.max_lag + 1, self.n_rows))
         zero = np.zeros((1, len(centre)))
@@ -93,7 +93,7 @@ class Moments(NamedTuple):
         early = early - np.outer(self.n_rows - lags, centre)
         products = self.products.copy()
         products[lags] -= late[:, :, None] * centre + centre[:, None] * early[:, None]
-        return Moments(
+        return LagMoments(
             self.n_rows,
             (self.sums - self.n_rows * centre) @ weights,
             weights.T @ products @ weights,
@@ -108,7 +108,7 @@ def windows(rows: np.ndarray, width: int) -> np.ndarray:
     return np.column_stack([np.ones(len(runs)), runs.reshape(len(runs), -1)])
 
 
-def window_gram(stretches: list[Moments], width: int) -> np.ndarray:
+def window_gram(stretches: list[LagMoments], width: int) -> np.ndarray:
     """The Gram matrix of ``windows(rows, width)``, summed over the stretches.
 
     Over a stretch padded with zeros it is block Toeplitz. Removing the windows that

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import lyapunov, propagate, riccati, symmetric
-from sksysid._backend.linear.system import LinearSystem
 
 
-class Predictor(NamedTuple):
+class LinearPredictor(NamedTuple):
     """``[x+; y - e] = matrix @ [x; u; 1] + [gain @ e; 0]``, with innovations ``e``."""
 
     matrix: np.ndarray
@@ -42,7 +42,7 @@ class Gradient(NamedTuple):
         return Gradient(*(mine + theirs for mine, theirs in zip(self, other)))
 
 
-def steady_predictor(system: LinearSystem) -> tuple[Predictor, np.ndarray]:
+def steady_predictor(system: LinearSystem) -> tuple[LinearPredictor, np.ndarray]:
     """The Kalman filter's limit, and the covariance of its state error."""
     A, C, Q, R, S = system.A, system.C, system.Q, system.R, system.S
     shared = np.linalg.solve(R, S.T).T
@@ -56,11 +56,11 @@ def steady_predictor(system: LinearSystem) -> tuple[Predictor, np.ndarray]:
     gain, _ = gain_for(error_cov)
     drive = Q - gain @ S.T - S @ gain.T + gain @ R @ gain.T
     error_cov = symmetric(lyapunov(A - gain @ C, drive))
-    return Predictor(system.matrix, *gain_for(error_cov)), error_cov
+    return LinearPredictor(system.matrix, *gain_for(error_cov)), error_cov
 
 
 def through_riccati(
-    predictor: Predictor,
+    predictor: LinearPredictor,
     error_cov: np.ndarray,
     gradient: Gradient,
     by_error_cov: np.ndarray | float = 0.0,
@@ -93,8 +93,8 @@ def with_ones(u: np.ndarray) -> np.ndarray:
     return np.column_stack([u, np.ones(len(u))])
 
 
-def run_predictor(
-    predictor: Predictor, inputs: np.ndarray, y: np.ndarray, first: np.ndarray
+def run_linear_predictor(
+    predictor: LinearPredictor, inputs: np.ndarray, y: np.ndarray, first: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predicted states and innovations; ``inputs`` has the constant channel.
 
@@ -111,7 +111,7 @@ def run_predictor(
 
 
 def backpropagate(
-    predictor: Predictor,
+    predictor: LinearPredictor,
     inputs: np.ndarray,
     states: np.ndarray,
     innovations: np.ndarray,

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft
 
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import spectral_radius
 from sksysid._backend.linear.steady_covariance import error_process
-from sksysid._backend.linear.system import LinearSystem
 
 
 def smoother_taps(system: LinearSystem, M: int) -> tuple[np.ndarray, np.ndarray]:

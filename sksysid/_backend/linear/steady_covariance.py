@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.densities import LOG_2PI
+from sksysid._backend.core.densities import LOG_2PI
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import (
     conjugate_gradients,
     inverse_factor,
@@ -18,7 +19,6 @@ from sksysid._backend.linear.algebra import (
     symmetric,
 )
 from sksysid._backend.linear.predictor import Gradient
-from sksysid._backend.linear.system import LinearSystem
 
 
 class SteadyCovariance(NamedTuple):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import matrix_power, propagate
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
 from sksysid._backend.linear.information import information, sensitivities
 from sksysid._backend.linear.likelihood import run_records
-from sksysid._backend.linear.predictor import Predictor
-from sksysid._backend.linear.starts import converted
-from sksysid._backend.linear.system import LinearSystem
-from sksysid._backend.problem import Record
+from sksysid._backend.linear.predictor import LinearPredictor
+from sksysid._backend.starts.linear import converted
 
 _MAX_SENSITIVITIES = 20_000_000
 
@@ -47,12 +47,14 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
 
 
 def _simulation_covariance(
-    chart: Chart, noise: Predictor, records: list[Record]
+    chart: Chart, noise: LinearPredictor, records: list[Record]
 ) -> np.ndarray:
     """The sandwich formula, as the free-run error is coloured by the noise model."""
     system, (n_states, n_outputs) = chart.origin, noise.gain.shape
     variance = np.diag(noise.innovation_cov).mean()
-    free_run = Predictor(noise.matrix, 0 * noise.gain, variance * np.eye(n_outputs))
+    free_run = LinearPredictor(
+        noise.matrix, 0 * noise.gain, variance * np.eye(n_outputs)
+    )
     free = np.pad(chart.free, ((0, 0), (0, n_outputs))).ravel()
     limit = max(_MAX_SENSITIVITIES // (free.size * n_outputs), 100)
     records = [Record(u[:limit], y[:limit]) for u, y in records]

@@ -1,0 +1,1 @@
+"""What all of the backend shares: contracts, densities, quadrature, compilation."""

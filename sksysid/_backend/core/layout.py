@@ -1,0 +1,99 @@
+"""The free entries of a parameter tree, as one unconstrained vector."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sksysid._backend.core.model import Params
+
+Bounds = tuple[Params, Params]  # lower and upper, shaped like the parameters
+
+# The transforms cannot reach a bound, so a start on one moves inside by this share.
+_NUDGE = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layout:
+    """One bound is removed by a logarithm, and two by a logit.
+
+    Values and bounds are data to ``jit``; only the shapes cause compilation.
+    """
+
+    values: Any  # all entries, flat
+    index: Any  # of the free ones
+    lower: Any  # of the free ones
+    upper: Any
+    structure: Any = field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, params: Params, free: Params, bounds: Bounds | None = None) -> "Layout":
+        leaves, structure = jax.tree.flatten(params)
+        values = flatten(params)
+        index = np.flatnonzero(flatten(free))
+        lower, upper = np.full(len(index), -np.inf), np.full(len(index), np.inf)
+        if bounds is not None:
+            lower, upper = (flatten(bound)[index] for bound in bounds)
+        return cls(values, index, lower, upper, structure, tuple(map(np.shape, leaves)))
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def at(self, params: Params) -> "Layout":
+        """The same layout with other values."""
+        return replace(self, values=flatten(params))
+
+    def unbounded(self) -> "Layout":
+        """The layout whose vector holds the parameters themselves."""
+        infinite = np.full(self.size, np.inf)
+        return replace(self, lower=-infinite, upper=infinite)
+
+    def start(self) -> np.ndarray:
+        """The vector that stands for ``values``."""
+        vector = self.values[self.index]
+        for i in np.flatnonzero(self.bounded):
+            gaps = np.array([vector[i] - self.lower[i], self.upper[i] - vector[i]])
+            nudge = _NUDGE * min(gaps.sum(), abs(vector[i]) or 1.0)
+            logs = np.log(np.where(gaps > 0, gaps, nudge))
+            vector[i] = np.where(np.isfinite(gaps), logs, 0.0) @ [1, -1]
+        return vector
+
+    def unpack(self, vector: Any, xp: Any = jnp) -> Params:
+        """The parameter tree, as arrays of the module ``xp``."""
+        has_lower, has_upper = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        lower = xp.where(has_lower, self.lower, 0.0)
+        upper = xp.where(has_upper, self.upper, 0.0)
+        growth = xp.exp(xp.where(has_lower | has_upper, vector, 0.0))
+        entries = xp.where(
+            has_lower,
+            lower + growth * xp.where(has_upper, (upper - lower) / (1 + growth), 1.0),
+            xp.where(has_upper, upper - 1 / growth, vector),
+        )
+        if xp is np:
+            flat = self.values.copy()
+            flat[self.index] = np.clip(entries, self.lower, self.upper)
+        else:
+            flat = jnp.asarray(self.values).at[self.index].set(entries)
+        return self.unflatten(flat)
+
+    def unflatten(self, flat: Any) -> Params:
+        """A tree shaped like the parameters, from one value for every entry."""
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        leaves = [
+            flat[start:stop].reshape(shape)
+            for start, stop, shape in zip(ends, ends[1:], self.shapes)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def flatten(tree: Params) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) * 1.0

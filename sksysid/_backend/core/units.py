@@ -1,0 +1,125 @@
+"""Between the user's channels and the independent unit-size ones that are fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.linear.chart import NOISE_FLOOR
+
+_REDUNDANT = 1e-10  # share of a channel's variance that the earlier ones leave
+
+
+@dataclass(frozen=True)
+class Units:
+    """Channels are ordered ``[y; u]``. Constant and dependent ones are set aside."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    kept: np.ndarray  # a mask
+    expansion: np.ndarray  # all centred outputs, from the fitted ones
+
+    @classmethod
+    def of(
+        cls, mean: np.ndarray, cov: np.ndarray, n_outputs: int, offset: bool
+    ) -> "Units":
+        """Without offsets nothing is centred, and a constant input is of use."""
+        centre = mean * offset
+        cov = cov + np.outer(mean - centre, mean - centre)
+        spread = np.sqrt(np.maximum(np.diag(cov), 0))
+        varies = spread > np.maximum(1e-14 * np.abs(mean), 1e-140)
+        scale = np.where(
+            varies, spread, np.where(np.abs(mean) > 1e-140, np.abs(mean), 1)
+        )
+        correlation = cov / np.outer(scale, scale) * np.outer(varies, varies)
+        outputs, inputs = slice(n_outputs), slice(n_outputs, None)
+        kept_outputs = _independent(correlation[outputs, outputs])
+        kept_outputs[0] |= not kept_outputs.any()
+        among = correlation[outputs, outputs][:, kept_outputs]
+        expansion = among @ np.linalg.pinv(among[kept_outputs])
+        expansion[kept_outputs] = np.eye(kept_outputs.sum())
+        kept = np.append(kept_outputs, _independent(correlation[inputs, inputs]))
+        return cls(centre, scale, kept, scale[outputs, None] * expansion)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.expansion)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The fitted channels are ``([y, u] - centre) @ weights``."""
+        return np.diag(1 / self.scale)[:, self.kept]
+
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        n_all, n_kept = self.expansion.shape
+        weights = self.weights.T
+        return (
+            self.centre[:n_all],
+            weights[:n_kept, :n_all],
+            self.centre[n_all:],
+            weights[n_kept:, n_all:],
+        )
+
+    def scaled_rows(self, rows: np.ndarray) -> Record:
+        scaled = ((rows - self.centre) / self.scale)[:, self.kept]
+        y, u = np.hsplit(scaled, [self.expansion.shape[1]])
+        return Record(np.ascontiguousarray(u), np.ascontiguousarray(y))
+
+    def scaled_record(self, record: Record) -> Record:
+        return self.scaled_rows(np.hstack([record.y, record.u]))
+
+    def scaled_system(self, system: LinearSystem) -> LinearSystem:
+        y_centre, of_y, u_centre, _ = self._blocks()
+        to_u = np.diag(self.scale[self.n_outputs :])[:, self.kept[self.n_outputs :]]
+        return system._replace(
+            B=system.B @ to_u,
+            C=of_y @ system.C,
+            D=of_y @ system.D @ to_u,
+            R=of_y @ system.R @ of_y.T,
+            S=system.S @ of_y.T,
+            state_offset=system.state_offset + system.B @ u_centre,
+            output_offset=of_y
+            @ (system.output_offset + system.D @ u_centre - y_centre),
+        )
+
+    def user_system(self, system: LinearSystem) -> LinearSystem:
+        y_centre, _, u_centre, of_u = self._blocks()
+        to_y = self.expansion
+        B, D = system.B @ of_u, to_y @ system.D @ of_u
+        return system._replace(
+            B=B,
+            C=to_y @ system.C,
+            D=D,
+            R=to_y @ system.R @ to_y.T + np.diag(self._rounding_variance()),
+            S=system.S @ to_y.T,
+            state_offset=system.state_offset - B @ u_centre,
+            output_offset=to_y @ system.output_offset + y_centre - D @ u_centre,
+        )
+
+    def user_gain(self, gain: np.ndarray) -> np.ndarray:
+        return gain @ self._blocks()[1]
+
+    def user_kernel(self, taps: np.ndarray) -> np.ndarray:
+        return self.weights @ taps
+
+    def log_density_change(self, observed_share: np.ndarray | float = 1.0) -> float:
+        """What a log-density per sample gains in the user's units."""
+        kept, scale = self.kept[: self.n_outputs], self.scale[: self.n_outputs]
+        width = np.where(kept, scale, np.sqrt(2 * np.pi * self._rounding_variance()))
+        return -float(np.sum(observed_share * np.log(width)))
+
+    def _rounding_variance(self) -> np.ndarray:
+        """Outputs that were set aside get the least noise, so that R has an inverse."""
+        outputs = slice(self.n_outputs)
+        return NOISE_FLOOR * self.scale[outputs] ** 2 * ~self.kept[outputs]
+
+
+def _independent(correlation: np.ndarray) -> np.ndarray:
+    """Which channels hold something that the ones before them do not."""
+    left, kept = correlation.copy(), np.zeros(len(correlation), dtype=bool)
+    for channel in range(len(left)):
+        if left[channel, channel] > _REDUNDANT:
+            kept[channel] = True
+            left -= np.outer(left[channel], left[channel]) / left[channel, channel]
+    return kept

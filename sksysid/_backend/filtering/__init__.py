@@ -1,1 +1,0 @@
-"""Approximate filtering and smoothing with any model."""

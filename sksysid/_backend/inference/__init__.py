@@ -1,0 +1,1 @@
+"""Simulation, filtering and smoothing with a model whose parameters are known."""

@@ -1,0 +1,124 @@
+"""Simulation, prediction and smoothing with any fitted model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sksysid._backend.core.chunks import next_rows, scan_rows
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.model import Model, Params, Snapshot
+from sksysid._backend.inference.extended import (
+    filter_record,
+    output_moments,
+    postpone,
+    prior_belief,
+    smooth_record,
+    total_log_likelihood,
+)
+from sksysid._backend.inference.measurement_update import Belief
+from sksysid._backend.objectives.errors import PredictorObjective
+from sksysid._backend.objectives.predictor import Predictor
+from sksysid._backend.solvers.newton import minimize_newton
+
+_ANCHOR = 1e-6  # of the prior's precision
+
+
+@contextmanager
+def _double_precision() -> Iterator[None]:
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
+class FilterSystem:
+    """The ``System`` protocol by an extended Kalman filter.
+
+    It is exact for linear Gaussian models, and otherwise an approximation.
+    """
+
+    def __init__(self, model: Model, params: Params) -> None:
+        self.frozen, self.params = Snapshot(model), params
+
+    @_double_precision()
+    def simulate(
+        self,
+        u: np.ndarray,
+        x0: np.ndarray,
+        u_past: np.ndarray | None = None,
+        u_next: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        following = next_rows(u) if u_next is None else np.vstack([u[1:], u_next])
+        run = partial(_simulate_chunk, self.frozen, self.params)
+        y, states = scan_rows(run, np.asarray(x0, dtype=float), (u, following))
+        return y, states[-1]
+
+    @_double_precision()
+    def predict(
+        self, record: Record, horizon: int, x0: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        frozen, p = self.frozen, self.params
+        if x0 is None:
+            first = prior_belief(frozen, p)
+        else:
+            first = Belief(np.asarray(x0, dtype=float), np.zeros((len(x0), len(x0))))
+        if horizon >= len(record.y):
+            record, horizon = Record(record.u, np.full_like(record.y, np.nan)), 1
+        beliefs = filter_record(frozen, p, record, first).before
+        for _ in range(horizon - 1):
+            beliefs = postpone(frozen, p, beliefs, record.u)
+        means, variances = output_moments(frozen, p, beliefs, record.u)
+        return means, np.sqrt(variances)
+
+    @_double_precision()
+    def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        first = prior_belief(self.frozen, self.params)
+        moments = smooth_record(self.frozen, self.params, record, first)
+        return moments.mean, moments.covariance
+
+    @_double_precision()
+    def log_likelihood(self, record: Record) -> float:
+        return total_log_likelihood(self.frozen, self.params, [record])
+
+    @_double_precision()
+    def initial_state(self, record: Record) -> np.ndarray:
+        """Least squares from the smoother's estimate, in units of the outputs' noise.
+
+        A very weak pull to that estimate settles the directions that these samples
+        cannot see.
+        """
+        frozen, p = self.frozen, self.params
+        prior = prior_belief(frozen, p)
+        smoothed = smooth_record(frozen, p, record, prior).mean[0]
+        x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
+        known = Belief(x0[None], np.zeros((1, len(x0), len(x0))))
+        variance = output_moments(frozen, p, known, record.u[:1])[1][0]
+        # A sensor that was fitted as nearly exact must not drown the others.
+        variance += np.nan_to_num(
+            1e-6 * np.ma.masked_invalid(record.y).var(0).filled(0)
+        )
+
+        layout = Layout.of(p, jax.tree.map(np.zeros_like, p))
+        anchor = x0, _ANCHOR * np.linalg.inv(prior.covariance)
+        objective = PredictorObjective(frozen, layout, [record], anchor)
+        gain = np.zeros((len(x0), len(variance)))
+        predictor = Predictor(gain, np.diag(np.log(variance) / 2), p.get("log_dof"))
+        start = objective.pack(np.empty(0), predictor, x0)
+        held = np.arange(objective.n_shared)
+        found = minimize_newton(objective, start, 100, 1e-10, held=held)
+        return found.vector[objective.first_states]
+
+
+@compiled
+def _simulate_chunk(frozen: Snapshot, p: Params, x0: Array, inputs: tuple) -> Any:
+    def step(x: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
+        u, u_next = sample
+        x_next = frozen.model.transition_mean(x, u, u_next, p)
+        return x_next, (frozen.model.measurement_mean(x, u, p), x_next)
+
+    return jax.lax.scan(step, x0, inputs)

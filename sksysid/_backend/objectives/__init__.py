@@ -1,0 +1,1 @@
+"""What is optimised: the problem, its ELBO and its prediction errors."""

@@ -1,0 +1,198 @@
+"""The evidence lower bound of any model, for any of the posterior families."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.densities import (
+    LOG_2PI,
+    chol_from_log,
+    cholesky,
+    invert_chol,
+    log_determinant,
+    multiply,
+)
+from sksysid._backend.core.model import Model, Params, Snapshot, count_states
+from sksysid._backend.core.quadrature import Rule, make_rule
+from sksysid._backend.objectives.posterior import Posterior, marginal_chol
+
+
+class Rules(NamedTuple):
+    """Quadrature over one state and, unless the transition is normal, over a pair."""
+
+    state: Rule
+    pair: Rule | None
+
+
+class Samples(NamedTuple):
+    """Samples with their predecessors' inputs. Each field has a row for each."""
+
+    u_previous: Any
+    u: Any
+    y: Any  # a row that is missing altogether holds a stand-in
+    measured: Any  # whether any channel was observed
+    first: Any  # whether the sample starts a record, and so has the prior
+    weight: Any  # 1, or 0 for padding
+
+
+def make_rules(
+    model: Model,
+    n_states: int,
+    name: str = "auto",
+    n_points: int | None = None,
+    seed: int = 0,
+) -> Rules:
+    pair = None if model._additive else make_rule(name, 2 * n_states, n_points, seed)
+    return Rules(make_rule(name, n_states, n_points, seed), pair)
+
+
+def make_samples(u: Any, y: Any, xp: Any = np) -> Samples:
+    """The samples of one record, as arrays of the module ``xp``."""
+    measured = ~xp.isnan(y).all(axis=1)
+    # A term of weight zero must still be finite, so it borrows a real measurement.
+    stand_in = xp.where(measured.any(), y[xp.argmax(measured)], 0.0)
+    return Samples(
+        u_previous=xp.concatenate([u[:1], u[:-1]]),
+        u=u,
+        y=xp.where(measured[:, None], y, stand_in),
+        measured=measured,
+        first=xp.arange(len(y)) == 0,
+        weight=xp.ones(len(y)),
+    )
+
+
+def elbo(
+    model: Model,
+    p: Params,
+    posterior: Posterior,
+    u: Array,
+    y: Array,
+    rules: Rules,
+    mask: Array | None = None,
+    prior: Array | bool = True,
+) -> Array:
+    """The bound on ``log p(y)`` of contiguous samples, with all constants.
+
+    ``mask`` is false for padding, whose rows must repeat real ones. Without
+    ``prior`` the first sample only serves as the predecessor of the second, so the
+    bounds of segments that overlap by one sample add up to that of the record.
+    """
+    samples = make_samples(u, y, jnp)
+    weight = jnp.where(samples.first, prior, True) * (1.0 if mask is None else mask)
+
+    def delay(rows: Array) -> Array:
+        return jnp.concatenate([rows[:1], rows[:-1]])
+
+    previous = posterior._replace(mean=delay(posterior.mean))
+    if posterior.time_varying:
+        previous = Posterior(*map(delay, posterior))
+    samples = samples._replace(weight=weight)
+    return sum_terms(model, p, previous, posterior, samples, rules)
+
+
+def evaluate_elbo(
+    model: Model,
+    p: Params,
+    posteriors: list[Posterior],
+    records: list[Record],
+    rules: Rules | None = None,
+) -> float:
+    """The total bound of whole records, from NumPy arrays."""
+    rules = rules or make_rules(model, count_states(p))
+    frozen = Snapshot(model)
+    with jax.enable_x64(True):
+        return sum(
+            float(_compiled_elbo(frozen, p, posterior, record, rules))
+            for posterior, record in zip(posteriors, records, strict=True)
+        )
+
+
+@compiled
+def _compiled_elbo(
+    frozen: Snapshot, p: Params, posterior: Posterior, record: Record, rules: Rules
+) -> Array:
+    u, y = map(jnp.asarray, record)
+    return elbo(frozen.model, p, posterior, u, y, rules)
+
+
+def sum_terms(
+    model: Model,
+    p: Params,
+    previous: Posterior,
+    current: Posterior,
+    samples: Samples,
+    rules: Rules,
+) -> Array:
+    """The bound's terms for any samples, given the posterior at and before each."""
+    factor_axis = 0 if current.time_varying else None
+    axes = Posterior(0, factor_axis, factor_axis)
+    terms = jax.vmap(
+        lambda *sample: _term(model, p, rules, *sample), in_axes=(axes, axes, 0)
+    )(previous, current, samples)
+    return jnp.sum(samples.weight * terms)
+
+
+def _term(
+    model: Model,
+    p: Params,
+    rules: Rules,
+    previous: Posterior,
+    current: Posterior,
+    sample: Samples,
+) -> Array:
+    """Measurement, plus transition or prior, plus entropy, of one sample."""
+    chol = marginal_chol(current.log_conditional, current.cross)
+    states = current.mean + multiply(rules.state.nodes, chol.T)
+
+    def expect(logpdf: Any) -> Array:
+        return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
+
+    measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.u, p))
+    prior = expect(lambda x: model.prior_logpdf(x, p))
+    transition = _expected_transition(model, p, rules, previous, current, sample)
+    entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
+        sample.first,
+        log_determinant(chol),
+        jnp.sum(current.log_conditional * np.eye(len(chol))),
+    )
+    return (
+        jnp.where(sample.measured, measurement, 0.0)
+        + jnp.where(sample.first, prior, transition)
+        + entropy
+    )
+
+
+def _expected_transition(
+    model: Model,
+    p: Params,
+    rules: Rules,
+    previous: Posterior,
+    current: Posterior,
+    sample: Samples,
+) -> Array:
+    chol = marginal_chol(previous.log_conditional, previous.cross)
+    conditional = chol_from_log(current.log_conditional)
+    inputs = sample.u_previous, sample.u
+    n_states = len(chol)
+
+    def at_node(node: Array) -> Array:
+        x = previous.mean + multiply(chol, node[:n_states])
+        x_next = current.mean + multiply(current.cross, node[:n_states])
+        if rules.pair is not None:
+            x_next += multiply(conditional, node[n_states:])
+            return model.transition_logpdf(x_next, x, *inputs, p)
+        # A normal log-density is quadratic in x_next, so its expectation given x is
+        # known, and the quadrature has half the dimensions.
+        noise_chol = cholesky(model.transition_covariance(x, *inputs, p))
+        whiten = invert_chol(noise_chol)
+        residual = multiply(whiten, x_next - model.transition_mean(x, *inputs, p))
+        distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, conditional) ** 2)
+        return -(distance + n_states * LOG_2PI) / 2 - log_determinant(noise_chol)
+
+    rule = rules.pair or rules.state
+    return jnp.sum(rule.weights * jax.vmap(at_node)(rule.nodes))

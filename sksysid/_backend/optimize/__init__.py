@@ -1,1 +1,0 @@
-"""Deterministic minimisers, which know nothing of models or posteriors."""

@@ -1,1 +1,0 @@
-"""The prediction-error method for any model."""

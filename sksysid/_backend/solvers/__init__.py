@@ -1,0 +1,1 @@
+"""Minimisers, and the one verdict on what they return."""

@@ -1,1 +1,0 @@
-"""The mini-batch solver, for the convolution smoother and for prediction errors."""

@@ -1,1 +1,0 @@
-"""Maximisation of the ELBO of any model, by second-order methods."""

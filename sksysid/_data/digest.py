@@ -1,0 +1,203 @@
+"""One pass over the data, in chunks, to lag moments and a bounded excerpt."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.progress import progress
+from sksysid._backend.core.threads import allowed_threads, one_blas_thread
+from sksysid._backend.inference.delayed import delay_inputs
+from sksysid._backend.linear.moments import LagMoments
+from sksysid._data.blocks import check_block
+from sksysid._data.dataset import Source
+
+EXCERPT_ROWS = 8192
+_LATER_BLOCK = 1024
+_MOST_THREADS = 4  # each holds a chunk, and memory bandwidth limits them soon
+_FAN_IN = 8
+
+
+class MissingSamples(Exception):
+    """Lag moments cannot describe a record with gaps."""
+
+
+class Stretch(NamedTuple):
+    """Unbroken rows ``[y; u]``, less the origin, with the inputs delayed."""
+
+    moments: LagMoments
+    pieces: list[tuple[int, np.ndarray]]  # of the excerpt, by position in the stream
+
+    def then(self, later: "Stretch") -> "Stretch":
+        pieces = list(self.pieces)
+        for start, rows in later.pieces:
+            if pieces and pieces[-1][0] + len(pieces[-1][1]) == start:
+                start, before = pieces.pop()
+                rows = np.vstack([before, rows])
+            pieces.append((start, rows))
+        return Stretch(self.moments.then(later.moments), pieces)
+
+
+@dataclass(frozen=True)
+class Digest:
+    """The records so far. It depends on the stream, not on how that was chunked."""
+
+    origin: np.ndarray  # the first row; subtracting it saves digits
+    delays: np.ndarray
+    max_lag: int
+    stretches: list[Stretch]
+    recent_inputs: np.ndarray  # the last record's last rows, which the delays need
+
+    @classmethod
+    def empty(cls, first: Source, delays: np.ndarray, max_lag: int) -> "Digest":
+        u, y = first.read(0, 1)
+        return cls(np.append(y, u), delays, max_lag, [], u[:0])
+
+    def extended(
+        self, sources: list[Source], *, continues: bool = False, verbose: int = 0
+    ) -> "Digest":
+        """With more records; the first one may continue the last so far.
+
+        A record's first rows, whose delayed inputs are unknown, are left out.
+        """
+        stretches, longest = list(self.stretches), self.delays.max(initial=0)
+        recent = self.recent_inputs if continues else self.recent_inputs[:0]
+        position = sum(stretch.moments.n_rows for stretch in stretches)
+        total = sum(map(len, sources))
+        with progress(verbose, "moments", -(-total // self._chunk_rows)) as report:
+            for source in sources:
+                if not continues:
+                    stretches.append(self._nothing())
+                skipped = longest - len(recent)
+                for part in self._parts(source, skipped, position - skipped, recent):
+                    empty = not stretches[-1].moments.n_rows
+                    stretches[-1] = part if empty else stretches[-1].then(part)
+                    report(None)
+                position += max(len(source) - skipped, 0)
+                if longest:
+                    last = source.read(max(len(source) - longest, 0)).u
+                    recent = np.vstack([recent, last])[-longest:]
+                kept, recent, continues = recent, recent[:0], False
+        return replace(self, stretches=stretches, recent_inputs=kept)
+
+    def to_plain(self) -> dict[str, Any]:
+        stretches = [(tuple(s.moments), s.pieces) for s in self.stretches]
+        return {**vars(self), "stretches": stretches}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Digest":
+        stretches = [
+            Stretch(LagMoments(*m), pieces) for m, pieces in plain["stretches"]
+        ]
+        return cls(**{**plain, "stretches": stretches})
+
+    @property
+    def _chunk_rows(self) -> int:
+        """Enough to outweigh joining two chunks, whose cost grows with the channels."""
+        return max(min(8192 * len(self.origin), 2**23 // len(self.origin)), 2**15)
+
+    def _nothing(self) -> Stretch:
+        return Stretch(LagMoments.of(np.zeros((0, len(self.origin))), self.max_lag), [])
+
+    def _parts(
+        self, source: Source, first: int, offset: int, recent: np.ndarray
+    ) -> Iterable[Stretch]:
+        """Stretches of the rows from ``first``. In the stream, row 0 is ``offset``."""
+        settings, longest = replace(self, stretches=[]), self.delays.max(initial=0)
+
+        def task(start: int, stop: int) -> tuple[Callable[..., Stretch], Any, Any]:
+            lead = min(start, longest)
+            rows = slice(source.start + start - lead, source.start + stop)
+            labels = rows.start, source.input_names, source.output_names, source.where
+            work = partial(settings._digest_block, labels, lead, offset + start, recent)
+            return work, None if source.u is None else source.u[rows], source.y[rows]
+
+        def spans(cuts: Iterable[int]) -> list[tuple[int, int]]:
+            inner = [cut for cut in cuts if first < cut < len(source)]
+            edges = sorted({first, *inner, max(len(source), first)})
+            return list(zip(edges, edges[1:]))
+
+        for array in (source.y, source.u):
+            if hasattr(array, "__dask_graph__"):
+                cuts = np.cumsum(array.chunks[0]) - source.start
+                return _on_dask([task(*span) for span in spans(cuts.tolist())])
+
+        def run(span: tuple[int, int]) -> Stretch:
+            work, u, y = task(*span)
+            return work(u, y)
+
+        return _on_threads(run, spans(range(0, len(source), self._chunk_rows)))
+
+    def _digest_block(
+        self,
+        labels: tuple,
+        lead: int,
+        position: int,
+        recent: np.ndarray,
+        u: Any,
+        y: Any,
+    ) -> Stretch:
+        """The first ``lead`` rows only supply delayed inputs."""
+        u, y = check_block(u, y, *labels)
+        u, y = delay_inputs(u, self.delays, recent)[lead:], y[lead:]
+        parts, n_outputs = [], y.shape[1]
+        for start in range(0, len(y), self._chunk_rows):
+            block = Record(
+                *(signal[start : start + self._chunk_rows] for signal in (u, y))
+            )
+            rows = np.empty((len(block.y), len(self.origin)))
+            np.subtract(block.y, self.origin[:n_outputs], out=rows[:, :n_outputs])
+            np.subtract(block.u, self.origin[n_outputs:], out=rows[:, n_outputs:])
+            moments = LagMoments.of(rows, self.max_lag)
+            if np.isnan(moments.sums).any():
+                raise MissingSamples
+            parts.append(Stretch(moments, _excerpt(rows, position + start)))
+        return _join(*parts)
+
+
+def _excerpt(rows: np.ndarray, position: int) -> list[tuple[int, np.ndarray]]:
+    """The stream's beginning, and a block each time that its length doubles."""
+    later = (EXCERPT_ROWS << doublings for doublings in range(1, 40))
+    pieces = []
+    for start, size in [(0, EXCERPT_ROWS), *((start, _LATER_BLOCK) for start in later)]:
+        low, high = max(start - position, 0), min(start + size - position, len(rows))
+        if low < high:
+            pieces.append((position + low, rows[low:high].copy()))
+    return pieces
+
+
+def _join(*parts: Stretch) -> Stretch:
+    return reduce(Stretch.then, parts)
+
+
+def _on_threads(
+    run: Callable[[tuple[int, int]], Stretch], spans: list[tuple[int, int]]
+) -> Iterator[Stretch]:
+    """In order, with few chunks in flight."""
+    n_threads = min(allowed_threads(), _MOST_THREADS, len(spans))
+    if n_threads < 2:
+        yield from map(run, spans)
+        return
+    with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
+        pending: deque = deque()
+        for span in spans:
+            pending.append(pool.submit(run, span))
+            if len(pending) > n_threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def _on_dask(tasks: list[tuple[Callable[..., Stretch], Any, Any]]) -> list[Stretch]:
+    """A fixed tree of sums, so a lost worker's part is redone to the same bits."""
+    import dask
+
+    parts = [dask.delayed(work)(u, y) for work, u, y in tasks]
+    while len(parts) > 1:
+        groups = [parts[k : k + _FAN_IN] for k in range(0, len(parts), _FAN_IN)]
+        parts = [dask.delayed(_join)(*group) for group in groups]
+    return list(dask.compute(*parts))
