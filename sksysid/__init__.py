@@ -5,8 +5,7 @@ from importlib import metadata as _metadata
 from sksysid import models
 from sksysid._estimators.conv_smoother import GVIConvSmoother
 from sksysid._estimators.pem import PEMSteadyState
-from sksysid._estimators.steady_state import GVISteadyState
-from sksysid._estimators.time_varying import GVITimeVarying
+from sksysid._estimators.per_sample import GVISteadyState, GVITimeVarying
 from sksysid._warnings import IdentificationWarning
 
 __all__ = [

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from sksysid import (
     PEMSteadyState,
 )
 
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
 ESTIMATORS = [GVITimeVarying, GVISteadyState, GVIConvSmoother, PEMSteadyState]
 all_estimators = pytest.mark.parametrize("Estimator", ESTIMATORS)
 

@@ -1,12 +1,22 @@
 """Random linear problems, and dense oracles that share no code with the package."""
 
+from functools import partial
+
+import jax
 import numpy as np
 from scipy import linalg, stats
 
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.compiler import double_precision
+from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.window import Window
+from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
+from sksysid._backend.objectives.elbo import elbo, make_rules, make_samples
+from sksysid._data.validation import check_data
+from sksysid._fitting.problem import grey_box_problem, stated
 
 
 def random_covariance(size, rng):
@@ -79,3 +89,26 @@ def dense_posterior(system, record):
     shape = len(record.y), len(system.A)
     mean = x + gain @ (record.y.ravel() - y)[seen]
     return mean.reshape(shape), (xx - gain @ xy[:, seen].T).reshape(shape * 2)
+
+
+def evaluate_elbo(model, p, posteriors, records, rules=None):
+    """The package's one JAX bound, summed over whole records."""
+    rules = rules or make_rules(model, len(p["initial_mean"]))
+    bound = partial(jax.jit(elbo), Snapshot(model), p, rules=rules)
+    with jax.enable_x64(True):
+        pairs = zip(posteriors, map(make_samples, records), strict=True)
+        return sum(float(bound(*pair)) for pair in pairs)
+
+
+def convolution_bound(lags, M, boundary, tol=1e-10):
+    lengths = [moments.n_rows for moments in lags.moments]
+    return ConvolutionBound(lags, Window.of(lengths, M, boundary, 0 * lags.mean), tol)
+
+
+def problem_of(model, records, criterion, **options):
+    """A grey box's problem, as ``fit`` states it."""
+    dataset, _ = check_data(*map(list, zip(*records)))
+    with double_precision():
+        return grey_box_problem(
+            stated(dataset, model, Options(criterion, **options)), None
+        )

@@ -10,29 +10,41 @@ import pytest
 import sksysid
 
 ROOT = Path(sksysid.__file__).parent
-MAY_IMPORT = {
-    "_backend": set(),
-    "_data": {"_backend"},
-    "models": {"_backend"},
-    "_fitting": {"_backend", "_data", "models"},
-}
+# Each folder may import only from those before it.
+ORDER = [
+    *(f"_backend.{name}" for name in ("core", "linear", "objectives", "solvers")),
+    *(f"_backend.{name}" for name in ("inference", "starts", "engines")),
+    *("_data", "models", "_fitting", "diagnostics", "_estimators", "plotting"),
+]
 
 
-def imported_by(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def nodes_of(folder):
+    for path in (ROOT / folder.replace(".", "/")).rglob("*.py"):
+        yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_layers_import_only_those_below(layer):
-    own = {
-        name.split(".")[1] for name in imported_by(layer) if name.startswith("sksysid.")
-    }
-    assert own - {layer} == MAY_IMPORT[layer]
+def imported_by(folder):
+    for node in nodes_of(folder):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_folder_has_its_place():
+    folders = {path.parent.relative_to(ROOT) for path in ROOT.rglob("__init__.py")}
+    assert {".".join(folder.parts) for folder in folders} == {"", "_backend", *ORDER}
+
+
+@pytest.mark.parametrize("folder", ORDER[:-1])
+def test_no_folder_imports_from_a_later_one(folder):
+    later = tuple(f"sksysid.{name}" for name in ORDER[ORDER.index(folder) + 1 :])
+    assert not [name for name in imported_by(folder) if name.startswith(later)]
+
+
+def test_each_class_name_has_one_meaning():
+    classes = [node.name for node in nodes_of("") if isinstance(node, ast.ClassDef)]
+    assert not [name for name in classes if name[0] != "_" and classes.count(name) > 1]
 
 
 def test_backend_knows_neither_scikit_learn_nor_pandas():

@@ -1,10 +1,14 @@
 """Validated data: records that are read on demand, and their labels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sksysid._backend.core.contracts import Record
+import numpy as np
+
+from sksysid._backend.core.contracts import Reader, Record
+from sksysid._backend.core.units import Units
+from sksysid._backend.inference.delayed import delay_inputs
 from sksysid._data.blocks import check_block
 
 _CHUNK_VALUES = 2**20
@@ -21,6 +25,7 @@ class Source:
     input_names: Sequence[str] = ()
     output_names: Sequence[str] = ()
     where: str = ""  # for messages: "[2]" if the arrays are the third items of lists
+    label: int = 0  # its place among the records of the call
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -29,7 +34,7 @@ class Source:
         """Rows of this record as checked, read-only 2-D float64 arrays."""
         first, last, _ = slice(start, stop).indices(len(self))
         rows = slice(self.start + first, self.start + max(first, last))
-        return check_block(
+        record = check_block(
             None if self.u is None else self.u[rows],
             None if self.y is None else self.y[rows],
             rows.start,
@@ -37,6 +42,7 @@ class Source:
             self.output_names,
             self.where,
         )
+        return replace(record, label=self.label)
 
     def chunks(self) -> list[tuple[int, int]]:
         """Ranges of rows that cover the record, each of a few megabytes."""
@@ -60,3 +66,34 @@ class Dataset:
 
     def load(self) -> list[Record]:
         return [source.read() for source in self.sources]
+
+
+@dataclass(frozen=True)
+class ScaledReader:
+    """A record in a black box's units, with its inputs delayed.
+
+    It lacks the first rows, whose delayed inputs precede the record.
+    """
+
+    reader: Reader
+    delays: np.ndarray
+    units: Units
+
+    def __len__(self) -> int:
+        return max(len(self.reader) - self._longest, 0)
+
+    def read(self, start: int = 0, stop: int | None = None) -> Record:
+        rows = self.reader.read(start, None if stop is None else stop + self._longest)
+        rows = replace(rows, u=delay_inputs(rows.u, self.delays)).read(self._longest)
+        return self.units.scaled_record(rows)
+
+    @property
+    def _longest(self) -> int:
+        return int(self.delays.max(initial=0))
+
+
+def scaled(readers: Iterable[Reader], delays: np.ndarray, units: Units) -> list[Reader]:
+    """Those that have rows left."""
+    return [
+        r for r in (ScaledReader(each, delays, units) for each in readers) if len(r)
+    ]

@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from sksysid._data.dataset import Dataset, Source
+from sksysid._data.dataset import Source
 
 _WIDTH = 7  # of the running median, which ignores up to three spikes among as many
 _TYPICAL = 0.75  # the quantile of distances from that median that sets their scale
 _LIMIT = 6.0  # in that scale
 
 
-def despiked(dataset: Dataset) -> Dataset:
+def despiked(sources: list[Source]) -> list[Source]:
     """The same records, read on demand, with outliers of ``y`` replaced."""
-    sources = [replace(s, y=_DespikedOutputs(s)) for s in dataset.sources]
-    return replace(dataset, sources=sources)
+    return [replace(source, y=_DespikedOutputs(source)) for source in sources]
 
 
 @dataclass(frozen=True)

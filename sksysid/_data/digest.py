@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.excerpts import kept_of_stream
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.threads import allowed_threads, one_blas_thread
 from sksysid._backend.inference.delayed import delay_inputs
@@ -17,8 +18,6 @@ from sksysid._backend.linear.moments import LagMoments
 from sksysid._data.blocks import check_block
 from sksysid._data.dataset import Source
 
-EXCERPT_ROWS = 8192
-_LATER_BLOCK = 1024
 _MOST_THREADS = 4  # each holds a chunk, and memory bandwidth limits them soon
 _FAN_IN = 8
 
@@ -86,13 +85,13 @@ class Digest:
         return replace(self, stretches=stretches, recent_inputs=kept)
 
     def to_plain(self) -> dict[str, Any]:
-        stretches = [(tuple(s.moments), s.pieces) for s in self.stretches]
+        stretches = [(s.moments._asdict(), s.pieces) for s in self.stretches]
         return {**vars(self), "stretches": stretches}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Digest":
         stretches = [
-            Stretch(LagMoments(*m), pieces) for m, pieces in plain["stretches"]
+            Stretch(LagMoments(**m), pieces) for m, pieces in plain["stretches"]
         ]
         return cls(**{**plain, "stretches": stretches})
 
@@ -156,19 +155,8 @@ class Digest:
             moments = LagMoments.of(rows, self.max_lag)
             if np.isnan(moments.sums).any():
                 raise MissingSamples
-            parts.append(Stretch(moments, _excerpt(rows, position + start)))
+            parts.append(Stretch(moments, kept_of_stream(rows, position + start)))
         return _join(*parts)
-
-
-def _excerpt(rows: np.ndarray, position: int) -> list[tuple[int, np.ndarray]]:
-    """The stream's beginning, and a block each time that its length doubles."""
-    later = (EXCERPT_ROWS << doublings for doublings in range(1, 40))
-    pieces = []
-    for start, size in [(0, EXCERPT_ROWS), *((start, _LATER_BLOCK) for start in later)]:
-        low, high = max(start - position, 0), min(start + size - position, len(rows))
-        if low < high:
-            pieces.append((position + low, rows[low:high].copy()))
-    return pieces
 
 
 def _join(*parts: Stretch) -> Stretch:

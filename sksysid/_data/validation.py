@@ -39,7 +39,8 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
     input_names = _channel_names([pair[0] for pair in pairs], "u")
     output_names = _channel_names([pair[1] for pair in pairs], "y")
 
-    sources, parts, steps = [], [], []
+    sources: list[Source] = []
+    parts, steps = [], []
     for pair, where in zip(pairs, places):
         part, dt = _find_records([table for table in pair if table], records)
         parts.append(part)
@@ -51,10 +52,11 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
                 arrays[0], arrays[1], 0, input_names, output_names, where
             )
             arrays = [None if a is None else b for a, b in zip(arrays, checked)]
-        sources += [
-            Source(arrays[0], arrays[1], start, stop, input_names, output_names, where)
-            for start, stop in pairwise(part.edges)
-        ]
+        names = input_names, output_names, where
+        for start, stop in pairwise(part.edges):
+            sources.append(
+                Source(arrays[0], arrays[1], start, stop, *names, len(sources))
+            )
 
     packing = Packing(
         parts,

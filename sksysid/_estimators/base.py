@@ -11,12 +11,12 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
-from sksysid._backend.core.contracts import Criterion, Options, Record, System
+from sksysid._backend.core.contracts import Criterion, Options, System
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._data.table import inputs_or_none
 from sksysid._data.validation import check_data, check_trainable, tiny_record_cautions
-from sksysid._estimators import export, forecasting, scoring, simulation, storage
+from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.options import (
     check_count,
@@ -25,7 +25,7 @@ from sksysid._estimators.options import (
     resolve_dt,
 )
 from sksysid._estimators.summary import Summary, summarize
-from sksysid._fitting.result import Fit
+from sksysid._fitting.fitted import Fit
 from sksysid._warnings import IdentificationWarning
 from sksysid.models import LinearModel
 
@@ -155,7 +155,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                     system, source, state, self._max_delay(), self.n_outputs_
                 )
                 if return_std:
-                    unmeasured = Record(source.read().u, np.full(mean.shape, np.nan))
+                    unmeasured = replace(source.read(), y=np.full(mean.shape, np.nan))
                     stds.append(system.predict(unmeasured, 1, state)[1])
             else:
                 mean, std = system.predict(source.read(), horizon, state)
@@ -260,10 +260,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Standard deviations, if ``return_std``.
         """
         dataset, packing = self._check_measured(u, y, records)
-        inputs, packing = forecasting.check_future(self, packing, u_future, steps)
+        inputs, packing = simulation.check_future(self, packing, u_future, steps)
         system = self._system()
         results = [
-            forecasting.forecast(system, source.read(), future)
+            simulation.forecast(system, source.read(), future)
             for source, future in zip(dataset.sources, inputs)
         ]
         means, stds = map(list, zip(*results))
@@ -422,7 +422,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "dt_": dt or 1.0,
             "_dt_is_known": dt is not None,
         }
-        return dataset, model, replace(options, dt=dt or 1.0), description
+        return dataset, model, options, description
 
     def _options(self) -> Options:
         return check_options(self.get_params(deep=False), self._criterion())

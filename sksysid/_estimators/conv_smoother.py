@@ -1,6 +1,5 @@
 """The estimator whose posterior mean is a convolution of the data."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +7,8 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Criterion
+from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
-from sksysid._estimators.docstrings import with_shared_docs
 from sksysid._estimators.options import check_model
 
 
@@ -21,6 +20,10 @@ class GVIConvSmoother(StateSpaceEstimator):
     within ``M`` samples of it, and the covariance is constant. So the number of
     variables does not depend on the length of the record. A linear model is fitted
     from one pass over the data, which may be larger than memory.
+
+    A fixed kernel cannot bridge missing samples. With NaN in ``y`` the time-varying
+    family is fitted in its place, ``M`` only sets the length of ``kernel_``, and
+    ``summary()`` says so.
 
     Parameters
     ----------
@@ -36,10 +39,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         Layer widths of a convolutional network that is added to the linear kernel,
         for nonlinear plants.
     %(quadrature_parameters)s
-    optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
-        ``"newton"`` is a damped second-order method, ``"trust-constr"`` is SciPy's,
-        with Hessian-vector products, and ``"adam"`` takes mini-batches. ``"auto"``
-        is the fastest route for the model.
+    %(optimizer_parameter)s
     %(adam_parameters)s
     %(solver_parameters)s
 
@@ -80,6 +80,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         quadrature: str = "auto",
         n_points: int | None = None,
         optimizer: str = "auto",
+        backend: str = "auto",
         batch_size: int | None = None,
         learning_rate: Any = None,
         init: str = "auto",
@@ -99,6 +100,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self.quadrature = quadrature
         self.n_points = n_points
         self.optimizer = optimizer
+        self.backend = backend
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self.init = init
@@ -136,7 +138,7 @@ class GVIConvSmoother(StateSpaceEstimator):
             raise ValueError(f"new_record must be True or False, got {new_record!r}.")
         if self.__sklearn_is_fitted__():
             model = check_model(self.model)
-            options = replace(self._options(), dt=self.dt_)
+            options = self._options()
             dataset, _ = self._check_measured(u, y, records)
             previous = self._current_fit()
             description = {

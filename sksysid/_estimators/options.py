@@ -20,6 +20,7 @@ MAX_POINTS_PER_AXIS = 100
 _CHOICES = {
     "quadrature": ("auto", "gauss-hermite", "unscented", "monte-carlo", "qmc"),
     "optimizer": ("auto", "newton", "trust-constr", "adam"),
+    "backend": ("auto", "jax"),
     "init": ("auto", "zeros"),
     "boundary": ("auto", "margin", "zeros", "extrapolate"),
     "focus": ("prediction", "simulation"),

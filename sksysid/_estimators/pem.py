@@ -3,8 +3,8 @@
 from typing import Any
 
 from sksysid._backend.core.contracts import Criterion
+from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
-from sksysid._estimators.docstrings import with_shared_docs
 
 
 @with_shared_docs
@@ -22,10 +22,7 @@ class PEMSteadyState(StateSpaceEstimator):
         Which error is minimised. Where no model is exact, the best predictor is not
         the best simulator. With ``"simulation"`` the noise model is fitted
         afterwards, with the dynamics held.
-    optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
-        ``"newton"`` is a damped second-order method, ``"trust-constr"`` is SciPy's,
-        with Hessian-vector products, and ``"adam"`` takes mini-batches. ``"auto"``
-        is the fastest route for the model.
+    %(optimizer_parameter)s
     %(adam_parameters)s
     %(solver_parameters)s
 
@@ -58,6 +55,7 @@ class PEMSteadyState(StateSpaceEstimator):
         dt: float | None = None,
         focus: str = "prediction",
         optimizer: str = "auto",
+        backend: str = "auto",
         batch_size: int | None = None,
         learning_rate: Any = None,
         init: str = "auto",
@@ -73,6 +71,7 @@ class PEMSteadyState(StateSpaceEstimator):
         self.dt = dt
         self.focus = focus
         self.optimizer = optimizer
+        self.backend = backend
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self.init = init

@@ -3,12 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 State = dict[str, Any]
 
+
+def _from_format_1(state: State) -> State:
+    """Format 2 has ``backend``, the route of the fit, and lag moments by name."""
+    state = {"backend": "auto"} | state
+    if "_memory" in state:
+        memory = state["_memory"] = {"route": None} | state["_memory"]
+        if digest := memory.get("digest"):
+            names = "n_rows", "sums", "products", "head", "tail"
+            named = [(dict(zip(names, m)), pieces) for m, pieces in digest["stretches"]]
+            memory["digest"] = digest | {"stretches": named}
+    return state
+
+
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
-UPGRADES: dict[int, Callable[[State], State]] = {}
+UPGRADES: dict[int, Callable[[State], State]] = {1: _from_format_1}
 
 
 def to_stored(state: State) -> State:

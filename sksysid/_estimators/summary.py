@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from sksysid import diagnostics
+from sksysid._backend.core.priors import FORGETTING, STABILITY
 from sksysid._data.dataset import Dataset, Source
 from sksysid._estimators import scoring
 from sksysid.diagnostics._criteria import criteria_of
@@ -14,6 +15,17 @@ from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 
 _WIDTH = 78
+_FAMILIES = {
+    "time-varying": "time-varying posterior",
+    "steady-state": "steady-state posterior",
+    "convolution": "convolution smoother",
+    "prediction": "one-step prediction errors",
+    "simulation": "simulation errors",
+}
+_PRIORS = {
+    STABILITY: "stability, which keeps the poles inside the unit circle",
+    FORGETTING: "forgetting, which adds process noise so that the predictor forgets",
+}
 
 
 class Summary(str):
@@ -63,6 +75,17 @@ def _overview(estimator: Any) -> list[str]:
         "Sampling time": f"{estimator.dt_:g}",
         "Converged": f"{state}, after {estimator.n_iter_} iteration(s)",
     }
+    if route := estimator._memory["route"]:  # which format 1 did not store
+        facts["Family"] = _FAMILIES[route["family"]]
+        if (
+            estimator._criterion() in ("steady-state", "convolution")
+            and route["family"] == "time-varying"
+        ):
+            facts["Family"] += ", which missing samples need"
+        facts["Engine"] = route["engine"]
+        facts["Weak priors"] = (
+            "; ".join(_PRIORS[name] for name in route["priors"]) or "none"
+        )
     if estimator._max_delay():
         facts["Input delays"] = ", ".join(map(str, estimator.input_delay_)) + " samples"
     if hasattr(estimator, "lower_bound_"):
@@ -118,7 +141,9 @@ def _modes(estimator: Any) -> list[str]:
 def _quality(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
     names = estimator.input_names_, estimator.output_names_
-    sources = [Source(u, y, 0, len(y), *names) for u, y in evidence.records]
+    sources = [
+        Source(r.u, r.y, 0, len(r), *names, label=r.label) for r in evidence.records
+    ]
     dataset, system = Dataset(sources, *names), estimator._system()
     scores = {"one-step fit %": scoring.prediction_score(system, dataset, 1)}
     if estimator.n_features_in_:

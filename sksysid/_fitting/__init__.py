@@ -1,7 +1,7 @@
-"""Routes from validated records, through a solver, to fitted attributes."""
+"""State the problem, pick the engine, run it, and describe the result."""
 
-from sksysid._fitting.excerpt import training_excerpt
-from sksysid._fitting.linear_uncertainty import linear_uncertainty
-from sksysid._fitting.routes import fit, partial_fit, restore
+from sksysid._fitting.fitted import restore, training_excerpt
+from sksysid._fitting.run import fit, partial_fit
+from sksysid._fitting.standard_errors import linear_uncertainty
 
 __all__ = ["fit", "linear_uncertainty", "partial_fit", "restore", "training_excerpt"]

@@ -1,150 +1,88 @@
-"""Fitting a `NeuralModel`."""
+"""The parameters of a `NeuralModel`: new ones, and between the two sets of units."""
 
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
+from scipy.linalg import block_diag
 
-from sksysid._backend.core.chunks import take
-from sksysid._backend.core.contracts import Options, System
-from sksysid._backend.core.model import Params, Snapshot
-from sksysid._backend.engines.noise_levels import fit_noise_levels
-from sksysid._backend.inference.delayed import DelayedSystem
-from sksysid._backend.inference.filter_system import FilterSystem
-from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import LagMoments
-from sksysid._backend.objectives.pieces import read_excerpt
-from sksysid._backend.objectives.problem import Solution
-from sksysid._backend.starts.order import count_parameters
-from sksysid._backend.starts.search import Search
-from sksysid._data.dataset import Dataset
-from sksysid._fitting.black_box_problem import BlackBoxProblem
-from sksysid._fitting.black_box_start import linear_start
-from sksysid._fitting.cautions import data_cautions
-from sksysid._fitting.linear import check_finite, warm_system
-from sksysid._fitting.linear_params import free_params, params_of, with_floors
-from sksysid._fitting.neural_params import (
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.networks import (
     NETWORKS,
-    from_user_units,
-    to_user_units,
-    user_params,
-    with_new_networks,
+    composed,
+    growth_rate,
+    random_layers,
 )
-from sksysid._fitting.result import Fit
-from sksysid.models import NeuralModel
+from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of, system_of
+from sksysid._backend.core.units import Units
 
-_NOISE_SAMPLES = 2048
-
-
-def fit_neural(
-    dataset: Dataset, model: NeuralModel, options: Options, previous: Fit | None
-) -> Fit:
-    """Train the networks, and the linear part with them, from the linear fit."""
-    _check_options(options)
-    problem = BlackBoxProblem.of(dataset, model, options)
-    if resumed := _resumed(problem, options, previous):
-        starts, options = [resumed], replace(options, init="auto")
-    else:
-        warm = warm_system(problem.prepared, options, previous)
-        problem.search = _search_for_start(problem.search, model.validation_fraction)
-        linear = params_of(linear_start(problem.search, warm), problem.first_dof)
-        rng, hidden = np.random.default_rng(options.seed), tuple(model.hidden)
-        starts = [with_new_networks(linear, hidden, rng) for _ in range(options.n_init)]
-
-    starts = [with_floors(start) for start in starts]
-    free = free_params(starts[0], problem.search.structure, options.init != "zeros")
-    solution = problem.train(starts, free, options, NETWORKS, model.validation_fraction)
-    check_finite(solution.objective)
-    if solution.predictor is not None:
-        excerpt = read_excerpt(problem.readers, _NOISE_SAMPLES)
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            solution.params = fit_noise_levels(
-                Snapshot(model), solution.params, excerpt
-            )
-    return _describe(problem, solution)
+_LEAST_STEP = 0.01
+_STABILITY_MARGIN = 2e-3  # the wall is soft, so it stands inside the unit circle
+_REPORTED = (*DYNAMICS, "Q", "R")
 
 
-def restore_neural(model: NeuralModel, fit: Fit) -> System:
-    params = user_params(fit.attributes["params_"], fit.memory["prior"])
-    return DelayedSystem(FilterSystem(model, params), fit.attributes["input_delay_"])
+def with_new_networks(
+    params: Params, hidden: tuple[int, ...], rng: np.random.Generator
+) -> Params:
+    """Add networks whose outputs are zero to a linear model of unit-size states."""
+    n_states, n_inputs = params["B"].shape
+    networks = {}
+    for key, n_outputs in zip(NETWORKS, (n_states, len(params["C"]))):
+        layers = random_layers([n_states + n_inputs, *hidden, n_outputs], rng)
+        networks[key] = [*layers[:-1], 0 * layers[-1]]
+    return params | networks | _settings(params["A"])
 
 
-def _check_options(options: Options) -> None:
-    if options.criterion in ("time-varying", "steady-state"):
-        raise ValueError(
-            "A NeuralModel is trained by mini-batches, but this estimator has "
-            "variables for every sample. Use PEMSteadyState or GVIConvSmoother."
-        )
-    if options.optimizer not in ("auto", "adam"):
-        raise ValueError(
-            f"optimizer={options.optimizer!r} cannot train a NeuralModel, which stops "
-            'early on held-out samples. Use optimizer="auto" or "adam".'
-        )
+def _settings(A: np.ndarray) -> Params:
+    """The entries that stay fixed in training."""
+    # How far each state moves in a sample: a slow plant needs a gentle network.
+    step_size = np.clip(np.linalg.norm(A - np.eye(len(A)), axis=1), _LEAST_STEP, 1.0)
+    growth = growth_rate(A, np)
+    most_growth = max(growth, -_STABILITY_MARGIN) if growth < 0 else np.inf
+    return {"step_size": step_size, "most_growth": np.array(most_growth)}
 
 
-def _search_for_start(search: Search, held_share: float) -> Search:
-    """A linear fit that had seen the held-out samples would stop the training at once.
+def to_user_units(params: Params, units: Units) -> tuple[dict[str, Any], LinearSystem]:
+    """``params_``, and the linear part, which also holds the prior."""
+    system, n_outputs = units.user_system(system_of(params)), units.n_outputs
+    of_u = units.weights.T[units.expansion.shape[1] :, n_outputs:]
+    before = block_diag(np.eye(len(system.A)), of_u)
+    shift = np.append(np.zeros(len(system.A)), -of_u @ units.centre[n_outputs:])
+    reported = {name: getattr(system, name) for name in _REPORTED}
+    for key, after in zip(NETWORKS, (np.diag(params["step_size"]), units.expansion)):
+        reported[key] = composed(params[key], before, shift, after)
+    if "log_dof" in params:
+        reported["dof"] = float(np.exp(params["log_dof"]))
+    return reported, system
 
-    Their weight in it fades as records grow, so only short ones are cut.
-    """
-    lags = search.lags
-    if lags.is_short:
-        kept = [len(y) - int(held_share * len(y)) for _, y in lags.excerpt]
-        excerpt = [take(record, slice(n)) for record, n in zip(lags.excerpt, kept)]
-        max_lag = lags.moments[0].max_lag
-        moments = [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in excerpt]
-        lags = LagData(excerpt, moments, excerpt)
-    return replace(search, lags=lags)
+
+def user_params(reported: dict[str, Any], prior: tuple[np.ndarray, ...]) -> Params:
+    """What the model's functions read, to work in the user's units."""
+    params = params_of(_linear_part(reported, prior), reported.get("dof"))
+    return params | {key: reported[key] for key in NETWORKS} | {"step_size": 1.0}
 
 
-def _resumed(
-    problem: BlackBoxProblem, options: Options, previous: Fit | None
-) -> Params | None:
-    """The earlier fit in the present units, if it is a network of the same shape."""
-    reported = {} if previous is None else previous.attributes["params_"]
-    if previous is None or NETWORKS[0] not in reported:
-        return None
-    widths = [len(layer) for layer in reported[NETWORKS[0]]]
-    if widths != [*problem.model.hidden, options.n_states or widths[-1]]:
-        return None
-    params = from_user_units(reported, previous.memory["prior"], problem.prepared.units)
-    if problem.first_dof:
-        params["log_dof"] = np.log(reported.get("dof", problem.first_dof))
+def from_user_units(
+    reported: dict[str, Any], prior: tuple[np.ndarray, ...], units: Units
+) -> Params:
+    """The inverse of `to_user_units`, but for the degrees of freedom."""
+    system, n_outputs = _linear_part(reported, prior), units.n_outputs
+    params = params_of(units.scaled_system(system)) | _settings(system.A)
+    n_kept, step_size = units.expansion.shape[1], params["step_size"]
+    to_u = np.diag(units.scale[n_outputs:])[:, units.kept[n_outputs:]]
+    before = block_diag(np.eye(len(system.A)), to_u)
+    shift = np.append(np.zeros(len(system.A)), units.centre[n_outputs:])
+    afters = np.diag(1 / step_size), units.weights.T[:n_kept, :n_outputs]
+    for key, after in zip(NETWORKS, afters):
+        params[key] = composed(reported[key], before, shift, after)
     return params
 
 
-def _describe(problem: BlackBoxProblem, solution: Solution) -> Fit:
-    prepared, search, units = problem.prepared, problem.search, problem.prepared.units
-    reported, system = to_user_units(jax.tree.map(np.array, solution.params), units)
-    n_states, lags = len(system.A), prepared.lags
-    n_linear = count_parameters(
-        n_states, lags.n_inputs, lags.n_outputs, search.structure
-    )
-    n_weights = sum(layer.size for key in NETWORKS for layer in solution.params[key])
-    change = units.log_density_change(prepared.observed_share)
-    attributes: dict[str, Any] = {
-        "params_": reported,
-        "Q_": system.Q.copy(),
-        "R_": system.R.copy(),
-        "input_delay_": prepared.digest.delays.copy(),
-        "n_states_": n_states,
-        "n_iter_": solution.n_iter,
-        "converged_": solution.converged,
-        "objective_history_": change + np.array(solution.history),
-        "n_parameters_": n_linear + n_weights,
-        "state_mean_": solution.state_means[0][0],
-    }
-    if solution.kernel is not None:
-        attributes["lower_bound_"] = change + solution.objective
-        attributes["kernel_"] = units.user_kernel(solution.kernel.taps)
-    if solution.predictor is not None:
-        attributes["gain_"] = units.user_gain(solution.predictor.gain)
-    if search.order_selection is not None:
-        attributes["order_selection_"] = search.order_selection
-    return Fit(
-        attributes,
-        {"prior": (system.initial_mean, system.initial_cov)},
-        data_cautions(prepared, problem.dataset, n_states, n_linear),
-        solution.stop_reason,
+def _linear_part(
+    reported: dict[str, Any], prior: tuple[np.ndarray, ...]
+) -> LinearSystem:
+    return LinearSystem(
+        **{name: np.asarray(reported[name], dtype=float) for name in _REPORTED},
+        S=np.zeros(np.shape(reported["C"])[::-1]),
+        initial_mean=prior[0],
+        initial_cov=prior[1],
     )

@@ -1,40 +1,198 @@
-"""From the curvature of an objective to the covariance of the parameters."""
+"""How sure a fit is: of a grey box's parameters, and of a linear model's matrices."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 
+from sksysid._backend.core.compiler import compiled, double_precision
+from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.curvature import information_axes
+from sksysid._backend.core.layout import flatten
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.system import LinearSystem, split_matrix
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.units import Units
+from sksysid._backend.engines.information import structural_information
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.linear.chart import Structure
+from sksysid._backend.linear.uncertainty import matrix_deviations
+from sksysid._backend.objectives.problem import Problem
+from sksysid._data.dataset import scaled
+from sksysid._fitting.fitted import Fit, fitted_system, training_excerpt
+
+_AT_BOUND = 1e-2  # distance from a bound, in standard errors
+_VAGUE = 0.5  # relative error from which an entangled parameter is named
+_MEANINGLESS = 1e3  # relative error from which any parameter is
 # All are measured with the curvature scaled to a unit diagonal, and so have no units.
 _FLAT = 1e-9  # curvature that rounding and the optimiser's tolerance can account for
 _LOADING = 1e-3  # share in a flat direction that involves a parameter in it
 _ENTANGLED = 100.0  # inflation of a variance by the other parameters
 
 
-class Uncertainty(NamedTuple):
-    factor: np.ndarray  # a square root of the covariance, over the curved directions
-    undetermined: np.ndarray  # whether a parameter moves along a flat direction
-    entangled: np.ndarray  # whether others can nearly stand in for it
+def add_standard_errors(
+    fit: Fit, problem: Problem, params: Params, information: np.ndarray | None
+) -> None:
+    """Add ``params_std_``, ``params_cov_``, and cautions about single parameters.
+
+    ``problem`` holds the starting values. The covariance has a row for every entry of
+    ``params_``, in its order; those of fixed entries are zero.
+    """
+    layout, reported = problem.layout, fit.attributes["params_"]
+    labels = np.array(_labels(reported), dtype=object)
+    positions = layout.unflatten(np.arange(len(layout.values)))
+    entries = np.array([i for name in reported for i in positions[name].ravel()], int)
+    rows = np.flatnonzero(np.isin(entries, layout.index))
+    wanted = np.searchsorted(layout.index, entries[rows])
+    if information is None:
+        information = np.zeros((layout.size, layout.size))
+
+    values = flatten(params)[layout.index]
+    gap = np.minimum(values - layout.lower, layout.upper - values)
+    curvature = np.abs(np.diag(information))
+    at_bound = (curvature > 0) & (gap < _AT_BOUND / np.sqrt(curvature + 1e-300))
+    # The objective has no peak at a bound, so the others are taken with it held there.
+    information = information * np.outer(~at_bound, ~at_bound)
+    information[at_bound, at_bound] = curvature[at_bound]
+    factor, undetermined, entangled = _invert(information, wanted)
+
+    std, size = np.linalg.norm(factor, axis=1), np.abs(values[wanted])
+    start = np.abs(layout.values[layout.index][wanted])
+    undetermined |= (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
+    if "lower_bound_" in fit.attributes and (entangled.any() or fit.stop_reason):
+        undetermined |= _redundant(problem.at(params), wanted)
+    vague = entangled & (std > _VAGUE * size) & ~undetermined
+
+    root = np.zeros((len(entries), factor.shape[1]))
+    root[rows] = factor
+    covariance = root @ root.T
+    unknown = rows[undetermined]
+    covariance[unknown] = covariance[:, unknown] = 0.0
+    covariance[unknown, unknown] = np.inf
+    fit.memory["params_root"] = root
+    fit.attributes["params_cov_"] = covariance
+    fit.attributes["params_std_"] = _split_like(reported, np.sqrt(np.diag(covariance)))
+
+    where = "Where the optimiser stopped, the" if fit.stop_reason else "The"
+    for chosen, text in [
+        (
+            undetermined,
+            where + " data cannot determine {}, so the standard error is infinite. Fix "
+            "a parameter with Param(value, fixed=True), or combine those that only act "
+            "together.",
+        ),
+        (
+            vague,
+            "The data can hardly determine {} apart from other parameters. Fix one "
+            "with Param(value, fixed=True), or record a richer experiment.",
+        ),
+        (
+            at_bound[wanted] & ~undetermined,
+            "The estimate of {} is at a bound, where its standard error does not give "
+            "a confidence interval. Widen the bound, or fix the parameter.",
+        ),
+    ]:
+        if chosen.any():
+            fit.cautions.append(text.format(", ".join(labels[rows[chosen]])))
 
 
-def invert_information(information: np.ndarray, wanted: np.ndarray) -> Uncertainty:
-    """The uncertainty of the ``wanted`` variables, with the others eliminated."""
+def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
+    """Which parameters can change together and leave the outputs as they are.
+
+    The bound hides this when they rescale a state, because the prior on the first
+    state then adds a little curvature.
+    """
+    information = structural_information(problem)
+    dynamic = np.diag(information) > 0
+    model: Any = problem.model.source
+    given = getattr(model, "process_noise", None)
+    known_noise = dynamic.all() or not (given is None or callable(given))
+    if known_noise or not np.isfinite(information).all():
+        return np.zeros(len(wanted), bool)  # that noise does fix the states' scale
+    return _invert(information, wanted)[1] & dynamic[wanted]
+
+
+def _split_like(params: dict[str, Any], flat: np.ndarray) -> dict[str, Any]:
+    """A dict with the keys, order and shapes of ``params``, from a flat array."""
+    parts = np.split(flat, np.cumsum([np.size(value) for value in params.values()]))
+    return {
+        name: part.reshape(np.shape(value))[()]
+        for (name, value), part in zip(params.items(), parts)
+    }
+
+
+def _labels(params: dict[str, Any]) -> list[str]:
+    return [
+        f"{name}{list(index) if index else ''}"
+        for name, value in params.items()
+        for index in np.ndindex(np.shape(value))
+    ]
+
+
+def _invert(information: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A root of the ``wanted`` variables' covariance, with the others eliminated.
+
+    Then which of them move along a flat direction, and which others can stand in for.
+    """
     information = (information + information.T) / 2
     if not np.isfinite(information).all():
         information = np.zeros_like(information)
     others = np.setdiff1d(np.arange(len(information)), wanted)
     # Nuisance variables may well be flat, as a noise that was fitted as absent is.
-    nuisance, _ = _inverse_factor(information[np.ix_(others, others)])
+    nuisance, _ = _inverse_root(information[np.ix_(others, others)])
     explained = information[np.ix_(wanted, others)] @ nuisance
     own = information[np.ix_(wanted, wanted)]
-    factor, flat = _inverse_factor(own - explained @ explained.T)
-    inflation = np.sum(factor**2, axis=1) * np.diag(own)
-    return Uncertainty(factor, flat, inflation > _ENTANGLED)
+    root, flat = _inverse_root(own - explained @ explained.T)
+    return root, flat, np.sum(root**2, axis=1) * np.diag(own) > _ENTANGLED
 
 
-def _inverse_factor(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     diagonal = np.diag(information)
-    scale = np.where(diagonal > 0, 1 / np.sqrt(np.abs(diagonal) + 1e-300), 0.0)
-    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    axes, values = information_axes(information * np.outer(diagonal > 0, diagonal > 0))
     curved = values > _FLAT
-    factor = scale[:, None] * vectors[:, curved] / np.sqrt(values[curved])
-    return factor, np.linalg.norm(vectors[:, ~curved], axis=1) > _LOADING
+    loading = np.linalg.norm(axes[:, ~curved], axis=1) / np.linalg.norm(axes, axis=1)
+    root = axes[:, curved] / np.sqrt(values[curved]) * (diagonal > 0)[:, None]
+    return root, loading > _LOADING
+
+
+@double_precision()
+def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearSystem]]:
+    """The system, and changes of it whose squared effects add up to a variance."""
+    fitted, reported = fitted_system(fit.attributes), fit.attributes["params_"]
+    if model._black_box:
+        changes = _black_box_changes(model, fit, fitted)
+    else:
+        directions = (_split_like(reported, c) for c in fit.memory["params_root"].T)
+        changes = map(
+            partial(_matrix_derivatives, Snapshot(model), reported), directions
+        )
+    zero = LinearSystem(*map(np.zeros_like, fitted))
+    return fitted, [
+        zero._replace(**dict(zip("ABCD", map(np.array, c)))) for c in changes
+    ]
+
+
+@compiled
+def _matrix_derivatives(model: Snapshot, p: Params, direction: Params) -> Any:
+    return jax.jvp(model.source._discrete, (p,), (direction,))[1]
+
+
+def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[Any]:
+    units = Units(**fit.memory["units"])
+    system, records = units.scaled_system(fitted), []
+    for reader in scaled(training_excerpt(fit), fit.attributes["input_delay_"], units):
+        u, y = record = reader.read()
+        if has_gaps([record]):
+            y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
+        records.append(Record(u, y))
+    structure = Structure(fit.memory["noise"], model.feedthrough, model.offset)
+    with one_blas_thread(len(system.A) < 25):
+        deviations = matrix_deviations(
+            system, structure, records, fit.memory["n_informative"]
+        )
+    for deviation in deviations:
+        yield units.user_system(
+            system._replace(**split_matrix(deviation, len(system.A)))
+        )

@@ -13,7 +13,7 @@ from sksysid._backend.core.densities import (
     normal_logpdf,
     observed_logpdf,
 )
-from sksysid._backend.core.model import Params
+from sksysid._backend.core.model import Call, Params, Shape
 from sksysid.models._base import StateSpaceModel, check_choice
 
 Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
@@ -64,9 +64,28 @@ class AdditiveNoiseModel(StateSpaceModel):
         given = {"log_chol_Q": self.process_noise, "log_chol_R": self.measurement_noise}
         return [key for key, noise in given.items() if noise is None]
 
+    def _of_state(self, name: str, length: int) -> Call:
+        function = getattr(self, name)
+        return Call(name, lambda x, u, y, p: function(x, u, p), shapes_of(length))
+
+    def _of_params(self, name: str, shapes: list[Shape]) -> list[Call]:
+        given = getattr(self, name)
+        function = given if callable(given) else lambda p: given
+        call = Call(name, lambda x, u, y, p: function(p), shapes)
+        return [] if given is None else [call]
+
+    def _noise_calls(self, nx: int, ny: int) -> list[Call]:
+        calls = self._of_params("process_noise", [(nx, nx), (nx,), ()])
+        return calls + self._of_params("measurement_noise", [(ny, ny), (ny,), ()])
+
     def _check_settings(self) -> None:
         super()._check_settings()
         check_choice("noise", self.noise, ("gaussian", "student-t"))
+
+
+def shapes_of(*shape: int) -> list[Shape]:
+    """A shape, and those that are left when its leading axes of length 1 go."""
+    return [shape, *(shapes_of(*shape[1:]) if shape[:1] == (1,) else [])]
 
 
 def as_covariance(given: Any, size: int) -> Array:

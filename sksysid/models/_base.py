@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from sklearn.base import BaseEstimator
 
+from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import normal_logpdf
 from sksysid._backend.core.fingerprint import fingerprint
-from sksysid._backend.core.model import Params
-from sksysid.models._param import Entry, check_param
+from sksysid._backend.core.layout import Entry
+from sksysid._backend.core.model import Call, Params, Shape
+from sksysid.models._param import check_param
 
 _RESERVED = (
     "log_chol_Q",
@@ -23,6 +25,11 @@ _RESERVED = (
     "log_dof",
     "initial_mean",
     "initial_chol",
+)
+_DENSITIES = (
+    "prior_logpdf",
+    *("transition_logpdf", "transition_mean", "transition_covariance"),
+    *("measurement_logpdf", "measurement_mean", "measurement_covariance"),
 )
 
 
@@ -67,7 +74,8 @@ class StateSpaceModel(BaseEstimator):
     n_states: Any = None
     params: Any = None
     dt: Any = None
-    _additive = False
+    _additive = _black_box = _linear = False
+    _networks: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -137,10 +145,50 @@ class StateSpaceModel(BaseEstimator):
         return 0.0
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and fingerprint(self) == fingerprint(other)
+        return isinstance(other, StateSpaceModel) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(fingerprint(self))
+        return hash(self._key())
+
+    def _key(self) -> Hashable:
+        """With the defaults of the arguments that a stored model predates."""
+        settings = self.get_params(deep=False) | vars(self)
+        return fingerprint([type(self), sorted(settings.items())])
+
+    @property
+    def _exact(self) -> bool:
+        gaussian = getattr(self, "noise", None) == "gaussian"
+        return self._linear and gaussian and self._inherits(*_DENSITIES)
+
+    @property
+    def _closed_form(self) -> bool:
+        return self._black_box and self._exact and self._inherits("penalty")
+
+    def _inherits(self, *methods: str) -> bool:
+        """Whether a user's subclass has left these as they are."""
+        modules = (getattr(getattr(self, name), "__module__", "") for name in methods)
+        return all(module.startswith("sksysid.") for module in modules)
+
+    def _during(self, step: Step, p: Params) -> Params:
+        return p
+
+    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
+        def method(name: str, arguments: str, shape: Shape) -> Call:
+            def function(x: Array, u: Array, y: Array, p: Params) -> Array:
+                values = {"x": x, "u": u, "y": y}
+                if "n" in arguments:
+                    values["n"] = self.transition_mean(x, u, u, p)
+                return getattr(self, name)(*(values[key] for key in arguments), p)
+
+            return Call(name, function, [shape])
+
+        return [
+            method("transition_mean", "xuu", (n_states,)),
+            method("measurement_mean", "xu", (n_outputs,)),
+            method("transition_logpdf", "nxuu", ()),
+            method("measurement_logpdf", "yxu", ()),
+            method("prior_logpdf", "x", ()),
+        ]
 
     def _missing(self, signature: str) -> NotImplementedError:
         return NotImplementedError(

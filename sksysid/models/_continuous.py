@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.core.model import Params
+from sksysid._backend.core.model import Call, Params
+from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import AdditiveNoiseModel, Function, call
 from sksysid.models._base import check_choice, check_count, check_sampling_time
 from sksysid.models._schemes import SCHEMES, Drift, expand_flow, step_covariance
 
 
+@with_shared_docs
 class ContinuousModel(AdditiveNoiseModel):
     """A stochastic differential equation, measured every ``dt``.
 
@@ -35,8 +37,8 @@ class ContinuousModel(AdditiveNoiseModel):
         Starting values by name: numbers, arrays or `Param`.
     diffusion : callable, default=None
         ``diffusion(p)``, the noise gain, of shape (n_states, n_noises). The noise
-        must reach every state within one sample. With None, ``process_noise``
-        describes the noise of the sampled model.
+        must reach every state within one sample. A ``process_noise`` is added to
+        it, and None there adds nothing. With no diffusion, that is all the noise.
     scheme : {"rk4", "euler", "ito-taylor"}, default="rk4"
         The integrator: classical Runge-Kutta, Euler-Maruyama, or the Itô-Taylor
         scheme of strong order 1.5, whose derivatives come from JAX.
@@ -45,19 +47,7 @@ class ContinuousModel(AdditiveNoiseModel):
     hold : {"zoh", "linear"}, default="zoh"
         The input between samples: constant, as from a digital controller, or
         interpolated, as suits a smooth signal that was sampled.
-    noise : {"gaussian", "student-t"}, default="gaussian"
-        Distribution of the measurement noise. Student t withstands outliers; its
-        degrees of freedom are estimated.
-    process_noise : float, array-like or callable, default=None
-        Covariance of the process noise over one sample: one variance, a variance for
-        each state, a matrix, or a function of ``p`` that returns one of these. None
-        estimates a full matrix. With a ``diffusion``, it is added to that noise,
-        and None adds nothing.
-    measurement_noise : float, array-like or callable, default=None
-        Covariance of the measurement noise, in the same forms.
-    initial_state : tuple, default=None
-        Mean and covariance of the first state. The default is a wide normal density,
-        scaled to the data.
+    %(noise_parameters)s
 
     Examples
     --------
@@ -165,3 +155,11 @@ class ContinuousModel(AdditiveNoiseModel):
         check_count("substeps", self.substeps)
         check_choice("scheme", self.scheme, tuple(SCHEMES))
         check_choice("hold", self.hold, ("zoh", "linear"))
+
+    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
+        return [
+            self._of_state("drift", n_states),
+            self._of_state("output", n_outputs),
+            *self._of_params("diffusion", [(n_states, None)]),
+            *self._noise_calls(n_states, n_outputs),
+        ]

@@ -5,10 +5,12 @@ from typing import Any
 
 from jax import Array
 
-from sksysid._backend.core.model import Params
+from sksysid._backend.core.model import Call, Params
+from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import AdditiveNoiseModel, Function, call
 
 
+@with_shared_docs
 class DiscreteModel(AdditiveNoiseModel):
     """A difference equation with additive noise.
 
@@ -27,18 +29,7 @@ class DiscreteModel(AdditiveNoiseModel):
         Length of the state.
     params : dict
         Starting values by name: numbers, arrays or `Param`.
-    noise : {"gaussian", "student-t"}, default="gaussian"
-        Distribution of the measurement noise. Student t withstands outliers; its
-        degrees of freedom are estimated.
-    process_noise : float, array-like or callable, default=None
-        Covariance of the process noise over one sample: one variance, a variance for
-        each state, a matrix, or a function of ``p`` that returns one of these. None
-        estimates a full matrix.
-    measurement_noise : float, array-like or callable, default=None
-        Covariance of the measurement noise, in the same forms.
-    initial_state : tuple, default=None
-        Mean and covariance of the first state. The default is a wide normal density,
-        scaled to the data.
+    %(noise_parameters)s
 
     Examples
     --------
@@ -80,3 +71,10 @@ class DiscreteModel(AdditiveNoiseModel):
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs."""
         return call(self.output, x, u, p)
+
+    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
+        means = (
+            self._of_state("transition", n_states),
+            self._of_state("output", n_outputs),
+        )
+        return [*means, *self._noise_calls(n_states, n_outputs)]

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sksysid._backend.core.layout import Entry
 from sksysid._backend.core.model import Params
 from sksysid.models._continuous import ContinuousModel
-from sksysid.models._param import Entry, check_param
+from sksysid.models._param import check_param
 
 _NAMES = ("alpha", "beta", "delta", "gamma", "log_sigma_w", "log_sigma_v")
 

@@ -1,18 +1,15 @@
 """The black-box linear model."""
 
 from collections.abc import Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sksysid._backend.core.model import Params
+from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models._base import check_choice
-
-# In nats over the whole data set, so that it only matters next to the unit circle.
-_BARRIER_WEIGHT = 0.1
 
 
 class LinearModel(AdditiveNoiseModel):
@@ -35,6 +32,10 @@ class LinearModel(AdditiveNoiseModel):
         Whether to estimate the two offsets. If False they are zero.
     noise : {"gaussian", "student-t"}, default="gaussian"
         Distribution of ``v``. Student t withstands outliers, and is slower to fit.
+    prior : "auto" or None, default="auto"
+        ``"auto"`` prefers a stable model, and a predictor that forgets its start, where
+        the data can hardly tell them from the optimum. ``summary()`` names a prior that
+        was active. None gives the plain optimum.
 
     Examples
     --------
@@ -43,6 +44,9 @@ class LinearModel(AdditiveNoiseModel):
     LinearModel(input_delay=3, stable=True)
     """
 
+    prior: str | None = "auto"  # for models that were stored without one
+    _black_box = _linear = True
+
     def __init__(
         self,
         feedthrough: bool = True,
@@ -50,12 +54,15 @@ class LinearModel(AdditiveNoiseModel):
         stable: bool = False,
         offset: bool = True,
         noise: str = "gaussian",
+        *,
+        prior: str | None = "auto",
     ) -> None:
         self.feedthrough = feedthrough
         self.input_delay = input_delay
         self.stable = stable
         self.offset = offset
         self.noise = noise
+        self.prior = prior
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state, for an input that is already delayed."""
@@ -67,17 +74,34 @@ class LinearModel(AdditiveNoiseModel):
 
     def penalty(self, p: Params) -> Array | float:
         """With ``stable=True``, a weak barrier that is infinite for unstable poles."""
-        if not self.stable:
-            return 0.0
-        # The determinant is the product of 1 - a b over all pairs of poles a, b. It is
-        # smooth in A even where poles coincide, and the same in every basis.
-        A = p["A"]
-        _, log_margin = jnp.linalg.slogdet(jnp.eye(A.size) - jnp.kron(A, A))
-        radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(A))))
-        return jnp.where(radius < 1, -_BARRIER_WEIGHT * log_margin, jnp.inf)
+        return weak_penalty((STABILITY,) if self.stable else (), p, None)
 
     def _check_settings(self) -> None:
         check_choice("noise", self.noise, ("gaussian", "student-t"))
         for name in ("feedthrough", "stable", "offset"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name}={value!r} is not valid. Give True or False.")
+        if not (
+            self.prior is None or isinstance(self.prior, str) and self.prior == "auto"
+        ):
+            raise ValueError(f'prior={self.prior!r} is not valid. Give "auto" or None.')
+        given: Any = self.input_delay
+        if not all(
+            isinstance(delay, int | np.integer)
+            and not isinstance(delay, bool)
+            and delay >= 0
+            for delay in (given if np.ndim(given) == 1 else [given])
+        ):
+            raise ValueError(
+                f"input_delay={given!r} is not valid. Give a whole number of samples, "
+                "zero or more, or a list with one for each input."
+            )
+
+    def _delays(self, n_inputs: int) -> np.ndarray:
+        delays = np.array(self.input_delay, dtype=int)
+        if delays.ndim and len(delays) != n_inputs:
+            raise ValueError(
+                f"input_delay has {len(delays)} entries, but u has {n_inputs} columns. "
+                "Give one delay for each input, or one number for all."
+            )
+        return delays + np.zeros(n_inputs, int)

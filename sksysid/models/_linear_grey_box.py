@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.core.model import Params
-from sksysid.models._additive import AdditiveNoiseModel
+from sksysid._backend.core.model import Call, Params
+from sksysid._docstrings import with_shared_docs
+from sksysid.models._additive import AdditiveNoiseModel, shapes_of
 from sksysid.models._base import check_sampling_time
 
 # Enough for a second-order series to be exact to rounding with |A| dt up to 1000.
 _DOUBLINGS = 36
 
 
+@with_shared_docs
 class LinearGreyBox(AdditiveNoiseModel):
     """A linear differential equation, discretised exactly for a held input.
 
@@ -33,18 +35,7 @@ class LinearGreyBox(AdditiveNoiseModel):
         Starting values by name: numbers, arrays or `Param`.
     dt : float
         The sampling time, in the unit of time of ``A`` and ``B``.
-    noise : {"gaussian", "student-t"}, default="gaussian"
-        Distribution of the measurement noise. Student t withstands outliers; its
-        degrees of freedom are estimated.
-    process_noise : float, array-like or callable, default=None
-        Covariance of the process noise over one sample: one variance, a variance for
-        each state, a matrix, or a function of ``p`` that returns one of these. None
-        estimates a full matrix.
-    measurement_noise : float, array-like or callable, default=None
-        Covariance of the measurement noise, in the same forms.
-    initial_state : tuple, default=None
-        Mean and covariance of the first state. The default is a wide normal density,
-        scaled to the data.
+    %(noise_parameters)s
 
     Examples
     --------
@@ -55,6 +46,8 @@ class LinearGreyBox(AdditiveNoiseModel):
     >>> model.n_states
     1
     """
+
+    _linear = True
 
     def __init__(
         self,
@@ -124,3 +117,13 @@ class LinearGreyBox(AdditiveNoiseModel):
     def _check_settings(self) -> None:
         super()._check_settings()
         check_sampling_time(self.dt)
+
+    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
+        def matrix(i: int) -> Call:
+            shapes = shapes_of(
+                (n_states, n_outputs)[i // 2], (n_states, n_inputs)[i % 2]
+            )
+            name = f"the matrix {'ABCD'[i]} of matrices"
+            return Call(name, lambda x, u, y, p: self.matrices(p)[i], shapes)
+
+        return [*map(matrix, range(4)), *self._noise_calls(n_states, n_outputs)]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sksysid._backend.core.model import Params
-from sksysid._backend.core.networks import apply_layers, growth_rate
+from sksysid._backend.core.networks import NETWORKS, apply_layers, growth_rate
 from sksysid.models._base import check_count
 from sksysid.models._linear import LinearModel
 
@@ -58,6 +58,8 @@ class NeuralModel(LinearModel):
 
     stable = False
     offset = True
+    _linear = False
+    _networks = NETWORKS
 
     def __init__(
         self,

@@ -1,10 +1,12 @@
 """One entry of a model's ``params``."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from sksysid._backend.core.layout import Entry
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,6 @@ class Param:
     lower: ArrayLike | None = None
     upper: ArrayLike | None = None
     fixed: ArrayLike = False
-
-
-class Entry(NamedTuple):
-    """A checked parameter, as four arrays of one shape."""
-
-    value: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    free: np.ndarray
 
 
 def check_param(name: str, given: Any) -> Entry:

@@ -1,10 +1,10 @@
 """Outputs and states over time."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
 from sksysid._estimators.options import check_count
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
@@ -105,9 +105,9 @@ class PredictionDisplay(_SignalDisplay):
         means, stds = [], []
         for record in evidence.records:
             if horizon is None:
-                head = Record(*(rows[: warm_up(len(rows))] for rows in record))
+                head = record.read(0, warm_up(len(record)))
                 x0 = first_state(system, head, estimator.state_mean_)
-                unmeasured = Record(record.u, np.full(record.y.shape, np.nan))
+                unmeasured = replace(record, y=np.full(record.y.shape, np.nan))
                 mean = system.simulate(record.u, x0)[0]
                 std = system.predict(unmeasured, 1, x0)[1]
             else:

@@ -43,6 +43,7 @@ def map_rows(function: Callable[[Any], Any], inputs: Any) -> Any:
     return scan_rows(lambda _, chunk: (None, function(chunk)), None, inputs)
 
 
-def next_rows(u: Any, xp: Any = np) -> Any:
-    """The input that follows each sample. The last one is held."""
-    return xp.concatenate([u[1:], u[-1:]])
+def padded_length(length: int, least: int = 64, per_octave: int = 4) -> int:
+    """One of a few lengths in each octave, so that compiled code is reused."""
+    grain = max(least, 2 ** length.bit_length() // (2 * per_octave))
+    return length + -length % grain

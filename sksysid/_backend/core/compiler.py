@@ -1,10 +1,12 @@
 """``jit``, tuned for long chains of arithmetic on tiny arrays."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 # XLA's CPU defaults suit large arrays. These more than halve both the time to compile
@@ -92,3 +94,10 @@ def _looped(equation: JaxprEqn) -> JaxprEqn:
 
     (call,) = jax.make_jaxpr(jax.jit(loop))(operands).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """The setting in which the backend runs. It tests for overflow itself."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield

@@ -1,8 +1,10 @@
-"""What every solver is given, and what every fitted model can do."""
+"""The records and options of a fit, and what every fitted model can do."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 Criterion = Literal[
@@ -10,11 +12,59 @@ Criterion = Literal[
 ]
 
 
-class Record(NamedTuple):
-    """One experiment in memory, in float64. NaN in ``y`` is a missing sample."""
+class Step(NamedTuple):
+    """All that a model may know of one sample, and of the transition out of it."""
+
+    u: Any
+    u_next: Any
+    duration: Any  # in sampling times; zero for padding, where the state stands still
+    record: Any  # the label of the experiment
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Record:
+    """One experiment in memory, in float64. It unpacks as ``u, y``."""
 
     u: np.ndarray  # (n_samples, n_inputs); a time series has no columns
-    y: np.ndarray  # (n_samples, n_outputs)
+    y: np.ndarray  # (n_samples, n_outputs); NaN is a missing sample
+    label: int = field(default=0, metadata={"static": True})  # its place in the call
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.u, self.y))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def read(self, start: int = 0, stop: int | None = None) -> "Record":
+        return replace(self, u=self.u[start:stop], y=self.y[start:stop])
+
+    def steps(self) -> Step:
+        """A row for each sample. After the last one, the input is held."""
+        following, n_rows = np.vstack([self.u[1:], self.u[-1:]]), len(self.u)
+        return Step(self.u, following, np.ones(n_rows), np.full(n_rows, self.label))
+
+    def typical_step(self) -> Step:
+        u = self.u.mean(axis=0)
+        return Step(u, u, np.float64(1), np.int64(self.label))
+
+
+class Reader(Protocol):
+    """One experiment that need not be in memory."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, start: int = 0, stop: int | None = None) -> Record: ...
+
+
+def has_gaps(records: list[Record]) -> bool:
+    return any(np.isnan(record.y).any() for record in records)
+
+
+def stacked(records: list[Record]) -> Record:
+    """The rows of all records, for statistics in which time plays no part."""
+    u, y = map(np.vstack, zip(*records))
+    return Record(u, y)
 
 
 @dataclass(frozen=True)
@@ -23,10 +73,10 @@ class Options:
 
     criterion: Criterion
     n_states: int | None = None
-    dt: float = 1.0
     quadrature: str = "auto"
     n_points: int | None = None
     optimizer: str = "auto"
+    backend: str = "auto"
     init: str = "auto"
     max_iter: int | None = None
     tol: float = 1e-8  # on the objective per sample

@@ -1,10 +1,13 @@
-"""Symmetric matrices that are dense in a few variables and banded in the rest."""
+"""A loss as a minimiser sees it, and its Hessian: dense in part, banded elsewhere."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
+
+from sksysid._backend.core.layout import Layout
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -99,3 +102,34 @@ def band_storage(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
         columns[:, j, : size - j] = diagonal[:, j:, j]
         columns[:-1, j, size - j : 2 * size - j] = below[:, :, j]
     return columns.reshape(-1, 2 * size).T
+
+
+class Objective(Protocol):
+    """A loss in nats, summed over ``n_samples`` samples, of one flat vector."""
+
+    n_samples: int
+    layout: Layout  # whose free entries the vector begins with
+
+    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def curvature(self, vector: np.ndarray) -> Curvature:
+        """The Hessian, or a Gauss-Newton approximation of it."""
+
+    def hessian_product(
+        self, vector: np.ndarray, direction: np.ndarray
+    ) -> np.ndarray: ...
+
+
+def information_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Axes, as columns, that diagonalise a curvature; and how curved each one is.
+
+    The curvature is first scaled to a unit diagonal, so that result has no units.
+    """
+    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
+    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    return scale[:, None] * vectors, values
+
+
+def finite_loss(objective: Objective, vector: np.ndarray) -> float:
+    loss, gradient = objective.value_and_gradient(vector)
+    return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf

@@ -27,6 +27,12 @@ def multiply(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right, axis=1)
 
 
+def sandwich(matrix: Array, covariance: Array) -> Array:
+    """``matrix @ covariance @ matrix.T``, exactly symmetric."""
+    product = multiply(multiply(matrix, covariance), matrix.T)
+    return (product + product.T) / 2
+
+
 def cholesky(covariance: Array) -> Array:
     """The lower factor; not finite unless the matrix is positive definite."""
     size = len(covariance)

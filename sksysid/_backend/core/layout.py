@@ -1,7 +1,7 @@
 """The free entries of a parameter tree, as one unconstrained vector."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,15 @@ Bounds = tuple[Params, Params]  # lower and upper, shaped like the parameters
 
 # The transforms cannot reach a bound, so a start on one moves inside by this share.
 _NUDGE = 1e-3
+
+
+class Entry(NamedTuple):
+    """A checked parameter, as four arrays of one shape."""
+
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    free: np.ndarray
 
 
 @jax.tree_util.register_dataclass

@@ -1,18 +1,33 @@
 """What the backend asks of a model, and how a model becomes an argument of ``jit``."""
 
 import copy
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.fingerprint import fingerprint
+from sksysid._backend.core.priors import weak_penalty
 
 Params = dict[str, Any]  # the values are arrays, or pytrees of arrays
 
 
+Shape = tuple[int | None, ...]  # None stands for any length
+
+
+class Call(NamedTuple):
+    """One function that the user wrote, so that an error can name it."""
+
+    name: str
+    function: Callable[..., Any]  # of (x, u, y, p)
+    shapes: list[Shape]  # those allowed, the usual one first
+
+
 class Model(Protocol):
-    """Densities and moments of one sample. `sksysid.models` documents the methods.
+    """What a model can do, beside the densities and moments that `Snapshot` calls.
 
     Every ``p`` holds ``initial_mean`` and ``initial_chol``, a normal prior on the
     first state. The length of the first gives the number of states.
@@ -21,43 +36,40 @@ class Model(Protocol):
     # Whether the noises are additive: the transition is then exactly normal, and the
     # measurement is normal or, if ``p`` holds ``log_dof``, Student t.
     _additive: bool
+    # Whether the fit sets the order and the units, and ``p`` holds a linear system.
+    _black_box: bool
+    _networks: tuple[str, ...]  # the keys of ``p`` that hold layers
+    _linear: bool  # whether it has the matrices A, B, C and D
 
-    def transition_logpdf(
-        self, x_next: Array, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array: ...
+    @property
+    def _exact(self) -> bool:
+        """Whether it is linear and Gaussian, so that a Kalman filter is exact."""
 
-    def measurement_logpdf(self, y: Array, x: Array, u: Array, p: Params) -> Array: ...
+    @property
+    def _closed_form(self) -> bool:
+        """Whether it is an exact black box, with no penalty of the user's."""
 
-    def prior_logpdf(self, x: Array, p: Params) -> Array: ...
+    def _during(self, step: Step, p: Params) -> Params:
+        """The parameters as the densities see them at one step."""
 
-    def transition_mean(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array: ...
-
-    def measurement_mean(self, x: Array, u: Array, p: Params) -> Array: ...
-
-    def transition_covariance(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array: ...
-
-    def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array: ...
-
-    def penalty(self, p: Params) -> Array | float: ...
+    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
+        """Everything that the user wrote."""
 
 
 @jax.tree_util.register_static
 class Snapshot:
-    """A snapshot of a model that ``jit`` takes as an ordinary, static argument.
+    """The backend's one way to a model, which ``jit`` takes as a static argument.
 
     Snapshots are equal when their models compute the same functions of ``p``, so
     starting values are left out. A later change to the model does not reach the
-    snapshot, which the compilation cache keeps.
+    snapshot, which the compilation cache keeps. ``priors`` are those of `weak_penalty`.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model = copy.copy(model)
+    def __init__(self, model: Model, priors: tuple[str, ...] = ()) -> None:
+        self.source: Any = copy.copy(model)
+        self._priors = priors
         settings = {k: v for k, v in vars(model).items() if k != "params"}
-        self._key = fingerprint([type(model), sorted(settings.items())])
+        self._key = fingerprint([type(model), sorted(settings.items()), priors])
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -69,6 +81,37 @@ class Snapshot:
         if self._key is not other._key and self._key == other._key:
             self._key = other._key  # jit compares on every call; the next is instant
         return self._key is other._key
+
+    def transition_logpdf(
+        self, x_next: Array, x: Array, step: Step, p: Params
+    ) -> Array:
+        return self.source.transition_logpdf(x_next, x, *self._moving(step, p))
+
+    def transition_mean(self, x: Array, step: Step, p: Params) -> Array:
+        return self.source.transition_mean(x, *self._moving(step, p))
+
+    def transition_covariance(self, x: Array, step: Step, p: Params) -> Array:
+        return self.source.transition_covariance(x, *self._moving(step, p))
+
+    def measurement_logpdf(self, y: Array, x: Array, step: Step, p: Params) -> Array:
+        return self.source.measurement_logpdf(y, x, *self._measuring(step, p))
+
+    def measurement_mean(self, x: Array, step: Step, p: Params) -> Array:
+        return self.source.measurement_mean(x, *self._measuring(step, p))
+
+    def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array:
+        return self.source.measurement_covariance(x, *self._measuring(step, p))
+
+    def penalty(self, p: Params, gain: Array | None = None) -> Array:
+        """The model's own, plus the weak priors. ``gain`` is a predictor's."""
+        own = jnp.asarray(self.source.penalty(p), dtype=float)
+        return own + weak_penalty(self._priors, p, gain)
+
+    def _moving(self, step: Step, p: Params) -> tuple[Array, Array, Params]:
+        return step.u, step.u_next, self.source._during(step, p)
+
+    def _measuring(self, step: Step, p: Params) -> tuple[Array, Params]:
+        return step.u, self.source._during(step, p)
 
 
 def count_states(p: Params) -> int:

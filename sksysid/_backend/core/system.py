@@ -1,8 +1,15 @@
-"""A linear Gaussian state-space model and its changes of coordinates."""
+"""A linear Gaussian state-space model in any basis, and as parameters."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+from sksysid._backend.core.densities import covariance_of, log_chol_of
+from sksysid._backend.core.model import Params
+
+# The least variance, for signals and states of unit size. Noise-free data end here.
+NOISE_FLOOR = 1e-12
+DYNAMICS = ("A", "B", "C", "D", "state_offset", "output_offset")
 
 
 class LinearSystem(NamedTuple):
@@ -63,3 +70,31 @@ def split_matrix(matrix: np.ndarray, n_states: int) -> dict[str, np.ndarray]:
         "state_offset": top[:, -1],
         "output_offset": bottom[:, -1],
     }
+
+
+def params_of(system: LinearSystem, dof: float | None = None) -> Params:
+    """``system`` has independent noises; ``dof`` makes the second a Student t."""
+    params = {name: getattr(system, name) for name in DYNAMICS}
+    params.update(
+        log_chol_Q=log_chol_of(system.Q),
+        log_chol_R=log_chol_of(system.R),
+        initial_mean=system.initial_mean,
+        initial_chol=np.linalg.cholesky(system.initial_cov),
+    )
+    return params if dof is None else {**params, "log_dof": np.log(dof)}
+
+
+def system_of(params: Params) -> LinearSystem:
+    return LinearSystem(
+        **{name: params[name] for name in DYNAMICS},
+        Q=_covariance(params, "Q"),
+        R=_covariance(params, "R"),
+        S=np.zeros(params["C"].T.shape),
+        initial_mean=params["initial_mean"],
+        initial_cov=params["initial_chol"] @ params["initial_chol"].T,
+    )
+
+
+def _covariance(params: Params, name: str) -> np.ndarray:
+    cov = covariance_of(params[f"log_chol_{name}"])
+    return cov + params.get(f"floor_{name}", 0.0) * np.eye(len(cov))

@@ -1,12 +1,11 @@
 """Between the user's channels and the independent unit-size ones that are fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.chart import NOISE_FLOOR
+from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem
 
 _REDUNDANT = 1e-10  # share of a channel's variance that the earlier ones leave
 
@@ -42,6 +41,18 @@ class Units:
         kept = np.append(kept_outputs, _independent(correlation[inputs, inputs]))
         return cls(centre, scale, kept, scale[outputs, None] * expansion)
 
+    @classmethod
+    def of_records(cls, records: list[Record], offset: bool = True) -> "Units":
+        """Complete rows show best how the outputs depend on each other."""
+        y = stacked(records).y
+        rows = np.vstack([np.hstack([r.y, r.u]) for r in interpolated(records)])
+        complete, n_outputs = y[~np.isnan(y).any(axis=1)], y.shape[1]
+        mean, cov = rows.mean(axis=0), _covariance(rows)
+        varies = np.ptp(rows[:, :n_outputs], axis=0) > 0
+        if len(complete) > 10 * n_outputs and np.ptp(complete, axis=0)[varies].all():
+            cov[:n_outputs, :n_outputs] = _covariance(complete)
+        return cls.of(mean, cov, n_outputs, offset)
+
     @property
     def n_outputs(self) -> int:
         return len(self.expansion)
@@ -67,7 +78,8 @@ class Units:
         return Record(np.ascontiguousarray(u), np.ascontiguousarray(y))
 
     def scaled_record(self, record: Record) -> Record:
-        return self.scaled_rows(np.hstack([record.y, record.u]))
+        scaled = self.scaled_rows(np.hstack([record.y, record.u]))
+        return replace(scaled, label=record.label)
 
     def scaled_system(self, system: LinearSystem) -> LinearSystem:
         y_centre, of_y, u_centre, _ = self._blocks()
@@ -113,6 +125,24 @@ class Units:
         """Outputs that were set aside get the least noise, so that R has an inverse."""
         outputs = slice(self.n_outputs)
         return NOISE_FLOOR * self.scale[outputs] ** 2 * ~self.kept[outputs]
+
+
+def interpolated(records: list[Record]) -> list[Record]:
+    """The records with their gaps filled, which is good enough for a start."""
+    typical = np.ma.median(np.ma.masked_invalid(stacked(records).y), axis=0).filled(0)
+
+    def filled(y: np.ndarray) -> np.ndarray:
+        result, time = np.tile(typical, (len(y), 1)), np.arange(len(y))
+        for channel, values in enumerate(y.T):
+            if (seen := ~np.isnan(values)).any():
+                result[:, channel] = np.interp(time, time[seen], values[seen])
+        return result
+
+    return [replace(record, y=filled(record.y)) for record in records]
+
+
+def _covariance(rows: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov((rows - rows[0]).T, ddof=0))
 
 
 def _independent(correlation: np.ndarray) -> np.ndarray:

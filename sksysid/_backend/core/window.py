@@ -1,69 +1,58 @@
-"""The convolution smoother: state means as a linear filter of outputs and inputs."""
+"""The convolution smoother's window, and what it does at the ends of a record."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
-
 
 class Kernel(NamedTuple):
-    """``mean[k] = bias + sum over j of taps[:, :, j] @ [y; u][k + j - M]``."""
+    """``mean[k] = bias + sum over j of taps[:, :, j] @ [y; u][k + j - M]``, scaled."""
 
-    taps: Any  # (n_states, n_outputs + n_inputs, 2 M + 1)
+    taps: Any  # (n_states, n_channels, 2 M + 1)
     bias: Any  # (n_states,)
 
 
-class Standardiser(NamedTuple):
-    """The mean and the spread of each channel of ``[y; u]``."""
-
-    centre: np.ndarray
-    scale: np.ndarray
+class Window(NamedTuple):
+    M: int
+    rules: list[str]  # each record's boundary
+    spans: list[range]  # the rows of each that the bound covers, perhaps none
+    mean: np.ndarray  # of each channel, which the rule "zeros" pads with
 
     @classmethod
-    def of(cls, records: list[Record]) -> "Standardiser":
-        signals = np.vstack([np.hstack([record.y, record.u]) for record in records])
-        centre, scale = np.nanmean(signals, axis=0), np.nanstd(signals, axis=0)
-        return cls(centre, np.where(scale > 1e-12 * np.abs(centre), scale, 1.0))
+    def of(
+        cls, lengths: list[int], M: int, boundary: str, mean: np.ndarray
+    ) -> "Window":
+        """The boundary "auto" pads only if margins would cost half the data."""
+        rules = [boundary] * len(lengths)
+        if boundary == "auto":
+            kept = sum(n - 2 * M for n in lengths if n >= 2 * M + 2)
+            cheap = 2 * kept >= sum(lengths)
+            rules = [
+                "margin" if cheap or n >= 4 * M else "extrapolate" for n in lengths
+            ]
+        spans = [
+            range(n) if rule != "margin" else range(M, n - M if n >= 2 * M + 2 else M)
+            for n, rule in zip(lengths, rules)
+        ]
+        if not any(spans):
+            raise ValueError(
+                f'boundary="margin" leaves out M={M} samples at each end, and the '
+                f"longest record has only {max(lengths)}. Lower M, or use "
+                'boundary="extrapolate".'
+            )
+        # Taps beyond the longest record see only padding, and add nothing.
+        return cls(min(M, max(lengths) - 1), rules, spans, mean)
 
-    def to_data_units(self, kernel: Kernel) -> Kernel:
-        """The kernel that gives the same means from signals as they were measured."""
-        taps = kernel.taps / self.scale[:, None]
-        return Kernel(taps, kernel.bias - taps.sum(axis=2) @ self.centre)
+    def padding(self, record: int, edge: np.ndarray) -> np.ndarray:
+        """The rows beyond one end of a record, whose outermost row is ``edge``."""
+        rule = self.rules[record]
+        count = 0 if rule == "margin" else self.M
+        return np.tile(self.mean if rule == "zeros" else edge, (count, 1))
 
-    def from_data_units(self, kernel: Kernel) -> Kernel:
-        bias = kernel.bias + kernel.taps.sum(axis=2) @ self.centre
-        return Kernel(kernel.taps * self.scale[:, None], bias)
-
-
-def choose_boundary(boundary: str, length: int, M: int) -> str:
-    """The rule for one record: the margin if it leaves half of the samples."""
-    if boundary == "auto":
-        return "margin" if length >= 4 * M else "extrapolate"
-    if boundary == "margin" and length < 2 * M + 2:
-        raise ValueError(
-            f'boundary="margin" leaves out M={M} samples at each end, and a record has '
-            f'only {length}. Lower M, or use boundary="extrapolate".'
-        )
-    return boundary
-
-
-def window_signals(
-    record: Record, standardiser: Standardiser, M: int, boundary: str
-) -> tuple[np.ndarray, Record]:
-    """Standardised ``[y; u]``, and the part of the record that the bound covers.
-
-    The signals have ``M`` more rows at each end than that part. The rule ``"zeros"``
-    pads the standardised signals, and so stands for each channel's mean.
-    """
-    signals = np.hstack([record.y, record.u])
-    signals = (signals - standardiser.centre) / standardiser.scale
-    boundary = choose_boundary(boundary, len(signals), M)
-    if boundary == "margin":
-        covered = slice(M, len(signals) - M)
-        return signals, Record(record.u[covered], record.y[covered])
-    mode: Any = "constant" if boundary == "zeros" else "edge"
-    return np.pad(signals, [(M, M), (0, 0)], mode), record
+    def padded(self, record: int, signals: np.ndarray) -> np.ndarray:
+        """A record's signals, with ``M`` rows on each side of those it covers."""
+        before, after = (self.padding(record, signals[end]) for end in (0, -1))
+        return np.vstack([before, signals, after])
 
 
 def design_matrix(signals: np.ndarray, M: int) -> np.ndarray:

@@ -1,12 +1,10 @@
 """What prediction errors tell about the parameters."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sksysid._backend.objectives.errors import PredictorObjective
 from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.objectives.problem import Task
+from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.predictor import (
     held_variables,
     make_objective,
@@ -15,14 +13,14 @@ from sksysid._backend.starts.predictor import (
 
 
 def predictor_information(
-    task: Task, predictor: Predictor, x0: np.ndarray, simulation: bool
+    problem: Problem, predictor: Predictor, x0: np.ndarray, simulation: bool
 ) -> np.ndarray:
-    """Information in the free entries of the task's layout, at its values.
+    """Information in the free entries of the problem's layout, at its values.
 
     The gain and the first states are eliminated. The rows of parameters that only
     describe the noise are zero.
     """
-    objective = make_objective(task, task.layout.unbounded())
+    objective = make_objective(problem, problem.layout.unbounded())
     vector = objective.pack(objective.layout.start(), predictor, x0)
     curvature, size = objective.curvature(vector), objective.layout.size
     held = held_variables(objective, simulation)
@@ -32,22 +30,22 @@ def predictor_information(
         own = curvature.corner[:size, :size]
     if simulation:
         own = _allow_for_colour(own, objective, vector)
-    information = np.zeros((task.layout.size, task.layout.size))
-    where = np.flatnonzero(np.isin(task.layout.index, objective.layout.index))
+    information = np.zeros((problem.layout.size, problem.layout.size))
+    where = np.flatnonzero(np.isin(problem.layout.index, objective.layout.index))
     information[np.ix_(where, where)] = own
     return information
 
 
-def structural_information(task: Task) -> np.ndarray:
+def structural_information(problem: Problem) -> np.ndarray:
     """The same, for the predictor of a Kalman filter.
 
     It involves no prior and no second derivatives, so it is singular wherever
     parameters can change without changing the outputs, at an optimum or not.
     """
-    task = replace(task, options=replace(task.options, init="auto"))
-    objective = make_objective(task, task.layout)
-    _, predictor, x0 = objective.unpack(starting_vector(task, objective, False))
-    return predictor_information(task, predictor, x0, False)
+    problem = problem.with_options(init="auto")
+    objective = make_objective(problem, problem.layout)
+    _, predictor, x0 = objective.unpack(starting_vector(problem, objective, False))
+    return predictor_information(problem, predictor, x0, False)
 
 
 def _allow_for_colour(
@@ -60,7 +58,7 @@ def _allow_for_colour(
     """
     width = max(1, round(objective.n_samples ** (2 / 3) / 2))
     variance = np.zeros_like(curvature)
-    for trajectory in objective.trajectories(vector)[1]:
+    for trajectory in objective.trajectories(vector):
         sums = np.cumsum(np.pad(trajectory.scores, [(width, width), (0, 0)]), axis=0)
         moving = sums[width:] - sums[:-width]
         variance += moving.T @ moving / width

@@ -5,14 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.excerpts import PILOT_ROWS, excerpt
+from sksysid._backend.core.layout import flatten
 from sksysid._backend.core.progress import progress
-from sksysid._backend.objectives.pieces import Reader
-from sksysid._backend.objectives.problem import Solution, Task
+from sksysid._backend.engines.memory import USUAL_BATCH
+from sksysid._backend.engines.prediction import minimise_errors
+from sksysid._backend.engines.variational import maximise_bound
+from sksysid._backend.objectives.bound_batches import refuse_gaps
+from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.adam import Schedule, Trainer, Training
 from sksysid._backend.solvers.adam_curvature import remaining_gain, whitening
 from sksysid._backend.solvers.adam_step import Method, Metric
-from sksysid._backend.solvers.solution import NOT_FINITE
-from sksysid._backend.starts.batches import Start, set_up
+from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._backend.solvers.verdict import NOT_FINITE
+from sksysid._backend.starts.batches import kalman_start, set_up
+from sksysid._backend.starts.noise_levels import fit_noise_levels
 
 
 class _Plan(NamedTuple):
@@ -28,10 +35,13 @@ class _Plan(NamedTuple):
 # Large steps wake the states that a null start leaves idle, but unsettle a predictor.
 _NULL_SMOOTHER = _Plan(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
 _NULL_PREDICTOR = _Plan(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
-_FROM_FIT = _Plan(batch_size=2048, n_steps=1000, rate=1e-2, decay=1e-3)
-_NETWORKS = _Plan(batch_size=2048, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0)
-LARGEST_DEFAULT_BATCH = _NETWORKS.batch_size
+_FROM_FIT = _Plan(batch_size=USUAL_BATCH, n_steps=1000, rate=1e-2, decay=1e-3)
+_NETWORKS = _Plan(
+    batch_size=USUAL_BATCH, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0
+)
 
+_PILOT_TOL = 1e-5
+_NOISE_SAMPLES = 2048
 _FEWEST_EPOCHS = 2
 _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
 _REFIT = 2  # the last stage's most epochs, for each that the held-out samples chose
@@ -39,43 +49,73 @@ _LEAST_TOL = 1e-3  # nats per sample; the noise of mini-batches hides less
 _LEVEL = 3e-2  # nats per sample, over the last tenth of a network's training
 
 
-def by_batches(options: Options) -> bool:
-    """Whether these settings need mini-batches, whatever the model."""
-    return options.optimizer == "adam" or bool(options.smoother_hidden)
+def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> Solution:
+    """Adam, helped by the Kalman filter of a linear part, or else by a pilot fit.
 
-
-def train(
-    task: Task,
-    readers: list[Reader],
-    start: Start | None,
-    networks: tuple[str, ...] = (),
-    held_share: float = 0.0,
-) -> tuple[Solution, float]:
-    """Fit from ``start``, or the null start. Give the best held-out loss too.
-
-    The task's records are an excerpt of ``readers``, and only set scales.
-    ``networks`` are the keys of the parameters that hold layers, which the task's
-    layout must leave out. The last ``held_share`` of each record decides when to stop,
-    and then joins the training for a short while.
+    The pilot is the start, unless that is the null one. It also supplies what Adam
+    does not: the curvature, and the noise model that prediction errors leave open.
     """
-    options, rng = task.options, np.random.default_rng(task.options.seed)
-    if options.optimizer not in ("auto", "adam"):
-        raise ValueError(
-            f"optimizer={options.optimizer!r} cannot train the network of "
-            'smoother_hidden. Use optimizer="auto" or "adam".'
+    model = problem.model.source
+    refuse_gaps(problem.variational and problem.has_gaps)
+    if problem.lags is not None and (model._exact or model._networks):
+        solution = _train(
+            problem, start if start.null else kalman_start(problem, start)
         )
-    neural = bool(networks or options.smoother_hidden)
+        if model._networks and solution.predictor and np.isfinite(solution.objective):
+            records = excerpt(problem.readers, _NOISE_SAMPLES)
+            solution.params = fit_noise_levels(problem.model, solution.params, records)
+        return solution
+
+    if start.null:
+        solution = _train(problem, start)
+        if not (
+            np.isfinite(solution.objective) and (information or solution.predictor)
+        ):
+            return solution
+        pilot = _pilot(problem.at(solution.params), information)
+        # Parameters that the errors do not depend on have not moved from their start.
+        layout, values = problem.layout, flatten(solution.params)
+        unread = values == flatten(layout.unpack(layout.start(), np))
+        solution.params = layout.unflatten(
+            np.where(unread, flatten(pilot.params), values)
+        )
+    else:
+        pilot = _pilot(problem, information)
+        solution = _train(problem.at(pilot.params), pilot)
+    if problem.family == "simulation":
+        solution.predictor = pilot.predictor
+    if pilot.information is not None:
+        solution.information = pilot.information * solution.n_samples / pilot.n_samples
+    return solution
+
+
+def _pilot(problem: Problem, information: bool) -> Solution:
+    """Newton's method on the first samples."""
+    n_rows = PILOT_ROWS + 2 * problem.options.M * problem.variational
+    pilot = problem.on(excerpt(problem.readers, n_rows)).with_options(
+        optimizer="newton", init="auto", max_iter=None, tol=_PILOT_TOL
+    )
+    refuse_gaps(pilot.variational and pilot.has_gaps)
+    return (maximise_bound if problem.variational else minimise_errors)(
+        pilot, information
+    )
+
+
+def _train(problem: Problem, start: Estimate) -> Solution:
+    """Any held-out samples decide when to stop, and then join for a while."""
+    options, rng = problem.options, np.random.default_rng(problem.options.seed)
+    neural = bool(problem.model.source._networks or options.smoother_hidden)
     plan = _NETWORKS if neural else _FROM_FIT
-    if start is None:
-        plan = _NULL_SMOOTHER if options.criterion == "convolution" else _NULL_PREDICTOR
-    size = options.batch_size or plan.batch_size
-    setup = set_up(task, readers, start, size, networks, rng)
+    if start.null:
+        plan = _NULL_SMOOTHER if problem.variational else _NULL_PREDICTOR
+    setup = set_up(problem, start, options.batch_size or plan.batch_size, rng)
     method = Method(rotate=neural and options.optimizer == "auto")
+    held_share = getattr(problem.model.source, "validation_fraction", 0.0)
     trainer = Trainer(setup.objective(held_share), method)
 
     first = trainer.measure(setup.variables)
     basis = setup.scale
-    if start is not None and np.isfinite(first.loss):
+    if not start.null and np.isfinite(first.loss):
         basis = whitening(trainer, first.variables, setup.scale)
     metric = Metric(plan.boost * basis, setup.state_scale)
     n_batches = len(trainer.pieces)
@@ -85,25 +125,28 @@ def train(
         run = trainer.run(first, metric, schedule, n_epochs, rng, report)
     reason = _verdict(trainer, run, metric, options, neural)
 
-    best, history, score = run.best, run.history, run.scores[-1]
+    best, history, held_out = run.best, run.history, None
     if trainer.validated:
+        held_out = run.scores[-1]
         rate = float(schedule(min(best.epoch, n_epochs // 4) * n_batches))
         n_epochs = min(_REFIT * best.epoch, max(n_epochs - best.epoch, n_epochs // 4))
         trainer = Trainer(setup.objective(0.0), method)
         schedule = _decay(rate, plan.decay, n_epochs * len(trainer.pieces))
         with progress(options.verbose, "all samples", n_epochs) as report:
             first = trainer.measure(best.variables)
-            best = trainer.run(first, metric, schedule, n_epochs, rng, report).best
+            last = trainer.run(first, metric, schedule, n_epochs, rng, report)
+        best, history = last.best, history[:-1] + last.history
 
-    solution = Solution(
+    return Solution(
         params=trainer.objective.parts.unpack(best.variables, np)[0],
-        state_means=[best.evaluation.state_mean[None]],
+        states=best.evaluation.state_mean[None],
         objective=-best.evaluation.loss,
         history=[-loss for loss in history],
+        n_samples=trainer.n_samples,
         stop_reason=reason,
+        held_out=held_out,
+        **trainer.objective.found(best.variables),
     )
-    trainer.objective.describe(best.variables, solution)
-    return solution, score
 
 
 def _schedule(options: Options, plan: _Plan, n_steps: int) -> Schedule:

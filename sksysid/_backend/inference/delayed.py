@@ -1,6 +1,6 @@
 """Dead time in front of any fitted model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class DelayedSystem:
     input_delay: np.ndarray
 
     def _delayed(self, record: Record) -> Record:
-        return Record(delay_inputs(record.u, self.input_delay), record.y)
+        return replace(record, u=delay_inputs(record.u, self.input_delay))
 
     def simulate(
         self,

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.chunks import map_rows, next_rows, scan_rows, take
+from sksysid._backend.core.chunks import map_rows, scan_rows, take
 from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.model import Model, Params, Snapshot
-from sksysid._backend.inference.measurement_update import Belief, condition, sandwich
+from sksysid._backend.core.contracts import Record, Step
+from sksysid._backend.core.densities import sandwich
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.inference.measurement_update import Belief, condition
 
 
 class Filtered(NamedTuple):
@@ -29,29 +31,29 @@ class StateMoments(NamedTuple):
 
     mean: np.ndarray  # (n_samples, n_states)
     covariance: np.ndarray  # (n_samples, n_states, n_states)
-    lagged: np.ndarray | None = None  # of x[k+1] with x[k]; one row less
+    lagged: np.ndarray  # of x[k+1] with x[k]; one row less
 
 
 def filter_record(
-    frozen: Snapshot, p: Params, record: Record, first: Belief
+    model: Snapshot, p: Params, record: Record, first: Belief
 ) -> Filtered:
-    inputs = record.u, next_rows(record.u), record.y
-    return scan_rows(partial(_filter_chunk, frozen, p), first, inputs)
+    inputs = record.steps(), record.y
+    return scan_rows(partial(_filter_chunk, model, p), first, inputs)
 
 
-def total_log_likelihood(frozen: Snapshot, p: Params, records: list[Record]) -> float:
+def total_log_likelihood(model: Snapshot, p: Params, records: list[Record]) -> float:
     """The filter's log-likelihood; minus infinity if it diverges."""
-    first = prior_belief(frozen, p)
-    runs = (filter_record(frozen, p, record, first) for record in records)
+    first = prior_belief(model, p)
+    runs = (filter_record(model, p, record, first) for record in records)
     total = float(sum(run.log_likelihood.sum() for run in runs))
     return total if np.isfinite(total) else -np.inf
 
 
 def smooth_record(
-    frozen: Snapshot, p: Params, record: Record, first: Belief
+    model: Snapshot, p: Params, record: Record, first: Belief
 ) -> StateMoments:
     """The Rauch-Tung-Striebel recursion on the filter's linearisation."""
-    before, after, flow, _ = filter_record(frozen, p, record, first)
+    before, after, flow, _ = filter_record(model, p, record, first)
     means, covariances = after.mean.copy(), after.covariance.copy()
     with np.errstate(all="ignore"):
         scale = (
@@ -69,62 +71,60 @@ def smooth_record(
         return StateMoments(means, covariances, covariances[1:] @ gains.swapaxes(1, 2))
 
 
-def postpone(frozen: Snapshot, p: Params, beliefs: Belief, u: np.ndarray) -> Belief:
+def postpone(model: Snapshot, p: Params, beliefs: Belief, steps: Step) -> Belief:
     """The beliefs about the same states, when each knows one sample less."""
-    ahead = map_rows(partial(_advance_chunk, frozen, p), (beliefs, u, next_rows(u)))
+    ahead = map_rows(partial(_advance_chunk, model, p), (beliefs, steps))
     pairs = zip(take(beliefs, slice(1)), take(ahead, slice(-1)))
     return Belief(*map(np.concatenate, pairs))
 
 
 def output_moments(
-    frozen: Snapshot, p: Params, beliefs: Belief, u: np.ndarray
+    model: Snapshot, p: Params, beliefs: Belief, steps: Step
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances of the measurements, by linearisation."""
-    return map_rows(partial(_output_chunk, frozen, p), (beliefs, u))
+    return map_rows(partial(_output_chunk, model, p), (beliefs, steps))
 
 
 def _advance(
-    model: Model, p: Params, belief: Belief, u: Array, u_next: Array
+    model: Snapshot, p: Params, belief: Belief, step: Step
 ) -> tuple[Belief, Array]:
     flow, mean = jax.jacfwd(
-        lambda x: (model.transition_mean(x, u, u_next, p),) * 2, has_aux=True
+        lambda x: (model.transition_mean(x, step, p),) * 2, has_aux=True
     )(belief.mean)
-    noise = model.transition_covariance(belief.mean, u, u_next, p)
+    noise = model.transition_covariance(belief.mean, step, p)
     return Belief(mean, sandwich(flow, belief.covariance) + noise), flow
 
 
 @compiled
-def _filter_chunk(frozen: Snapshot, p: Params, first: Belief, inputs: tuple) -> Any:
-    def step(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
-        u, u_next, y = sample
-        after, log_likelihood = condition(frozen.model, p, before, u, y)
-        ahead, flow = _advance(frozen.model, p, after, u, u_next)
+def _filter_chunk(model: Snapshot, p: Params, first: Belief, inputs: tuple) -> Any:
+    def advance(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
+        step, y = sample
+        after, log_likelihood = condition(model, p, before, step, y)
+        ahead, flow = _advance(model, p, after, step)
         return ahead, Filtered(before, after, flow, log_likelihood)
 
-    return jax.lax.scan(step, first, inputs)
+    return jax.lax.scan(advance, first, inputs)
 
 
 @compiled
-def _advance_chunk(frozen: Snapshot, p: Params, inputs: tuple) -> Belief:
-    return jax.vmap(partial(_advance, frozen.model, p))(*inputs)[0]
+def _advance_chunk(model: Snapshot, p: Params, inputs: tuple) -> Belief:
+    return jax.vmap(partial(_advance, model, p))(*inputs)[0]
 
 
 @compiled
-def _output_chunk(frozen: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Array]:
-    model = frozen.model
-
-    def moments(belief: Belief, u: Array) -> tuple[Array, Array]:
-        slope = jax.jacfwd(model.measurement_mean)(belief.mean, u, p)
-        noise = model.measurement_covariance(belief.mean, u, p)
+def _output_chunk(model: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Array]:
+    def moments(belief: Belief, step: Step) -> tuple[Array, Array]:
+        slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
+        noise = model.measurement_covariance(belief.mean, step, p)
         variance = jnp.diag(sandwich(slope, belief.covariance) + noise)
-        return model.measurement_mean(belief.mean, u, p), variance
+        return model.measurement_mean(belief.mean, step, p), variance
 
     return jax.vmap(moments)(*inputs)
 
 
-def prior_belief(frozen: Snapshot, p: Params) -> Belief:
+def prior_belief(model: Snapshot, p: Params) -> Belief:
     """The model's prior as a normal density; the wide default if it is flat."""
-    slope, curvature = map(np.asarray, _expand_prior(frozen, p))
+    slope, curvature = map(np.asarray, _expand_prior(model, p))
     mean, chol = p["initial_mean"], p["initial_chol"]
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(curvature))
@@ -134,8 +134,54 @@ def prior_belief(frozen: Snapshot, p: Params) -> Belief:
 
 
 @compiled
-def _expand_prior(frozen: Snapshot, p: Params) -> tuple[Array, Array]:
+def _expand_prior(model: Snapshot, p: Params) -> tuple[Array, Array]:
     def logpdf(x: Array) -> Array:
-        return jnp.asarray(frozen.model.prior_logpdf(x, p), dtype=float)
+        return jnp.asarray(model.source.prior_logpdf(x, p), dtype=float)
 
     return jax.grad(logpdf)(p["initial_mean"]), -jax.hessian(logpdf)(p["initial_mean"])
+
+
+class Linearisation(NamedTuple):
+    """The two means at one state, their Jacobians, and the noise covariances."""
+
+    x_next: Any
+    flow: Any
+    y: Any
+    slope: Any
+    process_noise: Any
+    measurement_noise: Any
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self[:4])
+
+
+def linearise(model: Snapshot, p: Params, x: np.ndarray, step: Step) -> Linearisation:
+    return Linearisation(*map(np.asarray, _linearise(model, p, x, step)))
+
+
+def linearised_system(
+    model: Snapshot, p: Params, x: np.ndarray, step: Step
+) -> LinearSystem:
+    """The linear model that agrees with any other near one state and input."""
+    x_next, A, y, C, Q, R = linearise(model, p, x, step)
+    B, D = map(np.nan_to_num, _input_slopes(model, p, x, step))
+    offsets = x_next - A @ x - B @ step.u, y - C @ x - D @ step.u
+    prior = p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T
+    return LinearSystem(A, B, C, D, Q, R, np.zeros(C.T.shape), *offsets, *prior)
+
+
+@compiled
+def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array, ...]:
+    means = model.transition_mean, model.measurement_mean
+    noises = model.transition_covariance, model.measurement_covariance
+    functions = [each for mean in means for each in (mean, jax.jacfwd(mean))]
+    return tuple(function(x, step, p) for function in (*functions, *noises))
+
+
+@compiled
+def _input_slopes(model: Snapshot, p: Params, x: Array, step: Step) -> Any:
+    def means(u: Array) -> tuple[Array, Array]:
+        held = step._replace(u=u, u_next=u)
+        return model.transition_mean(x, held, p), model.measurement_mean(x, held, p)
+
+    return jax.jacfwd(means)(step.u)

@@ -1,7 +1,6 @@
 """Simulation, prediction and smoothing with any fitted model."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.chunks import next_rows, scan_rows
-from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.chunks import scan_rows, take
+from sksysid._backend.core.compiler import compiled, double_precision
+from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Model, Params, Snapshot
 from sksysid._backend.inference.extended import (
@@ -30,12 +29,6 @@ from sksysid._backend.solvers.newton import minimize_newton
 _ANCHOR = 1e-6  # of the prior's precision
 
 
-@contextmanager
-def _double_precision() -> Iterator[None]:
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        yield
-
-
 class FilterSystem:
     """The ``System`` protocol by an extended Kalman filter.
 
@@ -43,9 +36,9 @@ class FilterSystem:
     """
 
     def __init__(self, model: Model, params: Params) -> None:
-        self.frozen, self.params = Snapshot(model), params
+        self.model, self.params = Snapshot(model), params
 
-    @_double_precision()
+    @double_precision()
     def simulate(
         self,
         u: np.ndarray,
@@ -53,51 +46,52 @@ class FilterSystem:
         u_past: np.ndarray | None = None,
         u_next: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        following = next_rows(u) if u_next is None else np.vstack([u[1:], u_next])
-        run = partial(_simulate_chunk, self.frozen, self.params)
-        y, states = scan_rows(run, np.asarray(x0, dtype=float), (u, following))
+        known = u if u_next is None else np.vstack([u, u_next])
+        steps = take(Record(known, known[:, :0]).steps(), slice(len(u)))
+        run = partial(_simulate_chunk, self.model, self.params)
+        y, states = scan_rows(run, np.asarray(x0, dtype=float), steps)
         return y, states[-1]
 
-    @_double_precision()
+    @double_precision()
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        frozen, p = self.frozen, self.params
+        model, p = self.model, self.params
         if x0 is None:
-            first = prior_belief(frozen, p)
+            first = prior_belief(model, p)
         else:
             first = Belief(np.asarray(x0, dtype=float), np.zeros((len(x0), len(x0))))
         if horizon >= len(record.y):
-            record, horizon = Record(record.u, np.full_like(record.y, np.nan)), 1
-        beliefs = filter_record(frozen, p, record, first).before
+            record, horizon = replace(record, y=np.full_like(record.y, np.nan)), 1
+        beliefs = filter_record(model, p, record, first).before
         for _ in range(horizon - 1):
-            beliefs = postpone(frozen, p, beliefs, record.u)
-        means, variances = output_moments(frozen, p, beliefs, record.u)
+            beliefs = postpone(model, p, beliefs, record.steps())
+        means, variances = output_moments(model, p, beliefs, record.steps())
         return means, np.sqrt(variances)
 
-    @_double_precision()
+    @double_precision()
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        first = prior_belief(self.frozen, self.params)
-        moments = smooth_record(self.frozen, self.params, record, first)
+        first = prior_belief(self.model, self.params)
+        moments = smooth_record(self.model, self.params, record, first)
         return moments.mean, moments.covariance
 
-    @_double_precision()
+    @double_precision()
     def log_likelihood(self, record: Record) -> float:
-        return total_log_likelihood(self.frozen, self.params, [record])
+        return total_log_likelihood(self.model, self.params, [record])
 
-    @_double_precision()
+    @double_precision()
     def initial_state(self, record: Record) -> np.ndarray:
         """Least squares from the smoother's estimate, in units of the outputs' noise.
 
         A very weak pull to that estimate settles the directions that these samples
         cannot see.
         """
-        frozen, p = self.frozen, self.params
-        prior = prior_belief(frozen, p)
-        smoothed = smooth_record(frozen, p, record, prior).mean[0]
+        model, p = self.model, self.params
+        prior = prior_belief(model, p)
+        smoothed = smooth_record(model, p, record, prior).mean[0]
         x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
         known = Belief(x0[None], np.zeros((1, len(x0), len(x0))))
-        variance = output_moments(frozen, p, known, record.u[:1])[1][0]
+        variance = output_moments(model, p, known, record.read(0, 1).steps())[1][0]
         # A sensor that was fitted as nearly exact must not drown the others.
         variance += np.nan_to_num(
             1e-6 * np.ma.masked_invalid(record.y).var(0).filled(0)
@@ -105,20 +99,19 @@ class FilterSystem:
 
         layout = Layout.of(p, jax.tree.map(np.zeros_like, p))
         anchor = x0, _ANCHOR * np.linalg.inv(prior.covariance)
-        objective = PredictorObjective(frozen, layout, [record], anchor)
+        objective = PredictorObjective(model, layout, [record], anchor)
         gain = np.zeros((len(x0), len(variance)))
         predictor = Predictor(gain, np.diag(np.log(variance) / 2), p.get("log_dof"))
         start = objective.pack(np.empty(0), predictor, x0)
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
-        return found.vector[objective.first_states]
+        return found.vector[objective.first_states[0]]
 
 
 @compiled
-def _simulate_chunk(frozen: Snapshot, p: Params, x0: Array, inputs: tuple) -> Any:
-    def step(x: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
-        u, u_next = sample
-        x_next = frozen.model.transition_mean(x, u, u_next, p)
-        return x_next, (frozen.model.measurement_mean(x, u, p), x_next)
+def _simulate_chunk(model: Snapshot, p: Params, x0: Array, steps: Step) -> Any:
+    def advance(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
+        x_next = model.transition_mean(x, step, p)
+        return x_next, (model.measurement_mean(x, step, p), x_next)
 
-    return jax.lax.scan(step, x0, inputs)
+    return jax.lax.scan(advance, x0, steps)

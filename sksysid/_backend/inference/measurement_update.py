@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import (
     cholesky,
     invert_chol,
     multiply,
     observed_logpdf,
     restrict,
+    sandwich,
 )
-from sksysid._backend.core.model import Model, Params
+from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.quadrature import make_rule
 
 _MIXTURE_GRID = np.linspace(-4.5, 2.0, 64)
@@ -29,20 +31,22 @@ class Belief(NamedTuple):
 
 
 def condition(
-    model: Model, p: Params, belief: Belief, u: Array, y: Array
+    model: Snapshot, p: Params, belief: Belief, step: Step, y: Array
 ) -> tuple[Belief, Array]:
     """The new belief, and the log-density of the observed channels under the old."""
-    if not model._additive:
+    if not model.source._additive:
         return jax.lax.cond(
             jnp.isnan(y).all(),
             lambda: (belief, jnp.zeros(())),
-            lambda: _laplace(model, p, belief, u, y),
+            lambda: _laplace(model, p, belief, step, y),
         )
     observed = ~jnp.isnan(y)
-    slope = jax.jacfwd(model.measurement_mean)(belief.mean, u, p)
+    slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
     slope = jnp.where(observed[:, None], slope, 0.0)
-    residual = jnp.where(observed, y - model.measurement_mean(belief.mean, u, p), 0.0)
-    noise = model.measurement_covariance(belief.mean, u, p)
+    residual = jnp.where(
+        observed, y - model.measurement_mean(belief.mean, step, p), 0.0
+    )
+    noise = model.measurement_covariance(belief.mean, step, p)
     if "log_dof" not in p:
         return _kalman(belief, slope, residual, observed, noise)
 
@@ -78,14 +82,8 @@ def _kalman(
     return updated, observed_logpdf(residual, observed, innovation)
 
 
-def sandwich(matrix: Array, covariance: Array) -> Array:
-    """``matrix @ covariance @ matrix.T``, exactly symmetric."""
-    product = multiply(multiply(matrix, covariance), matrix.T)
-    return (product + product.T) / 2
-
-
 def _laplace(
-    model: Model, p: Params, belief: Belief, u: Array, y: Array
+    model: Snapshot, p: Params, belief: Belief, step: Step, y: Array
 ) -> tuple[Belief, Array]:
     """Laplace's approximation, with the mean and the evidence refined by quadrature."""
     size = len(belief.mean)
@@ -93,7 +91,7 @@ def _laplace(
     chol = cholesky(belief.covariance + jnp.diag(jitter))
 
     def log_joint(z: Array) -> Array:
-        return model.measurement_logpdf(y, belief.mean + chol @ z, u, p) - z @ z / 2
+        return model.measurement_logpdf(y, belief.mean + chol @ z, step, p) - z @ z / 2
 
     def at(points: Array) -> Array:
         return jnp.nan_to_num(jax.vmap(log_joint)(points), nan=-jnp.inf)
@@ -105,8 +103,8 @@ def _laplace(
 
     def climb(_: Array, z: Array) -> Array:
         factor = axes(z)
-        step = factor @ (factor.T @ jax.grad(log_joint)(z))
-        candidates = z + _STEP_LENGTHS[:, None] * step
+        move = factor @ (factor.T @ jax.grad(log_joint)(z))
+        candidates = z + _STEP_LENGTHS[:, None] * move
         return candidates[jnp.argmax(at(candidates))]
 
     mode = jax.lax.fori_loop(0, _NEWTON_STEPS, climb, jnp.zeros(size))

@@ -1,20 +1,17 @@
 """Unconstrained local coordinates around a linear model."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from sksysid._backend.core.system import LinearSystem, split_matrix
+from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem, split_matrix
 from sksysid._backend.linear.algebra import matrix_power, symmetric
 from sksysid._backend.linear.predictor import (
     Gradient,
     LinearPredictor,
     steady_predictor,
 )
-
-# The least variance, for signals and states of unit size. Noise-free data end here.
-NOISE_FLOOR = 1e-12
 
 Noise = Literal["independent", "innovation", "output"]
 
@@ -23,13 +20,13 @@ class Structure(NamedTuple):
     """Which models are searched.
 
     The noise is independent ``w`` and ``v``, or an innovation with its gain, or
-    white noise of one variance at the outputs.
+    white noise with a variance for each output.
     """
 
     noise: Noise
     feedthrough: bool = True
     offset: bool = True
-    stable: bool = False
+    priors: tuple[str, ...] = ()  # the barriers that are in force
     dynamics: bool = True  # False holds the system matrix, and fits only the noise
 
 
@@ -47,7 +44,9 @@ def with_innovations(
     return system._replace(Q=symmetric(gain @ cov @ gain.T), S=gain @ cov, R=cov)
 
 
-def free_entries(system: LinearSystem, structure: Structure) -> np.ndarray:
+def free_entries(
+    system: LinearSystem, structure: Structure, pinned: bool = True
+) -> np.ndarray:
     """The entries of ``system.matrix`` to estimate, as a mask.
 
     A change of state basis alters the matrix but not the model, and would let a fit
@@ -59,6 +58,8 @@ def free_entries(system: LinearSystem, structure: Structure) -> np.ndarray:
         return free
     free[n_states:, n_states:-1] = structure.feedthrough
     free[:, -1] = structure.offset
+    if not pinned:
+        return free
     # x -> x + E [x; 1] changes the matrix by [I; 0] E [A B a; 0 0 1] - [A; C] E ...
     identity, n_columns = np.eye(matrix.shape[1]), n_states + structure.offset
     sources = [*range(n_states), -1][:n_columns]
@@ -84,10 +85,13 @@ class _SquareRoot:
     The best ``Q`` of a real plant often is one.
     """
 
-    def __init__(self, cov: np.ndarray) -> None:
+    def __init__(self, cov: np.ndarray, diagonal: bool = False) -> None:
         variances, self._axes = np.linalg.eigh(cov)
+        self._upper: Any = np.triu_indices(len(cov))
+        if diagonal:
+            variances, self._axes = np.diag(cov), np.eye(len(cov))
+            self._upper = np.diag_indices(len(cov))
         self.roots = np.sqrt(np.maximum(variances - NOISE_FLOOR, 1e-10 * NOISE_FLOOR))
-        self._upper = np.triu_indices(len(cov))
         self.size = len(self._upper[0])
 
     def _change(self, step: np.ndarray) -> np.ndarray:
@@ -122,7 +126,8 @@ class Chart:
     ) -> None:
         self.origin, self.noise = origin, structure.noise
         self.free = free_entries(origin, structure) if free is None else free
-        self._matrix, self._output_root = origin.matrix, _SquareRoot(origin.R)
+        self._matrix = origin.matrix
+        self._output_root = _SquareRoot(origin.R, diagonal=self.noise == "output")
         sizes = [self.free.sum(), 0, self._output_root.size]
         if self.noise == "independent":
             self._process_root = _SquareRoot(origin.Q)
@@ -130,8 +135,6 @@ class Chart:
         elif self.noise == "innovation":
             self._gain = predictor_of(origin, self.noise).gain
             sizes[1] = self._gain.size
-        else:
-            sizes[2] = 0
         ends = np.cumsum(sizes)
         self.size = int(ends[-1])
         self._parts = [slice(end - size, end) for end, size in zip(ends, sizes)]
@@ -141,9 +144,9 @@ class Chart:
         matrix = self._matrix.copy()
         matrix[self.free] += entries
         system = self.origin._replace(**split_matrix(matrix, len(self.origin.A)))
-        if self.noise == "output":
-            return system
         R = self._output_root.at(output_noise)
+        if self.noise == "output":
+            return system._replace(R=R)
         if self.noise == "independent":
             return system._replace(Q=self._process_root.at(state_noise), R=R)
         gain = self._gain + state_noise.reshape(self._gain.shape)
@@ -157,9 +160,9 @@ class Chart:
             parts.append(self._process_root.pull(by_Q, step[self._parts[1]]))
         elif self.noise == "innovation":
             parts.append(gradient.state_noise.reshape(*parts[0].shape[:-1], -1))
-        if self.noise != "output":
-            by_R = gradient.output_noise
-            parts.append(self._output_root.pull(by_R, step[self._parts[2]]))
+        parts.append(
+            self._output_root.pull(gradient.output_noise, step[self._parts[2]])
+        )
         return np.concatenate(parts, axis=-1)
 
     def add_bend(self, curvature: np.ndarray, gradient: Gradient, floor: float) -> None:
@@ -168,6 +171,6 @@ class Chart:
         if self.noise == "independent":
             by_Q = gradient.state_noise
             curvature[process, process] += self._process_root.bend(by_Q, floor)
-        if self.noise != "output":
-            by_R = gradient.output_noise
-            curvature[output, output] += self._output_root.bend(by_R, floor)
+        curvature[output, output] += self._output_root.bend(
+            gradient.output_noise, floor
+        )

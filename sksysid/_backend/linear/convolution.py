@@ -12,6 +12,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from sksysid._backend.core.curvature import Solver
 from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.window import Kernel, Window
 from sksysid._backend.linear.algebra import conjugate_gradients, inverse_factor
 from sksysid._backend.linear.kernel_equations import (
     Geometry,
@@ -23,19 +24,9 @@ from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import total
 from sksysid._backend.linear.moments import windows
 from sksysid._backend.linear.predictor import Gradient
-from sksysid._backend.linear.smoother_taps import smoother_taps
-from sksysid._backend.linear.steady_covariance import CovarianceCost
+from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
 
 _MAX_STEPS = 300
-
-
-def boundary_rules(lengths: list[int], M: int, boundary: str) -> list[str]:
-    """Each record's rule. "auto" pads only if margins would cost half the data."""
-    if boundary != "auto":
-        return [boundary] * len(lengths)
-    kept = sum(n - 2 * M for n in lengths if n >= 2 * M + 2)
-    affordable = 2 * kept >= sum(lengths)
-    return ["margin" if affordable or n >= 4 * M else "extrapolate" for n in lengths]
 
 
 class _Residuals(NamedTuple):
@@ -51,11 +42,10 @@ class _Residuals(NamedTuple):
 class ConvolutionBound:
     """Minus the ELBO as a function of the model alone."""
 
-    def __init__(
-        self, lags: LagData, M: int, rules: list[str], tol: float = 1e-10
-    ) -> None:
-        self._M, self._tol = M, tol
-        padded, width = lags.padded(rules, M), 2 * M + 1
+    def __init__(self, lags: LagData, window: Window, tol: float = 1e-10) -> None:
+        self._M = M = window.M
+        self._tol = tol
+        padded, width = lags.padded(window), 2 * M + 1
         stretches = [m for m in padded.moments if m.n_rows > width]
         self.n_records = len(stretches)
         self.n_samples = sum(m.n_rows - 2 * M for m in stretches)
@@ -93,10 +83,12 @@ class ConvolutionBound:
         covariance = self._of_covariance(system)
         return total([self.mean_cost(system, self._solve(system)), covariance])
 
-    def kernel(self, system: LinearSystem) -> tuple[np.ndarray, np.ndarray]:
-        """The best kernel, ``(n_states, n_channels, 2M + 1)``, and its bias."""
+    def kernel(self, system: LinearSystem) -> Kernel:
+        """The best one for a model."""
         flat = solve_triangular(self._root.T, self._solve(system).T).T
-        return flat[:, 1:].reshape(len(flat), -1, self._n_channels).mT, flat[:, 0]
+        return Kernel(
+            flat[:, 1:].reshape(len(flat), -1, self._n_channels).mT, flat[:, 0]
+        )
 
     def whitened(self, kernel: np.ndarray, bias: np.ndarray) -> np.ndarray:
         """A kernel and its bias in the form that ``mean_cost`` takes."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.priors import FORGETTING, PRIOR_NATS
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import powers
-from sksysid._backend.linear.chart import Noise, predictor_of
+from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.gaps import gappy_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import (
@@ -54,8 +55,8 @@ def likelihood_cost(records: list[Record], noise: Noise) -> Cost:
             gain.T @ (by.Q @ gain + by.S) + by.R,
         )
 
-    has_gaps = noise != "output" and any(np.isnan(y).any() for _, y in records)
-    return Cost(gappy if has_gaps else complete, sum(len(y) for _, y in records))
+    function = gappy if noise != "output" and has_gaps(records) else complete
+    return Cost(function, sum(map(len, records)))
 
 
 def steady_state_cost(records: list[Record]) -> Cost:
@@ -136,21 +137,23 @@ def with_lively_noise(cost: Cost) -> Cost:
     return Cost(function, cost.n_samples)
 
 
-def with_forgetting(cost: Cost, noise: Noise, nats: float) -> Cost:
-    """Add a barrier that keeps the predictor's poles off the unit circle."""
-
-    def function(system: LinearSystem) -> tuple[float, Gradient]:
-        predictor = predictor_of(system, noise)
-        barrier, by_closed = instability(predictor.closed_loop)
-        by_closed, n_states = nats * by_closed, len(by_closed)
-        by_matrix = np.zeros_like(predictor.matrix)
-        by_matrix[:, :n_states] = np.vstack([by_closed, -predictor.gain.T @ by_closed])
-        gradient = Gradient(by_matrix, -by_closed @ predictor.C.T, 0 * system.R)
-        if noise == "independent":
-            gradient = through_riccati(*steady_predictor(system), gradient)
-        return total([cost.function(system), (nats * barrier, gradient)])
-
-    return Cost(function, cost.n_samples)
+def prior_cost(system: LinearSystem, structure: Structure) -> tuple[float, Gradient]:
+    """The structure's barriers: `weak_penalty` in closed form."""
+    n_states, noise = len(system.A), structure.noise
+    noises = 0 * (system.Q if noise == "independent" else system.S), 0 * system.R
+    terms = [(0.0, Gradient(0 * system.matrix, *noises))]
+    for prior in structure.priors:
+        gain = predictor_of(system, noise).gain if prior == FORGETTING else 0 * system.S
+        value, by_loop = instability(system.A - gain @ system.C)
+        by_loop, by_matrix = PRIOR_NATS[prior] * by_loop, 0 * system.matrix
+        by_matrix[:, :n_states] = np.vstack([by_loop, -gain.T @ by_loop])
+        gradient = Gradient(by_matrix, *noises)
+        if prior == FORGETTING:
+            gradient = gradient._replace(state_noise=-by_loop @ system.C.T)
+            if noise == "independent":
+                gradient = through_riccati(*steady_predictor(system), gradient)
+        terms.append((PRIOR_NATS[prior] * value, gradient))
+    return total(terms)
 
 
 def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
@@ -161,3 +164,18 @@ def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
     resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
     value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
     return float(value), 2 * np.tensordot(poles, resolvents, 1).real.T
+
+
+def window_cost(lags: LagData, system: LinearSystem, noise: Noise) -> Cost | None:
+    """`moment_cost`, if the record is long and this model's predictor forgets."""
+    widest = lags.moments[0].max_lag + 1
+    if lags.is_short or noise == "output":
+        return None
+    try:
+        memory = predictor_memory(system, widest)
+    except np.linalg.LinAlgError:
+        return None
+    width = min(16 * -(-3 * memory // 32), widest)
+    if memory > widest or lags.n_windows(width) < 0.98 * lags.n_samples:
+        return None
+    return lags.remembered((width, noise), lambda: moment_cost(lags, width, noise))

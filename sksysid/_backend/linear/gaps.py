@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from sksysid._backend.core.chunks import padded_length
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import LOG_2PI
 from sksysid._backend.core.system import LinearSystem
 
 
-class _Step(NamedTuple):
+class _Filtered(NamedTuple):
     mean: jax.Array  # of the state, given earlier samples
     cov: jax.Array
     cost: jax.Array
@@ -22,10 +23,10 @@ class _Step(NamedTuple):
     information: jax.Array  # C' cov(e)^-1 C
 
 
-def _filter(system: Any, u: jax.Array, y: jax.Array, live: jax.Array) -> _Step:
+def _filter(system: Any, u: jax.Array, y: jax.Array, live: jax.Array) -> _Filtered:
     A, Q = system.A, system.Q
 
-    def step(belief: Any, sample: Any) -> tuple[Any, _Step]:
+    def step(belief: Any, sample: Any) -> tuple[Any, _Filtered]:
         (mean, cov), (u, y, live) = belief, sample
         # A missing channel becomes a unit-variance reading that sees no state.
         seen = ~jnp.isnan(y)
@@ -47,7 +48,7 @@ def _filter(system: Any, u: jax.Array, y: jax.Array, live: jax.Array) -> _Step:
         )
         # Padding must not run an unstable model on into overflow.
         following = jax.tree.map(partial(jnp.where, live), following, belief)
-        return following, _Step(
+        return following, _Filtered(
             mean, cov, cost, closed, white_C.T @ white, white_C.T @ white_C
         )
 
@@ -70,7 +71,7 @@ def _cost_and_gradient(system: Any, *record: jax.Array) -> jax.Array:
 def _smooth(system: Any, *record: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The adjoint form: it inverts no state covariance, so those may be singular."""
 
-    def step(later: Any, now: _Step) -> tuple[Any, Any]:
+    def step(later: Any, now: _Filtered) -> tuple[Any, Any]:
         score = now.score + now.closed_loop.T @ later[0]
         information = now.information + now.closed_loop.T @ later[1] @ now.closed_loop
         cov = now.cov - now.cov @ information @ now.cov
@@ -83,8 +84,7 @@ def _smooth(system: Any, *record: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _call(function: Any, system: LinearSystem, record: Record) -> Any:
     """Pad to one of a few lengths, so that compiled code is reused."""
     n_samples = len(record.y)
-    grain = max(256, 2 ** n_samples.bit_length() // 4)
-    padding = ((0, -n_samples % grain), (0, 0))
+    padding = ((0, padded_length(n_samples, 256, 2) - n_samples), (0, 0))
     u, y = np.pad(record.u, padding), np.pad(record.y, padding, constant_values=np.nan)
     with jax.enable_x64(True):
         result = function(system, u, y, np.arange(len(y)) < n_samples)

@@ -99,8 +99,6 @@ def information(
         index[:, :n_columns][chart.free],
         index[:n_states, n_columns:].ravel(),
     )
-    if chart.noise == "output":
-        return full[np.ix_(entries, entries)]
 
     # How the gain, and the whitened innovation covariance, follow the coordinates.
     whiten = inverse_factor(predictor.innovation_cov)

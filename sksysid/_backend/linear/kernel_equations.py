@@ -55,7 +55,7 @@ def smoothing_solver(system: LinearSystem, n_channels: int, width: int) -> Solve
     This needs no set-up. It is close on a long record, where a step in time does
     little more than move the whitened taps along.
     """
-    errors = error_process(system, system.C.T @ np.linalg.solve(system.R, system.C))
+    errors = error_process(system)
     leaps = [errors.transition]
     while 2 ** len(leaps) < width:
         leaps.append(leaps[-1] @ leaps[-1])

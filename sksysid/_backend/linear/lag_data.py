@@ -1,12 +1,14 @@
-"""The scaled data of a linear fit, as samples, as lag moments, or as both."""
+"""The scaled data of a linear fit, as lag moments and an excerpt."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.window import Window
 from sksysid._backend.linear.algebra import upper_factor
 from sksysid._backend.linear.moments import LagMoments, window_gram, windows
 
@@ -23,7 +25,7 @@ class LagData:
 
     excerpt: list[Record]
     moments: list[LagMoments]  # one for each record
-    records: list[Record] | None = None  # every sample, if they are in memory
+    _latest: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
     def n_inputs(self) -> int:
@@ -46,41 +48,38 @@ class LagData:
         """Whether the excerpt is all the data."""
         return self.n_excerpt == self.n_samples
 
-    @cached_property
-    def has_gaps(self) -> bool:
-        return any(np.isnan(y).any() for _, y in self.records or [])
+    @property
+    def mean(self) -> np.ndarray:
+        return (
+            np.sum([moments.sums for moments in self.moments], axis=0) / self.n_samples
+        )
+
+    def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """A cost that is dear to set up. Only the latest is kept, as they are large."""
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = build()
+        return self._latest[key]
 
     def n_windows(self, width: int) -> int:
         return sum(max(moments.n_rows - width + 1, 0) for moments in self.moments)
 
-    def padded(self, rules: list[str], n_rows: int) -> "LagData":
-        """Extend each record at both ends, by its own boundary rule."""
-
-        def ends(rule: str, first: np.ndarray, last: np.ndarray) -> list[np.ndarray]:
-            keep = float(rule == "extrapolate")
-            count = 0 if rule == "margin" else n_rows
-            return [np.tile(keep * row, (count, 1)) for row in (first, last)]
-
-        def extend(rule: str, rows: np.ndarray) -> np.ndarray:
-            before, after = ends(rule, rows[0], rows[-1])
-            return np.vstack([before, rows, after])
-
-        moments = []
-        for rule, middle in zip(rules, self.moments):
-            if rule != "margin" and n_rows:
-                before, after = (
-                    LagMoments.of(rows, middle.max_lag)
-                    for rows in ends(rule, middle.head[0], middle.tail[-1])
-                )
+    def padded(self, window: Window) -> "LagData":
+        """The records that a window covers, each extended by its boundary rule."""
+        moments, excerpt = [], []
+        for i, middle in enumerate(self.moments):
+            if not window.spans[i]:
+                continue
+            ends = [window.padding(i, row) for row in (middle.head[0], middle.tail[-1])]
+            if len(ends[0]):
+                before, after = (LagMoments.of(rows, middle.max_lag) for rows in ends)
                 middle = before.then(middle).then(after)
             moments.append(middle)
-        excerpt = self.excerpt
-        if self.is_short:
-            excerpt = [
-                Record(extend(rule, u), extend(rule, y))
-                for rule, (u, y) in zip(rules, excerpt)
-            ]
-        return replace(self, excerpt=excerpt, moments=moments, records=None)
+            if self.is_short:
+                u, y = self.excerpt[i]
+                y, u = np.hsplit(window.padded(i, np.hstack([y, u])), [y.shape[1]])
+                excerpt.append(Record(u, y))
+        return LagData(excerpt or [self.excerpt[0].read(0, 0)], moments)
 
     def window_factor(self, width: int) -> np.ndarray:
         """A lower factor of the Gram matrix of all windows of ``width`` samples.

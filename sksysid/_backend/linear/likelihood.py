@@ -5,7 +5,7 @@ the steady-state one plus a regression on the first state, so no cost here needs
 covariance recursion.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -90,12 +90,15 @@ def _squared_errors(
 
 
 def normalising_cost(
-    predictor: LinearPredictor, n_samples: int
+    predictor: LinearPredictor, n_samples: Any
 ) -> tuple[float, Gradient]:
-    """The part of the innovations' cost that the data do not enter."""
+    """The part of the innovations' cost that the data do not enter.
+
+    Independent outputs may each have their own number of samples.
+    """
     cov = predictor.innovation_cov
-    value = np.linalg.slogdet(cov)[1] + len(cov) * LOG_2PI
-    return n_samples * value / 2, Gradient(
+    logs = 2 * np.log(np.diag(np.linalg.cholesky(cov))) + LOG_2PI
+    return float(np.sum(n_samples * logs)) / 2, Gradient(
         np.zeros_like(predictor.matrix),
         np.zeros_like(predictor.gain),
         n_samples * np.linalg.inv(cov) / 2,
@@ -137,7 +140,8 @@ def prediction_cost(
     if has_feedback and spectral_radius(predictor.closed_loop) > 1 + 2 / n_samples:
         raise np.linalg.LinAlgError("the predictor is not stable")
     runs = run_records(predictor, records, mean, factor)
-    terms = [_misfit(predictor, runs), normalising_cost(predictor, n_samples)]
+    counts = sum(np.sum(~np.isnan(y), axis=0) for _, y in records)
+    terms = [_misfit(predictor, runs), normalising_cost(predictor, counts)]
     return total(
         terms + [_doubt(predictor, run, factor) for run in runs if has_feedback]
     )

@@ -1,21 +1,24 @@
-"""The best posterior covariance that is the same at every sample.
+"""The smoother in mid-record: its taps, and the best covariance for all samples.
 
-For a linear model it does not depend on the data. The steady-state and the
-convolution families share it, and differ only in their means.
+For a linear model neither depends on the data. The steady-state and the
+convolution families share the covariance, and differ only in their means.
 """
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from sksysid._backend.core.densities import LOG_2PI
 from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.window import Kernel
 from sksysid._backend.linear.algebra import (
     conjugate_gradients,
     inverse_factor,
     lyapunov,
     riccati,
+    spectral_radius,
     symmetric,
 )
 from sksysid._backend.linear.predictor import Gradient
@@ -30,8 +33,12 @@ class SteadyCovariance(NamedTuple):
     information: np.ndarray  # what the present and the future say about a state
 
 
-def error_process(system: LinearSystem, per_sample: np.ndarray) -> SteadyCovariance:
+def error_process(
+    system: LinearSystem, per_sample: np.ndarray | None = None
+) -> SteadyCovariance:
     """The smoother's error in mid-record, given each sample's information."""
+    if per_sample is None:
+        per_sample = system.C.T @ np.linalg.solve(system.R, system.C)
     information = riccati(system.A.T, system.Q, per_sample)
     factor = np.linalg.cholesky(system.Q)
     precision = np.eye(len(factor)) + factor.T @ information @ factor
@@ -153,3 +160,27 @@ class CovarianceCost:
     def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
         self._last = best_covariance(system, *self._counts, self._last)
         return covariance_cost(system, self._last, *self._counts)
+
+
+def smoother_taps(system: LinearSystem, M: int) -> Kernel:
+    """The Kalman smoother as a convolution."""
+    A, C, n_states = system.A, system.C, len(system.A)
+    n_fft = fft.next_fast_len(max(6 * M, 256), real=True)
+    z = np.exp(2j * np.pi * fft.rfftfreq(n_fft))[:, None, None]
+    dynamics = z * np.eye(n_states) - A
+    by_process = dynamics.conj().mT @ np.linalg.inv(system.Q)
+    by_output = np.linalg.solve(system.R, C).T
+    forcing = system.matrix[:, n_states:]
+    of_inputs = by_process @ forcing[:n_states] - by_output @ forcing[n_states:]
+    of_outputs = np.broadcast_to(by_output, (len(z), *by_output.shape))
+    response = np.linalg.solve(
+        by_process @ dynamics + by_output @ C,
+        np.concatenate([of_outputs, of_inputs], 2),
+    )
+    taps = fft.irfft(response[..., :-1], n_fft, axis=0)[M - np.arange(2 * M + 1)]
+    return Kernel(taps.transpose(1, 2, 0), response[0, :, -1].real)
+
+
+def smoother_decay(system: LinearSystem) -> float:
+    """The factor by which the slowest of those taps shrinks with each sample."""
+    return spectral_radius(error_process(system).transition)

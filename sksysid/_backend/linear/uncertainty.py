@@ -3,13 +3,14 @@
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.curvature import information_axes
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import matrix_power, propagate
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
+from sksysid._backend.linear.conversion import converted, with_output_noise
 from sksysid._backend.linear.information import information, sensitivities
 from sksysid._backend.linear.likelihood import run_records
 from sksysid._backend.linear.predictor import LinearPredictor
-from sksysid._backend.starts.linear import converted
 
 _MAX_SENSITIVITIES = 20_000_000
 
@@ -22,7 +23,7 @@ def matrix_deviations(
     The records stand for the ``n_samples`` of the fit. The entries that pin the
     state basis do not vary, which leaves every response's error as it is.
     """
-    innovation = structure._replace(noise="innovation", stable=False)
+    innovation = structure._replace(noise="innovation", priors=())
     chart = Chart(converted(system, innovation, n_samples), innovation)
     predictor = predictor_of(chart.origin, "innovation")
     if structure.noise == "output":
@@ -39,35 +40,34 @@ def matrix_deviations(
     return deviations
 
 
-def _inverse(curvature: np.ndarray) -> np.ndarray:
-    """Directions that the data do not determine get a huge variance, not none."""
-    scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-12)
-    scales = np.outer(scale, scale)
-    return matrix_power(curvature / scales, -1, 1e-13) / scales
-
-
 def _simulation_covariance(
     chart: Chart, noise: LinearPredictor, records: list[Record]
 ) -> np.ndarray:
     """The sandwich formula, as the free-run error is coloured by the noise model."""
     system, (n_states, n_outputs) = chart.origin, noise.gain.shape
-    variance = np.diag(noise.innovation_cov).mean()
-    free_run = LinearPredictor(
-        noise.matrix, 0 * noise.gain, variance * np.eye(n_outputs)
-    )
+    errors = with_output_noise(system, records).R
+    variances = np.diag(errors)
+    free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
     free = np.pad(chart.free, ((0, 0), (0, n_outputs))).ravel()
     limit = max(_MAX_SENSITIVITIES // (free.size * n_outputs), 100)
     records = [Record(u[:limit], y[:limit]) for u, y in records]
     factor = np.linalg.cholesky(system.initial_cov)
     bread, meat = np.zeros((2, free.sum(), free.sum()))
-    colour = np.linalg.cholesky(noise.innovation_cov / variance)
+    colour = np.linalg.cholesky(noise.innovation_cov)
     for run in run_records(free_run, records, system.initial_mean, factor):
         rows = sensitivities(free_run, run, factor)[:-n_states, free]
         bread += rows.T @ rows
         backwards = rows.reshape(-1, n_outputs, rows.shape[1]).mT[::-1]
+        backwards = backwards / np.sqrt(variances)
         weights = backwards.copy()
         weights[1:] += propagate(system.A.T, backwards @ system.C)[:-1] @ noise.gain
         weights = weights @ colour
         meat += np.tensordot(weights, weights, ((0, 2), (0, 2)))
     inverse = _inverse(bread)
     return sum(len(y) for _, y in records) * inverse @ meat @ inverse
+
+
+def _inverse(curvature: np.ndarray) -> np.ndarray:
+    """Directions that the data do not determine get a huge variance, not none."""
+    axes, values = information_axes(curvature + 1e-12 * np.eye(len(curvature)))
+    return axes / np.maximum(values, 1e-13) @ axes.T

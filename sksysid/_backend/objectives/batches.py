@@ -1,4 +1,4 @@
-"""What the mini-batch optimiser is given."""
+"""What the mini-batch optimiser is given: pieces of records, and their loss."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -7,11 +7,24 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from sksysid._backend.core.chunks import take
+from sksysid._backend.core.contracts import Reader, Step
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.networks import Layers
-from sksysid._backend.objectives.pieces import Piece
-from sksysid._backend.objectives.problem import Solution
+
+
+class Piece(NamedTuple):
+    """The contiguous samples of one mini-batch."""
+
+    record: int
+    start: int
+    stop: int
+    held_out: bool
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
 
 
 class Variables(NamedTuple):
@@ -25,7 +38,7 @@ class Variables(NamedTuple):
 class Parts(NamedTuple):
     """How `Variables` divide into the model's parameters and the objective's own."""
 
-    frozen: Snapshot
+    model: Snapshot
     model_layout: Layout
     own_layout: Layout
 
@@ -40,7 +53,8 @@ class Parts(NamedTuple):
         return p, own
 
     def penalty(self, variables: Variables) -> Array:
-        return jnp.asarray(self.frozen.model.penalty(self.unpack(variables)[0]), float)
+        p, own = self.unpack(variables)
+        return self.model.penalty(p, own.get("gain"))
 
 
 class Evaluation(NamedTuple):
@@ -64,11 +78,33 @@ class BatchObjective(Protocol):
     def evaluate(self, variables: Variables) -> Evaluation:
         """The exact loss. This comes before the first call of `batch`."""
 
-    def describe(self, variables: Variables, solution: Solution) -> None:
-        """Add the smoother or the predictor to a solution."""
+    def found(self, variables: Variables) -> dict[str, Any]:
+        """The smoother or the predictor, as fields of an estimate."""
 
 
 def per_sample(pieces: list[Piece], losses: list[Any], held_out: bool) -> float:
     chosen = [i for i, piece in enumerate(pieces) if piece.held_out == held_out]
     count = sum(pieces[i].length for i in chosen)
     return sum(float(losses[i]) for i in chosen) / max(count, 1)
+
+
+def cut(spans: list[range], size: int, held_share: float) -> list[Piece]:
+    """Pieces of at most ``size`` samples, in order. Each span's end is held out."""
+    pieces = []
+    for record, span in enumerate(spans):
+        split = span.stop - int(held_share * len(span))
+        for start, stop in (span.start, split), (split, span.stop):
+            # Equal lengths, since Adam would scale a remnant's noisy gradient up.
+            edges = np.linspace(start, stop, -((start - stop) // size) + 1).astype(int)
+            pieces += [
+                Piece(record, int(low), int(high), start == split)
+                for low, high in zip(edges, edges[1:])
+            ]
+    return pieces
+
+
+def read_padded(reader: Reader, rows: np.ndarray) -> tuple[Step, np.ndarray]:
+    """Steps and outputs by number. The first and last stand for those outside."""
+    rows = np.clip(rows, 0, len(reader) - 1)
+    record = reader.read(int(rows.min()), int(rows.max()) + 2)
+    return take((record.steps(), record.y), rows - rows.min())

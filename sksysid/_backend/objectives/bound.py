@@ -46,7 +46,7 @@ def _unpack_factors(packed: Any, n_states: int, xp: Any) -> tuple[Any, Any]:
 
 def _loss(shared: Array, pairs: Array, context: tuple) -> Array:
     """``pairs`` holds each term's own copy of the previous and the current locals."""
-    frozen, layout, rules, samples, penalised = context
+    model, layout, rules, samples, penalised = context
     p = layout.unpack(shared[: layout.size])
     n_states = count_states(p)
 
@@ -56,8 +56,8 @@ def _loss(shared: Array, pairs: Array, context: tuple) -> Array:
         return Posterior(local[:, :n_states], *_unpack_factors(packed, n_states, jnp))
 
     previous, current = map(posterior, jnp.split(pairs, 2, axis=1))
-    bound = sum_terms(frozen.model, p, previous, current, samples, rules)
-    return jnp.where(penalised, frozen.model.penalty(p), 0.0) - bound
+    bound = sum_terms(model, p, previous, current, samples, rules)
+    return jnp.where(penalised, model.penalty(p), 0.0) - bound
 
 
 _gradient = jax.grad(_loss, argnums=(0, 1))
@@ -97,20 +97,20 @@ class BoundObjective:
 
     def __init__(
         self,
-        frozen: Snapshot,
+        model: Snapshot,
         layout: Layout,
         records: list[Record],
         rules: Rules,
         time_varying: bool,
     ) -> None:
-        self.frozen, self.layout, self.rules = frozen, layout, rules
+        self.model, self.layout, self.rules = model, layout, rules
         self.time_varying = time_varying
         self.n_states = count_states(layout.unflatten(layout.values))
         n_factors = count_factors(self.n_states)
         self.n_shared = layout.size + (0 if time_varying else n_factors)
         self.n_local = self.n_states + (n_factors if time_varying else 0)
 
-        samples: Samples = concatenate([make_samples(*record) for record in records])
+        samples: Samples = concatenate([make_samples(record) for record in records])
         self.first = samples.first
         self.n_samples = len(self.first)
         self._chunks = []
@@ -204,7 +204,7 @@ class BoundObjective:
             (
                 shared,
                 local[neighbours].reshape(CHUNK, -1),
-                (self.frozen, self.layout, self.rules, samples, i == 0),
+                (self.model, self.layout, self.rules, samples, i == 0),
             )
             for i, (neighbours, samples) in enumerate(self._chunks)
         ]

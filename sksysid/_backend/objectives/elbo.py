@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.chunks import take
+from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.densities import (
     LOG_2PI,
     chol_from_log,
@@ -17,7 +17,7 @@ from sksysid._backend.core.densities import (
     log_determinant,
     multiply,
 )
-from sksysid._backend.core.model import Model, Params, Snapshot, count_states
+from sksysid._backend.core.model import Model, Params, Snapshot
 from sksysid._backend.core.quadrature import Rule, make_rule
 from sksysid._backend.objectives.posterior import Posterior, marginal_chol
 
@@ -30,10 +30,10 @@ class Rules(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Samples with their predecessors' inputs. Each field has a row for each."""
+    """Samples with the steps that led to them. Each field has a row for each."""
 
-    u_previous: Any
-    u: Any
+    before: Step
+    now: Step
     y: Any  # a row that is missing altogether holds a stand-in
     measured: Any  # whether any channel was observed
     first: Any  # whether the sample starts a record, and so has the prior
@@ -51,39 +51,23 @@ def make_rules(
     return Rules(make_rule(name, n_states, n_points, seed), pair)
 
 
-def make_samples(u: Any, y: Any, xp: Any = np) -> Samples:
-    """The samples of one record, as arrays of the module ``xp``."""
-    measured = ~xp.isnan(y).all(axis=1)
+def make_samples(record: Record) -> Samples:
+    y, steps, rows = record.y, record.steps(), np.arange(len(record))
+    measured = ~np.isnan(y).all(axis=1)
     # A term of weight zero must still be finite, so it borrows a real measurement.
-    stand_in = xp.where(measured.any(), y[xp.argmax(measured)], 0.0)
-    return Samples(
-        u_previous=xp.concatenate([u[:1], u[:-1]]),
-        u=u,
-        y=xp.where(measured[:, None], y, stand_in),
-        measured=measured,
-        first=xp.arange(len(y)) == 0,
-        weight=xp.ones(len(y)),
-    )
+    y = np.where(measured[:, None], y, y[measured.argmax()] if measured.any() else 0.0)
+    before = take(steps, np.maximum(rows - 1, 0))
+    return Samples(before, steps, y, measured, rows == 0, np.ones(len(y)))
 
 
 def elbo(
-    model: Model,
-    p: Params,
-    posterior: Posterior,
-    u: Array,
-    y: Array,
-    rules: Rules,
-    mask: Array | None = None,
-    prior: Array | bool = True,
+    model: Snapshot, p: Params, posterior: Posterior, samples: Samples, rules: Rules
 ) -> Array:
     """The bound on ``log p(y)`` of contiguous samples, with all constants.
 
-    ``mask`` is false for padding, whose rows must repeat real ones. Without
-    ``prior`` the first sample only serves as the predecessor of the second, so the
+    A first sample of weight zero only serves as the predecessor of the second, so the
     bounds of segments that overlap by one sample add up to that of the record.
     """
-    samples = make_samples(u, y, jnp)
-    weight = jnp.where(samples.first, prior, True) * (1.0 if mask is None else mask)
 
     def delay(rows: Array) -> Array:
         return jnp.concatenate([rows[:1], rows[:-1]])
@@ -91,37 +75,11 @@ def elbo(
     previous = posterior._replace(mean=delay(posterior.mean))
     if posterior.time_varying:
         previous = Posterior(*map(delay, posterior))
-    samples = samples._replace(weight=weight)
     return sum_terms(model, p, previous, posterior, samples, rules)
 
 
-def evaluate_elbo(
-    model: Model,
-    p: Params,
-    posteriors: list[Posterior],
-    records: list[Record],
-    rules: Rules | None = None,
-) -> float:
-    """The total bound of whole records, from NumPy arrays."""
-    rules = rules or make_rules(model, count_states(p))
-    frozen = Snapshot(model)
-    with jax.enable_x64(True):
-        return sum(
-            float(_compiled_elbo(frozen, p, posterior, record, rules))
-            for posterior, record in zip(posteriors, records, strict=True)
-        )
-
-
-@compiled
-def _compiled_elbo(
-    frozen: Snapshot, p: Params, posterior: Posterior, record: Record, rules: Rules
-) -> Array:
-    u, y = map(jnp.asarray, record)
-    return elbo(frozen.model, p, posterior, u, y, rules)
-
-
 def sum_terms(
-    model: Model,
+    model: Snapshot,
     p: Params,
     previous: Posterior,
     current: Posterior,
@@ -138,7 +96,7 @@ def sum_terms(
 
 
 def _term(
-    model: Model,
+    model: Snapshot,
     p: Params,
     rules: Rules,
     previous: Posterior,
@@ -152,8 +110,8 @@ def _term(
     def expect(logpdf: Any) -> Array:
         return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
 
-    measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.u, p))
-    prior = expect(lambda x: model.prior_logpdf(x, p))
+    measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.now, p))
+    prior = expect(lambda x: model.source.prior_logpdf(x, p))
     transition = _expected_transition(model, p, rules, previous, current, sample)
     entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
         sample.first,
@@ -168,7 +126,7 @@ def _term(
 
 
 def _expected_transition(
-    model: Model,
+    model: Snapshot,
     p: Params,
     rules: Rules,
     previous: Posterior,
@@ -177,20 +135,19 @@ def _expected_transition(
 ) -> Array:
     chol = marginal_chol(previous.log_conditional, previous.cross)
     conditional = chol_from_log(current.log_conditional)
-    inputs = sample.u_previous, sample.u
-    n_states = len(chol)
+    step, n_states = sample.before, len(chol)
 
     def at_node(node: Array) -> Array:
         x = previous.mean + multiply(chol, node[:n_states])
         x_next = current.mean + multiply(current.cross, node[:n_states])
         if rules.pair is not None:
             x_next += multiply(conditional, node[n_states:])
-            return model.transition_logpdf(x_next, x, *inputs, p)
+            return model.transition_logpdf(x_next, x, step, p)
         # A normal log-density is quadratic in x_next, so its expectation given x is
         # known, and the quadrature has half the dimensions.
-        noise_chol = cholesky(model.transition_covariance(x, *inputs, p))
+        noise_chol = cholesky(model.transition_covariance(x, step, p))
         whiten = invert_chol(noise_chol)
-        residual = multiply(whiten, x_next - model.transition_mean(x, *inputs, p))
+        residual = multiply(whiten, x_next - model.transition_mean(x, step, p))
         distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, conditional) ** 2)
         return -(distance + n_states * LOG_2PI) / 2 - log_determinant(noise_chol)
 

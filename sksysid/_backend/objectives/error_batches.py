@@ -5,6 +5,7 @@ latest pass over the whole record had there. The lead lets it forget what has go
 stale in that state, and gives the gradient the recent past.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,30 +14,31 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from sksysid._backend.core.chunks import padded_length
 from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Reader, Step
 from sksysid._backend.core.model import Params
-from sksysid._backend.objectives.batches import Evaluation, Parts, Variables, per_sample
-from sksysid._backend.objectives.pieces import (
+from sksysid._backend.objectives.batches import (
+    Evaluation,
+    Parts,
     Piece,
-    Reader,
+    Variables,
     cut,
-    padded_length,
+    per_sample,
     read_padded,
 )
 from sksysid._backend.objectives.predictor import Predictor, error_loss, run_predictor
-from sksysid._backend.objectives.problem import Solution
 
 _SHORTEST_RUN = 64
 
 
 class _Batch(NamedTuple):
-    """All fields but the last have a row for each run."""
+    """Each field has a row for each run."""
 
-    inputs: tuple  # as for `run_predictor`
+    rows: tuple[Step, Any]  # as for `run_predictor`
     scored: Any
     stored: Any  # the first state, as of the latest pass
     opening: Any  # whether the run begins with its record
-    record: Any
 
 
 def _unpack(
@@ -48,27 +50,26 @@ def _unpack(
 
 def _loss(parts: Parts, variables: Variables, batch: _Batch) -> Array:
     p, predictor = _unpack(parts, variables)
-    x0 = variables.first_states[batch.record]
+    x0 = variables.first_states[batch.rows[0].record[:, 0]]
     starts = jnp.where(batch.opening[:, None], x0, batch.stored)
-    _, (_, errors) = jax.vmap(Partial(run_predictor, parts.frozen.model, p, predictor))(
-        starts, batch.inputs
-    )
-    observed = ~jnp.isnan(batch.inputs[2]) & batch.scored[..., None]
-    rows = -1, errors.shape[-1]
-    return error_loss(predictor, errors.reshape(rows), observed.reshape(rows))
+    run = partial(run_predictor, parts.model, p, predictor)
+    _, (_, errors) = jax.vmap(run)(starts, batch.rows)
+    errors = errors._replace(observed=errors.observed & batch.scored[..., None])
+    return jax.vmap(partial(error_loss, predictor))(errors).sum()
 
 
 @compiled
-def _advance(parts: Parts, variables: Variables, x: Array, inputs: tuple) -> Any:
+def _advance(parts: Parts, variables: Variables, x: Array, rows: tuple) -> Any:
     p, predictor = _unpack(parts, variables)
-    x, (states, errors) = run_predictor(parts.frozen.model, p, predictor, x, inputs)
-    observed = ~jnp.isnan(inputs[2]) & inputs[3][:, None]
-    squares = jnp.stack([jnp.sum(errors**2, axis=0), observed.sum(axis=0)])
-    return x, states, error_loss(predictor, errors, observed), squares
+    x, (states, errors) = run_predictor(parts.model, p, predictor, x, rows)
+    squares = jnp.stack(
+        [jnp.sum(errors.values**2, axis=0), errors.observed.sum(axis=0)]
+    )
+    return x, states, error_loss(predictor, errors), squares
 
 
 class ErrorBatches:
-    """The loss of the constant-gain predictor. With no gain it is a simulation."""
+    """The loss of the predictor. With no gain it is a simulation."""
 
     def __init__(
         self,
@@ -91,17 +92,17 @@ class ErrorBatches:
     def batch(self, piece: Piece) -> _Batch:
         rows = piece.start + self._runs + self._steps
         scored = (self._steps >= 0) & (rows < piece.stop)
-        inputs, stored = self._inputs(piece, rows), self._stored[piece]
-        return _Batch(inputs, scored, stored, rows[:, 0] <= 0, np.int64(piece.record))
+        stored = self._stored[piece]
+        return _Batch(self._read(piece, rows), scored, stored, rows[:, 0] <= 0)
 
     def evaluate(self, variables: Variables) -> Evaluation:
         losses, stored, state_sum, held_squares = [], {}, 0.0, []
         for piece in self.pieces:
+            rows = self._read(piece, piece.start + np.arange(self._n_rows))
             if piece.start == 0:
-                x = np.asarray(variables.first_states)[piece.record]
+                x = np.asarray(variables.first_states)[rows[0].record[0]]
                 recent = np.tile(x, (self._lead, 1))
-            inputs = self._inputs(piece, piece.start + np.arange(self._n_rows))
-            results = _advance(*self.loss.args, variables, x, inputs)
+            results = _advance(*self.loss.args, variables, x, rows)
             x, states, part, squares = map(np.asarray, results)
             states = np.vstack([recent, states])
             stored[piece] = states[self._runs[:, 0]]
@@ -119,14 +120,14 @@ class ErrorBatches:
             # smaller spread that it has on the training samples.
             total, count = np.sum(held_squares, axis=0)
             held_out = np.sum(np.log(total[count > 0] / count[count > 0] + 1e-300)) / 2
-        n_samples = sum(map(len, self._readers))
-        return Evaluation(loss, float(held_out), np.divide(state_sum, n_samples))
+        state_mean = np.divide(state_sum, sum(map(len, self._readers)))
+        n_states = len(self.found(variables)["predictor"].gain)
+        return Evaluation(loss, float(held_out), state_mean[:n_states])
 
-    def describe(self, variables: Variables, solution: Solution) -> None:
-        solution.predictor = _unpack(self.parts, variables, np)[1]
+    def found(self, variables: Variables) -> dict[str, Any]:
+        return {"predictor": _unpack(self.parts, variables, np)[1]}
 
-    def _inputs(self, piece: Piece, rows: np.ndarray) -> tuple:
-        extended = np.concatenate([rows, rows[..., -1:] + 1], axis=-1)
-        u, y = read_padded(self._readers[piece.record], extended)
+    def _read(self, piece: Piece, rows: np.ndarray) -> tuple[Step, np.ndarray]:
+        steps, y = read_padded(self._readers[piece.record], rows)
         real = (rows >= 0) & (rows < piece.stop)
-        return u[..., :-1, :], u[..., 1:, :], y[..., :-1, :], real
+        return steps._replace(duration=steps.duration * real), y

@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.chunks import CHUNK, chunk_rows, concatenate, next_rows, take
+from sksysid._backend.core.chunks import CHUNK, chunk_rows, concatenate, take
 from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params, Snapshot, count_states
 from sksysid._backend.objectives.predictor import (
     Predictor,
     error_loss,
-    error_precision,
+    prior_state,
     run_predictor,
+    weigh,
 )
 
 
@@ -53,64 +54,66 @@ def _unpack(
 
 @compiled
 def _sweep(
-    frozen: Snapshot, layout: Layout, shared: Array, carry: tuple, inputs: tuple
+    model: Snapshot, layout: Layout, shared: Array, carry: tuple, rows: tuple
 ) -> Any:
     """One chunk. The carry is the state, and its derivative by ``[shared, x0]``."""
     x, sensitivity = carry
-    _, _, y, real = inputs
-    observed = ~jnp.isnan(y) & real[:, None]
-    n_shared, n_outputs = len(shared), y.shape[1]
+    n_shared, n_outputs = len(shared), rows[1].shape[1]
 
     def run(move: Array) -> Any:
         p, predictor = _unpack(layout, shared + move[:n_shared], n_outputs, jnp)
         x_end, (states, errors) = run_predictor(
-            frozen.model, p, predictor, x + sensitivity @ move, inputs
+            model, p, predictor, x + sensitivity @ move, rows
         )
-        results = x_end, errors, error_loss(predictor, errors, observed)
-        return results, (*results, states, predictor)
+        loss = error_loss(predictor, errors)
+        return (x_end, errors.values, loss), (x_end, errors, loss, states, predictor)
 
-    derivatives, values = jax.jacfwd(run, has_aux=True)(jnp.zeros(n_shared + len(x)))
+    derivatives, values = jax.jacfwd(run, has_aux=True)(jnp.zeros(sensitivity.shape[1]))
     sensitivity_end, jacobian, gradient = derivatives
     x_end, errors, loss, states, predictor = values
 
-    precision = jax.vmap(error_precision, (None, 0, 0))(predictor, errors, observed)
+    precision = jax.vmap(weigh, (None, 0))(predictor, errors)[1]
     curvature = jnp.einsum("kim,kij,kjn->mn", jacobian, precision, jacobian)
     noise = slice(layout.size + predictor.gain.size, n_shared)
 
     def noise_loss(at: Array) -> Array:
-        moved = _unpack_noise(predictor.gain, at, predictor.floor)
-        return error_loss(moved, errors, observed)
+        return error_loss(_unpack_noise(predictor.gain, at, predictor.floor), errors)
 
     curvature = curvature.at[noise, noise].add(jax.hessian(noise_loss)(shared[noise]))
     scores = jnp.einsum(
-        "kim,kij,kj->km", jacobian[..., : layout.size], precision, errors
+        "kim,kij,kj->km", jacobian[..., : layout.size], precision, errors.values
     )
-    rows = Trajectory(states, errors, scores)
-    return (x_end, sensitivity_end), (loss, gradient, curvature, rows)
+    trajectory = Trajectory(states[:, : len(predictor.gain)], errors.values, scores)
+    return (x_end, sensitivity_end), (loss, gradient, curvature, trajectory)
 
 
 @compiled
-def _penalty(frozen: Snapshot, layout: Layout, theta: Array) -> tuple[Array, ...]:
-    def penalty(at: Array) -> Array:
-        return jnp.asarray(frozen.model.penalty(layout.unpack(at)), dtype=float)
+def _penalty(model: Snapshot, layout: Layout, shared: Array, gain: Array) -> Any:
+    """``gain`` only gives the shape of the one in ``shared``."""
 
-    return penalty(theta), jax.grad(penalty)(theta), jax.hessian(penalty)(theta)
+    def penalty(at: Array) -> Array:
+        p, predictor = _unpack(layout, at, gain.shape[1], jnp)
+        return model.penalty(p, predictor.gain)
+
+    return penalty(shared), jax.grad(penalty)(shared), jax.hessian(penalty)(shared)
 
 
 class PredictorObjective:
     """The loss over some records. Its curvature is that of Gauss and Newton.
 
-    ``anchor`` is an optional mean and precision matrix of the first states.
+    ``anchor`` is an optional mean and precision matrix of the first states. With
+    ``exact``, a Kalman filter starts from their prior, and they are no variables.
     """
 
     def __init__(
         self,
-        frozen: Snapshot,
+        model: Snapshot,
         layout: Layout,
         records: list[Record],
         anchor: tuple[np.ndarray, np.ndarray] | None = None,
+        exact: bool = False,
     ) -> None:
-        self.frozen, self.layout, self.anchor = frozen, layout, anchor
+        self.model, self.layout, self.anchor = model, layout, anchor
         p = layout.unflatten(layout.values)
         self.n_states, self.n_outputs = count_states(p), records[0].y.shape[1]
         self.lengths = [len(record.y) for record in records]
@@ -121,26 +124,28 @@ class PredictorObjective:
         self.theta = np.arange(layout.size)
         self.gain = np.arange(layout.size, end)
         self.noise = np.arange(end, self.n_shared)
-        self.first_states = self.n_shared + np.arange(len(records) * self.n_states)
+        self._prior = prior_state(p) if exact else None
+        own = np.arange(0 if exact else len(records) * self.n_states)
+        self.first_states = self.n_shared + own.reshape(len(records), -1)
 
-        self._chunks = [
-            [
-                jax.device_put(
-                    (*take((u, next_rows(u), y), rows), np.arange(CHUNK) < n)
-                )
-                for rows, n in chunk_rows(len(y))
-            ]
-            for u, y in records
-        ]
+        def chunks(record: Record) -> Iterator[tuple[Step, np.ndarray]]:
+            whole = record.steps(), record.y
+            for rows, count in chunk_rows(len(record)):
+                steps, y = take(whole, rows)
+                real = np.arange(CHUNK) < count
+                yield steps._replace(duration=steps.duration * real), y
+
+        self._chunks = [jax.device_put(list(chunks(record))) for record in records]
         self._latest: tuple | None = None
 
     def pack(self, theta: np.ndarray, predictor: Predictor, x0: Any) -> np.ndarray:
+        x0 = np.ravel(x0)[: self.first_states.size]
         parts = [theta, *jax.tree.leaves(predictor[:3]), x0]
         return np.concatenate([np.ravel(part) for part in parts])
 
     def unpack(self, vector: np.ndarray) -> tuple[Params, Predictor, np.ndarray]:
         p, predictor = _unpack(self.layout, vector[: self.n_shared], self.n_outputs, np)
-        return p, predictor, vector[self.n_shared :].reshape(-1, self.n_states)
+        return p, predictor, vector[self.first_states]
 
     def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         loss, gradient, _ = self._expand(vector)
@@ -152,23 +157,21 @@ class PredictorObjective:
     def hessian_product(self, vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self._expand(vector)[2] @ direction
 
-    def trajectories(self, vector: np.ndarray) -> tuple[float, list[Trajectory]]:
-        """The negative log-likelihood, with no penalty, and each record's rows."""
-        loss, trajectories = 0.0, []
-        for length, (_, results) in zip(self.lengths, self._sweeps(vector)):
-            losses, _, _, rows = zip(*results)
-            loss += sum(map(float, losses))
-            trajectories.append(take(concatenate(list(rows)), slice(length)))
-        return loss, trajectories
+    def trajectories(self, vector: np.ndarray) -> list[Trajectory]:
+        return [
+            take(concatenate([rows for *_, rows in results]), slice(length))
+            for length, (_, results) in zip(self.lengths, self._sweeps(vector))
+        ]
 
     def _sweeps(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, list]]:
         """For each record, where its first state is, and the results of its chunks."""
-        shared, n_states = vector[: self.n_shared], self.n_states
-        for own, chunks in zip(self.first_states.reshape(-1, n_states), self._chunks):
-            carry = vector[own], np.eye(n_states, len(shared) + n_states, len(shared))
+        shared = vector[: self.n_shared]
+        for own, chunks in zip(self.first_states, self._chunks):
+            x0 = vector[own] if self._prior is None else self._prior
+            carry = x0, np.eye(len(x0), len(shared) + len(own), len(shared))
             results = []
             for chunk in chunks:
-                carry, result = _sweep(self.frozen, self.layout, shared, carry, chunk)
+                carry, result = _sweep(self.model, self.layout, shared, carry, chunk)
                 results.append(result)
             yield own, results
 
@@ -176,11 +179,12 @@ class PredictorObjective:
         if self._latest is not None and np.array_equal(self._latest[0], vector):
             return self._latest[1]
         gradient, curvature = np.zeros(len(vector)), np.zeros((len(vector),) * 2)
-        loss, theta = 0.0, self.theta
-        if len(theta):
-            penalty = _penalty(self.frozen, self.layout, vector[theta])
+        loss, shared = 0.0, slice(self.n_shared)
+        if self.layout.size:
+            gain = vector[self.gain].reshape(self.n_states, -1)
+            penalty = _penalty(self.model, self.layout, vector[shared], gain)
             loss = float(penalty[0])
-            gradient[theta], curvature[np.ix_(theta, theta)] = penalty[1:]
+            gradient[shared], curvature[shared, shared] = penalty[1:]
         for own, results in self._sweeps(vector):
             where = np.concatenate([np.arange(self.n_shared), own])
             for part, slope, block, _ in results:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from sksysid._backend.core.curvature import Curvature
-from sksysid._backend.core.window import Kernel
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.window import Kernel, design_matrix
 from sksysid._backend.objectives.bound import BoundObjective
 from sksysid._backend.objectives.posterior import Posterior
+from sksysid._backend.objectives.problem import Problem
 
 
 class Features:
@@ -15,19 +17,27 @@ class Features:
     exactly so. The basis removes both the ill-conditioning and the redundant taps.
     """
 
-    def __init__(self, design: np.ndarray) -> None:
+    def __init__(self, problem: Problem) -> None:
+        self._M = (window := problem.window).M
+        design = np.vstack(
+            [
+                design_matrix(window.padded(i, problem.signals(record)), window.M)
+                for i, record in enumerate(problem.records)
+                if window.spans[i]
+            ]
+        )
         energies, directions = np.linalg.eigh(design.T @ design)
         kept = energies > 1e-13 * energies[-1]
         self._to_taps = directions[:, kept] / np.sqrt(energies[kept])
         self.basis = design @ self._to_taps
 
-    def kernel(self, means: np.ndarray, M: int) -> Kernel:
+    def kernel(self, means: np.ndarray) -> Kernel:
         """The smallest kernel whose means are closest to these."""
         weights = self._to_taps @ np.linalg.solve(
             self.basis.T @ self.basis, self.basis.T @ means
         )
         return Kernel(
-            weights[:-1].T.reshape(means.shape[1], -1, 2 * M + 1), weights[-1]
+            weights[:-1].T.reshape(means.shape[1], -1, 2 * self._M + 1), weights[-1]
         )
 
 
@@ -41,6 +51,9 @@ class KernelObjective:
     def __init__(self, steady: BoundObjective, basis: np.ndarray) -> None:
         self.steady, self.basis = steady, basis
         self.n_samples, self.layout = steady.n_samples, steady.layout
+
+    def with_layout(self, layout: Layout) -> "KernelObjective":
+        return KernelObjective(self.steady.with_layout(layout), self.basis)
 
     def pack(self, theta: np.ndarray, posteriors: list[Posterior]) -> np.ndarray:
         """The vector whose means are closest to those of the posteriors."""

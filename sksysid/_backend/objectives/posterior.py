@@ -47,10 +47,9 @@ def marginal_chol(log_conditional: Array, cross: Array) -> Array:
 
 
 def marginal_covariances(posterior: Posterior) -> np.ndarray:
-    """Covariance of every state, of shape (n_samples, n_states, n_states)."""
+    """Covariance of every state of a time-varying posterior."""
     cross = posterior.cross
-    total = covariance_of(posterior.log_conditional) + cross @ cross.swapaxes(-1, -2)
-    return np.broadcast_to(total, (len(posterior.mean), *total.shape[-2:]))
+    return covariance_of(posterior.log_conditional) + cross @ cross.mT
 
 
 def from_moments(

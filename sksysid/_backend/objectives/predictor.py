@@ -1,19 +1,23 @@
-"""The constant-gain predictor of the prediction-error method.
+"""The predictor of the prediction-error method.
 
 ::
 
-    e[k]   = y[k] - measurement_mean(x[k], u[k])
-    x[k+1] = transition_mean(x[k] + gain e[k], u[k], u[k+1])
+    e[k]   = y[k] - measurement_mean(x[k])
+    x[k+1] = transition_mean(x[k] + gain e[k])
 
 A missing channel has no error and corrects nothing. With no gain this is a simulation.
+A linear model's state may be followed by its covariance, flattened. The predictor is
+then the Kalman filter of these equations, which has this gain while the state is known.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import (
     cholesky,
     floored_covariance,
@@ -21,8 +25,9 @@ from sksysid._backend.core.densities import (
     multiply,
     observed_logpdf,
     restrict,
+    sandwich,
 )
-from sksysid._backend.core.model import Model, Params
+from sksysid._backend.core.model import Params, Snapshot
 
 
 class Predictor(NamedTuple):
@@ -33,48 +38,76 @@ class Predictor(NamedTuple):
     log_dof: Any = None
     floor: Any = None  # (n_outputs,), constant variances added to that matrix
 
+    @property
+    def scale(self) -> Array:
+        return floored_covariance(self.log_chol, self.floor)
 
-def error_precision(predictor: Predictor, error: Array, observed: Array) -> Array:
-    """Weights of one error in iteratively reweighted least squares."""
-    return _weigh(predictor, error, observed)[1]
+
+class Errors(NamedTuple):
+    """Of one sample, or with a row for each."""
+
+    values: Any
+    observed: Any
+    doubt: Any = None  # the covariance that an uncertain state adds
 
 
-def _weigh(predictor: Predictor, error: Array, observed: Array) -> tuple[Array, Array]:
-    """How far an error is trusted, 1 unless it is an outlier, and its precision."""
-    scale = floored_covariance(predictor.log_chol, predictor.floor)
-    whiten = invert_chol(cholesky(restrict(scale, observed)))
+def prior_state(p: Params) -> np.ndarray:
+    """The first state of the Kalman filter."""
+    return np.append(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
+
+
+def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
+    """How far a sample is trusted, 1 unless it is an outlier, and its precision."""
+    whiten = invert_chol(cholesky(restrict(_scale(predictor, errors), errors.observed)))
     trust = jnp.ones(())
     if predictor.log_dof is not None:
-        dof, distance = jnp.exp(predictor.log_dof), multiply(whiten, error) ** 2
-        trust = (dof + observed.sum()) / (dof + distance.sum())
+        dof, white = jnp.exp(predictor.log_dof), multiply(whiten, errors.values)
+        trust = (dof + errors.observed.sum()) / (dof + jnp.sum(white**2))
     return trust, trust * multiply(whiten.T, whiten)
 
 
 def run_predictor(
-    model: Model, p: Params, predictor: Predictor, x0: Array, inputs: tuple
-) -> tuple[Array, tuple[Array, Array]]:
-    """The state after the rows ``(u, u_next, y, mask)``, and their states and errors.
+    model: Snapshot, p: Params, predictor: Predictor, first: Array, rows: tuple
+) -> tuple[Array, tuple[Array, Errors]]:
+    """The state after the rows of steps and outputs, and their states and errors."""
+    n_states = len(predictor.gain)
 
-    The state stands still where ``mask`` is false.
-    """
+    def advance(state: Array, row: tuple[Step, Array]) -> tuple[Array, Any]:
+        (step, y), x = row, state[:n_states]
+        observed = ~jnp.isnan(y) & (step.duration > 0)
+        error = jnp.nan_to_num(y) - model.measurement_mean(x, step, p)
+        errors, cov = Errors(jnp.where(observed, error, 0), observed), state[n_states:]
+        gain = predictor.gain
+        if len(cov):
+            errors, gain, cov = _filter(p, predictor, errors, cov.reshape(n_states, -1))
+        corrected = x + weigh(predictor, errors)[0] * multiply(gain, errors.values)
+        following = jnp.append(model.transition_mean(corrected, step, p), cov)
+        return jnp.where(step.duration > 0, following, state), (state, errors)
 
-    def step(x: Array, sample: tuple) -> tuple[Array, tuple[Array, Array]]:
-        u, u_next, y, real = sample
-        observed = ~jnp.isnan(y) & real
-        error = jnp.where(
-            observed, jnp.nan_to_num(y) - model.measurement_mean(x, u, p), 0
-        )
-        trust, _ = _weigh(predictor, error, observed)
-        corrected = x + trust * multiply(predictor.gain, error)
-        x_next = model.transition_mean(corrected, u, u_next, p)
-        return jnp.where(real, x_next, x), (x, error)
-
-    return jax.lax.scan(step, x0, inputs)
+    return jax.lax.scan(advance, first, rows)
 
 
-def error_loss(predictor: Predictor, errors: Array, observed: Array) -> Array:
+def error_loss(predictor: Predictor, errors: Errors) -> Array:
     """Negative log-likelihood of rows of errors."""
-    scale = floored_covariance(predictor.log_chol, predictor.floor)
     dof = None if predictor.log_dof is None else jnp.exp(predictor.log_dof)
-    logpdf = jax.vmap(observed_logpdf, (0, 0, None, None))
-    return -jnp.sum(logpdf(errors, observed, scale, dof))
+
+    def logpdf(row: Errors) -> Array:
+        return observed_logpdf(row.values, row.observed, _scale(predictor, row), dof)
+
+    return -jnp.sum(jax.vmap(logpdf)(errors))
+
+
+def _scale(predictor: Predictor, errors: Errors) -> Array:
+    return predictor.scale + (0.0 if errors.doubt is None else errors.doubt)
+
+
+def _filter(
+    p: Params, predictor: Predictor, errors: Errors, cov: Array
+) -> tuple[Errors, Array, Array]:
+    """The errors with their doubt, this sample's gain, and the next covariance."""
+    errors = errors._replace(doubt=sandwich(p["C"], cov))
+    across = multiply(cov, p["C"].T) + multiply(predictor.gain, predictor.scale)
+    gain = multiply(across * errors.observed, weigh(predictor, errors)[1])
+    left = sandwich(jnp.eye(len(cov)) - multiply(gain, p["C"]), cov)
+    left += sandwich(predictor.gain - gain, predictor.scale)
+    return errors, gain, sandwich(p["A"], left)

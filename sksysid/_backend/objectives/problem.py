@@ -1,83 +1,110 @@
-"""What the solvers of any model are given, and what they return."""
+"""One fit as every engine sees it: the model, the data, and what is optimised."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.contracts import Criterion, Options, Reader, Record, stacked
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params, Snapshot
-from sksysid._backend.core.progress import progress
-from sksysid._backend.core.window import Kernel
-from sksysid._backend.inference.extended import StateMoments
-from sksysid._backend.objectives.posterior import Posterior
-from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.solvers.newton import minimize_newton
-from sksysid._backend.solvers.solution import Minimum, Objective, Proposal
-from sksysid._backend.solvers.trust_constr import minimize_trust_constr
+from sksysid._backend.core.units import Units
+from sksysid._backend.core.window import Window
+from sksysid._backend.linear.chart import Noise, Structure
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.objectives.elbo import Rules, make_rules
 
-_MAX_ITER = {"newton": 300, "trust-constr": 5000}
-
-
-class ModelObjective(Objective, Protocol):
-    """An objective whose vector begins with the free entries of a layout."""
-
-    layout: Layout
+_VARIATIONAL = ("time-varying", "steady-state", "convolution")
+_NOISE_OF: dict[str, Noise] = {"prediction": "innovation", "simulation": "output"}
 
 
 @dataclass(frozen=True)
-class Task:
-    """One run of a solver, from one start."""
+class Problem:
+    """A black box is fitted in its ``units``, with its inputs already delayed.
 
-    frozen: Snapshot
-    layout: Layout  # holds the starting values
-    records: list[Record]
+    A grey box is fitted in the user's units. A stream has ``lags``, but no readers.
+    """
+
+    model: Snapshot
     options: Options
-    states: list[StateMoments] | None = None  # a guess for each record
+    readers: list[Reader]
+    units: Units
+    observed: np.ndarray  # the share of each output's samples
+    lags: LagData | None = None  # of a black box
+    priors: tuple[str, ...] = ()  # the weak ones that are in force
+    bare_layout: Layout | None = None  # a black box has none until it has a start
+
+    @property
+    def layout(self) -> Layout:
+        """Which parameters are free, their bounds, and their starting values."""
+        assert self.bare_layout is not None
+        return self.bare_layout
 
     @property
     def params(self) -> Params:
         return self.layout.unflatten(self.layout.values)
 
-    def minimize(
-        self,
-        objective: ModelObjective,
-        start: np.ndarray,
-        held: np.ndarray | None = None,
-        proposal: Proposal | None = None,
-    ) -> Minimum:
-        """Run the optimiser that the options name."""
-        options = self.options
-        name = "newton" if options.optimizer == "auto" else options.optimizer
-        max_iter = options.max_iter or _MAX_ITER[name]
-        with progress(options.verbose, f"{options.criterion}, {name}") as report:
-            settings = objective, start, max_iter, options.tol, report, held
-            if name == "newton":
-                logarithms = np.flatnonzero(objective.layout.bounded)
-                return minimize_newton(*settings, logarithms, proposal)
-            return minimize_trust_constr(*settings)
-
-
-@dataclass
-class Solution:
-    """The result, in NumPy. Objectives are log-densities per covered sample."""
-
-    params: Params
-    state_means: list[np.ndarray]  # of each record's covered samples
-    objective: float  # the bound or the predictor's log-likelihood, with no penalty
-    history: list[float]  # with the penalty: at the start, then at each iteration
-    stop_reason: str  # empty if converged
-    posteriors: list[Posterior] | None = None  # variational objectives
-    kernel: Kernel | None = None  # in the units of the records
-    predictor: Predictor | None = None  # prediction-error objectives
-    information: np.ndarray | None = None  # curvature in the layout's free entries
-    cautions: list[str] = field(default_factory=list)
+    @cached_property
+    def records(self) -> list[Record]:
+        return [reader.read() for reader in self.readers]
 
     @property
-    def converged(self) -> bool:
-        return not self.stop_reason
+    def lengths(self) -> list[int]:
+        if self.readers or self.lags is None:
+            return [len(reader) for reader in self.readers]
+        return [moments.n_rows for moments in self.lags.moments]
 
     @property
-    def n_iter(self) -> int:
-        return max(1, len(self.history) - 1)
+    def has_gaps(self) -> bool:
+        return bool((self.observed < 1).any())
+
+    @property
+    def variational(self) -> bool:
+        return self.options.criterion in _VARIATIONAL
+
+    @property
+    def family(self) -> Criterion:
+        """A gap widens the posterior around it, which shared factors cannot express."""
+        gaps = self.variational and self.has_gaps
+        return "time-varying" if gaps else self.options.criterion
+
+    @property
+    def exact_errors(self) -> bool:
+        """Whether the errors are a Kalman filter's, not those of a constant gain.
+
+        That integrates the first state out, and bridges gaps exactly.
+        """
+        black_box = self.lags is not None
+        return black_box and self.model.source._exact and self.family == "prediction"
+
+    @property
+    def structure(self) -> Structure:
+        """The linear systems that a black box, or its linear part, ranges over."""
+        model, noise = self.model.source, _NOISE_OF.get(self.family, "independent")
+        return Structure(noise, model.feedthrough, model.offset, self.priors)
+
+    @cached_property
+    def window(self) -> Window:
+        mean = np.zeros(self.units.kept.sum()) if self.lags is None else self.lags.mean
+        return Window.of(self.lengths, self.options.M, self.options.boundary, mean)
+
+    def signals(self, record: Record) -> np.ndarray:
+        """``[y; u]`` in ``units``, which is what a kernel filters."""
+        u, y = self.units.scaled_record(record) if self.lags is None else record
+        return np.hstack([y, u])
+
+    def rules(self, n_states: int) -> Rules:
+        settings = self.options.quadrature, self.options.n_points, self.options.seed
+        return make_rules(self.model.source, n_states, *settings)
+
+    def at(self, params: Params) -> "Problem":
+        return replace(self, bare_layout=self.layout.at(params))
+
+    def on(self, records: list[Record]) -> "Problem":
+        """The same problem on a part of the data."""
+        observed = np.mean(~np.isnan(stacked(records).y), axis=0)
+        return replace(self, readers=[*records], observed=observed)
+
+    def with_options(self, **changes: Any) -> "Problem":
+        return replace(self, options=replace(self.options, **changes))

@@ -13,9 +13,9 @@ from sksysid._backend.objectives.batches import (
     BatchObjective,
     Evaluation,
     Parts,
+    Piece,
     Variables,
 )
-from sksysid._backend.objectives.pieces import Piece
 from sksysid._backend.solvers.adam_step import (
     Method,
     Metric,

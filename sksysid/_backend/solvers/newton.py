@@ -1,19 +1,19 @@
 """Newton's method, damped as by Levenberg and Marquardt."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.curvature import Curvature
+from sksysid._backend.core.curvature import Curvature, Objective
 from sksysid._backend.core.progress import Report, silent
-from sksysid._backend.solvers.solution import (
+from sksysid._backend.solvers.verdict import (
     NOT_FINITE,
     OUT_OF_ITERATIONS,
-    STALLED,
     Minimum,
-    Objective,
-    Proposal,
+    damping_scale,
+    verdict,
 )
 
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-15, 1e-3, 1e12
@@ -24,7 +24,9 @@ _PATIENCE = 3  # successive steps of negligible gain that end the search
 # A variance whose estimate is zero is approached ever more slowly, while the other
 # parameters stand still. This many steps with this many tolerances end it too.
 _CRAWL_STEPS, _CRAWL_GAIN = 10, 1e3
-_STALL_NATS = 1.0  # a gain still promised at the end, above which it is no optimum
+
+# Maps a vector to one that may well be better, or to None.
+Proposal = Callable[[np.ndarray], np.ndarray | None]
 
 
 class _Point(NamedTuple):
@@ -40,23 +42,17 @@ def minimize_newton(
     tol: float,
     report: Report = silent,
     held: np.ndarray | None = None,
-    logarithms: np.ndarray | None = None,
     proposal: Proposal | None = None,
 ) -> Minimum:
     """Minimise until steps lower the loss per sample by less than ``tol``.
 
-    ``held`` lists dense variables that keep their values. ``logarithms`` lists those
-    that take short steps, since a long one would strand them where the loss is flat.
+    ``held`` lists dense variables that keep their values. Bounded parameters take
+    short steps, since a long one would strand them where the loss is flat.
     ``proposal`` gets a chance to repair steps that fall short of their promise.
     """
-    none, negligible = np.empty(0, int), tol * objective.n_samples
-    search = _Search(
-        objective,
-        negligible,
-        none if held is None else held,
-        none if logarithms is None else logarithms,
-        proposal,
-    )
+    negligible = tol * objective.n_samples
+    held = np.empty(0, int) if held is None else held
+    search = _Search(objective, negligible, held, proposal)
     point = search.evaluate(start)
     history = [point.loss]
     if point.loss == np.inf:
@@ -66,7 +62,8 @@ def minimize_newton(
         history.append(point.loss)
         report(-point.loss / objective.n_samples)
         if point is previous or _has_settled(history, negligible):
-            return Minimum(point.vector, history, search.verdict(previous))
+            last = search.curvature, previous.gradient, objective.n_samples
+            return Minimum(point.vector, history, verdict(*last, tol, search.blocked))
     return Minimum(point.vector, history, OUT_OF_ITERATIONS.format(max_iter))
 
 
@@ -90,10 +87,10 @@ class _Search:
     objective: Objective
     negligible: float
     held: np.ndarray
-    logarithms: np.ndarray
     proposal: Proposal | None
 
     def __post_init__(self) -> None:
+        self.logarithms = np.flatnonzero(self.objective.layout.bounded)
         self.damping = _FIRST_DAMPING
         self.blocked = False  # whether values that are not finite cut the step short
         self.undamped = False  # whether less damping would not change the last trial
@@ -113,9 +110,8 @@ class _Search:
         self.blocked = not self.curvature.is_finite()
         if self.blocked:
             return point
-        least = 1e-3 * point.gradient**2 / self.objective.n_samples
-        self.scale = np.maximum(np.abs(self.curvature.diagonal()), least)
-        self.scale[self.scale == 0] = 1.0
+        n_samples = self.objective.n_samples
+        self.scale = damping_scale(self.curvature, point.gradient, n_samples)
 
         best = self._try(point, self.damping)
         if best is not None and best.loss <= point.loss:
@@ -134,22 +130,6 @@ class _Search:
             if best is not None and best.loss <= point.loss:
                 return best
         return point
-
-    def verdict(self, point: _Point) -> str:
-        """Why the point of the last Hessian is no optimum; empty if it is one."""
-        if not self.curvature.is_finite():
-            return NOT_FINITE
-        for damping in np.logspace(-10, 10, 11):
-            if self.curvature.factor(damping * self.scale) is not None:
-                break
-        # More damping than the least keeps clear of a nearly singular matrix.
-        solve = self.curvature.factor(10 * damping * self.scale)
-        promise = (
-            np.inf if solve is None else point.gradient @ solve(point.gradient) / 2
-        )
-        if promise < max(_STALL_NATS, 100 * self.negligible):
-            return ""
-        return NOT_FINITE if self.blocked else STALLED
 
     def _try(self, point: _Point, damping: float) -> _Point | None:
         """The damped step, or None if it needs more damping to be worth a trial."""

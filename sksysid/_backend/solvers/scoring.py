@@ -1,43 +1,34 @@
 """The optimiser of linear models: damped scoring steps, refined by L-BFGS."""
 
-from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.curvature import Curvature
+from sksysid._backend.core.priors import PRIOR_NATS, STABILITY
 from sksysid._backend.core.progress import Report, silent
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.basis import standardise, with_output_noise
-from sksysid._backend.linear.chart import Chart, Structure, predictor_of
-from sksysid._backend.linear.costs import Cost, instability
+from sksysid._backend.linear.chart import Chart, Noise, Structure, predictor_of
+from sksysid._backend.linear.conversion import converted, standardise, with_output_noise
+from sksysid._backend.linear.costs import Cost, instability, prior_cost
 from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.likelihood import run_records, total
 from sksysid._backend.linear.predictor import Gradient
+from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.solvers.verdict import BROKE_DOWN, OUT_OF_ITERATIONS, verdict
 
-_BARRIER_NATS = 1e-2
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e8
 _LONGEST_STAGE = 60
 _COSTLY_CHART = 800  # coordinates past which a new preconditioner outweighs many steps
 
 
-@dataclass
-class Descent:
-    """The best model so far. Costs are per sample."""
-
-    system: LinearSystem
-    cost: float = np.inf
-    converged: bool = False
-    history: list[float] = field(default_factory=list)
-
-
 class _Point(NamedTuple):
     step: np.ndarray
-    value: float  # with the stability barrier
+    value: float  # with the barriers
     slope: np.ndarray
-    cost: float  # without it
+    cost: float  # without them
     gradient: Gradient
 
 
@@ -55,9 +46,9 @@ class _Stage:
         """Without the mask of ``free`` entries, the basis and the prior start anew."""
         if free is None:
             system = standardise(system, structure, excerpt)
-        if structure.noise == "output":
-            system = with_output_noise(system, excerpt)
-        self._cost, self._stable = cost, structure.stable
+            if structure.noise == "output":
+                system = with_output_noise(system, excerpt)
+        self._cost, self._structure = cost, structure
         self.chart = Chart(system, structure, free)
         point = self._evaluate(np.zeros(self.chart.size))
         if point is None:
@@ -69,17 +60,20 @@ class _Stage:
     def _evaluate(self, step: np.ndarray) -> _Point | None:
         system, n_samples = self.chart.at(step), self._cost.n_samples
         try:
-            barrier, by_A = instability(system.A) if self._stable else (0.0, 0.0)
-            cost, gradient = self._cost.function(system)
+            terms = (
+                [prior_cost(system, self._structure)] if self._structure.priors else []
+            )
+            terms.append(self._cost.function(system))
         except np.linalg.LinAlgError:
             return None
-        gradient.matrix[: len(system.A), : len(system.A)] += _BARRIER_NATS * by_A
+        value, gradient = total(terms)
         gradient = Gradient(*(part / n_samples for part in gradient))
         slope = self.chart.pull(gradient, step)
-        if not np.isfinite(cost + slope.sum()):
+        if not np.isfinite(value + slope.sum()):
             return None
-        value = (cost + _BARRIER_NATS * barrier) / n_samples
-        return _Point(step, value, slope, cost / n_samples, gradient)
+        return _Point(
+            step, value / n_samples, slope, terms[-1][0] / n_samples, gradient
+        )
 
     def _curvature(self) -> np.ndarray:
         chart, system = self.chart, self.chart.origin
@@ -88,11 +82,11 @@ class _Stage:
         runs = run_records(predictor, self._excerpt, system.initial_mean, factor)
         curvature = information(chart, predictor, runs, factor)
         chart.add_bend(curvature, self.point.gradient, 1 / self._cost.n_samples)
-        if self._stable:
+        if STABILITY in self._structure.priors:
             by_matrix, n_states = np.zeros(chart.free.shape), len(system.A)
             by_matrix[:n_states, :n_states] = instability(system.A)[1]
             normal = by_matrix[chart.free]
-            weight = _BARRIER_NATS / self._cost.n_samples
+            weight = PRIOR_NATS[STABILITY] / self._cost.n_samples
             curvature[: len(normal), : len(normal)] += weight * np.outer(normal, normal)
         return curvature
 
@@ -145,8 +139,14 @@ class _Stage:
         for _ in range(most):
             if not self._secant_step(tol):
                 return True
-            record(self.point.cost)
+            record(self.point.value)
         return False
+
+    def verdict(self, tol: float) -> str:
+        """For a stage in which no step helped, however much it was damped."""
+        n_samples = self._cost.n_samples
+        curvature = Curvature(n_samples * self._curvature())
+        return verdict(curvature, n_samples * self.point.slope, n_samples, tol, False)
 
     def revived_noise(self, tol: float) -> LinearSystem | None:
         """A better model with more noise, where a square root is stuck at zero."""
@@ -162,14 +162,27 @@ class _Stage:
                     continue
                 trial = system._replace(**{name: cov + amount * rise})
                 try:
-                    value = self._cost.function(trial)[0] / n_samples
+                    value = self._cost.function(trial)[0]
+                    value += prior_cost(trial, self._structure)[0]
                 except np.linalg.LinAlgError:
                     continue
-                if value < self.point.cost - gain / 3:
+                if value / n_samples < self.point.value - gain / 3:
                     return trial
         return None
 
 
+def widened(tol: float, n_states: int, n_outputs: int, noise: Noise) -> float:
+    """``tol``, widened by the entries of Q that the likelihood leaves open.
+
+    Those matter only at a record's ends. Chasing that takes hundreds of steps, and
+    changes no prediction.
+    """
+    hidden = max(n_states - n_outputs, 0)
+    n_open = hidden * (hidden + 1) // 2 * (noise == "independent")
+    return tol * min(1 + 2 * n_open**2, 1000)
+
+
+@np.errstate(all="ignore")
 def descend(
     cost: Cost,
     system: LinearSystem,
@@ -178,58 +191,74 @@ def descend(
     tol: float,
     max_iter: int,
     report: Report = silent,
-) -> Descent:
+) -> Solution:
     """Minimise a cost. It has converged once steps gain less than ``tol`` each.
 
     The basis, and with it the prior, is renewed whenever the model has improved by
     some nats. If that undoes the gain, the steps were only working on the prior,
     and the next renewal has to wait longer.
     """
-    result, damping, n_stalls = Descent(system), 1e-8, 0
+    history: list[float] = []
+    best, value, plain, reason = (
+        system,
+        np.inf,
+        np.inf,
+        OUT_OF_ITERATIONS.format(max_iter),
+    )
     free, gain, patience = None, 0.0, max(1 / cost.n_samples, 1e-3)
+    damping, n_stalls = 1e-8, 0
 
     def record(value: Any) -> None:
-        result.history.append(value)
+        history.append(-value)
         report(-value)
 
-    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+    try:
+        system = converted(system, structure, cost.n_samples)
         for count in range(max_iter):
             stage = _Stage(cost, system, structure, excerpt, free)
-            before, n_before = stage.point, len(result.history)
-            if before.cost > result.cost + 1:
-                break  # no basis costs that much, unless rounding has taken over
-            setback = before.cost - result.cost
+            before, history = stage.point, history or [-stage.point.value]
+            setback, n_before = before.value - value, len(history)
+            if setback > 1:  # no basis costs that much
+                raise np.linalg.LinAlgError("rounding errors took over")
             if free is None:
                 if setback > gain / 2:
                     patience = 4 * gain
                 free, gain, setback = stage.chart.free, 0.0, 0.0
-            result.system, result.cost = stage.chart.origin, before.cost
+            best, value, plain = stage.chart.origin, before.value, before.cost
 
             damping = stage.damped_step(damping, tol)
-            record(stage.point.cost)
+            record(stage.point.value)
             most = _LONGEST_STAGE
             if stage.chart.size < _COSTLY_CHART:
                 most = min(2 + count**2, most)
-            most = min(most, max_iter - len(result.history))
+            most = min(most, max_iter + 1 - len(history))
             settled = damping >= _MOST_DAMPING or stage.secant_steps(tol, most, record)
-            result.system = system = stage.chart.at(stage.point.step)
-            result.cost = stage.point.cost
-            progress = before.value - stage.point.value - max(setback, 0)
+            best = system = stage.chart.at(stage.point.step)
+            value, plain = stage.point.value, stage.point.cost
+            progress = before.value - value - max(setback, 0)
 
             gain += progress
-            stalled = progress <= tol * (len(result.history) - n_before)
+            stalled = progress <= tol * (len(history) - n_before)
             n_stalls = n_stalls + 1 if stalled else 0
-            if len(result.history) >= max_iter and not stalled:
+            if len(history) > max_iter and not stalled:
                 break
             if gain > patience:
                 free = None
             elif n_stalls > 1 or (settled and damping < 2e-8):
                 revived = stage.revived_noise(tol)
                 if revived is None:
-                    result.converged = True
+                    reason = stage.verdict(tol) if damping >= _MOST_DAMPING else ""
                     break
                 system, n_stalls = revived, 0
-            if len(result.history) >= max_iter:
+            if len(history) > max_iter:
                 break
             damping = max(min(damping, 1.0) / 30, _LEAST_DAMPING)
-    return result
+    except np.linalg.LinAlgError as error:
+        reason = BROKE_DOWN.format(error)
+    return Solution(
+        system=best,
+        objective=-plain,
+        history=history or [-np.inf],
+        n_samples=cost.n_samples,
+        stop_reason=reason,
+    )

@@ -1,53 +1,56 @@
-"""What a minimiser is given, and what it returns."""
+"""What an engine starts from, and what it returns."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sksysid._backend.core.curvature import Curvature
-
-OUT_OF_ITERATIONS = (
-    "The optimiser stopped after {} iterations. Raise max_iter, or start closer to "
-    "the solution."
-)
-NOT_FINITE = (
-    "The optimiser met values that are not finite. Bound the parameters with Param, "
-    "or make the model's functions and their derivatives finite for every state."
-)
-STALLED = (
-    "The optimiser stalled short of an optimum. If the model has corners (maximum, "
-    "clip, abs, where), round them, for instance with jax.nn.softplus. Otherwise try "
-    "other starting values, or n_init above 1."
-)
+from sksysid._backend.core.model import Params
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.window import Kernel
+from sksysid._backend.objectives.predictor import Predictor
 
 
-class Objective(Protocol):
-    """A loss in nats, summed over ``n_samples`` samples, of one flat vector."""
+@dataclass(kw_only=True)
+class Estimate:
+    """A model in the problem's units, with whatever is known of its states."""
 
-    n_samples: int
-
-    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]: ...
-
-    def curvature(self, vector: np.ndarray) -> Curvature:
-        """The Hessian, or a Gauss-Newton approximation of it."""
-
-    def hessian_product(
-        self, vector: np.ndarray, direction: np.ndarray
-    ) -> np.ndarray: ...
-
-
-# Maps a vector to one that may well be better, or to None.
-Proposal = Callable[[np.ndarray], np.ndarray | None]
-
-
-class Minimum(NamedTuple):
-    """The best finite iterate."""
-
-    vector: np.ndarray
-    history: list[float]  # the loss at the start and after each iteration
-    stop_reason: str  # empty if converged
+    params: Params = field(default_factory=dict)
+    system: LinearSystem | None = None  # a black box, or its linear part
+    null: bool = False  # whether to begin with the states at zero, in no set basis
+    predictor: Predictor | None = None
+    kernel: Kernel | None = None
+    factors: tuple[np.ndarray, np.ndarray] | None = None  # of a steady-state posterior
+    states: np.ndarray | None = None  # a row for each sample, or only their mean
 
     @property
-    def loss(self) -> float:
-        return self.history[-1]
+    def linear(self) -> LinearSystem:
+        assert self.system is not None
+        return self.system
+
+
+@dataclass(kw_only=True)
+class Solution(Estimate):
+    """The result, in NumPy. Objectives are log-densities per covered sample."""
+
+    objective: float  # with no penalty
+    history: list[float]  # with the penalties: at the start, then after each iteration
+    n_samples: int
+    stop_reason: str  # empty if converged
+    family: str = ""
+    priors: tuple[str, ...] = ()  # the weak ones that shaped it
+    held_out: float | None = None  # the loss by which a network's training was stopped
+    information: np.ndarray | None = None  # curvature in the layout's free entries
+
+    @property
+    def converged(self) -> bool:
+        return not self.stop_reason
+
+    @property
+    def n_iter(self) -> int:
+        return max(1, len(self.history) - 1)
+
+    @property
+    def merit(self) -> float:
+        """What the results from several starts are ranked by."""
+        merit = self.history[-1] if self.held_out is None else -self.held_out
+        return merit if np.isfinite(self.objective) else -np.inf

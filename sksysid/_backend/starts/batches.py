@@ -1,45 +1,43 @@
-"""The mini-batch objective of a task, with its first variables and their scales."""
+"""The mini-batch objective of a problem, with its first variables and their scales."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.densities import log_chol_of
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout, flatten
-from sksysid._backend.core.model import Params, Snapshot, count_states
+from sksysid._backend.core.model import Params, count_states
 from sksysid._backend.core.networks import Layers
-from sksysid._backend.core.window import Kernel, Standardiser
+from sksysid._backend.core.system import system_of
+from sksysid._backend.core.window import Kernel
+from sksysid._backend.inference.extended import Linearisation, linearise
 from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.linear.algebra import spectral_radius
+from sksysid._backend.linear.predictor import steady_predictor
+from sksysid._backend.linear.steady_covariance import error_process, smoother_taps
 from sksysid._backend.objectives.batches import BatchObjective, Parts, Variables
 from sksysid._backend.objectives.bound_batches import BoundBatches
 from sksysid._backend.objectives.error_batches import ErrorBatches
-from sksysid._backend.objectives.pieces import Reader
-from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.objectives.problem import Task
+from sksysid._backend.objectives.posterior import from_moments
+from sksysid._backend.objectives.predictor import Predictor, prior_state
+from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.objectives.smoother import (
     NETWORK,
     in_basis,
     new_network,
     window_basis,
 )
+from sksysid._backend.solvers.solution import Estimate
 from sksysid._backend.starts.posterior import guess_states
 
 _NULL_SPREAD = 1e-3  # of the null start's central taps or gain, which leave the saddle
 _HEAD = 256  # samples from which a record's first state is guessed
 _SHORTEST_LEAD, _NULL_LEAD, _LONGEST_LEAD = 16, 32, 512
-
-
-class Start(NamedTuple):
-    """What a solver needs beside the model's parameters, in the records' units."""
-
-    state_spread: np.ndarray
-    kernel: Kernel | None = None
-    factors: tuple[np.ndarray, np.ndarray] | None = None  # log_conditional and cross
-    predictor: Predictor | None = None
 
 
 class Setup(NamedTuple):
@@ -49,44 +47,52 @@ class Setup(NamedTuple):
     state_scale: np.ndarray  # likewise for the first states
 
 
+def kalman_start(problem: Problem, start: Estimate) -> Estimate:
+    """With the steady-state smoother or filter of a black box's linear part."""
+    system = system_of(start.params)
+    if problem.variational:
+        errors = error_process(system)
+        lagged = errors.transition @ errors.marginal
+        posterior = from_moments(system.initial_mean, errors.marginal, lagged)
+        kernel = smoother_taps(system, problem.window.M)
+        return replace(start, kernel=kernel, factors=posterior[1:])
+    kalman, error_cov = steady_predictor(system)
+    gain = np.linalg.solve(kalman.innovation_cov, system.C @ error_cov).T
+    log_chol, log_dof = log_chol_of(kalman.innovation_cov), start.params.get("log_dof")
+    return replace(
+        start, predictor=start.predictor or Predictor(gain, log_chol, log_dof)
+    )
+
+
 def set_up(
-    task: Task,
-    readers: list[Reader],
-    start: Start | None,
-    size: int,
-    networks: tuple[str, ...],
-    rng: np.random.Generator,
+    problem: Problem, start: Estimate, size: int, rng: np.random.Generator
 ) -> Setup:
-    """No ``start`` is the paper's null start. ``networks`` are keys of the params."""
-    layers = {key: task.params[key] for key in networks}
-    if task.options.criterion == "convolution":
-        return _set_up_bound(task, readers, start, size, layers, rng)
-    return _set_up_errors(task, readers, start, size, layers, rng)
+    layers = {key: problem.params[key] for key in problem.model.source._networks}
+    spread = np.ones(count_states(problem.params))  # as a black box's states have
+    if start.states is not None:
+        spread = np.where(
+            np.ptp(start.states, axis=0) > 0, start.states.std(axis=0), 1.0
+        )
+    build = _set_up_bound if problem.variational else _set_up_errors
+    return build(problem, start, spread, size, layers, rng)
 
 
 def _set_up_bound(
-    task: Task,
-    readers: list[Reader],
-    start: Start | None,
+    problem: Problem,
+    start: Estimate,
+    spread: np.ndarray,
     size: int,
     layers: dict[str, Layers],
     rng: np.random.Generator,
 ) -> Setup:
-    options, n_states = task.options, count_states(task.params)
-    standardiser = Standardiser.of(task.records)
-    if start is None:
-        taps = np.zeros((n_states, len(standardiser.scale), 2 * options.M + 1))
-        taps[:, :, options.M] = _NULL_SPREAD * rng.standard_normal(taps.shape[:2])
-        kernel, spread = Kernel(taps, np.zeros(n_states)), np.ones(n_states)
-        factors: Any = np.zeros((2, n_states, n_states))
-    else:
-        assert start.kernel is not None
-        kernel = standardiser.from_data_units(start.kernel)
-        spread, factors = start.state_spread, start.factors
-
-    centre, size_of = standardiser
-    signals = [(np.hstack([y, u]) - centre) / size_of for u, y in task.records]
-    basis = window_basis([np.nan_to_num(rows) for rows in signals], options.M)
+    options, n_states, M = problem.options, len(spread), problem.window.M
+    signals = [problem.signals(record) for record in excerpt(problem.readers)]
+    kernel, factors = start.kernel, start.factors or np.zeros((2, n_states, n_states))
+    if kernel is None:
+        taps = np.zeros((n_states, signals[0].shape[1], 2 * M + 1))
+        taps[:, :, M] = _NULL_SPREAD * rng.standard_normal(taps.shape[:2])
+        kernel = Kernel(taps, np.zeros(n_states))
+    basis = window_basis([np.nan_to_num(rows) for rows in signals], M)
     own = {
         "weights": in_basis(kernel.taps, np.linalg.inv(basis)),
         "bias": kernel.bias,
@@ -101,11 +107,9 @@ def _set_up_bound(
     scales = {key: (spread * np.ones(value.shape).T).T for key, value in own.items()}
     scales["log_conditional"] = np.tri(n_states, k=-1) * spread[:, None]
     scales["log_conditional"] += np.eye(n_states)
-    parts, scale = _parts(task, own, scales)
+    parts, scale = _parts(problem, own, scales)
     return Setup(
-        lambda held: BoundBatches(
-            parts, readers, standardiser, basis, options, size, held
-        ),
+        partial(BoundBatches, parts, problem, basis, size),
         Variables(parts.start(), layers, np.zeros((0, n_states))),
         scale,
         spread,
@@ -113,30 +117,27 @@ def _set_up_bound(
 
 
 def _set_up_errors(
-    task: Task,
-    readers: list[Reader],
-    start: Start | None,
+    problem: Problem,
+    start: Estimate,
+    spread: np.ndarray,
     size: int,
     layers: dict[str, Layers],
     rng: np.random.Generator,
 ) -> Setup:
-    p, n_outputs = task.params, task.records[0].y.shape[1]
-    n_states, feedback = count_states(p), task.options.criterion == "prediction"
-    output_spread = Standardiser.of(task.records).scale[:n_outputs]
-    first_states = np.zeros((len(readers), n_states))
-    if start is None:
+    p, n_outputs, readers = problem.params, len(problem.observed), problem.readers
+    n_states, feedback = len(spread), problem.family == "prediction"
+    longest = excerpt(readers)[0]
+    output_spread = problem.units.scale[:n_outputs] ** (problem.lags is None)
+    heads = [reader.read(0, _HEAD) for reader in readers]
+    first_states = np.zeros((heads[-1].label + 1, n_states))
+    if (predictor := start.predictor) is None:
         gain = _NULL_SPREAD * rng.standard_normal((n_states, n_outputs)) / output_spread
-        log_chol, spread = np.diag(np.log(output_spread)), np.ones(n_states)
-        predictor = Predictor(gain, log_chol, p.get("log_dof"))
+        predictor = Predictor(gain, np.diag(np.log(output_spread)), p.get("log_dof"))
     else:
-        assert start.predictor is not None
-        predictor, spread = start.predictor, start.state_spread
-        heads = [reader.read(0, min(len(reader), _HEAD)) for reader in readers]
-        guesses = guess_states(replace(task, records=heads, states=None))
-        first_states = np.nan_to_num([moments.mean[0] for moments in guesses])
+        for record, guess in zip(heads, guess_states(problem.on(heads))):
+            first_states[record.label] = np.nan_to_num(guess.mean[0])
         if not feedback:
-            longest = max(range(len(readers)), key=lambda i: len(readers[i]))
-            errors = _simulation_errors(task, first_states[longest])
+            errors = _simulation_errors(problem, longest, first_states[longest.label])
             errors = np.where(errors > 0, errors, output_spread)
             predictor = predictor._replace(log_chol=np.diag(np.log(errors)))
     predictor = predictor._replace(gain=predictor.gain * feedback, floor=None)
@@ -151,45 +152,47 @@ def _set_up_errors(
         "log_dof": np.ones(()),
     }
     own["log_chol"] = np.where(scales["log_chol"], own["log_chol"], 0.0)
-    parts, scale = _parts(task, own, {key: scales[key] for key in own})
-    lead = _NULL_LEAD if start is None else _lead(task, predictor, first_states[0])
+    parts, scale = _parts(problem, own, {key: scales[key] for key in own})
+    at = linearise(
+        problem.model, p, first_states[longest.label], longest.typical_step()
+    )
+    lead = _NULL_LEAD if start.null else _lead(at, predictor.gain)
+    state_scale = np.minimum(spread, np.linalg.norm(p["initial_chol"], axis=1))
+    # On a long, complete record the filter has the constant gain nearly throughout.
+    if problem.exact_errors and (problem.has_gaps or sum(problem.lengths) <= KEPT_ROWS):
+        first_states = np.tile(prior_state(p), (len(first_states), 1))
+        state_scale = np.zeros(first_states.shape[1])
     return Setup(
-        lambda held: ErrorBatches(parts, readers, lead, size, held),
+        partial(ErrorBatches, parts, readers, lead, size),
         Variables(parts.start(), layers, first_states),
         scale,
-        np.minimum(spread, np.linalg.norm(p["initial_chol"], axis=1)),
+        state_scale,
     )
 
 
-def _simulation_errors(task: Task, x0: np.ndarray) -> np.ndarray:
+def _simulation_errors(problem: Problem, record: Record, x0: np.ndarray) -> np.ndarray:
     """Their typical size in each output, which outliers do not sway."""
-    u, y = task.records[0]
-    simulated = FilterSystem(task.frozen.model, task.params).simulate(u, x0)[0]
-    return 1.5 * np.ma.median(np.ma.masked_invalid(np.abs(y - simulated)), 0).filled(0)
+    simulated = FilterSystem(problem.model.source, problem.params).simulate(
+        record.u, x0
+    )[0]
+    return 1.5 * np.ma.median(
+        np.ma.masked_invalid(np.abs(record.y - simulated)), 0
+    ).filled(0)
 
 
-def _parts(task: Task, own: Params, scales: Params) -> tuple[Parts, np.ndarray]:
+def _parts(problem: Problem, own: Params, scales: Params) -> tuple[Parts, np.ndarray]:
     """Entries of ``own`` whose scale is zero are held."""
-    layout, own_layout = task.layout, Layout.of(own, scales)
+    layout, own_layout = problem.layout, Layout.of(own, scales)
     theta = np.abs(layout.start())
-    logarithmic = np.isfinite(layout.lower) | np.isfinite(layout.upper)
     # A user's nonzero value tells its unit. Black boxes are in units of the data.
-    named = getattr(task.frozen.model, "params", None) is not None
-    scale = np.where(named & ~logarithmic & (theta > 0), theta, 1.0)
+    named = problem.lags is None
+    scale = np.where(named & ~layout.bounded & (theta > 0), theta, 1.0)
     scale = np.append(scale, flatten(scales)[own_layout.index])
-    return Parts(task.frozen, layout, own_layout), scale
+    return Parts(problem.model, layout, own_layout), scale
 
 
-def _lead(task: Task, predictor: Predictor, x: np.ndarray) -> int:
+def _lead(at: Linearisation, gain: np.ndarray) -> int:
     """A power of two that covers two time constants of the predictor."""
-    u = task.records[0].u.mean(axis=0)
-    flow = np.asarray(_closed_loop(task.frozen, task.params, predictor.gain, x, u))
-    radius = np.max(np.abs(np.linalg.eigvals(np.nan_to_num(flow))))
+    radius = spectral_radius(np.nan_to_num(at.flow - at.flow @ gain @ at.slope))
     memory = -2 / np.log(np.clip(radius, 1e-3, 1 - 1e-9))
     return int(np.clip(2 ** np.ceil(np.log2(memory)), _SHORTEST_LEAD, _LONGEST_LEAD))
-
-
-@compiled
-def _closed_loop(frozen: Snapshot, p: Params, gain: Array, x: Array, u: Array) -> Array:
-    flow = jax.jacfwd(frozen.model.transition_mean)(x, u, u, p)
-    return flow - flow @ gain @ jax.jacfwd(frozen.model.measurement_mean)(x, u, p)

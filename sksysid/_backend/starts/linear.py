@@ -1,21 +1,14 @@
-"""Starting models, and their conversion to the noise model that is searched."""
+"""Rough linear models of any order, for the search to refine."""
 
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import block_diag, schur
+from scipy.linalg import block_diag
 
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.algebra import lyapunov, spectral_radius, symmetric
-from sksysid._backend.linear.basis import PRIOR_VARIANCE, standardise
-from sksysid._backend.linear.chart import (
-    NOISE_FLOOR,
-    Structure,
-    predictor_of,
-    with_innovations,
-)
+from sksysid._backend.linear.chart import Structure
+from sksysid._backend.linear.conversion import PRIOR_VARIANCE, standardise
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.predictor import steady_predictor
 from sksysid._backend.starts.subspace import (
     Subspace,
     autoregression_order,
@@ -56,54 +49,6 @@ def _joined(first: LinearSystem, second: LinearSystem) -> LinearSystem:
         **{name: block_diag(*pairs[name]) for name in diagonal},
         **{name: np.concatenate(pairs[name]) for name in stacked},
     )
-
-
-def stabilised(system: LinearSystem, radius: float) -> LinearSystem:
-    """Move each pole beyond ``radius`` in to it, and leave the others."""
-    if spectral_radius(system.A) <= radius:
-        return system
-    form, basis = schur(system.A)
-    start = 0
-    while start < len(form):
-        size = 2 if start + 1 < len(form) and form[start + 1, start] else 1
-        block = form[start : start + size, start : start + size]
-        block *= radius / max(spectral_radius(block), radius)
-        start += size
-    return system._replace(A=basis @ form @ basis.T)
-
-
-def _is_stable_predictor(system: LinearSystem) -> bool:
-    """Whether all the noise is one innovation, which the model can recover."""
-    gain = predictor_of(system, "innovation").gain
-    explained = np.allclose(gain @ system.S.T, system.Q, rtol=1e-9, atol=0)
-    return explained and spectral_radius(system.A - gain @ system.C) < 1
-
-
-def converted(
-    system: LinearSystem, structure: Structure, n_samples: int
-) -> LinearSystem:
-    """A model near the given one that has the structure."""
-    if structure.stable or structure.noise == "output":
-        system = stabilised(system, 1 - 0.1 / n_samples)
-    if structure.noise == "output":
-        return system._replace(Q=0 * system.Q, S=0 * system.S)
-    if structure.noise == "independent" and not system.S.any() and system.Q.any():
-        return system
-    if structure.noise == "innovation" and _is_stable_predictor(system):
-        return system
-    identity = np.eye(len(system.A))
-    floor = max(1e-9 * np.trace(system.Q), NOISE_FLOOR)
-    predictor, _ = steady_predictor(system._replace(Q=system.Q + floor * identity))
-    system = with_innovations(system, predictor.gain, predictor.innovation_cov)
-    if structure.noise == "innovation":
-        return system
-    # Share the innovations between the two noises, and keep every state in reach.
-    seen = lyapunov(
-        predictor.closed_loop.T, system.C.T @ np.linalg.solve(system.R, system.C)
-    )
-    Q = symmetric(system.Q + np.linalg.inv(seen + 10 * identity)) / 2
-    Q += NOISE_FLOOR * identity
-    return system._replace(Q=Q, R=system.R / 2, S=0 * system.S)
 
 
 class Starts:

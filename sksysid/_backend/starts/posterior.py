@@ -16,7 +16,7 @@ from sksysid._backend.objectives.posterior import (
     from_moments,
     marginal_covariances,
 )
-from sksysid._backend.objectives.problem import Task
+from sksysid._backend.objectives.problem import Problem
 
 # A linearised filter goes astray under the wide default prior, so it starts narrower.
 _PRIOR_SHRINKAGE = 1e-4
@@ -24,33 +24,36 @@ _PRIOR_SHRINKAGE = 1e-4
 _NARROWINGS = (1e-2, 1e-4, 1e-8)
 
 
-def guess_states(task: Task) -> list[StateMoments]:
-    """The given guess, or else that of an extended Kalman smoother."""
-    if task.states is not None:
-        return task.states
-    mean, covariance = prior_belief(task.frozen, task.params)
-    if getattr(task.frozen.model, "initial_state", None) is None:
+def guess_states(problem: Problem) -> list[StateMoments]:
+    """Those of an extended Kalman smoother."""
+    mean, covariance = prior_belief(problem.model, problem.params)
+    model = problem.model.source
+    if getattr(model, "initial_state", None) is None and not model._exact:
         covariance = _PRIOR_SHRINKAGE * covariance
     first = Belief(mean, covariance)
-    return [smooth_record(task.frozen, task.params, r, first) for r in task.records]
+    return [
+        smooth_record(problem.model, problem.params, r, first) for r in problem.records
+    ]
 
 
-def candidate_posteriors(task: Task, time_varying: bool) -> Iterator[list[Posterior]]:
+def candidate_posteriors(
+    problem: Problem, time_varying: bool
+) -> Iterator[list[Posterior]]:
     """Starts in order of preference, for use until one gives a finite bound."""
-    p = task.params
-    lengths = [len(record.y) for record in task.records]
+    p = problem.params
 
     def constant(mean: np.ndarray, covariance: np.ndarray) -> list[StateMoments]:
+        zero = np.zeros((1, *covariance.shape))
         return [
-            StateMoments(np.tile(mean, (n, 1)), np.tile(covariance, (n, 1, 1)))
-            for n in lengths
+            StateMoments(np.tile(mean, (n, 1)), np.tile(covariance, (n, 1, 1)), zero)
+            for n in problem.lengths
         ]
 
-    if task.options.init == "zeros":
+    if problem.options.init == "zeros":
         size = count_states(p)
         preferred = constant(np.zeros(size), np.eye(size))
     else:
-        preferred = guess_states(task)
+        preferred = guess_states(problem)
     resting = constant(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
     guesses = [(preferred, share) for share in (1.0, *_NARROWINGS)]
     guesses += [(resting, _PRIOR_SHRINKAGE * share) for share in _NARROWINGS]
@@ -62,13 +65,13 @@ def candidate_posteriors(task: Task, time_varying: bool) -> Iterator[list[Poster
         yield posteriors if time_varying else _share_factors(posteriors)
 
 
-def smoothed_posteriors(task: Task, p: Params) -> list[Posterior] | None:
+def smoothed_posteriors(problem: Problem, p: Params) -> list[Posterior] | None:
     """The extended Kalman smoother's posteriors; the exact ones for a linear model."""
-    first = prior_belief(task.frozen, p)
+    first = prior_belief(problem.model, p)
     try:
         return [
-            _posterior(smooth_record(task.frozen, p, record, first), 1.0)
-            for record in task.records
+            _posterior(smooth_record(problem.model, p, record, first), 1.0)
+            for record in problem.records
         ]
     except np.linalg.LinAlgError:
         return None
@@ -76,8 +79,7 @@ def smoothed_posteriors(task: Task, p: Params) -> list[Posterior] | None:
 
 def _posterior(moments: StateMoments, share: float) -> Posterior:
     mean, covariance, lagged = moments
-    covariance = share * np.broadcast_to(covariance, (*mean.shape, mean.shape[1]))
-    lagged = 0 * covariance[1:] if lagged is None else share * lagged
+    covariance, lagged = share * covariance, share * lagged
     # Rounding can leave the conditional covariance of a noise-free state indefinite.
     return from_moments(mean, covariance * (1 + 1e-9 * np.eye(mean.shape[1])), lagged)
 

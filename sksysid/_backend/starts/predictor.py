@@ -1,10 +1,12 @@
-"""The prediction-error objective of a task, and starting points for it."""
+"""The prediction-error objective of a problem, and starting points for it."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from sksysid._backend.core.chunks import take
+from sksysid._backend.core.curvature import finite_loss
+from sksysid._backend.core.excerpts import PILOT_ROWS
 from sksysid._backend.core.layout import Layout, flatten
 from sksysid._backend.core.model import Params
 from sksysid._backend.inference.extended import (
@@ -15,27 +17,28 @@ from sksysid._backend.inference.extended import (
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.objectives.errors import PredictorObjective
 from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.objectives.problem import Task
+from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.posterior import guess_states
 
-_GAIN_SAMPLES = 4096
 _NOISE_KEYS = ("log_chol_Q", "log_chol_R", "log_dof")
 
 
-def make_objective(task: Task, layout: Layout) -> PredictorObjective:
+def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
     """The objective over the layout's entries, less the noise that it does not read."""
     is_noise = {
         key: np.full(len(flatten({key: value})), key in _NOISE_KEYS)
-        for key, value in task.params.items()
+        for key, value in problem.params.items()
     }
     kept = flatten(is_noise)[layout.index] == 0
     index, lower, upper = take((layout.index, layout.lower, layout.upper), kept)
     layout = replace(layout, index=index, lower=lower, upper=upper)
-    anchor = None
-    if getattr(task.frozen.model, "initial_state", None) is not None:
-        mean, covariance = prior_belief(task.frozen, task.params)
+    anchor, declared = None, getattr(problem.model.source, "initial_state", None)
+    if not problem.exact_errors and (declared is not None or problem.lags is not None):
+        mean, covariance = prior_belief(problem.model, problem.params)
         anchor = mean, np.linalg.inv(covariance)
-    return PredictorObjective(task.frozen, layout, task.records, anchor)
+    return PredictorObjective(
+        problem.model, layout, problem.records, anchor, problem.exact_errors
+    )
 
 
 def held_variables(objective: PredictorObjective, simulation: bool) -> np.ndarray:
@@ -46,33 +49,28 @@ def held_variables(objective: PredictorObjective, simulation: bool) -> np.ndarra
     return np.concatenate([objective.gain, objective.noise[off_diagonal]])
 
 
-def finite_loss(objective: PredictorObjective, vector: np.ndarray) -> float:
-    loss, gradient = objective.value_and_gradient(vector)
-    return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf
-
-
 def starting_vector(
-    task: Task, objective: PredictorObjective, simulation: bool
+    problem: Problem, objective: PredictorObjective, simulation: bool
 ) -> np.ndarray:
-    """The task's parameters, with first states and a gain from a Kalman smoother."""
-    p = task.params
+    """The problem's parameters, with first states and a gain from a Kalman smoother."""
+    p = problem.params
     gain = np.zeros((objective.n_states, objective.n_outputs))
-    x0 = np.zeros((len(task.records), objective.n_states))
-    if task.options.init != "zeros":
-        x0 = np.array([moments.mean[0] for moments in guess_states(task)])
-        gain = gain if simulation else _filter_gain(task, x0[0])
+    x0 = np.zeros((len(problem.records), objective.n_states))
+    if problem.options.init != "zeros":
+        x0 = np.array([moments.mean[0] for moments in guess_states(problem)])
+        gain = gain if simulation else _filter_gain(problem, x0[0])
     vector = _pack(objective, p, gain, x0)
     if finite_loss(objective, vector) == np.inf:
         return _pack(objective, p, 0 * gain, np.tile(p["initial_mean"], (len(x0), 1)))
     return vector
 
 
-def _filter_gain(task: Task, x0: np.ndarray) -> np.ndarray:
+def _filter_gain(problem: Problem, x0: np.ndarray) -> np.ndarray:
     """The constant gain that best mimics the corrections of a Kalman filter."""
-    p, record = task.params, take(task.records[0], slice(_GAIN_SAMPLES))
+    p, record = problem.params, problem.records[0].read(0, PILOT_ROWS)
     first = Belief(x0, np.zeros((len(x0), len(x0))))
-    before, after, _, _ = filter_record(task.frozen, p, record, first)
-    means, variances = output_moments(task.frozen, p, before, record.u)
+    before, after, _, _ = filter_record(problem.model, p, record, first)
+    means, variances = output_moments(problem.model, p, before, record.steps())
     errors = np.where(np.isnan(record.y), 0.0, record.y - means)
     # Weights that fall with the error keep outliers from deciding the gain.
     weights = 1 / (1 + np.sum(errors**2 / variances, axis=1, keepdims=True))
@@ -93,7 +91,7 @@ def _pack(
     # Student-t errors depend on the spread, so a second pass refines it.
     for _ in range(1 if log_dof is None else 2):
         predictor = Predictor(gain, np.diag(np.log(spread)), log_dof)
-        _, trajectories = objective.trajectories(objective.pack(theta, predictor, x0))
+        trajectories = objective.trajectories(objective.pack(theta, predictor, x0))
         errors = np.vstack([trajectory.errors for trajectory in trajectories])
         spread = np.sqrt(np.mean(errors**2, axis=0) + p.get("floor_R", 1e-100))
     return objective.pack(theta, Predictor(gain, np.diag(np.log(spread)), log_dof), x0)

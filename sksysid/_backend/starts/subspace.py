@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sksysid._backend.core.system import LinearSystem, split_matrix
+from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem, split_matrix
 from sksysid._backend.linear.algebra import upper_factor
-from sksysid._backend.linear.chart import NOISE_FLOOR, Structure
+from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.lag_data import LagData
 
 _MAX_FEATURES = 1000

@@ -1,0 +1,57 @@
+"""The weak priors of linear black boxes, as penalties that JAX can differentiate.
+
+Both are barriers at the unit circle: one for the plant's poles, one for its
+predictor's.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sksysid._backend.core.densities import floored_covariance
+
+STABILITY, FORGETTING = "stability", "forgetting"
+PRIOR_NATS = {STABILITY: 0.01, FORGETTING: 2.0}  # over the whole data set
+
+_DOUBLINGS = 32
+
+
+def weak_penalty(priors: tuple[str, ...], p: dict[str, Any], gain: Array | None) -> Any:
+    """With no ``gain``, the predictor is the Kalman filter of the model's noises."""
+
+    def guarded(prior: str) -> Array:
+        if prior == STABILITY:
+            return p["A"]
+        if gain is None:
+            return _kalman_loop(p)
+        return p["A"] - p["A"] @ gain @ p["C"]
+
+    return sum(PRIOR_NATS[prior] * _barrier(guarded(prior)) for prior in priors)
+
+
+def _barrier(A: Array) -> Array:
+    # The determinant is the product of 1 - a b over all pairs of poles a, b. It is
+    # smooth in A even where poles coincide, and the same in every basis.
+    _, log_margin = jnp.linalg.slogdet(jnp.eye(A.size) - jnp.kron(A, A))
+    radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(A))))
+    return jnp.where(radius < 1, -log_margin, jnp.inf)
+
+
+def _kalman_loop(p: dict[str, Any]) -> Array:
+    Q, R = (floored_covariance(p[f"log_chol_{k}"], p[f"floor_{k}"]) for k in "QR")
+    seen, identity = p["C"].T @ jnp.linalg.solve(R, p["C"]), jnp.eye(len(Q))
+
+    def double(span: tuple, _: None) -> tuple[tuple, None]:
+        flow, information, cov = span
+        shrink = jnp.linalg.inv(identity + cov @ information)
+        information += flow.T @ information @ shrink @ flow
+        return (
+            flow @ shrink @ flow,
+            information,
+            cov + flow @ shrink @ cov @ flow.T,
+        ), None
+
+    (_, _, cov), _ = jax.lax.scan(double, (p["A"], seen, Q), length=_DOUBLINGS)
+    return p["A"] @ jnp.linalg.inv(identity + cov @ seen)

@@ -1,0 +1,90 @@
+"""What the engines that differentiate the model by JAX do before and after."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from sksysid._backend.core.model import Snapshot
+from sksysid._backend.core.priors import STABILITY
+from sksysid._backend.core.system import system_of
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.engines.mini_batch import solve_by_batches
+from sksysid._backend.engines.prediction import minimise_errors
+from sksysid._backend.engines.variational import maximise_bound
+from sksysid._backend.inference.extended import linearised_system
+from sksysid._backend.linear.chart import with_innovations
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._backend.starts.black_box import layout_of, with_params
+
+_ROUGH_TOL = 1e-4
+
+
+def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
+    """A black box that has moved far from its start gets a new basis, and goes on.
+
+    The first state's prior belongs to the basis. The null start has none, and until it
+    gets one its objective keeps creeping up, by fitting that prior.
+    """
+
+    def run(problem: Problem, start: Estimate, information: bool) -> Solution:
+        if problem.variational:
+            return maximise_bound(problem, information)
+        return minimise_errors(problem, information, start.predictor)
+
+    if problem.lags is None:
+        return _solve(run, problem, start)
+    rough_tol = max(problem.options.tol, _ROUGH_TOL * start.null)
+    rough = _solve(run, problem.with_options(tol=rough_tol), start)
+    gain = (rough.history[-1] - rough.history[0]) * rough.n_samples
+    if not (
+        rough.converged and (start.null or problem.model.source._exact and gain > 1)
+    ):
+        return rough
+    start = with_params(problem, problem.lags, Estimate(system=rough.system))
+    start.params |= {key: rough.params[key] for key in {"log_dof"} & {*rough.params}}
+    solution = _solve(run, problem, start)
+    return replace(solution, history=rough.history + solution.history[1:])
+
+
+def solve_by_adam(problem: Problem, start: Estimate) -> Solution:
+    return _solve(solve_by_batches, problem, start)
+
+
+def _solve(
+    run: Callable[[Problem, Estimate, bool], Solution],
+    problem: Problem,
+    start: Estimate,
+) -> Solution:
+    model = problem.model.source
+    problem = problem.with_options(init="zeros" if start.null else "auto")
+    # Only the convolution family multiplies matrices large enough to gain by threads.
+    with one_blas_thread(problem.family != "convolution" or bool(model._networks)):
+        if problem.lags is None:
+            problem = problem.at(start.params)
+        else:
+            start = with_params(problem, problem.lags, start)
+            # With stable=True, that barrier is in the model's own penalty.
+            priors = tuple(
+                p for p in problem.priors if p != STABILITY or not model.stable
+            )
+            layout = layout_of(problem, start)
+            problem = replace(
+                problem, model=Snapshot(model, priors), bare_layout=layout
+            )
+        solution = run(problem, start, problem.lags is None)
+
+    p = solution.params = jax.tree.map(np.array, solution.params)
+    if model._black_box:
+        solution.system = system_of(p)
+    elif model._linear:
+        rest = jax.tree.map(np.zeros_like, problem.readers[0].read(0, 1)).typical_step()
+        solution.system = linearised_system(
+            problem.model, p, 0 * p["initial_mean"], rest
+        )
+    if model._exact and (predictor := solution.predictor):
+        gain, cov = solution.linear.A @ predictor.gain, np.array(predictor.scale)
+        solution.system = with_innovations(solution.linear, gain, cov)
+    return solution

@@ -1,0 +1,144 @@
+"""What each engine needs of memory, from the sizes alone."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sksysid._backend.core.chunks import CHUNK
+from sksysid._backend.core.excerpts import PILOT_ROWS
+from sksysid._backend.objectives.bound import count_factors
+from sksysid._backend.objectives.problem import Problem
+
+_GIB = 2**30
+_ASSUMED = 16 * _GIB  # where the operating system does not tell
+_CONTAINER_LIMITS = (
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
+_BY_BATCHES = 'GVIConvSmoother or PEMSteadyState with optimizer="adam"'
+_ADVICE = {
+    "time-varying": f"Use GVISteadyState, or {_BY_BATCHES}.",
+    "steady-state": f"Use fewer states or samples, or {_BY_BATCHES}.",
+    "convolution": f"Lower M, or use {_BY_BATCHES}.",
+    "prediction": 'Use fewer states or samples, or optimizer="adam".',
+    "simulation": 'Use fewer states or samples, or optimizer="adam".',
+}
+USUAL_BATCH = 2048  # the largest that Adam chooses itself
+
+Needs = Iterator[tuple[float, str]]  # floats, and the cure if they are too many
+
+
+def memory_limit() -> int:
+    """Bytes that a fit may use: half the memory of the machine or its container."""
+    try:
+        sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    except (AttributeError, OSError, ValueError):
+        sizes = [_ASSUMED]
+    for path in _CONTAINER_LIMITS:
+        try:
+            sizes.append(int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(sizes) // 2
+
+
+def refuse_beyond_memory(needs: Needs) -> None:
+    limit = memory_limit()
+    for n_floats, advice in needs:
+        if 8 * n_floats > limit:
+            raise ValueError(
+                f"This fit needs about {8 * n_floats / _GIB:.3g} GiB of memory, and "
+                f"the limit is {limit / _GIB:.3g} GiB, half of what this machine has. "
+                f"{advice}"
+            )
+
+
+def matrix_sizes(problem: Problem, n_states: int) -> tuple[int, int]:
+    """A black box's entries, and the taps of one state's kernel."""
+    n_channels = int(problem.units.kept.sum())
+    n_taps = (
+        (2 * problem.options.M + 2) * n_channels * (problem.family == "convolution")
+    )
+    return (n_states + len(problem.observed)) * (n_states + n_channels + 1), n_taps
+
+
+def start_needs(problem: Problem, n_states: int) -> Needs:
+    if problem.model.source._black_box:
+        n_entries = matrix_sizes(problem, n_states)[0]
+        yield 8.0 * n_entries**2, "Lower n_states, or fit fewer channels at once."
+
+
+def closed_form_needs(problem: Problem, n_states: int) -> Needs:
+    yield (
+        18.0 * matrix_sizes(problem, n_states)[1] ** 2,
+        "Lower M, downsample the record, or use GVISteadyState, which has no window.",
+    )
+    if problem.has_gaps or problem.family not in ("convolution", "prediction"):
+        yield from record_needs(problem, n_states)
+
+
+def record_needs(problem: Problem, n_states: int) -> Needs:
+    """Of the closed forms that hold a state for every sample."""
+    per_sample = 10.0 * (n_states + problem.units.kept.sum())
+    advice = (
+        f"The {problem.family} objective keeps a state for every sample. Use "
+        "GVIConvSmoother, whose memory does not grow with the record."
+    )
+    if problem.has_gaps:
+        per_sample += 12 * (n_states + len(problem.observed)) ** 2
+        advice = (
+            "With missing samples the fit keeps a covariance for every sample. Cut "
+            "the record at its gaps, and give the complete parts to GVIConvSmoother."
+        )
+    yield sum(problem.lengths) * per_sample, advice
+
+
+def second_order_needs(
+    problem: Problem, n_states: int, most_rows: float = np.inf
+) -> Needs:
+    n_samples, n_outputs = min(sum(problem.lengths), most_rows), len(problem.observed)
+    n_free, n_taps = matrix_sizes(problem, n_states)
+    if problem.bare_layout is not None:
+        n_free = problem.layout.size
+    elif not problem.model.source._black_box:
+        n_free = (n_states**2 + n_outputs**2) // 2
+    floats, advice = 4.0 * n_samples * problem.units.kept.sum(), _ADVICE[problem.family]
+    if not problem.variational:
+        floats += 10.0 * n_samples * n_states**2  # the smoother that gives the start
+        n_samples = min(n_samples, PILOT_ROWS)
+    elif problem.has_gaps:
+        advice = f"Missing outputs need the time-varying family. Use {_BY_BATCHES}."
+
+    own_factors = problem.has_gaps or problem.family == "time-varying"
+    local = n_states + own_factors * count_factors(n_states)
+    shared = n_free + (not own_factors) * count_factors(n_states)
+    floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
+    floats += 4.0 * n_samples * n_taps + 5.0 * (n_states * n_taps) ** 2
+    yield floats, advice
+    floats += 30.0 * CHUNK * _count_points(problem, n_states) * n_states**2
+    yield floats, f"Use fewer quadrature points. {advice}"
+
+
+def batch_needs(problem: Problem, n_states: int) -> Needs:
+    model, options = problem.model.source, problem.options
+    in_model, in_smoother = getattr(model, "hidden", ()), options.smoother_hidden
+    n_taps = float(matrix_sizes(problem, n_states)[1])
+    # Runs of a predictor overlap by half.
+    copies = _count_points(problem, n_states) if problem.variational else 2
+    width = n_states + problem.units.kept.sum() + 2.0 * sum(in_model)
+    rows = min(options.batch_size or USUAL_BATCH, sum(problem.lengths))
+    floats = 6 * rows * (copies * width + sum(in_smoother) + n_taps)
+    floats += 20 * sum(
+        float(size) ** 2 for size in (*in_model, *in_model, *in_smoother)
+    )
+    floats += 5 * n_taps**2 + 2 * n_taps * PILOT_ROWS
+    yield floats, "Lower batch_size, M, or the widths in hidden or smoother_hidden."
+    if not (model._black_box and (model._exact or model._networks)):
+        yield from second_order_needs(problem, n_states, PILOT_ROWS)
+
+
+def _count_points(problem: Problem, n_states: int) -> int:
+    rules = problem.rules(n_states)
+    return len((rules.pair or rules.state).weights)

@@ -1,0 +1,202 @@
+"""A grey box's start: the user's values, and a noise and a prior scaled to the data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.layout import Entry, Layout
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.units import Units
+from sksysid._backend.inference.extended import Linearisation, linearise
+from sksysid._backend.starts.model_checks import (
+    check_shapes,
+    check_start,
+    find_finite_state,
+    is_covariance,
+)
+
+_NOISE_SHARE = 0.1  # of each state's and output's spread
+_SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
+_PRIOR_WIDTH = 100.0  # in spreads
+_STATE_FLOOR, _OUTPUT_FLOOR = 1e-7, 1e-5  # the least noise, in spreads
+
+_LONGEST_HORIZON = 200
+_REST_WEIGHT = 0.01  # of staying at rest, against matching the mean output
+
+
+def _entry(value: Any, free: Any) -> Entry:
+    value = np.asarray(value, dtype=float)
+    infinite = np.full(value.shape, np.inf)
+    return Entry(value, -infinite, infinite, np.broadcast_to(free, value.shape) != 0)
+
+
+def starting_entries(
+    model: Any,
+    records: list[Record],
+    units: Units,
+    earlier: dict[str, np.ndarray] | None = None,
+) -> dict[str, Entry]:
+    """Every entry of ``p``, checked. Free values come from ``earlier`` where it can."""
+    n_inputs, n_outputs = records[0].u.shape[1], records[0].y.shape[1]
+    n_states = model.n_states
+    sizes = {"log_chol_Q": n_states, "log_chol_R": n_outputs}
+    estimated = model._estimated_covariances() if model._additive else []
+
+    entries = model._entries()
+    for key in estimated:
+        entries[key] = _entry(np.zeros((sizes[key],) * 2), np.tri(sizes[key]))
+    if model._additive and model.noise == "student-t":
+        entries["log_dof"] = _entry(np.log(4.0), True)
+    resumed = _resume(entries, earlier or {})
+    entries |= resumed
+    given = _initial_state(model, n_states)
+    entries |= _prior(*(given or (np.zeros(n_states), np.eye(n_states))))
+    # Stand-ins give p its final structure, so that the checks compile nothing twice.
+    entries["floor_Q"] = _entry(np.zeros(n_states), False)
+    entries["floor_R"] = _entry(np.zeros(n_outputs), False)
+
+    snapshot, p = (
+        Snapshot(model),
+        {name: entry.value for name, entry in entries.items()},
+    )
+    check_shapes(model, p, n_inputs, n_outputs)
+    level = np.nanmean(np.vstack([record.y for record in records]))
+    levels = dict.fromkeys([0.0, 1.0, level, 0.5])
+    candidates = [np.full(n_states, value) for value in levels]
+    x = find_finite_state(snapshot, p, records, [given[0]] if given else candidates)
+    check_start(snapshot, p, x, stacked(records).typical_step())
+
+    scales = find_scales(snapshot, p, records, units, x)
+    # The process noise starts large enough for the states to follow the data, however
+    # wrong the starting dynamics are.
+    noises = {
+        "log_chol_Q": np.hypot(_NOISE_SHARE * scales.state, scales.drift),
+        "log_chol_R": _NOISE_SHARE * scales.output,
+    }
+    for key in set(estimated) - set(resumed):
+        entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
+    entries["floor_Q"] = _entry((_STATE_FLOOR * scales.state) ** 2, False)
+    entries["floor_R"] = _entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
+    if given is None:
+        entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
+    return entries
+
+
+def _prior(mean: np.ndarray, chol: np.ndarray) -> dict[str, Entry]:
+    return {"initial_mean": _entry(mean, False), "initial_chol": _entry(chol, False)}
+
+
+def _resume(entries: dict[str, Entry], earlier: dict[str, Any]) -> dict[str, Entry]:
+    """The entries that an earlier fit has too, within today's bounds."""
+    return {
+        name: entry._replace(
+            value=np.where(
+                entry.free,
+                np.clip(earlier[name], entry.lower, entry.upper),
+                entry.value,
+            )
+        )
+        for name, entry in entries.items()
+        if name in earlier and np.shape(earlier[name]) == entry.value.shape
+    }
+
+
+def _initial_state(model: Any, n_states: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The mean and the factor of the prior that the user gave."""
+    given = getattr(model, "initial_state", None)
+    if given is None:
+        return None
+    try:
+        mean, covariance = (np.asarray(part, dtype=float) for part in given)
+        mean = np.array(np.broadcast_to(mean, n_states))
+        if covariance.ndim < 2:
+            covariance = np.diag(np.broadcast_to(covariance, n_states))
+        valid = covariance.shape == (n_states, n_states) and is_covariance(covariance)
+    except (TypeError, ValueError):
+        valid = False
+    if not (valid and np.isfinite(mean).all()):
+        raise ValueError(
+            f"initial_state is {given!r}. Give a pair: the mean of the {n_states} "
+            "states, and their positive variances or covariance matrix."
+        )
+    return mean, np.linalg.cholesky(covariance)
+
+
+def scatter(layout: Layout, rng: np.random.Generator) -> Params:
+    """A random start around the layout's own."""
+    start = layout.start()
+    spread = np.where(layout.bounded, 2.0, np.where(start == 0, 1.0, np.abs(start)))
+    return layout.unpack(
+        start + _SCATTER * spread * rng.standard_normal(len(start)), np
+    )
+
+
+class Scales(NamedTuple):
+    centre: np.ndarray  # a state near rest that gives the mean output
+    state: np.ndarray  # the change of each state that moves an output by its spread
+    output: np.ndarray
+    drift: np.ndarray  # how far typical inputs move the state from the centre in a step
+
+
+def find_scales(
+    model: Snapshot, p: Params, records: list[Record], units: Units, x: np.ndarray
+) -> Scales:
+    """Search from the state ``x``, by Gauss-Newton steps of least norm."""
+    whole, outputs = stacked(records), slice(units.n_outputs)
+    typical, y_mean, y_scale = (
+        whole.typical_step(),
+        units.centre[outputs],
+        units.scale[outputs],
+    )
+    horizon = _horizon(records, y_scale, len(x))
+
+    def misfit(x: np.ndarray, at: Linearisation, scale: np.ndarray) -> np.ndarray:
+        motion = _REST_WEIGHT * (at.x_next - x) / scale
+        return np.concatenate([(at.y - y_mean) / y_scale, motion])
+
+    here = linearise(model, p, x, typical)
+    for _ in range(20):
+        scale = _state_scale(here, x, y_scale, horizon)
+        residual = misfit(x, here, scale)
+        rest = _REST_WEIGHT * (here.flow - np.eye(len(x))) / scale[:, None]
+        jacobian = np.vstack([here.slope / y_scale[:, None], rest]) * scale
+        if not np.isfinite(jacobian).all():
+            break
+        step = -scale * np.linalg.lstsq(jacobian, residual, rcond=1e-5)[0]
+        for length in 0.5 ** np.arange(20):
+            moved = x + length * step
+            there = linearise(model, p, moved, typical)
+            distance = np.linalg.norm(misfit(moved, there, scale))
+            if there.is_finite() and distance < 0.99 * np.linalg.norm(residual):
+                x, here = moved, there
+                break
+        else:
+            break
+    rows = np.linspace(0, len(whole) - 1, 8).astype(int)
+    probes = [whole.read(row, row + 1).typical_step() for row in rows]
+    moves = [linearise(model, p, x, probe).x_next - x for probe in probes]
+    drift = np.median(np.abs(np.nan_to_num(moves)), axis=0)
+    return Scales(x, _state_scale(here, x, y_scale, horizon), y_scale, drift)
+
+
+def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:
+    """About the number of samples in which an output moves by its spread."""
+    changes = np.vstack([np.diff(record.y, axis=0) for record in records]) / y_scale
+    changes = changes[np.isfinite(changes)]
+    pace = np.sqrt(np.mean(changes**2)) if changes.size else 1.0
+    return n_states + int(1 / max(pace, 1 / _LONGEST_HORIZON))
+
+
+def _state_scale(
+    at: Linearisation, x: np.ndarray, y_scale: np.ndarray, horizon: int
+) -> np.ndarray:
+    fallback = np.maximum(np.abs(x), 1.0)  # for states that no output shows
+    if not at.is_finite():
+        return fallback
+    flow = at.flow / max(1.0, np.abs(np.linalg.eigvals(at.flow)).max())
+    response, effect = at.slope / y_scale[:, None], np.zeros(len(x))
+    for _ in range(horizon):
+        effect = np.maximum(effect, np.abs(response).max(axis=0))
+        response = response @ flow
+    return np.where(effect > 0, 1 / effect, fallback)

@@ -1,0 +1,154 @@
+"""Checks of a model's own functions, whose errors name the function at fault."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sksysid._backend.core.chunks import concatenate, map_rows
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Record, Step, stacked
+from sksysid._backend.core.model import Params, Shape, Snapshot, count_states
+from sksysid._backend.inference.extended import linearise
+from sksysid._backend.objectives.elbo import make_samples
+
+
+def check_shapes(model: Any, p: Params, n_inputs: int, n_outputs: int) -> None:
+    """Trace each function once, as the solvers will."""
+    sizes = count_states(p), n_inputs, n_outputs
+    arguments = (*map(np.ones, sizes), p)
+    counts = "{} states, {} inputs and {} outputs".format(*sizes)
+    for name, function, shapes in model._calls(*sizes):
+        try:
+            shape = jax.eval_shape(partial(_as_array, function), *arguments).shape
+            _check_indices(function, arguments)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                f"{name} cannot be differentiated by JAX ({type(error).__name__}). "
+                "Write it with jax.numpy in place of numpy or math, and with "
+                "jnp.where in place of an if on its arguments."
+            ) from error
+        except KeyError as error:
+            raise ValueError(
+                f"{name} reads the key {error}, which is not in the model's params. "
+                "Add it there, with a starting value."
+            ) from error
+        except Exception as error:
+            raise ValueError(
+                f"{name} failed for {counts}, with {type(error).__name__}: {error}"
+            ) from error
+        if not any(_matches(shape, allowed) for allowed in shapes):
+            wanted = str(shapes[0]).replace("None", "n_noises")
+            raise ValueError(
+                f"{name} has the shape {shape}. With {counts} it must have the shape "
+                f"{wanted}."
+            )
+
+
+def _as_array(function: Callable[..., Any], *arguments: Any) -> Array:
+    return jnp.asarray(function(*arguments), dtype=float)
+
+
+def _check_indices(function: Callable[..., Any], arguments: tuple) -> None:
+    """JAX clamps an index that is out of range, so let NumPy arrays object to it."""
+    try:
+        function(*arguments)
+    except IndexError:
+        raise
+    except Exception:
+        return  # it needs JAX arrays, and tracing has shown that it works with them
+
+
+def _matches(shape: tuple[int, ...], allowed: Shape) -> bool:
+    return len(shape) == len(allowed) and all(
+        wanted in (None, length) for length, wanted in zip(shape, allowed)
+    )
+
+
+def find_finite_state(
+    model: Snapshot, p: Params, records: list[Record], candidates: list[np.ndarray]
+) -> np.ndarray:
+    """The first candidate at which every function is finite for every sample."""
+    samples = concatenate([make_samples(record) for record in records])
+    usable, faults = [], []
+    for x in candidates:
+        finite = map_rows(partial(_finite, model, p, x), (samples.now.u, samples.y))
+        if not finite.all():
+            faults.append(np.argwhere(~finite)[0])
+        elif linearise(model, p, x, stacked(records).typical_step()).is_finite():
+            return x
+        else:
+            usable.append(x)
+    if usable:
+        return usable[0]
+    row, culprit = max(faults, key=lambda fault: fault[1])
+    calls = model.source._calls(
+        count_states(p), samples.now.u.shape[1], samples.y.shape[1]
+    )
+    cure = "Change the starting values in params, or give a valid initial_state."
+    if calls[culprit].name == "measurement_logpdf" and np.isnan(samples.y[row]).any():
+        cure = "That row is partly missing: leave out the channels where y is NaN."
+    raise ValueError(
+        f"{calls[culprit].name} is not finite at the starting parameters, for row "
+        f"{row} of the data and the states {', '.join(map(str, candidates))}. {cure}"
+    )
+
+
+@compiled
+def _finite(model: Snapshot, p: Params, x: Array, rows: tuple) -> Array:
+    def flags(u: Array, y: Array) -> Array:
+        calls = model.source._calls(len(x), len(u), len(y))
+        results = [_as_array(call.function, x, u, y, p) for call in calls]
+        return jnp.stack([jnp.isfinite(result).all() for result in results])
+
+    return jax.vmap(flags)(*rows)
+
+
+def check_start(model: Snapshot, p: Params, x: np.ndarray, step: Step) -> None:
+    """Refuse a start whose derivatives or noise covariances are unusable."""
+    source = model.source
+    at = linearise(model, p, x, step)
+    if not at.is_finite():
+        names = [call.name for call in source._calls(len(x), len(step.u), len(at.y))]
+        name = names[
+            0 if np.isfinite(at.y).all() and np.isfinite(at.slope).all() else 1
+        ]
+        raise ValueError(
+            f"One step of the model, or its derivative, is not finite at the state "
+            f"{x}. Check {name} and the starting values in params, or give an "
+            "initial_state."
+        )
+    if not source._additive:
+        return
+    if not is_covariance(at.process_noise):
+        if getattr(source, "diffusion", None) is not None:
+            raise ValueError(
+                f"With scheme={source.scheme!r}, the noise of diffusion does not reach "
+                'every state within one sample. Use scheme="ito-taylor" or "rk4", or '
+                "more substeps, or add a small process_noise as a floor."
+            )
+        raise _not_a_covariance("process_noise", at.process_noise)
+    if not is_covariance(at.measurement_noise):
+        raise _not_a_covariance("measurement_noise", at.measurement_noise)
+
+
+def is_covariance(matrix: np.ndarray) -> bool:
+    """Whether a matrix is symmetric and positive definite, in any units."""
+    variances = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (variances > 0).all()):
+        return False
+    correlation = matrix / np.sqrt(variances) / np.sqrt(variances)[:, None]
+    symmetric = np.allclose(correlation, correlation.T)
+    return bool(symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-13)
+
+
+def _not_a_covariance(name: str, matrix: np.ndarray) -> ValueError:
+    return ValueError(
+        f"{name} is {matrix.tolist()} at the start, which is not symmetric and "
+        "positive definite. Give every variance a positive value, however small, or "
+        "pass None to estimate the covariance."
+    )

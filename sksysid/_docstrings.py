@@ -1,0 +1,140 @@
+"""The parts of the class docstrings that estimators share, and that models share."""
+
+import inspect
+from typing import Any
+
+_SHARED = {
+    "noise_parameters": """
+noise : {"gaussian", "student-t"}, default="gaussian"
+    Distribution of the measurement noise. Student t withstands outliers; its
+    degrees of freedom are estimated.
+process_noise : float, array-like or callable, default=None
+    Covariance of the process noise over one sample: one variance, a variance for
+    each state, a matrix, or a function of ``p`` that returns one of these. None
+    estimates a full matrix.
+measurement_noise : float, array-like or callable, default=None
+    Covariance of the measurement noise, in the same forms.
+initial_state : tuple, default=None
+    Mean and covariance of the first state. The default is a wide normal density,
+    scaled to the data.
+""",
+    "model_parameters": """
+n_states : int or "auto", default="auto"
+    Order of the model, at most 200. ``"auto"`` takes the order of a grey-box model,
+    and otherwise picks it from the data.
+model : model from :mod:`sksysid.models`, default=None
+    What is estimated. None is ``LinearModel()``, a linear black box.
+dt : float, default=None
+    Sampling time. By default it is the model's, else the time index's, else 1.
+    Two that disagree are an error.
+""",
+    "quadrature_parameters": """
+quadrature : str, default="auto"
+    Rule for the expectations of a nonlinear model: ``"gauss-hermite"``,
+    ``"unscented"``, ``"monte-carlo"`` or ``"qmc"``. ``"auto"`` picks one whose cost
+    stays moderate. Linear Gaussian models need none.
+n_points : int, default=None
+    Points per axis for ``"gauss-hermite"`` (at most 100), and in all for
+    ``"monte-carlo"`` and ``"qmc"`` (at most 100 000).
+""",
+    "optimizer_parameter": """
+optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
+    ``"newton"`` is a damped second-order method, and ``"trust-constr"`` is SciPy's,
+    with Hessian-vector products. ``"adam"`` takes mini-batches, and is for the
+    estimators that have a ``batch_size``. ``"auto"`` is the fastest for the model.
+""",
+    "solver_parameters": """
+backend : {"auto", "jax"}, default="auto"
+    ``"auto"`` fits a linear Gaussian black box by closed forms, which are far faster.
+    ``"jax"`` fits it through the objective and derivatives of JAX, as any other model.
+init : {"auto", "zeros"}, default="auto"
+    ``"auto"`` is the best start that is known for the model, such as a subspace
+    estimate. ``"zeros"`` is the null start. Grey-box parameters start at the values
+    in their ``params`` in both cases.
+max_iter : int, default=None
+    Most iterations, or epochs for Adam. None leaves it to the solver.
+tol : float, default=1e-8
+    The fit has converged when the objective per sample gains less than this.
+n_init : int, default=1
+    Number of starts. The best result is kept.
+warm_start : bool, default=False
+    Whether ``fit`` starts from the previous fit.
+random_state : int, Generator, RandomState or None, default=None
+    Seed of random starts, quadrature points and mini-batches. None is a fixed seed,
+    so fits are repeatable by default.
+verbose : int, default=0
+    With 1, long loops show a progress bar with the objective.
+""",
+    "adam_parameters": """
+batch_size : int, default=None
+    Contiguous samples in each mini-batch of Adam. None leaves it to the solver.
+learning_rate : float or optax schedule, default=None
+    Adam's first step size, which then decays exponentially, or a whole schedule.
+    None leaves it to the solver.
+""",
+    "bound_attribute": """
+lower_bound_ : float
+    The evidence lower bound with all constants, per sample that it covers.
+""",
+    "attributes": """
+params_ : dict
+    The estimated parameters, in the user's units like all attributes.
+params_std_ : dict
+    Standard errors of the parameters of a grey-box model.
+params_cov_ : ndarray of shape (n_free, n_free)
+    Covariance of the free parameters of a grey-box model.
+A_, B_, C_, D_ : ndarray
+    Matrices of a linear model. With each input delayed by its ``input_delay_``,
+    ``x[k+1] = A x[k] + B u[k] + state_offset + w[k]`` and
+    ``y[k] = C x[k] + D u[k] + output_offset + v[k]``.
+Q_, R_, S_ : ndarray
+    Covariance of ``w``, of ``v``, and between the two, for a linear model.
+state_offset_, output_offset_ : ndarray
+    Constant terms of a linear model, of shapes (n_states,) and (n_outputs,).
+input_delay_ : ndarray of shape (n_inputs,)
+    Delay of each input of a linear model, in samples.
+gain_ : ndarray of shape (n_states, n_outputs)
+    Gain of the steady-state predictor on its errors ``e``. For a linear model
+    ``x[k+1] = A x[k] + B u[k] + state_offset + gain e[k]``. Other models have one only
+    from PEM, and there it acts before the transition: ``x[k+1] = f(x[k] + gain e[k])``.
+state_mean_ : ndarray of shape (n_states,)
+    Mean state of the training data, from which ``predict`` starts by default.
+order_selection_ : dict
+    With ``n_states="auto"``, the ``"orders"`` that were tried, their
+    ``"criterion"`` (lower is better) and the ``"singular_values"`` of the start.
+n_states_ : int
+    Order of the fitted model.
+n_parameters_ : int
+    Number of identifiable parameters, which the information criteria use.
+dt_ : float
+    Sampling time.
+model_ : model
+    The copy of ``model`` that was fitted.
+n_iter_ : int
+    Steps, or epochs of Adam, in the run that gave the model. The search for its
+    start, other starts, and runs under other priors do not count.
+converged_ : bool
+    Whether that run came to rest at an optimum: its steps gain less than ``tol``, and
+    the curvature promises little more. Adam is held to 0.001 per sample, and a network
+    only has to level off. If not, a ``ConvergenceWarning`` gave the cause.
+objective_history_ : ndarray of shape (n_iter_ + 1,)
+    The objective per sample at the start of that run, and of its best model after each
+    step. The changes include any penalty, and the last entry is free of it.
+n_samples_ : int
+    Rows of the training data.
+n_features_in_, n_outputs_ : int
+    Number of inputs and of outputs.
+feature_names_in_ : ndarray of shape (n_inputs,)
+    Column names of ``u``, if it was a frame with text labels.
+input_names_, output_names_ : list of str
+    Names of the channels in messages, reports and plots.
+""",
+}
+
+
+def with_shared_docs(cls: Any) -> Any:
+    """Fill each ``%(name)s`` line of a class docstring with the shared text."""
+    if cls.__doc__:  # python -OO strips docstrings
+        shared = {name: text.strip() for name, text in _SHARED.items()}
+        cls.__doc__ = inspect.cleandoc(cls.__doc__) % shared
+    return cls

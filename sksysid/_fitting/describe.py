@@ -1,0 +1,181 @@
+"""The fitted attributes of a solution, whichever engine found it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.system import DYNAMICS, LinearSystem
+from sksysid._backend.inference.extended import linearise, linearised_system
+from sksysid._backend.linear.chart import Noise, Structure, predictor_of
+from sksysid._backend.linear.conversion import converted
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.predictor import steady_predictor
+from sksysid._backend.linear.steady_covariance import smoother_taps
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.starts.order import count_parameters
+from sksysid._fitting.fitted import Fit, system_attributes
+from sksysid._fitting.neural import to_user_units
+from sksysid._fitting.problem import delays_of
+from sksysid._fitting.standard_errors import add_standard_errors
+
+_PARAMS = (*DYNAMICS[:4], "Q", "R", "S", *DYNAMICS[4:])
+
+
+def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
+    """In the user's units."""
+    # Set-aside outputs are taken to be observed as often as the fitted ones.
+    shares = np.full(problem.units.n_outputs, problem.observed.mean())
+    change = 0.0
+    if problem.lags is not None:
+        shares[problem.units.kept[: len(shares)]] = problem.observed
+        change = problem.units.log_density_change(shares)
+    penalty = np.nan_to_num(solution.objective - solution.history[-1])
+    attributes = {
+        "n_iter_": solution.n_iter,
+        "converged_": solution.converged,
+        "objective_history_": change + penalty + np.array(solution.history),
+    }
+    if problem.variational:
+        attributes["lower_bound_"] = change + solution.objective
+    if problem.options.criterion == "convolution":
+        attributes["kernel_"] = _kernel(problem, solution)
+    route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
+    fit = Fit(attributes, {"route": route}, [], solution.stop_reason)
+    if problem.lags is None:
+        _add_grey_box(fit, problem, solution)
+    else:
+        _add_black_box(fit, problem, problem.lags, solution)
+    attributes["n_states_"] = len(attributes["state_mean_"])
+    attributes["n_parameters_"] = count_all(problem, solution)
+    return fit
+
+
+def count_all(problem: Problem, solution: Solution, networks: bool = True) -> int:
+    """The identifiable parameters."""
+    if (lags := problem.lags) is None:
+        return problem.layout.size
+    p, sizes = solution.params, (len(solution.linear.A), lags.n_inputs, lags.n_outputs)
+    layers = [layer for key in problem.model.source._networks for layer in p[key]]
+    n_weights = networks * sum(layer.size for layer in layers)
+    return count_parameters(*sizes, problem.structure) + ("log_dof" in p) + n_weights
+
+
+def nearby_system(problem: Problem, solution: Solution) -> LinearSystem:
+    """The fitted model, linearised at the mean state unless it is linear."""
+    if problem.model.source._linear:
+        return solution.linear
+    step = stacked(excerpt(problem.readers)).typical_step()
+    return linearised_system(
+        problem.model, solution.params, _mean_state(solution), step
+    )
+
+
+def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
+    model, p, attributes = problem.model.source, solution.params, fit.attributes
+    attributes["params_"] = {name: p[name].copy()[()] for name in model._entries()}
+    attributes["state_mean_"] = x = _mean_state(solution)
+    if model._linear:
+        attributes |= system_attributes(solution.linear)
+        attributes["input_delay_"] = delays_of(problem)
+    elif model._additive:
+        step = stacked(excerpt(problem.readers)).typical_step()
+        attributes["Q_"], attributes["R_"] = map(
+            np.array, linearise(problem.model, p, x, step)[-2:]
+        )
+    if (gain := _gain(problem, solution)) is not None:
+        attributes["gain_"] = gain
+    fit.memory["params"] = p
+    add_standard_errors(fit, problem, p, solution.information)
+
+
+def _add_black_box(
+    fit: Fit, problem: Problem, lags: LagData, solution: Solution
+) -> None:
+    model, units, attributes = problem.model.source, problem.units, fit.attributes
+    if model._exact and not problem.variational:
+        # A predictor pole just outside the circle has an equally likely one inside.
+        with suppress(np.linalg.LinAlgError):
+            solution.system = converted(solution.linear, Structure("innovation"), 1)
+    if (gain := _gain(problem, solution)) is not None:
+        attributes["gain_"] = units.user_gain(gain)
+    attributes["input_delay_"] = delays_of(problem)
+    if model._networks:
+        attributes["params_"], system = to_user_units(solution.params, units)
+        attributes |= {"Q_": system.Q.copy(), "R_": system.R.copy()}
+        attributes["state_mean_"] = _mean_state(solution)
+        fit.memory["prior"] = system.initial_mean, system.initial_cov
+        return
+    attributes |= system_attributes(units.user_system(solution.linear))
+    attributes["params_"] = {name: attributes[f"{name}_"].copy() for name in _PARAMS}
+    if "log_dof" in solution.params:
+        attributes["params_"]["dof"] = float(np.exp(solution.params["log_dof"]))
+    noise = problem.structure.noise if model._exact else "independent"
+    attributes["state_mean_"] = _predicted_mean(solution.linear, noise, lags)
+    fit.memory |= {
+        "units": dict(vars(units)),
+        "noise": noise,
+        "n_informative": lags.n_samples * float(problem.observed.mean()),
+    }
+
+
+def _gain(problem: Problem, solution: Solution) -> np.ndarray | None:
+    """A linear model's acts after the transition, and any other's before it."""
+    model, predictor = problem.model.source, solution.predictor
+    if not model._linear:
+        return None if predictor is None else np.array(predictor.gain)
+    if problem.variational:
+        return _kalman_gain(solution.linear)
+    if model._exact or predictor is None:
+        return predictor_of(solution.linear, "innovation").gain
+    return solution.linear.A @ predictor.gain
+
+
+def _kernel(problem: Problem, solution: Solution) -> np.ndarray:
+    """Where another family was fitted, it is the fitted model's own smoother."""
+    M, kernel = problem.options.M, solution.kernel
+    if kernel is None:
+        kernel = smoother_taps(nearby_system(problem, solution), M)
+        if problem.lags is None:
+            return kernel.taps
+    unused = M - kernel.taps.shape[2] // 2
+    return problem.units.user_kernel(
+        np.pad(kernel.taps, [(0, 0), (0, 0), (unused,) * 2])
+    )
+
+
+def _mean_state(solution: Solution) -> np.ndarray:
+    assert solution.states is not None
+    mean = solution.states.mean(axis=0)
+    return mean if np.isfinite(mean).all() else solution.params["initial_mean"]
+
+
+def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.ndarray:
+    """The mean of a black box's predicted states."""
+    predictor = predictor_of(system, "innovation" if noise == "output" else noise)
+    if lags.is_short:
+        prior = system.initial_mean, np.linalg.cholesky(system.initial_cov)
+        runs = run_records(predictor, lags.excerpt, *prior)
+        return np.vstack([run.states for run in runs]).mean(axis=0)
+    n_states, (y, inputs) = (
+        len(system.A),
+        np.split(np.append(lags.mean, 1), [lags.n_outputs]),
+    )
+    forced = predictor.matrix[:, n_states:] @ inputs
+    drive = forced[:n_states] + predictor.gain @ (y - forced[n_states:])
+    return np.linalg.lstsq(np.eye(n_states) - predictor.closed_loop, drive)[0]
+
+
+def _kalman_gain(system: LinearSystem) -> np.ndarray:
+    try:
+        return steady_predictor(system)[0].gain
+    except np.linalg.LinAlgError:
+        # An unstable mode that the outputs or the noise miss has no steady state.
+        A, C, cov = system.A, system.C, system.initial_cov
+        for _ in range(100):
+            gain = (A @ cov @ C.T + system.S) @ np.linalg.pinv(C @ cov @ C.T + system.R)
+            cov = A @ cov @ A.T + system.Q - gain @ (C @ cov @ A.T + system.S.T)
+        return gain

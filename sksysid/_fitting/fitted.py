@@ -1,0 +1,65 @@
+"""A finished fit as the estimator holds it, and the way back to a working model."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, System
+from sksysid._backend.core.system import LinearSystem, params_of
+from sksysid._backend.inference.delayed import DelayedSystem
+from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._fitting.neural import user_params
+
+
+@dataclass
+class Fit:
+    """NumPy arrays, numbers, strings, and lists and dicts of them.
+
+    Both dicts end up in pickles, so they hold no instance of a private class.
+    """
+
+    attributes: dict[str, Any]  # public, by name: "A_", "params_", "converged_", ...
+    memory: dict[str, Any] = field(default_factory=dict)  # doc/storage.rst has the keys
+    cautions: list[str] = field(default_factory=list)  # each becomes a warning
+    stop_reason: str = ""  # why "converged_" is false, and the cure
+
+
+def restore(model: Any, fit: Fit) -> System:
+    """The fitted model, ready to simulate, predict and smooth."""
+    attributes = fit.attributes
+    system: System
+    if model._exact:
+        system = KalmanSystem(fitted_system(attributes))
+    elif not model._black_box:
+        return FilterSystem(model, fit.memory["params"])
+    elif model._networks:
+        system = FilterSystem(
+            model, user_params(attributes["params_"], fit.memory["prior"])
+        )
+    else:
+        dof = attributes["params_"].get("dof")
+        system = FilterSystem(model, params_of(fitted_system(attributes), dof))
+    return DelayedSystem(system, np.asarray(attributes["input_delay_"]))
+
+
+def training_excerpt(fit: Fit) -> list[Record]:
+    """The first training samples, as they were given."""
+    return [Record(u, y, label) for label, (u, y) in enumerate(fit.memory["excerpt"])]
+
+
+def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:
+    """``A_`` to ``initial_state_cov_``."""
+    return {
+        _attribute(name): np.array(value) for name, value in system._asdict().items()
+    }
+
+
+def fitted_system(attributes: dict[str, Any]) -> LinearSystem:
+    fields = (attributes[_attribute(name)] for name in LinearSystem._fields)
+    return LinearSystem(*(np.asarray(field, dtype=float) for field in fields))
+
+
+def _attribute(field: str) -> str:
+    return field.replace("initial_", "initial_state_") + "_"

@@ -1,0 +1,270 @@
+"""An engine changes how fast the optimum is found, and nothing that a user can see."""
+
+import warnings
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from front_helpers import all_estimators, no_warning, plant, pole_of, warns
+from numpy.testing import assert_allclose
+from scipy import signal
+from sklearn.exceptions import ConvergenceWarning
+
+from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
+from sksysid.models import DiscreteModel, LinearModel
+
+CRITERIA = {
+    "time-varying": (GVITimeVarying, {}),
+    "steady-state": (GVISteadyState, {}),
+    "convolution": (GVIConvSmoother, {"M": 6}),
+    "prediction": (PEMSteadyState, {}),
+    "simulation": (PEMSteadyState, {"focus": "simulation"}),
+}
+ENGINES = {
+    "closed forms": {},
+    "Newton": {"backend": "jax"},
+    "trust-constr": {"optimizer": "trust-constr"},
+    "Adam": {"optimizer": "adam"},
+}
+DELAYS = {"black box": 2, "grey box": 0}
+
+
+def experiments(gaps, delay):
+    """Two inputs, two states, and two outputs whose units and noises are unlike."""
+    rng, us, ys = np.random.default_rng(0), [], []
+    A, B = np.array([[0.8, 0.2], [-0.2, 0.5]]), np.array([[0.5, 0.1], [0.0, 0.4]])
+    for n_rows in 250, 150, 60:
+        u, x, rows = rng.choice([-1.0, 1.0], (n_rows + 2, 2)), rng.normal(0, 2, 2), []
+        for k in range(n_rows):
+            rows.append(x + [0.1, 0.25] * rng.standard_normal(2))
+            x = (
+                A @ x
+                + B @ [u[k + 2 - delay, 0], u[k + 2, 1]]
+                + 0.2 * rng.standard_normal(2)
+            )
+        y = np.array(rows) * [1.0, 50.0] + [3.0, -20.0]
+        y[rng.random(y.shape) < 0.2 * gaps] = np.nan
+        us.append(u[2:])
+        ys.append(y)
+    return us, ys
+
+
+def transition(x, u, p):
+    return p["a"] @ x + p["b"] @ u
+
+
+def output(x, u, p):
+    return jnp.array([1.0, 50.0]) * x + p["bias"]
+
+
+MODELS = {
+    "black box": LinearModel(input_delay=[2, 0]),
+    "grey box": DiscreteModel(
+        transition,
+        output,
+        2,
+        {"a": 0.5 * np.eye(2), "b": 0.1 * np.eye(2), "bias": np.zeros(2)},
+        measurement_noise=[0.1**2, 12.5**2],
+    ),
+}
+
+
+@cache
+def fitted(model, criterion, gaps, engine):
+    Estimator, settings = CRITERIA[criterion]
+    estimator = Estimator(2, model=MODELS[model], **settings, **ENGINES[engine])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.fit(*experiments(gaps, DELAYS[model]))
+    return estimator, sorted(str(warning.message) for warning in caught)
+
+
+def cases():
+    for criterion in CRITERIA:
+        batches = criterion not in ("time-varying", "steady-state")
+        for gaps in False, True:
+            for engine in "Newton", "trust-constr", "Adam":
+                if (
+                    engine != "Adam"
+                    or batches
+                    and (criterion, gaps) != ("convolution", True)
+                ):
+                    yield "black box", criterion, gaps, "closed forms", engine
+    for criterion, gaps in ("convolution", False), ("prediction", True):
+        for engine in "trust-constr", "Adam":
+            yield "grey box", criterion, gaps, "Newton", engine
+
+
+@pytest.mark.parametrize("model, criterion, gaps, reference, engine", [*cases()])
+def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, engine):
+    (first, told), (second, told_too) = (
+        fitted(model, criterion, gaps, name) for name in (reference, engine)
+    )
+    assert f"by {engine}" in second.summary() and reference in first.summary()
+    assert told_too == told
+    assert first.converged_ and second.converged_
+
+    def public(estimator):
+        names = [name for name in vars(estimator) if name.endswith("_")]
+        shaped = {*names} - {"objective_history_", "model_"}
+        return names and {name: np.shape(getattr(estimator, name)) for name in shaped}
+
+    assert public(second) == public(first)
+    assert second.n_parameters_ == first.n_parameters_
+    for estimator in first, second:
+        history = estimator.objective_history_
+        assert len(history) == estimator.n_iter_ + 1
+        assert getattr(estimator, "lower_bound_", history[-1]) == pytest.approx(
+            history[-1]
+        )
+
+    # In nats over all the data. One standard error of one parameter is worth a half.
+    nats, (u, y) = 1.0 if engine == "Adam" else 0.1, experiments(gaps, DELAYS[model])
+    gap = first.objective_history_[-1] - second.objective_history_[-1]
+    assert abs(gap) * first.n_samples_ < nats
+    assert second.log_likelihood(u, y) == pytest.approx(
+        first.log_likelihood(u, y), abs=5 * nats
+    )
+    for given in {}, {"y_measured": y[0]}:
+        difference = second.predict(u[0], **given) - first.predict(u[0], **given)
+        assert np.abs(difference / [1.0, 50.0])[5:].max() < nats / 10
+    if model == "black box":  # these do not depend on the state basis
+        assert_allclose(np.poly(second.A_), np.poly(first.A_), atol=nats / 50)
+        scale = np.outer([1.0, 1 / 50], [1.0, 50.0])
+        gains = [scale * (each.C_ @ each.gain_) for each in (first, second)]
+        assert_allclose(*gains, atol=nats / 10)
+
+
+routes = pytest.mark.parametrize(
+    "route", [{}, {"backend": "jax"}], ids=["closed", "jax"]
+)
+
+
+@pytest.mark.parametrize("route", [{}, {"optimizer": "trust-constr"}])
+def test_a_simulation_weighs_each_output_by_its_own_error(route):
+    rng = np.random.default_rng(0)
+    u = rng.choice([-1.0, 1.0], 1000)
+    clean = np.column_stack([signal.lfilter([0, 0.5], [1, -p], u) for p in (0.5, 0.9)])
+    y = clean + [0.02, 0.8] * rng.standard_normal(clean.shape)
+    estimator = PEMSteadyState(1, focus="simulation", **route).fit(u, y)
+    assert pole_of(estimator) == pytest.approx(0.5, abs=0.005)
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "trust-constr"])
+def test_a_wall_of_nan_is_no_optimum(optimizer):
+    def walled(x, u, p):
+        return jnp.where(p["a"] < 0.7, p["a"], jnp.nan) * x + 0.5 * u
+
+    model = DiscreteModel(walled, lambda x, u, p: x, 1, {"a": 0.5})
+    with pytest.warns(ConvergenceWarning, match="not finite"):
+        estimator = PEMSteadyState(model=model, optimizer=optimizer).fit(*plant())
+    assert not estimator.converged_
+
+
+@all_estimators
+def test_an_empty_subclass_changes_nothing(Estimator):
+    class Mine(LinearModel):
+        pass
+
+    u, y = plant()
+    mine, plain = (
+        Estimator(1, model=model).fit(u, y) for model in (Mine(), LinearModel())
+    )
+    assert mine.log_likelihood(u, y) == plain.log_likelihood(u, y)
+
+
+def test_what_a_subclass_overrides_is_obeyed():
+    class Pulled(LinearModel):
+        def penalty(self, p):
+            return 1e7 * jnp.sum((p["A"] - 0.8) ** 2)
+
+    u, y = plant()
+    estimator = PEMSteadyState(1, model=Pulled()).fit(u, y)
+    assert pole_of(estimator) == pytest.approx(0.8, abs=2e-3)
+    assert estimator.S_.any()
+    likelihood = estimator.log_likelihood(u, y)
+    assert 1000 * estimator.objective_history_[-1] == pytest.approx(likelihood)
+
+
+@pytest.mark.parametrize("route", [{}, {"backend": "jax"}, {"optimizer": "adam"}])
+def test_a_record_too_short_for_its_margins_is_left_out(route):
+    parts = plant(700), plant(30, seed=1), plant(48, seed=2), plant(40, seed=3)
+    estimator = GVIConvSmoother(1, boundary="margin", **route)
+    with warns("118 samples are in records too short"):
+        estimator.fit(*map(list, zip(*parts)))
+    alone = GVIConvSmoother(1, boundary="margin").fit(*parts[0])
+    assert estimator.lower_bound_ == pytest.approx(alone.lower_bound_, abs=1e-3)
+
+
+@routes
+@pytest.mark.parametrize("Estimator", [GVITimeVarying, PEMSteadyState])
+def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
+    u, _, x = plant(600, pole=0.995, noise=1e-4, seed=1, with_states=True)
+    y = x + 0.3 * np.random.default_rng(3).standard_normal(600)
+    with no_warning():
+        damped = Estimator(1, **route).fit(u, y)
+        plain = Estimator(1, model=LinearModel(prior=None), **route).fit(u, y)
+    assert "Weak priors:    forgetting" in damped.summary()
+    assert "Weak priors:    none" in plain.summary()
+    assert plain.log_likelihood(u, y) > damped.log_likelihood(u, y) + 0.1
+    assert damped.gain_.item() == pytest.approx(
+        Estimator(1).fit(u, y).gain_.item(), rel=0.05
+    )
+
+
+@routes
+def test_a_barely_unstable_optimum_gives_way_unless_the_prior_is_off(route):
+    u, y = plant(300, pole=1.002, seed=3)
+    settings = {"n_states": 1, **route}
+    with warnings.catch_warnings(action="ignore"):
+        guarded = GVISteadyState(**settings).fit(u, y)
+        plain = GVISteadyState(model=LinearModel(prior=None), **settings).fit(u, y)
+    assert pole_of(guarded) < 1 < pole_of(plain)
+    assert "Weak priors:    stability" in guarded.summary()
+
+
+def test_summary_names_the_family_that_gaps_need():
+    u, y = plant()
+    assert "convolution smoother" in GVIConvSmoother(1).fit(u, y).summary()
+    y[500] = np.nan
+    assert (
+        "time-varying posterior, which missing"
+        in GVIConvSmoother(1).fit(u, y).summary()
+    )
+
+
+def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError("singular matrix")
+
+    monkeypatch.setattr("sksysid._backend.solvers.scoring.information", fail)
+    with pytest.warns(
+        ConvergenceWarning, match="broke down .singular matrix"
+    ) as caught:
+        GVISteadyState(1).fit(*plant())
+    assert not any("max_iter" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        GVISteadyState(),
+        PEMSteadyState(),
+        GVIConvSmoother(M=6, optimizer="adam", max_iter=5),
+    ],
+)
+def test_a_step_tells_the_model_its_record(estimator):
+    class Biased(DiscreteModel):
+        def _during(self, step, p):
+            return p | {"bias": jnp.asarray(p["bias"])[step.record, None]}
+
+    model = Biased(
+        lambda x, u, p: 0.9 * x + 0.5 * u,
+        lambda x, u, p: x + p["bias"][0],
+        1,
+        {"bias": np.zeros(2)},
+    )
+    (u, y), (v, z) = plant(300), plant(500, seed=1)
+    estimator.set_params(model=model).fit([u, v], [y + 1, z - 1])
+    assert_allclose(estimator.params_["bias"], [1, -1], atol=0.2)

@@ -1,0 +1,74 @@
+"""Each estimator on each measured record, beside least squares on past samples."""
+
+import numpy as np
+import pytest
+from front_helpers import DATA, ESTIMATORS
+
+from sksysid import GVIConvSmoother, PEMSteadyState
+from sksysid.metrics import fit_percent
+
+pytestmark = [
+    pytest.mark.skipif(
+        not DATA.exists(), reason="no measured records in ../shared/data"
+    ),
+    pytest.mark.filterwarnings("ignore::sksysid.IdentificationWarning"),
+]
+ORDERS = {
+    "daisy_hair_dryer": 4,
+    "daisy_robot_arm": 8,
+    "daisy_glass_furnace": 6,
+    "daisy_cd_player_arm": 6,
+    "daisy_winding": 4,
+    "daisy_heating_system": 3,
+    "daisy_industrial_dryer": 5,
+    "gas_furnace": 4,
+    "armadillo": 2,
+}
+SETTLING = 10  # samples that are not judged, as the rival cannot predict them
+
+
+def load(name):
+    table = np.genfromtxt(DATA / f"{name}.csv", delimiter=",", names=True)
+    columns = [[table[c] for c in table.dtype.names if c[0] == x] for x in "uy"]
+    u, y = map(np.column_stack, columns)
+    cut = int(0.7 * len(y))
+    return u[:cut], y[:cut]
+
+
+def autoregression(u, y, order):
+    """One-step predictions of the largest ARX model that fits in that order."""
+    lags, rows = max(order // (y.shape[1] + u.shape[1] * (y.shape[1] > 1)), 1), len(y)
+    past = [np.c_[y, u][SETTLING - k : rows - k] for k in range(1, lags + 1)]
+    if y.shape[1] > 1 and order < y.shape[1] + u.shape[1]:
+        past = [y[SETTLING - 1 : -1]]
+    design = np.column_stack([*past, u[SETTLING:], np.ones(rows - SETTLING)])
+    return design @ np.linalg.lstsq(design, y[SETTLING:])[0]
+
+
+def spread(errors):
+    """Per sample, minus the log-likelihood of normal errors, up to a constant."""
+    return np.linalg.slogdet(errors.T @ errors / len(errors))[1] / 2
+
+
+@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("Estimator", ESTIMATORS)
+def test_predicts_as_well_as_least_squares_of_its_size(Estimator, name):
+    u, y = load(name)
+    fitted = Estimator(ORDERS[name]).fit(u, y)
+    assert fitted.converged_
+    ours = spread((y - fitted.predict(u, y_measured=y))[SETTLING:])
+    rival = spread(y[SETTLING:] - autoregression(u, y, ORDERS[name]))
+    # The rival is fitted to exactly the judged samples, which the margins are not.
+    assert ours < rival + 0.03 * (Estimator is GVIConvSmoother)
+
+
+@pytest.mark.parametrize("name", ORDERS)
+def test_simulation_focus_simulates_best(name):
+    u, y = load(name)
+    errors = {}
+    for focus in "prediction", "simulation":
+        fitted = PEMSteadyState(ORDERS[name], focus=focus).fit(u, y)
+        simulated = fitted.predict(u, x0=fitted.estimate_initial_state(u, y))
+        errors[focus] = np.log(np.mean((y - simulated) ** 2, axis=0)).sum()
+    assert errors["simulation"] < errors["prediction"]
+    assert fit_percent(y, simulated) > 0

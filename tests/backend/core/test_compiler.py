@@ -1,0 +1,54 @@
+"""Compiled programs cannot deadlock."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sksysid._backend.core.compiler import _without_batched_lapack, compiled
+
+
+def test_compiled_code_has_no_batched_factorisation():
+    """Two of them at once can hang XLA, so they become loops with the same result."""
+
+    def function(matrices, right):
+        def loss(matrix):
+            solved = jnp.linalg.solve(matrix, right)
+            return solved @ jnp.linalg.cholesky(matrix) @ solved
+
+        return jax.lax.map(jax.vmap(jax.grad(loss)), matrices)
+
+    roots = np.random.default_rng(0).standard_normal((2, 7, 5, 5))
+    arguments = roots @ roots.mT + np.eye(5), np.arange(5.0)
+
+    def batched_calls(function):
+        text = jax.jit(function).lower(*arguments).as_text()
+        return re.findall(r"custom_call @lapack.*tensor<7x", text)
+
+    with jax.enable_x64(True):
+        assert batched_calls(function)
+        assert not batched_calls(_without_batched_lapack(function))
+        np.testing.assert_allclose(compiled(function)(*arguments), function(*arguments))
+
+
+def test_a_model_of_five_states_finishes():
+    program = """
+import jax.numpy as jnp, numpy as np
+from sksysid import GVISteadyState
+from sksysid.models import DiscreteModel
+
+rng = np.random.default_rng(0)
+u, x = rng.standard_normal((1000, 5)), np.zeros((1000, 5))
+for k in range(999):
+    x[k + 1] = 0.8 * np.tanh(x[k]) + u[k] + 0.1 * rng.standard_normal(5)
+model = DiscreteModel(
+    lambda x, u, p: p["a"] * jnp.tanh(x) + u, lambda x, u, p: x, 5, {"a": 0.5}
+)
+fitted = GVISteadyState(model=model, max_iter=2).fit(u, rng.normal(x, 0.1))
+assert fitted.lower_bound_ > fitted.objective_history_[0]
+"""
+    # In a process of its own, so that a deadlock is a failure.
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
