@@ -251,7 +251,7 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
     [
         GVISteadyState(),
         PEMSteadyState(),
-        GVIConvSmoother(M=6, optimizer="adam", max_iter=5),
+        PEMSteadyState(optimizer="adam", max_iter=5),
     ],
 )
 def test_a_step_tells_the_model_its_record(estimator):
