@@ -117,7 +117,7 @@ converged_ : bool
     Whether that run came to rest at an optimum: its steps gain less than ``tol``, and
     the curvature promises little more. Adam is held to 0.001 per sample, and a network
     only has to level off. If not, a ``ConvergenceWarning`` gave the cause.
-objective_history_ : ndarray of shape (n_iter_ + 1,)
+objective_history_ : ndarray of shape (n_steps + 1,)
     The objective per sample at the start of that run, and of its best model after each
     step. The changes include any penalty, and the last entry is free of it.
 n_samples_ : int
