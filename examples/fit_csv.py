@@ -258,7 +258,9 @@ def main():
     order = "auto" if args.n_states is None else args.n_states
     try:
         u, y = load(args.path, args.inputs, args.outputs, args.time, args.decimal)
-        report(getattr(sksysid, args.estimator)(order, dt=args.dt), u, y, args.train)
+        window = {"M": "auto"} if args.estimator == "GVIConvSmoother" else {}
+        estimator = getattr(sksysid, args.estimator)(order, dt=args.dt, **window)
+        report(estimator, u, y, args.train)
     except (OSError, ValueError) as error:
         sys.exit(f"{args.path}: {error}")
 

@@ -3,8 +3,8 @@ Choosing the smoother's window
 ==============================
 
 :class:`~sksysid.GVIConvSmoother` estimates each state from the ``M`` samples on
-either side of it. A slow plant in heavy noise needs a long window, and
-``GridSearchCV`` finds how long.
+either side of it. A slow plant in heavy noise needs a long window. ``M="auto"``
+finds one, and ``GridSearchCV`` shows what shorter ones cost.
 """
 
 import warnings
@@ -24,9 +24,9 @@ x = signal.lfilter([0, 1], [1, -0.98], 0.1 * u + rng.normal(0, 0.02, len(u)))
 y = x + rng.normal(0, 0.5, len(u))
 
 # %%
-# Bounds for different ``M`` cover different samples, so ``lower_bound_`` cannot choose
-# between them. The likelihood of held-out data can, and it judges the noise model as
-# well as the dynamics. The short windows warn that their kernel has not decayed.
+# A longer window always raises ``lower_bound_``. The likelihood of held-out data shows
+# when that stops mattering, and it judges the noise model as well as the dynamics. The
+# short windows warn that their kernel has not decayed.
 
 windows = [1, 3, 10, 30, 100, 200]
 search = GridSearchCV(
@@ -43,6 +43,7 @@ scores = search.cv_results_["mean_test_score"]
 for M, score in zip(windows, scores):
     print(f"M = {M:3}: log-likelihood per sample {score:.4f}")
 print(f"Best: {search.best_params_}, pole {search.best_estimator_.A_.item():.4f}")
+print("Automatic:", GVIConvSmoother(1, M="auto").fit(u, y).M_)
 
 # %%
 # The chosen kernel dies out towards both ends.

@@ -48,15 +48,20 @@ def cases():
     robust, network = LinearModel(noise="student-t"), NeuralModel((4,))
     duffing, gappy = make_duffing(200, random_state=0), Y[:200].copy()
     gappy[50:60] = np.nan
+    spiked = Y[:200] + 5.0 * (np.arange(200) % 40 == 25)
     delayed = GVIConvSmoother(1, model=LinearModel(input_delay=1))
     return {
         **{Estimator.__name__: case(Estimator(1)) for Estimator in ESTIMATORS},
+        "at rest": case(
+            GVIConvSmoother(1, M="auto", model=LinearModel(initial_state="rest"))
+        ),
         "automatic order": case(GVIConvSmoother()),
         "simulation": case(PEMSteadyState(1, focus="simulation")),
         "gaps": case(GVIConvSmoother(1), y=gappy),
         "stream": case(delayed, method="partial_fit"),
-        "robust": case(GVISteadyState(1, model=robust)),
-        "robust errors": case(PEMSteadyState(1, model=robust)),
+        "normal tails": case(PEMSteadyState(1, model=robust)),
+        "robust": case(GVISteadyState(1, model=robust), y=spiked),
+        "robust errors": case(PEMSteadyState(1, model=robust), y=spiked),
         "subclass": case(GVISteadyState(1, model=own.OwnLinearModel())),
         "discrete": case(GVIConvSmoother(model=discrete, M=10)),
         "discrete errors": case(PEMSteadyState(model=discrete)),

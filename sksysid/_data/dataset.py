@@ -72,28 +72,38 @@ class Dataset:
 class ScaledReader:
     """A record in a black box's units, with its inputs delayed.
 
-    It lacks the first rows, whose delayed inputs precede the record.
+    It lacks the first rows, whose delayed inputs are unknown.
     """
 
     reader: Reader
     delays: np.ndarray
     units: Units
+    skipped: int
 
     def __len__(self) -> int:
-        return max(len(self.reader) - self._longest, 0)
+        return max(len(self.reader) - self.skipped, 0)
 
     def read(self, start: int = 0, stop: int | None = None) -> Record:
-        rows = self.reader.read(start, None if stop is None else stop + self._longest)
-        rows = replace(rows, u=delay_inputs(rows.u, self.delays)).read(self._longest)
-        return self.units.scaled_record(rows)
+        start += self.skipped
+        lead = min(start, self.delays.max(initial=0))
+        rows = self.reader.read(
+            start - lead, None if stop is None else stop + self.skipped
+        )
+        return self.units.scaled_record(
+            replace(rows, u=delay_inputs(rows.u, self.delays)).read(lead)
+        )
 
-    @property
-    def _longest(self) -> int:
-        return int(self.delays.max(initial=0))
+
+def unknown_rows(delays: np.ndarray, at_rest: bool) -> int:
+    """A record at rest has had its first input all along."""
+    return 0 if at_rest else int(delays.max(initial=0))
 
 
-def scaled(readers: Iterable[Reader], delays: np.ndarray, units: Units) -> list[Reader]:
+def scaled(
+    readers: Iterable[Reader], delays: np.ndarray, units: Units, at_rest: bool
+) -> list[Reader]:
     """Those that have rows left."""
+    skipped = unknown_rows(delays, at_rest)
     return [
-        r for r in (ScaledReader(each, delays, units) for each in readers) if len(r)
+        ScaledReader(r, delays, units, skipped) for r in readers if len(r) > skipped
     ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._data.dataset import Source
 
 _WIDTH = 7  # of the running median, which ignores up to three spikes among as many
@@ -39,3 +40,11 @@ def _despike(values: np.ndarray) -> np.ndarray:
     # A smooth signal mostly equals its running median, so its steps count too.
     scale = np.quantile([distance[1:], np.abs(np.diff(values))], _TYPICAL, axis=1).max()
     return np.where((distance > _LIMIT * scale) & (scale > 0), median, values)
+
+
+def has_spikes(sources: list[Source]) -> bool:
+    """Whether the head of the data has any."""
+    pairs = zip(head(sources, KEPT_ROWS), head(despiked(sources), KEPT_ROWS))
+    return not all(
+        np.array_equal(raw.y, clean.y, equal_nan=True) for raw, clean in pairs
+    )

@@ -1,4 +1,7 @@
-"""One pass over the data, in chunks, to lag moments and a bounded excerpt."""
+"""One pass over the data, in chunks, to lag moments and a bounded excerpt.
+
+Missing outputs are filled in, and listed so that a cost can take that back.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,17 +16,14 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.excerpts import kept_of_stream
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.threads import allowed_threads, one_blas_thread
+from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.inference.delayed import delay_inputs
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._data.blocks import check_block
-from sksysid._data.dataset import Source
+from sksysid._data.dataset import Source, unknown_rows
 
 _MOST_THREADS = 4  # each holds a chunk, and memory bandwidth limits them soon
 _FAN_IN = 8
-
-
-class MissingSamples(Exception):
-    """Lag moments cannot describe a record with gaps."""
 
 
 class Stretch(NamedTuple):
@@ -31,6 +31,9 @@ class Stretch(NamedTuple):
 
     moments: LagMoments
     pieces: list[tuple[int, np.ndarray]]  # of the excerpt, by position in the stream
+    # Positions of the rows that lack an output, those rows as filled, and what they
+    # lack.
+    gaps: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
 
     def then(self, later: "Stretch") -> "Stretch":
         pieces = list(self.pieces)
@@ -39,23 +42,39 @@ class Stretch(NamedTuple):
                 start, before = pieces.pop()
                 rows = np.vstack([before, rows])
             pieces.append((start, rows))
-        return Stretch(self.moments.then(later.moments), pieces)
+        return Stretch(self.moments.then(later.moments), pieces, self.gaps + later.gaps)
 
 
 @dataclass(frozen=True)
 class Digest:
     """The records so far. It depends on the stream, not on how that was chunked."""
 
-    origin: np.ndarray  # the first row; subtracting it saves digits
+    origin: np.ndarray  # each channel's first value; subtracting it saves digits
     delays: np.ndarray
     max_lag: int
     stretches: list[Stretch]
     recent_inputs: np.ndarray  # the last record's last rows, which the delays need
+    at_rest: bool
 
     @classmethod
-    def empty(cls, first: Source, delays: np.ndarray, max_lag: int) -> "Digest":
-        u, y = first.read(0, 1)
-        return cls(np.append(y, u), delays, max_lag, [], u[:0])
+    def empty(
+        cls, sources: list[Source], delays: np.ndarray, max_lag: int, at_rest: bool
+    ) -> "Digest":
+        u, y = sources[0].read(0, 1)
+        first = y[0]
+        blocks = (
+            source.read(*rows).y for source in sources for rows in source.chunks()
+        )
+        while np.isnan(first).any() and (block := next(blocks, None)) is not None:
+            found = block[np.isnan(block).argmin(axis=0), np.arange(len(first))]
+            first = np.where(np.isnan(first), found, first)
+        return cls(
+            np.append(np.nan_to_num(first), u), delays, max_lag, [], u[:0], at_rest
+        )
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(stretch.gaps for stretch in self.stretches)
 
     def extended(
         self, sources: list[Source], *, continues: bool = False, verbose: int = 0
@@ -67,13 +86,16 @@ class Digest:
         stretches, longest = list(self.stretches), self.delays.max(initial=0)
         recent = self.recent_inputs if continues else self.recent_inputs[:0]
         position = sum(stretch.moments.n_rows for stretch in stretches)
-        total = sum(map(len, sources))
+        total, settings = sum(map(len, sources)), replace(self, stretches=[])
+        nothing = self._nothing()
         with progress(verbose, "moments", -(-total // self._chunk_rows)) as report:
             for source in sources:
                 if not continues:
-                    stretches.append(self._nothing())
-                skipped = longest - len(recent)
-                for part in self._parts(source, skipped, position - skipped, recent):
+                    stretches.append(nothing)
+                skipped = max(unknown_rows(self.delays, self.at_rest) - len(recent), 0)
+                for part in settings._parts(
+                    source, skipped, position - skipped, recent
+                ):
                     empty = not stretches[-1].moments.n_rows
                     stretches[-1] = part if empty else stretches[-1].then(part)
                     report(None)
@@ -107,13 +129,13 @@ class Digest:
         self, source: Source, first: int, offset: int, recent: np.ndarray
     ) -> Iterable[Stretch]:
         """Stretches of the rows from ``first``. In the stream, row 0 is ``offset``."""
-        settings, longest = replace(self, stretches=[]), self.delays.max(initial=0)
+        longest = self.delays.max(initial=0)
 
         def task(start: int, stop: int) -> tuple[Callable[..., Stretch], Any, Any]:
             lead = min(start, longest)
             rows = slice(source.start + start - lead, source.start + stop)
             labels = rows.start, source.input_names, source.output_names, source.where
-            work = partial(settings._digest_block, labels, lead, offset + start, recent)
+            work = partial(self._digest_block, labels, lead, offset + start, recent)
             return work, None if source.u is None else source.u[rows], source.y[rows]
 
         def spans(cuts: Iterable[int]) -> list[tuple[int, int]]:
@@ -146,16 +168,18 @@ class Digest:
         u, y = delay_inputs(u, self.delays, recent)[lead:], y[lead:]
         parts, n_outputs = [], y.shape[1]
         for start in range(0, len(y), self._chunk_rows):
-            block = Record(
-                *(signal[start : start + self._chunk_rows] for signal in (u, y))
-            )
+            block = Record(u, y).read(start, start + self._chunk_rows)
             rows = np.empty((len(block.y), len(self.origin)))
             np.subtract(block.y, self.origin[:n_outputs], out=rows[:, :n_outputs])
             np.subtract(block.u, self.origin[n_outputs:], out=rows[:, n_outputs:])
+            gaps: tuple = ()
+            if np.isnan(block.y.sum()):
+                missing = np.isnan(block.y)
+                fill_gaps(rows[:, :n_outputs], np.zeros(n_outputs))
+                lacking = np.flatnonzero(missing.any(axis=1))
+                gaps = ((position + start + lacking, rows[lacking], missing[lacking]),)
             moments = LagMoments.of(rows, self.max_lag)
-            if np.isnan(moments.sums).any():
-                raise MissingSamples
-            parts.append(Stretch(moments, kept_of_stream(rows, position + start)))
+            parts.append(Stretch(moments, kept_of_stream(rows, position + start), gaps))
         return _join(*parts)
 
 
@@ -167,8 +191,8 @@ def _on_threads(
     run: Callable[[tuple[int, int]], Stretch], spans: list[tuple[int, int]]
 ) -> Iterator[Stretch]:
     """In order, with few chunks in flight."""
-    n_threads = min(allowed_threads(), _MOST_THREADS, len(spans))
-    if n_threads < 2:
+    n_threads = min(_MOST_THREADS, len(spans))
+    if n_threads < 2 or (n_threads := min(n_threads, allowed_threads())) < 2:
         yield from map(run, spans)
         return
     with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:

@@ -99,20 +99,6 @@ def check_trainable(dataset: Dataset) -> None:
     )
 
 
-def tiny_record_cautions(dataset: Dataset) -> list[str]:
-    """A caution if the data falls apart into many very short records."""
-    n_records = len(dataset.sources)
-    n_tiny = sum(len(source) < 20 for source in dataset.sources)
-    if n_tiny < max(10, n_records / 4):
-        return []
-    return [
-        f"The data has many tiny records: {n_tiny} of {n_records} are shorter than 20 "
-        "samples, and no transition is counted between them. If rows are missing, put "
-        "them back with NaN in y (DataFrame.reindex). If this is a shuffled split, use "
-        "TimeSeriesSplit instead. If the times are only rounded, drop them and pass dt."
-    ]
-
-
 def _pair_lists(u: Any, y: Any) -> list[tuple[Any, Any]]:
     if u is None or y is None:
         return (

@@ -1,6 +1,5 @@
 """What the four estimators share: fitting, and the use of a fitted model."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Criterion, Options, System
+from sksysid._backend.core.system import equilibrium
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._data.table import inputs_or_none
-from sksysid._data.validation import check_data, check_trainable, tiny_record_cautions
+from sksysid._data.validation import check_data, check_trainable
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.options import (
@@ -26,7 +26,7 @@ from sksysid._estimators.options import (
 )
 from sksysid._estimators.summary import Summary, summarize
 from sksysid._fitting.fitted import Fit
-from sksysid._warnings import IdentificationWarning
+from sksysid._warnings import warn
 from sksysid.models import LinearModel
 
 
@@ -85,9 +85,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         if self.warm_start and self.__sklearn_is_fitted__():
             self._check_warm_start(dataset)
             previous = self._current_fit()
-        self._adopt(
-            _fitting.fit(dataset, model, options, previous), dataset, description
-        )
+        self._adopt(_fitting.fit(dataset, model, options, previous), description)
         return self
 
     def predict(
@@ -116,7 +114,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             measurement noise, not the error of the parameters.
         x0 : array-like of shape (n_states,) or (n_records, n_states), default=None
             First state. By default a simulation starts from ``state_mean_``, and a
-            prediction from the model's prior.
+            prediction from the model's prior. With ``initial_state="rest"`` both start
+            in equilibrium with the first input.
         records : array-like of shape (n_samples,), default=None
             As for :meth:`fit`.
 
@@ -143,6 +142,13 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         dataset, packing = check_new_data(self, u, y_measured, records)
         default = self.state_mean_ if y_measured is None else None
         states: Any = [default] * packing.n_records
+        if y_measured is None and self.model_._at_rest:
+            A, B, offset = (
+                getattr(self, name) for name in ("A_", "B_", "state_offset_")
+            )
+            states = [
+                equilibrium(A, B, offset, s.read(0, 1).u[0]) for s in dataset.sources
+            ]
         if x0 is not None:
             states = simulation.check_first_states(
                 x0, packing.n_records, self.n_states_
@@ -436,14 +442,13 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 f"{given[1]}. Set warm_start=False to start anew."
             )
 
-    def _adopt(self, fit: Fit, dataset: Dataset, description: dict[str, Any]) -> None:
-        """Give the fit's warnings, then replace the previous fit in one step."""
-        cautions = [*tiny_record_cautions(dataset), *fit.cautions]
-        for caution in cautions:
-            warnings.warn(caution, IdentificationWarning, stacklevel=3)
+    def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
+        """Replace the previous fit in one step."""
         if not fit.attributes["converged_"]:
-            message = f"{type(self).__name__} did not converge. {fit.stop_reason}"
-            warnings.warn(message.strip(), ConvergenceWarning, stacklevel=3)
+            warn(
+                f"{type(self).__name__} did not converge. {fit.stop_reason}",
+                ConvergenceWarning,
+            )
 
         stale = {
             *vars(self).get("_fit_names", ()),
@@ -454,7 +459,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         state["_fit_names"] = list(fit.attributes)
         state["_description_names"] = list(description)
         state["_memory"] = fit.memory
-        state["_cautions"] = cautions
+        state["_cautions"] = fit.cautions
         self.__dict__ = state
 
     def _current_fit(self) -> Fit:

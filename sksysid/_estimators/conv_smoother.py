@@ -28,13 +28,14 @@ class GVIConvSmoother(StateSpaceEstimator):
     Parameters
     ----------
     %(model_parameters)s
-    M : int, default=25
+    M : int or "auto", default=25
         Half-width of the window, at most 2000. It should cover the time that the
-        smoother takes to forget, and ``fit`` warns if the kernel has not decayed.
+        smoother takes to forget, and ``fit`` warns if it biases the model. ``"auto"``
+        chooses one that loses nothing that matters.
     boundary : {"auto", "margin", "zeros", "extrapolate"}, default="auto"
-        What happens where the window leaves the record. ``"margin"`` leaves ``M``
-        samples at each end out of the bound, and the others pad the data. ``"auto"``
-        is the margin wherever the record can spare it.
+        What happens where the window leaves the record. ``"auto"`` gives the states
+        there free means, except under Adam. ``"margin"`` leaves ``M`` samples at each
+        end out of the bound, and the others pad the data.
     smoother_hidden : tuple of int, default=()
         Layer widths of a convolutional network that is added to the linear kernel,
         for nonlinear plants.
@@ -45,8 +46,10 @@ class GVIConvSmoother(StateSpaceEstimator):
 
     Attributes
     ----------
-    kernel_ : ndarray of shape (n_states, n_outputs + n_inputs, 2 * M + 1)
-        Taps of the smoother, from the outputs and then the inputs to the states.
+    M_ : int
+        Half-width of the window that was used.
+    kernel_ : ndarray of shape (n_states, n_outputs + n_inputs, n_taps)
+        The ``2 * M_ + 1`` taps from the outputs, and then the inputs, to the states.
     %(bound_attribute)s
     %(attributes)s
 
@@ -60,7 +63,7 @@ class GVIConvSmoother(StateSpaceEstimator):
     >>> from sksysid import GVIConvSmoother
     >>> from sksysid.datasets import make_linear_system
     >>> data = make_linear_system(2000, n_states=2, random_state=0)
-    >>> estimator = GVIConvSmoother(2, M=20).fit(data.u[:1500], data.y[:1500])
+    >>> estimator = GVIConvSmoother(2, M="auto").fit(data.u[:1500], data.y[:1500])
     >>> estimator.score(data.u[1500:], data.y[1500:]) > 0.9
     True
     """
@@ -74,7 +77,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         *,
         model: Any = None,
         dt: float | None = None,
-        M: int = 25,
+        M: int | str = 25,
         boundary: str = "auto",
         smoother_hidden: tuple[int, ...] = (),
         quadrature: str = "auto",
@@ -150,7 +153,7 @@ class GVIConvSmoother(StateSpaceEstimator):
             dataset, model, options, description = self._prepare(u, y, records)
             previous = None
         fit = _fitting.partial_fit(dataset, model, options, previous, bool(new_record))
-        self._adopt(fit, dataset, description)
+        self._adopt(fit, description)
         return self
 
     def _criterion(self) -> Criterion:

@@ -1,14 +1,13 @@
 """Hand a fitted linear model to python-control or SciPy."""
 
 import math
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import linalg, signal
 
-from sksysid._warnings import IdentificationWarning
+from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, linear_matrices
 
 _PADE_ORDER = 4
@@ -65,12 +64,10 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
         return _in_series([_shift_register(delay) for delay in delays], system), dt
     system = _undo_hold(system, dt)
     if any(delays):
-        warnings.warn(
+        warn(
             "A continuous state-space model cannot hold a delay, so each is a Padé "
             f"approximation of order {_PADE_ORDER}, whose phase is within a degree up "
             "to a frequency of 4 / delay. The discrete export is exact.",
-            IdentificationWarning,
-            stacklevel=4,
         )
     return _in_series([_pade(delay * dt) for delay in delays], system), dt
 

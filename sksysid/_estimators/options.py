@@ -159,8 +159,10 @@ def _check_order(n_states: Any, model: Any) -> int | None:
     return order
 
 
-def _check_window(M: Any) -> int:
-    if check_count("M", M, minimum=0) > MAX_WINDOW:
+def _check_window(M: Any) -> int | None:
+    if isinstance(M, str) and M == "auto":
+        return None
+    if check_count("M", M, 0, "'auto'") > MAX_WINDOW:
         raise ValueError(
             f"M={M} is past the limit of {MAX_WINDOW} samples. For a plant that slow, "
             "use GVISteadyState, which has no window, or decimate the record."

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 State = dict[str, Any]
 
@@ -20,8 +20,18 @@ def _from_format_1(state: State) -> State:
     return state
 
 
+def _from_format_2(state: State) -> State:
+    """Format 3 has ``M_``, and says whether a stream's records start at rest."""
+    if "kernel_" in state:
+        state["M_"] = state["kernel_"].shape[2] // 2
+        state["_fit_names"] = [*state["_fit_names"], "M_"]
+    if digest := state.get("_memory", {}).get("digest"):
+        state["_memory"] = state["_memory"] | {"digest": digest | {"at_rest": False}}
+    return state
+
+
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
-UPGRADES: dict[int, Callable[[State], State]] = {1: _from_format_1}
+UPGRADES: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def to_stored(state: State) -> State:

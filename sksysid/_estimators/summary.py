@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from sksysid import diagnostics
-from sksysid._backend.core.priors import FORGETTING, STABILITY
+from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, STABILITY
 from sksysid._data.dataset import Dataset, Source
 from sksysid._estimators import scoring
 from sksysid.diagnostics._criteria import criteria_of
@@ -25,6 +25,7 @@ _FAMILIES = {
 _PRIORS = {
     STABILITY: "stability, which keeps the poles inside the unit circle",
     FORGETTING: "forgetting, which adds process noise so that the predictor forgets",
+    NORMAL_TAILS: "normal tails, as the data show none heavier",
 }
 
 
@@ -82,6 +83,8 @@ def _overview(estimator: Any) -> list[str]:
             and route["family"] == "time-varying"
         ):
             facts["Family"] += ", which missing samples need"
+        elif route["family"] == "convolution":
+            facts["Family"] += f", M={estimator.M_}"
         facts["Engine"] = route["engine"]
         facts["Weak priors"] = (
             "; ".join(_PRIORS[name] for name in route["priors"]) or "none"

@@ -1,4 +1,4 @@
-"""What the user should be told about the data and the model, on any route."""
+"""What the user should be told about a fitted model, on any route."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -6,20 +6,21 @@ from contextlib import suppress
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.units import Units
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
 from sksysid._backend.linear.chart import predictor_of
-from sksysid._backend.linear.conversion import converted
+from sksysid._backend.linear.conversion import with_output_noise
 from sksysid._backend.linear.costs import likelihood_cost
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import window_gram
+from sksysid._backend.linear.moments import LagMoments, window_gram
 from sksysid._backend.linear.predictor import LinearPredictor
-from sksysid._backend.linear.steady_covariance import smoother_decay
+from sksysid._backend.linear.steady_covariance import needed_window, smoother_decay
+from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.weak_priors import never_forgets
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
@@ -27,18 +28,20 @@ from sksysid._fitting.describe import count_all, nearby_system
 
 _VALUES_PER_PARAMETER = 8
 _AMPLE_VALUES = 50
+_VAGUE_GAIN = 0.15  # standard error, as a share of the gain
+_VISIBLE_ERROR = 0.05  # of a simulation, as a share of the output's spread
+_WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
-def cautions(
+def model_cautions(
     problem: Problem,
     dataset: Dataset,
     solution: Solution,
     search: Search | None,
-    start: Estimate,
 ) -> list[str]:
     n_values = round(sum(problem.lengths) * problem.observed.sum())
     n_parameters = count_all(problem, solution, networks=False)
-    found = [*_redundant_channels(problem, dataset)]
+    found = []
     if n_values < _VALUES_PER_PARAMETER * n_parameters:
         cure = "lower n_states" if search else "fix some parameters"
         found.append(
@@ -55,8 +58,9 @@ def cautions(
         found += _doubtful_poles(
             problem, solution, search, n_values > _AMPLE_VALUES * n_parameters
         )
+        found += _missed_dynamics(problem, solution, search)
     if problem.family == "convolution" and np.isfinite(solution.objective):
-        found += _poor_window(problem, solution, start)
+        found += _poor_window(problem, solution, search)
     return found
 
 
@@ -75,7 +79,7 @@ def _doubtful_poles(
         )
     if problem.family == "simulation":
         if (
-            spectral_radius(search.predicting(len(system.A)).A)
+            spectral_radius(search.predictor(len(system.A)).linear.A)
             > 1 + 10 / lags.n_excerpt
         ):
             yield (
@@ -93,41 +97,134 @@ def _doubtful_poles(
         )
 
 
-def _poor_window(
-    problem: Problem, solution: Solution, start: Estimate
+def _missed_dynamics(
+    problem: Problem, solution: Solution, search: Search
 ) -> Iterator[str]:
-    M, lengths = problem.options.M, problem.lengths
-    unused = sum(n for n, span in zip(lengths, problem.window.spans) if not span)
+    lags, system, n_states = search.lags, solution.linear, len(solution.linear.A)
+    delays = search.hidden_delays
+    if delays is not None and delays.max() > n_states:
+        yield (
+            f"The outputs seem to lag the inputs by {', '.join(map(str, delays))} more "
+            f"samples than the model allows for, which {n_states} state(s) cannot "
+            'hold. Use LinearModel(input_delay="auto"), or give the dead time as '
+            "input_delay."
+        )
+    elif _misses_the_start(problem, system, lags):
+        yield (
+            "The input steps too early for the record to show where the plant was "
+            "heading before, so the static gain is unknown. If it was at rest, use "
+            'LinearModel(initial_state="rest"). Otherwise record longer before the '
+            "step."
+        )
+    elif problem.family != "simulation" and _simulates_poorly(system, search):
+        yield (
+            f"Another model of {n_states} state(s) simulates these data far better. "
+            "This one spends its states on predicting the noise, which biases its "
+            "response to the inputs. Raise n_states, or use "
+            'PEMSteadyState(focus="simulation").'
+        )
+
+
+def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> bool:
+    """Whether an input moves only early on, and leaves its static gain in doubt."""
+    late = np.vstack([np.diff(r.u[len(r) // 10 :], axis=0) for r in lags.excerpt])
+    early = ~late.any(axis=0)
+    if lags.at_rest or not (lags.is_short and early.any()):
+        return False
+    n_states, structure = len(system.A), problem.structure
+    with suppress(np.linalg.LinAlgError):
+        settle = np.linalg.inv(np.eye(n_states) - system.A)
+        left = np.hstack([system.C @ settle, np.eye(lags.n_outputs)])
+        right = np.vstack([settle @ system.B, np.eye(lags.n_inputs + 1, lags.n_inputs)])
+        changes = (
+            left
+            @ matrix_deviations(system, structure, lags.excerpt, lags.n_samples)
+            @ right
+        )
+        gains, errors = (
+            system.C @ settle @ system.B + system.D,
+            np.linalg.norm(changes, axis=0),
+        )
+        before = sum(
+            np.flatnonzero(np.diff(r.u, axis=0).any(axis=1))[:1].sum()
+            for r in lags.excerpt
+        )
+        doubtful = np.linalg.norm(errors, axis=0) > _VAGUE_GAIN * np.linalg.norm(
+            gains, axis=0
+        )
+        return bool(before <= n_states or (doubtful & early).any())
+    return True
+
+
+def _simulates_poorly(system: LinearSystem, search: Search) -> bool:
+    """Beside the output-error start, where the search made one."""
+    rival = search.simulators.get(len(system.A))
+    if rival is None or spectral_radius(system.A) > 1 - 1 / search.lags.n_excerpt:
+        return False
+    own, least = (
+        np.diag(with_output_noise(s, search.lags.bundles).R) for s in (system, rival)
+    )
+    return bool(np.any(own - least > np.maximum(least, _VISIBLE_ERROR**2)))
+
+
+def _poor_window(
+    problem: Problem, solution: Solution, search: Search | None
+) -> Iterator[str]:
+    assert solution.kernel is not None
+    M = solution.kernel.taps.shape[2] // 2
+    window, lengths = problem.with_options(M=M).window, problem.lengths
+    unused = sum(
+        n for n, span in zip(lengths, window.spans) if not (span or window.free)
+    )
     if unused > 0.1 * sum(lengths):
         yield (
             f"{unused} samples are in records too short for margins of M={M}, and were "
             "not used. Lower M, or use GVISteadyState."
         )
+    if window.boundary == "margin" and _margins_hold_the_excitation(problem, M):
+        yield (
+            f"The inputs hardly vary outside the M={M} samples at each end of a "
+            "record, which the margins leave out. Lower M, or use GVISteadyState."
+        )
     with suppress(np.linalg.LinAlgError):
-        if _is_too_short(problem, nearby_system(problem, solution), start.system):
+        if any(window.spans) and _is_too_short(
+            problem, nearby_system(problem, solution), search, M
+        ):
+            cure = "Raise M" if problem.options.M is None else 'Set M="auto"'
             yield (
                 "The smoother's kernel has not decayed at the ends of its window, "
-                f"M={M}, which biases the noise model and may bias the dynamics. Raise "
-                "M, or use GVISteadyState."
+                f"M={M}, which biases the model. {cure}, or use GVISteadyState."
             )
 
 
-def _is_too_short(
-    problem: Problem, fitted: LinearSystem, start: LinearSystem | None
-) -> bool:
-    """Judged by the model, since the taps of a short record are mostly noise.
+def _margins_hold_the_excitation(problem: Problem, M: int) -> bool:
+    records = (
+        head(problem.readers, KEPT_ROWS)
+        if problem.lags is None
+        else problem.lags.excerpt
+    )
+    inside = stacked([record.read(M, max(len(record) - M, 0)) for record in records]).u
+    whole = sum(map(len, records)) == sum(problem.lengths)
+    return bool(
+        whole and (inside.var(axis=0) < 0.1 * stacked(records).u.var(axis=0)).any()
+    )
 
-    A fit makes its kernel decay by raising Q, so the likelihood lost counts too.
+
+def _is_too_short(
+    problem: Problem, fitted: LinearSystem, search: Search | None, M: int
+) -> bool:
+    """Judged by the likelihood that it costs, where that is cheap to know.
+
+    A short window biases the poles, and the fitted kernel then looks short enough.
     """
-    remainder, lags = smoother_decay(fitted) ** problem.options.M, problem.lags
-    if lags is None or start is None or not problem.model.source._exact:
-        return remainder > 0.1
-    if not 1e-4 < remainder < 0.3:
-        return remainder >= 0.3
-    cost = likelihood_cost(lags.excerpt, "independent")
-    start = converted(start, problem.structure, cost.n_samples)
-    loss = cost.function(fitted)[0] - cost.function(start)[0]
-    return loss > 0.03 * cost.n_samples * lags.n_outputs + 5 * len(start.A)
+    if search is None or not problem.model.source._exact:
+        return smoother_decay(fitted) ** M > 0.1
+    lags, unbiased = search.lags, search.start(len(fitted.A))
+    if M >= needed_window(unbiased, lags.n_samples):
+        return False
+    cost = likelihood_cost(lags.excerpt, "independent", lags.at_rest)
+    loss = cost.function(fitted)[0] - cost.function(unbiased)[0]
+    return loss > _WINDOW_NATS * (1 + len(fitted.A))
 
 
 def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:
@@ -139,31 +236,6 @@ def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:
     n_inputs, scale = lags.n_inputs, inverse_factor(predictor.innovation_cov)
     fresh_input = lags.window_factor(4)[-n_inputs:, -n_inputs:]
     return bool(np.sum((scale @ D @ fresh_input) ** 2) > 9 + 2 * D.size)
-
-
-def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
-    units, lags = problem.units, problem.lags
-    n_outputs, redundant = units.n_outputs, ~units.kept
-    records = excerpt(problem.readers) if lags is None else lags.excerpt
-    first = stacked(records).y[:, 0]  # which is kept even if it is constant
-    if sum(map(len, records)) == sum(problem.lengths):
-        redundant[0] |= np.nanmin(first) == np.nanmax(first)
-    for column in np.flatnonzero(redundant[:n_outputs]):
-        yield (
-            f"Column {column} ({dataset.output_names[column]!r}) of y is constant, or "
-            "a copy or combination of the outputs before it. It says nothing of the "
-            "dynamics, and its noise is fitted as nil. Check the sensor, or remove the "
-            "column."
-        )
-    if lags is None and len(redundant) == n_outputs + 1:
-        return  # a single constant input is a step test, which a physical model can use
-    effect = "is set to zero" if lags else "rests on the model's structure alone"
-    for column in np.flatnonzero(redundant[n_outputs:]):
-        yield (
-            f"Column {column} ({dataset.input_names[column]!r}) of u is constant, or a "
-            "copy or combination of the inputs before it. Its own effect cannot be "
-            f"told, and {effect}. Vary it independently, or remove the column."
-        )
 
 
 def _poor_excitation(
@@ -186,6 +258,9 @@ def _poor_excitation(
             for moments in lags.moments
             if moments.n_rows >= width
         ]
+        if lags.at_rest:  # the input had its first value all along
+            pasts = [LagMoments.of(m.head[[0] * width], m.max_lag) for m in alone]
+            alone = [past.then(moments) for past, moments in zip(pasts, alone)]
         gram = window_gram(alone, width)
         sizes = np.linalg.eigvalsh(
             gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]

@@ -11,15 +11,14 @@ from sksysid._backend.inference.extended import linearise, linearised_system
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.linear.predictor import steady_predictor
-from sksysid._backend.linear.steady_covariance import smoother_taps
+from sksysid._backend.linear.steady_covariance import needed_window, smoother_taps
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.starts.order import count_parameters
 from sksysid._fitting.fitted import Fit, system_attributes
 from sksysid._fitting.neural import to_user_units
-from sksysid._fitting.problem import delays_of
 from sksysid._fitting.standard_errors import add_standard_errors
 
 _PARAMS = (*DYNAMICS[:4], "Q", "R", "S", *DYNAMICS[4:])
@@ -43,6 +42,7 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         attributes["lower_bound_"] = change + solution.objective
     if problem.options.criterion == "convolution":
         attributes["kernel_"] = _kernel(problem, solution)
+        attributes["M_"] = attributes["kernel_"].shape[2] // 2
     route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
     fit = Fit(attributes, {"route": route}, [], solution.stop_reason)
     if problem.lags is None:
@@ -69,18 +69,16 @@ def nearby_system(problem: Problem, solution: Solution) -> LinearSystem:
     if problem.model.source._linear:
         return solution.linear
     step = stacked(excerpt(problem.readers)).typical_step()
-    return linearised_system(
-        problem.model, solution.params, _mean_state(solution), step
-    )
+    return linearised_system(problem.model, solution.params, solution.mean_state, step)
 
 
 def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
     model, p, attributes = problem.model.source, solution.params, fit.attributes
     attributes["params_"] = {name: p[name].copy()[()] for name in model._entries()}
-    attributes["state_mean_"] = x = _mean_state(solution)
+    attributes["state_mean_"] = x = solution.mean_state
     if model._linear:
         attributes |= system_attributes(solution.linear)
-        attributes["input_delay_"] = delays_of(problem)
+        attributes["input_delay_"] = problem.delays.copy()
     elif model._additive:
         step = stacked(excerpt(problem.readers)).typical_step()
         attributes["Q_"], attributes["R_"] = map(
@@ -102,11 +100,11 @@ def _add_black_box(
             solution.system = converted(solution.linear, Structure("innovation"), 1)
     if (gain := _gain(problem, solution)) is not None:
         attributes["gain_"] = units.user_gain(gain)
-    attributes["input_delay_"] = delays_of(problem)
+    attributes["input_delay_"] = problem.delays.copy()
     if model._networks:
         attributes["params_"], system = to_user_units(solution.params, units)
         attributes |= {"Q_": system.Q.copy(), "R_": system.R.copy()}
-        attributes["state_mean_"] = _mean_state(solution)
+        attributes["state_mean_"] = solution.mean_state
         fit.memory["prior"] = system.initial_mean, system.initial_cov
         return
     attributes |= system_attributes(units.user_system(solution.linear))
@@ -138,28 +136,23 @@ def _kernel(problem: Problem, solution: Solution) -> np.ndarray:
     """Where another family was fitted, it is the fitted model's own smoother."""
     M, kernel = problem.options.M, solution.kernel
     if kernel is None:
-        kernel = smoother_taps(nearby_system(problem, solution), M)
+        system, longest = nearby_system(problem, solution), max(problem.lengths)
+        needed = min(needed_window(system, sum(problem.lengths)), longest // 2)
+        kernel = smoother_taps(system, needed if M is None else M)
         if problem.lags is None:
             return kernel.taps
-    unused = M - kernel.taps.shape[2] // 2
+    unused = 0 if M is None else M - kernel.taps.shape[2] // 2
     return problem.units.user_kernel(
         np.pad(kernel.taps, [(0, 0), (0, 0), (unused,) * 2])
     )
-
-
-def _mean_state(solution: Solution) -> np.ndarray:
-    assert solution.states is not None
-    mean = solution.states.mean(axis=0)
-    return mean if np.isfinite(mean).all() else solution.params["initial_mean"]
 
 
 def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.ndarray:
     """The mean of a black box's predicted states."""
     predictor = predictor_of(system, "innovation" if noise == "output" else noise)
     if lags.is_short:
-        prior = system.initial_mean, np.linalg.cholesky(system.initial_cov)
-        runs = run_records(predictor, lags.excerpt, *prior)
-        return np.vstack([run.states for run in runs]).mean(axis=0)
+        runs = run_bundles(predictor, lags.bundles, system)
+        return np.vstack([run.live_states for run in runs]).mean(axis=0)
     n_states, (y, inputs) = (
         len(system.A),
         np.split(np.append(lags.mean, 1), [lags.n_outputs]),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, System
+from sksysid._backend.core.priors import NORMAL_TAILS
 from sksysid._backend.core.system import LinearSystem, params_of
 from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
@@ -30,8 +31,8 @@ def restore(model: Any, fit: Fit) -> System:
     """The fitted model, ready to simulate, predict and smooth."""
     attributes = fit.attributes
     system: System
-    if model._exact:
-        system = KalmanSystem(fitted_system(attributes))
+    if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
+        system = KalmanSystem(fitted_system(attributes), model._at_rest)
     elif not model._black_box:
         return FilterSystem(model, fit.memory["params"])
     elif model._networks:

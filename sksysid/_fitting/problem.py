@@ -5,33 +5,36 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Options
-from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.priors import STABILITY
-from sksysid._backend.core.units import Units, interpolated
-from sksysid._backend.engines.memory import record_needs, refuse_beyond_memory
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.units import Units, fill_gaps, with_complete_rows
 from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.patches import Gaps
 from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.starts.dead_time import estimate_delays
 from sksysid._backend.starts.grey_box import starting_entries
 from sksysid._data.dataset import Dataset, Source, scaled
 from sksysid._data.despike import despiked
-from sksysid._data.digest import Digest, MissingSamples
+from sksysid._data.digest import Digest, Stretch
 from sksysid._fitting.fitted import Fit
 
 
 def stated(dataset: Dataset, model: Any, options: Options) -> Problem:
     """As far as it is known before any data is read."""
     model._check_settings()
-    n_outputs = len(dataset.output_names)
-    size = n_outputs + len(dataset.input_names)
+    n_inputs, n_outputs = len(dataset.input_names), len(dataset.output_names)
+    size = n_inputs + n_outputs
     return Problem(
         Snapshot(model),
         options,
         [*dataset.sources],
         Units.of(np.zeros(size), np.eye(size), n_outputs, offset=True),
         np.ones(n_outputs),
+        model._delays(n_inputs) if model._black_box else np.zeros(n_inputs, int),
         priors=(STABILITY,) if model._black_box and model.stable else (),
     )
 
@@ -39,7 +42,7 @@ def stated(dataset: Dataset, model: Any, options: Options) -> Problem:
 def grey_box_problem(problem: Problem, previous: Fit | None) -> Problem:
     """With the model checked against the data, at its own or its earlier values."""
     options = problem.options
-    streamed = options.optimizer == "adam" or options.smoother_hidden
+    streamed = problem.by_batches
     records = excerpt(problem.readers) if streamed else problem.records
     units, seen = Units.of_records(records), problem.on(records)
     earlier = None if previous is None else previous.memory.get("params")
@@ -57,44 +60,47 @@ def grey_box_problem(problem: Problem, previous: Fit | None) -> Problem:
     )
 
 
-def black_box_problem(
-    problem: Problem, dataset: Dataset
-) -> tuple[Problem, Digest | None]:
-    """After one pass over the data. The digest is of them, unless they have gaps."""
+def black_box_problem(problem: Problem, dataset: Dataset) -> tuple[Problem, Digest]:
+    """After one pass over the data."""
     model, verbose = problem.model.source, problem.options.verbose
     sources = (
         despiked(dataset.sources) if model.noise == "student-t" else dataset.sources
     )
-    empty = empty_digest(problem, sources[0])
-    try:
-        digest = empty.extended(sources, verbose=verbose)
-    except MissingSamples:
-        return _with_gaps(problem, sources), None
+    digest = empty_digest(problem, sources).extended(sources, verbose=verbose)
     found = from_digest(problem, digest)
-    return replace(
-        found, readers=scaled(problem.readers, digest.delays, found.units)
-    ), digest
+    found = replace(
+        found,
+        readers=scaled(problem.readers, digest.delays, found.units, digest.at_rest),
+    )
+    return _with_gaps(found, digest) if digest.has_gaps else found, digest
 
 
-def empty_digest(problem: Problem, first: Source) -> Digest:
+def empty_digest(problem: Problem, sources: list[Source]) -> Digest:
     n_channels = len(problem.units.kept)
     max_lag = int(np.clip(3200 // n_channels, 8, 128))
     if problem.options.criterion == "convolution":
-        max_lag = max(max_lag, 2 * problem.options.M + 1)
-    return Digest.empty(first, delays_of(problem), max_lag)
+        max_lag = max(max_lag, 2 * (problem.options.M or 0) + 1)
+    delays = _delays(problem, sources)
+    return Digest.empty(sources, delays, max_lag, problem.model.source._at_rest)
 
 
-def delays_of(problem: Problem) -> np.ndarray:
-    model, n_inputs = (
-        problem.model.source,
-        len(problem.units.kept) - problem.units.n_outputs,
-    )
-    return model._delays(n_inputs) if model._black_box else np.zeros(n_inputs, int)
+def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
+    """With ``input_delay="auto"``, those that the head of the longest record shows."""
+    if not (problem.model.source._finds_delays and len(problem.delays)):
+        return problem.delays
+    record = excerpt(sources, KEPT_ROWS)[0]
+    units, delays = Units.of_records([record]), problem.delays.copy()
+    u, y = units.scaled_record(record)
+    fill_gaps(y, np.zeros(y.shape[1]))
+    if u.size and len(y) > 20:
+        with one_blas_thread():
+            delays[units.kept[units.n_outputs :]] = estimate_delays(
+                Record(u, y), problem.structure
+            )
+    return delays
 
 
-def from_digest(
-    problem: Problem, digest: Digest, units: Units | None = None
-) -> Problem:
+def from_digest(problem: Problem, digest: Digest) -> Problem:
     """The problem of a stream, which has no samples to go back to."""
     stretches = [stretch for stretch in digest.stretches if stretch.moments.n_rows]
     if max((stretch.moments.n_rows for stretch in stretches), default=0) < 2:
@@ -102,29 +108,58 @@ def from_digest(
             "No record has the 2 samples that a fit needs, after leaving out the first "
             f"{digest.delays.max(initial=0)} for input_delay. Give longer records."
         )
-    if units is None:
-        raw = LagData([], [stretch.moments for stretch in stretches])
-        cov = sum(moments.products[0] for moments in raw.moments) / raw.n_samples
-        statistics = raw.mean + digest.origin, cov - np.outer(raw.mean, raw.mean)
-        units = Units.of(
-            *statistics, problem.units.n_outputs, problem.model.source.offset
-        )
+    units = _units(problem, stretches, digest.origin)
     shifted = replace(units, centre=units.centre - digest.origin)
+    at_rest, weights = problem.structure.at_rest, units.weights
+    opening = set(np.cumsum([0, *(s.moments.n_rows for s in stretches)]).tolist())
+    pieces = [r for s in stretches for k, r in s.pieces if k in opening or not at_rest]
     lags = LagData(
-        [shifted.scaled_rows(rows) for s in stretches for _, rows in s.pieces],
-        [s.moments.mapped(shifted.centre, units.weights) for s in stretches],
+        [shifted.scaled_rows(rows) for rows in pieces],
+        [s.moments.mapped(shifted.centre, weights) for s in stretches],
+        at_rest,
     )
     observed = np.ones(lags.n_outputs)
-    return replace(problem, readers=[], units=units, observed=observed, lags=lags)
+    return replace(
+        problem,
+        readers=[],
+        delays=digest.delays,
+        units=units,
+        observed=observed,
+        lags=lags,
+    )
 
 
-def _with_gaps(problem: Problem, sources: list[Source]) -> Problem:
-    """Interpolated samples shape the start; the objective sees only observed ones."""
-    gappy = replace(problem, observed=0 * problem.observed)
-    refuse_beyond_memory(record_needs(gappy, problem.options.n_states or 1))
-    records = [source.read() for source in sources]
-    filled = [Source(u, y, 0, len(y)) for u, y in interpolated(records)]
-    digest = empty_digest(problem, filled[0]).extended(filled)
-    units = Units.of_records(records, problem.model.source.offset)
-    readers = scaled(problem.readers, digest.delays, units)
-    return from_digest(problem, digest, units).on([reader.read() for reader in readers])
+def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Units:
+    moments, n_outputs = [s.moments for s in stretches], problem.units.n_outputs
+    raw = np.vstack([origin[:0, None] * origin, *(m.head for m in moments if m.is_raw)])
+    squares = raw.T @ raw + sum(m.products[0] for m in moments if not m.is_raw)
+    count, sums = (
+        sum(m.n_rows for m in moments),
+        np.sum([m.sums for m in moments], axis=0),
+    )
+    cov = squares / count - np.outer(sums, sums) / count**2
+    if filled := [rows for s in stretches for _, rows, _ in s.gaps]:
+        rows = np.vstack(filled)
+        left, rest = max(count - len(rows), 1), sums - rows.sum(axis=0)
+        complete = (squares - rows.T @ rows) / left - np.outer(rest, rest) / left**2
+        cov = with_complete_rows(cov, complete[:n_outputs, :n_outputs], left)
+    return Units.of(sums / count + origin, cov, n_outputs, problem.model.source.offset)
+
+
+def _with_gaps(problem: Problem, digest: Digest) -> Problem:
+    """Filled samples shape the start; the objective sees only observed ones."""
+    units, kept = problem.units, problem.units.kept[: problem.units.n_outputs]
+    rows, filled, position, n_missing = [], [], 0, np.zeros(kept.sum())
+    for stretch in (s for s in digest.stretches if s.moments.n_rows):
+        none = (
+            np.zeros(0, int),
+            np.zeros((0, len(units.kept))),
+            np.zeros((0, len(kept)), bool),
+        )
+        places, values, missing = map(np.concatenate, zip(none, *stretch.gaps))
+        rows.append(places - position)
+        filled.append(units.scaled_rows(values + digest.origin).y)
+        position += stretch.moments.n_rows
+        n_missing += missing[:, kept].sum(axis=0)
+    gaps = Gaps(problem.readers, rows, filled) if n_missing.any() else None
+    return replace(problem, observed=1 - n_missing / position, gaps=gaps)

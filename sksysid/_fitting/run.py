@@ -1,5 +1,7 @@
 """The path of every fit."""
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,19 @@ import numpy as np
 from sksysid._backend.core.compiler import double_precision
 from sksysid._backend.core.contracts import Options, Record, stacked
 from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.model import Snapshot
+from sksysid._backend.core.priors import NORMAL_DOF, NORMAL_TAILS
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.table import CLOSED_FORM, Engine, pick_engine, solve
 from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.solvers.weak_priors import has_heavy_tails
+from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
-from sksysid._data.digest import Digest, MissingSamples
-from sksysid._fitting.cautions import cautions
+from sksysid._data.despike import has_spikes
+from sksysid._data.digest import Digest
+from sksysid._fitting.cautions import model_cautions
+from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, training_excerpt
 from sksysid._fitting.problem import (
@@ -23,22 +32,67 @@ from sksysid._fitting.problem import (
     stated,
 )
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
+from sksysid._warnings import warn
 
 
 @double_precision()
 def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) -> Fit:
     """Fit a model, from the ``previous`` fit if there is one."""
-    problem, digest = stated(dataset, model, options), None
+    problem = stated(dataset, model, options)
     engine = pick_engine(problem)
     engine.refuse_if_too_large(problem, options.n_states or 1)
+    result = _with_normal_tails(problem, dataset, previous)
+    result = result or _fitted(engine, problem, dataset, previous)
+    _keep_excerpt(result, dataset, [], continues=False)
+    return result
+
+
+def _with_normal_tails(
+    problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit | None:
+    """A Student-t black box in its normal limit, unless the data have heavier tails."""
+    twin = copy.copy(problem.model.source)
+    if not (twin._black_box and twin.noise == "student-t" and twin.prior):
+        return None
+    twin.noise = "gaussian"
+    problem = replace(problem, model=Snapshot(twin))
+    if not CLOSED_FORM.supports(problem) or has_spikes(dataset.sources):
+        return None
+    problem = black_box_problem(problem, dataset)[0]
+    search = search_for(problem)
+    solution = _solve(CLOSED_FORM, problem, search, previous)
+    if has_heavy_tails(solution.linear, problem.records, problem.structure):
+        return None
+    result = _described(
+        CLOSED_FORM,
+        problem,
+        solution,
+        search,
+        _warned(data_cautions(problem, dataset)),
+        dataset,
+    )
+    result.attributes["params_"]["dof"] = NORMAL_DOF
+    result.attributes["n_parameters_"] += 1
+    result.memory["route"]["priors"].append(NORMAL_TAILS)
+    return result
+
+
+def _fitted(
+    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit:
+    model, digest = problem.model.source, None
     if model._black_box:
         problem, digest = black_box_problem(problem, dataset)
     else:
         problem = grey_box_problem(problem, previous)
     result = _solved(engine, problem, dataset, previous)
-    if digest and engine is CLOSED_FORM and problem.family == "convolution":
+    if (
+        digest
+        and not digest.has_gaps
+        and engine is CLOSED_FORM
+        and problem.family == "convolution"
+    ):
         result.memory["digest"] = digest.to_plain()
-    _keep_excerpt(result, dataset, [], continues=False)
     return result
 
 
@@ -59,19 +113,20 @@ def partial_fit(
             'For other settings, call fit with optimizer="adam" on a memory map.'
         )
     CLOSED_FORM.refuse_if_too_large(problem, options.n_states or 1)
-    digest = empty_digest(problem, dataset.sources[0])
+    digest = empty_digest(problem, dataset.sources)
     if previous is not None:
+        if model._finds_delays:  # as the first chunk showed them
+            digest = replace(digest, delays=previous.attributes["input_delay_"])
         digest = _resumed(previous, digest)
     continues = previous is not None and not new_record
-    try:
-        digest = digest.extended(
-            dataset.sources, continues=continues, verbose=options.verbose
-        )
-    except MissingSamples:
+    digest = digest.extended(
+        dataset.sources, continues=continues, verbose=options.verbose
+    )
+    if digest.has_gaps:
         raise ValueError(
             "y has NaN, and partial_fit needs complete rows. Pass the stretches "
             "between the gaps with new_record=True, or give the whole record to fit."
-        ) from None
+        )
     result = _solved(CLOSED_FORM, from_digest(problem, digest), dataset, None)
     result.memory["digest"] = digest.to_plain()
     _keep_excerpt(
@@ -83,12 +138,20 @@ def partial_fit(
 def _solved(
     engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
 ) -> Fit:
-    search, n_states = None, problem.options.n_states or 1
+    early = _warned(data_cautions(problem, dataset))
+    search = None if problem.lags is None else search_for(problem)
+    solution = _solve(engine, problem, search, previous)
+    return _described(engine, problem, solution, search, early, dataset)
+
+
+def _solve(
+    engine: Engine, problem: Problem, search: Search | None, previous: Fit | None
+) -> Solution:
+    n_states = problem.options.n_states or 1
     with one_blas_thread(len(problem.units.kept) < 16):
-        if problem.lags is None:
+        if search is None:
             starts = grey_box_starts(problem)
         else:
-            search = search_for(problem)
             starts = black_box_starts(problem, search, previous)
             n_states = len(starts[0].linear.A)
     engine.refuse_if_too_large(problem, n_states)
@@ -98,12 +161,30 @@ def _solved(
             "No model with a finite objective was found for these data. Check them "
             "for overflow values, give more samples, or lower n_states."
         )
+    return solution
+
+
+def _described(
+    engine: Engine,
+    problem: Problem,
+    solution: Solution,
+    search: Search | None,
+    early: list[str],
+    dataset: Dataset,
+) -> Fit:
     with one_blas_thread(len(problem.units.kept) < 16):
         result = describe(problem, solution, engine.name)
-        result.cautions[:0] = cautions(problem, dataset, solution, search, starts[0])
+        late = [*model_cautions(problem, dataset, solution, search), *result.cautions]
+    result.cautions = early + _warned(late)
     if search is not None and search.order_selection is not None:
         result.attributes["order_selection_"] = search.order_selection
     return result
+
+
+def _warned(cautions: list[str]) -> list[str]:
+    for caution in cautions:
+        warn(caution)
+    return cautions
 
 
 def _resumed(previous: Fit, wanted: Digest) -> Digest:
@@ -113,10 +194,15 @@ def _resumed(previous: Fit, wanted: Digest) -> Digest:
             "settings and so kept no lag moments. Start from a clone of the estimator."
         )
     digest = Digest.from_plain(previous.memory["digest"])
-    if digest.max_lag < wanted.max_lag or (digest.delays != wanted.delays).any():
+    if (
+        digest.max_lag < wanted.max_lag
+        or (digest.delays != wanted.delays).any()
+        or digest.at_rest != wanted.at_rest
+    ):
         raise ValueError(
-            "M has grown or input_delay has changed since the first chunk, and the lag "
-            "moments so far do not cover that. Start from a clone of the estimator."
+            "M has grown, or input_delay or initial_state has changed, since the first "
+            "chunk, and the lag moments so far do not cover that. Start from a clone "
+            "of the estimator."
         )
     return digest
 

@@ -182,12 +182,16 @@ def _matrix_derivatives(model: Snapshot, p: Params, direction: Params) -> Any:
 def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[Any]:
     units = Units(**fit.memory["units"])
     system, records = units.scaled_system(fitted), []
-    for reader in scaled(training_excerpt(fit), fit.attributes["input_delay_"], units):
+    for reader in scaled(
+        training_excerpt(fit), fit.attributes["input_delay_"], units, model._at_rest
+    ):
         u, y = record = reader.read()
         if has_gaps([record]):
             y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
         records.append(Record(u, y))
-    structure = Structure(fit.memory["noise"], model.feedthrough, model.offset)
+    structure = Structure(
+        fit.memory["noise"], model.feedthrough, model.offset, (), model._at_rest
+    )
     with one_blas_thread(len(system.A) < 25):
         deviations = matrix_deviations(
             system, structure, records, fit.memory["n_informative"]

@@ -42,7 +42,9 @@ def search_for(problem: Problem) -> Search:
         kept = [r.read(0, len(r) - int(held_share * len(r))) for r in lags.excerpt]
         max_lag = lags.moments[0].max_lag
         lags = LagData(
-            kept, [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in kept]
+            kept,
+            [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in kept],
+            lags.at_rest,
         )
     return Search(lags, problem.structure, problem.options)
 

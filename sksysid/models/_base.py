@@ -156,6 +156,10 @@ class StateSpaceModel(BaseEstimator):
         return fingerprint([type(self), sorted(settings.items())])
 
     @property
+    def _at_rest(self) -> bool:
+        return False
+
+    @property
     def _exact(self) -> bool:
         gaussian = getattr(self, "noise", None) == "gaussian"
         return self._linear and gaussian and self._inherits(*_DENSITIES)

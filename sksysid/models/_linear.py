@@ -24,8 +24,9 @@ class LinearModel(AdditiveNoiseModel):
     ----------
     feedthrough : bool, default=True
         Whether to estimate ``D``. If False it is zero.
-    input_delay : int or sequence of int, default=0
-        Dead time in samples, for all inputs or for each.
+    input_delay : int, sequence of int or "auto", default=0
+        Dead time in samples, for all inputs or for each. ``"auto"`` estimates each
+        input's, up to 600 samples or a third of the record, into ``input_delay_``.
     stable : bool, default=False
         Whether to keep every pole inside the unit circle.
     offset : bool, default=True
@@ -33,9 +34,13 @@ class LinearModel(AdditiveNoiseModel):
     noise : {"gaussian", "student-t"}, default="gaussian"
         Distribution of ``v``. Student t withstands outliers, and is slower to fit.
     prior : "auto" or None, default="auto"
-        ``"auto"`` prefers a stable model, and a predictor that forgets its start, where
-        the data can hardly tell them from the optimum. ``summary()`` names a prior that
-        was active. None gives the plain optimum.
+        ``"auto"`` prefers a stable model, a predictor that forgets its start, and
+        normal tails, where the data can hardly tell them from the optimum.
+        ``summary()`` names a prior that was active. None gives the plain optimum.
+    initial_state : None or "rest", default=None
+        With ``"rest"``, each record starts in equilibrium with its first input, in the
+        fit and in every method. A step test with few rows before the step needs that.
+        None leaves each record's first state open.
 
     Examples
     --------
@@ -50,12 +55,13 @@ class LinearModel(AdditiveNoiseModel):
     def __init__(
         self,
         feedthrough: bool = True,
-        input_delay: int | Sequence[int] = 0,
+        input_delay: int | Sequence[int] | str = 0,
         stable: bool = False,
         offset: bool = True,
         noise: str = "gaussian",
         *,
         prior: str | None = "auto",
+        initial_state: str | None = None,
     ) -> None:
         self.feedthrough = feedthrough
         self.input_delay = input_delay
@@ -63,6 +69,7 @@ class LinearModel(AdditiveNoiseModel):
         self.offset = offset
         self.noise = noise
         self.prior = prior
+        self.initial_state = initial_state
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state, for an input that is already delayed."""
@@ -76,6 +83,14 @@ class LinearModel(AdditiveNoiseModel):
         """With ``stable=True``, a weak barrier that is infinite for unstable poles."""
         return weak_penalty((STABILITY,) if self.stable else (), p, None)
 
+    @property
+    def _finds_delays(self) -> bool:
+        return isinstance(self.input_delay, str) and self.input_delay == "auto"
+
+    @property
+    def _at_rest(self) -> bool:
+        return isinstance(self.initial_state, str) and self.initial_state == "rest"
+
     def _check_settings(self) -> None:
         check_choice("noise", self.noise, ("gaussian", "student-t"))
         for name in ("feedthrough", "stable", "offset"):
@@ -85,7 +100,12 @@ class LinearModel(AdditiveNoiseModel):
             self.prior is None or isinstance(self.prior, str) and self.prior == "auto"
         ):
             raise ValueError(f'prior={self.prior!r} is not valid. Give "auto" or None.')
-        given: Any = self.input_delay
+        if not (self.initial_state is None or self._at_rest):
+            raise ValueError(
+                f"initial_state={self.initial_state!r} is not valid. Give None or "
+                '"rest".'
+            )
+        given: Any = 0 if self._finds_delays else self.input_delay
         if not all(
             isinstance(delay, int | np.integer)
             and not isinstance(delay, bool)
@@ -94,11 +114,11 @@ class LinearModel(AdditiveNoiseModel):
         ):
             raise ValueError(
                 f"input_delay={given!r} is not valid. Give a whole number of samples, "
-                "zero or more, or a list with one for each input."
+                "zero or more, a list with one for each input, or 'auto'."
             )
 
     def _delays(self, n_inputs: int) -> np.ndarray:
-        delays = np.array(self.input_delay, dtype=int)
+        delays = np.array(0 if self._finds_delays else self.input_delay, dtype=int)
         if delays.ndim and len(delays) != n_inputs:
             raise ValueError(
                 f"input_delay has {len(delays)} entries, but u has {n_inputs} columns. "

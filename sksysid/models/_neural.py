@@ -38,8 +38,8 @@ class NeuralModel(LinearModel):
         joins a short last stage. With 0, all epochs run on all samples.
     feedthrough : bool, default=True
         Whether the outputs may depend on the input of the same sample.
-    input_delay : int or sequence of int, default=0
-        Dead time in samples, for all inputs or for each.
+    input_delay : int, sequence of int or "auto", default=0
+        Dead time in samples, as for `LinearModel`.
     noise : {"gaussian", "student-t"}, default="gaussian"
         Distribution of ``v``. Student t withstands outliers.
 
@@ -68,7 +68,7 @@ class NeuralModel(LinearModel):
         weight_decay: float = 30.0,
         validation_fraction: float = 0.2,
         feedthrough: bool = True,
-        input_delay: int | Sequence[int] = 0,
+        input_delay: int | Sequence[int] | str = 0,
         noise: str = "gaussian",
     ) -> None:
         self.hidden = hidden

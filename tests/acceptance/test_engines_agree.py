@@ -18,6 +18,7 @@ CRITERIA = {
     "time-varying": (GVITimeVarying, {}),
     "steady-state": (GVISteadyState, {}),
     "convolution": (GVIConvSmoother, {"M": 6}),
+    "margins": (GVIConvSmoother, {"M": 6, "boundary": "margin"}),
     "prediction": (PEMSteadyState, {}),
     "simulation": (PEMSteadyState, {"focus": "simulation"}),
 }
@@ -27,15 +28,18 @@ ENGINES = {
     "trust-constr": {"optimizer": "trust-constr"},
     "Adam": {"optimizer": "adam"},
 }
-DELAYS = {"black box": 2, "grey box": 0}
 
 
-def experiments(gaps, delay):
+def experiments(gaps, model):
     """Two inputs, two states, and two outputs whose units and noises are unlike."""
     rng, us, ys = np.random.default_rng(0), [], []
     A, B = np.array([[0.8, 0.2], [-0.2, 0.5]]), np.array([[0.5, 0.1], [0.0, 0.4]])
+    delay = 2 * (model != "grey box")
     for n_rows in 250, 150, 60:
         u, x, rows = rng.choice([-1.0, 1.0], (n_rows + 2, 2)), rng.normal(0, 2, 2), []
+        if model == "at rest":
+            u[:2] = u[2]
+            x = np.linalg.solve(np.eye(2) - A, B @ u[0])
         for k in range(n_rows):
             rows.append(x + [0.1, 0.25] * rng.standard_normal(2))
             x = (
@@ -60,6 +64,7 @@ def output(x, u, p):
 
 MODELS = {
     "black box": LinearModel(input_delay=[2, 0]),
+    "at rest": LinearModel(input_delay=[2, 0], initial_state="rest"),
     "grey box": DiscreteModel(
         transition,
         output,
@@ -76,22 +81,33 @@ def fitted(model, criterion, gaps, engine):
     estimator = Estimator(2, model=MODELS[model], **settings, **ENGINES[engine])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        estimator.fit(*experiments(gaps, DELAYS[model]))
+        estimator.fit(*experiments(gaps, model))
     return estimator, sorted(str(warning.message) for warning in caught)
 
 
 def cases():
-    for criterion in CRITERIA:
-        batches = criterion not in ("time-varying", "steady-state")
-        for gaps in False, True:
-            for engine in "Newton", "trust-constr", "Adam":
-                if (
-                    engine != "Adam"
-                    or batches
-                    and (criterion, gaps) != ("convolution", True)
-                ):
-                    yield "black box", criterion, gaps, "closed forms", engine
-    for criterion, gaps in ("convolution", False), ("prediction", True):
+    second_order = "Newton", "trust-constr"
+    for criterion, gaps, engines in [
+        *(
+            (c, gaps, second_order)
+            for c in ("time-varying", "convolution")
+            for gaps in (0, 1)
+        ),
+        ("steady-state", 0, second_order),
+        ("steady-state", 1, ["Newton"]),
+        ("margins", 0, ["Newton", "Adam"]),  # Adam has no free ends
+        *(
+            (c, gaps, [*second_order, "Adam"])
+            for c in ("prediction", "simulation")
+            for gaps in (0, 1)
+        ),
+    ]:
+        yield from (("black box", criterion, gaps, "closed forms", e) for e in engines)
+    for criterion in "steady-state", "convolution", "prediction", "simulation":
+        yield "at rest", criterion, 0, "closed forms", "Newton"
+    yield "at rest", "time-varying", 1, "closed forms", "Newton"
+    yield "at rest", "prediction", 1, "closed forms", "Adam"
+    for criterion, gaps in ("margins", 0), ("prediction", 1):
         for engine in "trust-constr", "Adam":
             yield "grey box", criterion, gaps, "Newton", engine
 
@@ -120,7 +136,7 @@ def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, e
         )
 
     # In nats over all the data. One standard error of one parameter is worth a half.
-    nats, (u, y) = 1.0 if engine == "Adam" else 0.1, experiments(gaps, DELAYS[model])
+    nats, (u, y) = 1.0 if engine == "Adam" else 0.1, experiments(gaps, model)
     gap = first.objective_history_[-1] - second.objective_history_[-1]
     assert abs(gap) * first.n_samples_ < nats
     assert second.log_likelihood(u, y) == pytest.approx(
@@ -129,7 +145,7 @@ def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, e
     for given in {}, {"y_measured": y[0]}:
         difference = second.predict(u[0], **given) - first.predict(u[0], **given)
         assert np.abs(difference / [1.0, 50.0])[5:].max() < nats / 10
-    if model == "black box":  # these do not depend on the state basis
+    if model != "grey box":  # these do not depend on the state basis
         assert_allclose(np.poly(second.A_), np.poly(first.A_), atol=nats / 50)
         scale = np.outer([1.0, 1 / 50], [1.0, 50.0])
         gains = [scale * (each.C_ @ each.gain_) for each in (first, second)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from front_helpers import DATA, ESTIMATORS
 
-from sksysid import GVIConvSmoother, PEMSteadyState
+from sksysid import PEMSteadyState
 from sksysid.metrics import fit_percent
 
 pytestmark = [
@@ -58,8 +58,7 @@ def test_predicts_as_well_as_least_squares_of_its_size(Estimator, name):
     assert fitted.converged_
     ours = spread((y - fitted.predict(u, y_measured=y))[SETTLING:])
     rival = spread(y[SETTLING:] - autoregression(u, y, ORDERS[name]))
-    # The rival is fitted to exactly the judged samples, which the margins are not.
-    assert ours < rival + 0.03 * (Estimator is GVIConvSmoother)
+    assert ours < rival
 
 
 @pytest.mark.parametrize("name", ORDERS)

@@ -95,7 +95,7 @@ def test_fit_ends_at_a_stationary_point_of_its_own_objective(Estimator, init, da
     if Estimator is GVISteadyState:
         cost = steady_state_cost(records).function
     if Estimator is GVIConvSmoother:
-        cost = convolution_bound(lag_data_of(records, 51), 25, "margin")
+        cost = convolution_bound(lag_data_of(records, 51), 25, "free")
     chart = Chart(units.scaled_system(system_of(fitted)), Structure(noise))
     start, nudge = np.zeros(chart.size), np.full(chart.size, 0.003)
     here, nearby = (chart.pull(cost(chart.at(at))[1], at) for at in (start, nudge))

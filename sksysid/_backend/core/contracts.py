@@ -83,7 +83,7 @@ class Options:
     n_init: int = 1
     seed: int = 0
     verbose: int = 0
-    M: int = 25
+    M: int | None = 25
     boundary: str = "auto"
     batch_size: int | None = None
     learning_rate: Any = None  # a number or an optax schedule

@@ -36,7 +36,8 @@ def scattered(readers: Iterable[Reader], count: int, length: int) -> list[Record
 
 def kept_of_stream(rows: np.ndarray, position: int) -> list[tuple[int, np.ndarray]]:
     """Of a block at a position: the stream's head, and a part each time it doubles."""
-    spans = [(0, KEPT_ROWS), *((KEPT_ROWS << k, _LATER_ROWS) for k in range(1, 40))]
+    doublings = range(1, ((position + len(rows)) // KEPT_ROWS).bit_length())
+    spans = [(0, KEPT_ROWS), *((KEPT_ROWS << k, _LATER_ROWS) for k in doublings)]
     pieces = []
     for start, size in spans:
         low, high = max(start - position, 0), min(start + size - position, len(rows))

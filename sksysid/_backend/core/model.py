@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from sksysid._backend.core.contracts import Step
+from sksysid._backend.core.densities import cholesky, normal_logpdf
 from sksysid._backend.core.fingerprint import fingerprint
 from sksysid._backend.core.priors import weak_penalty
+from sksysid._backend.core.system import equilibrium, rest_covariance
 
 Params = dict[str, Any]  # the values are arrays, or pytrees of arrays
 
@@ -40,6 +42,10 @@ class Model(Protocol):
     _black_box: bool
     _networks: tuple[str, ...]  # the keys of ``p`` that hold layers
     _linear: bool  # whether it has the matrices A, B, C and D
+
+    @property
+    def _at_rest(self) -> bool:
+        """Whether each record of a black box starts in equilibrium."""
 
     @property
     def _exact(self) -> bool:
@@ -101,6 +107,17 @@ class Snapshot:
 
     def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array:
         return self.source.measurement_covariance(x, *self._measuring(step, p))
+
+    def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array:
+        if not self.source._at_rest:
+            return self.source.prior_logpdf(x, self.source._during(step, p))
+        mean, covariance = self.rest(step, p)
+        return normal_logpdf(x - mean, cholesky(covariance))
+
+    def rest(self, step: Step, p: Params) -> tuple[Array, Array]:
+        """The mean and covariance of a black box's state in equilibrium."""
+        mean = equilibrium(p["A"], p["B"], p["state_offset"], step.u, jnp)
+        return mean, rest_covariance(self.transition_covariance(mean, step, p))
 
     def penalty(self, p: Params, gain: Array | None = None) -> Array:
         """The model's own, plus the weak priors. ``gain`` is a predictor's."""

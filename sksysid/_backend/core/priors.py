@@ -13,6 +13,7 @@ from jax import Array
 from sksysid._backend.core.densities import floored_covariance
 
 STABILITY, FORGETTING = "stability", "forgetting"
+NORMAL_TAILS, NORMAL_DOF = "normal tails", 1e6  # a Student t that the data do not need
 PRIOR_NATS = {STABILITY: 0.01, FORGETTING: 2.0}  # over the whole data set
 
 _DOUBLINGS = 32

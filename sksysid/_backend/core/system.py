@@ -1,14 +1,14 @@
 """A linear Gaussian state-space model in any basis, and as parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.densities import covariance_of, log_chol_of
-from sksysid._backend.core.model import Params
 
 # The least variance, for signals and states of unit size. Noise-free data end here.
 NOISE_FLOOR = 1e-12
+_REST_VARIANCE = 1e-4  # for states of unit size
 DYNAMICS = ("A", "B", "C", "D", "state_offset", "output_offset")
 
 
@@ -72,7 +72,7 @@ def split_matrix(matrix: np.ndarray, n_states: int) -> dict[str, np.ndarray]:
     }
 
 
-def params_of(system: LinearSystem, dof: float | None = None) -> Params:
+def params_of(system: LinearSystem, dof: float | None = None) -> dict[str, Any]:
     """``system`` has independent noises; ``dof`` makes the second a Student t."""
     params = {name: getattr(system, name) for name in DYNAMICS}
     params.update(
@@ -84,7 +84,7 @@ def params_of(system: LinearSystem, dof: float | None = None) -> Params:
     return params if dof is None else {**params, "log_dof": np.log(dof)}
 
 
-def system_of(params: Params) -> LinearSystem:
+def system_of(params: dict[str, Any]) -> LinearSystem:
     return LinearSystem(
         **{name: params[name] for name in DYNAMICS},
         Q=_covariance(params, "Q"),
@@ -95,6 +95,16 @@ def system_of(params: Params) -> LinearSystem:
     )
 
 
-def _covariance(params: Params, name: str) -> np.ndarray:
+def _covariance(params: dict[str, Any], name: str) -> np.ndarray:
     cov = covariance_of(params[f"log_chol_{name}"])
     return cov + params.get(f"floor_{name}", 0.0) * np.eye(len(cov))
+
+
+def equilibrium(A: Any, B: Any, state_offset: Any, u: Any, xp: Any = np) -> Any:
+    """The state that an input holds still, or a row for each row of inputs."""
+    return xp.linalg.solve(xp.eye(len(A)) - A, (u @ B.T + state_offset).T).T
+
+
+def rest_covariance(Q: Any) -> Any:
+    """Of a state at rest: one step of process noise, and a trace of doubt."""
+    return Q + _REST_VARIANCE * np.eye(len(Q))

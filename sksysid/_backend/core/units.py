@@ -42,16 +42,14 @@ class Units:
         return cls(centre, scale, kept, scale[outputs, None] * expansion)
 
     @classmethod
-    def of_records(cls, records: list[Record], offset: bool = True) -> "Units":
-        """Complete rows show best how the outputs depend on each other."""
-        y = stacked(records).y
-        rows = np.vstack([np.hstack([r.y, r.u]) for r in interpolated(records)])
-        complete, n_outputs = y[~np.isnan(y).any(axis=1)], y.shape[1]
-        mean, cov = rows.mean(axis=0), _covariance(rows)
-        varies = np.ptp(rows[:, :n_outputs], axis=0) > 0
-        if len(complete) > 10 * n_outputs and np.ptp(complete, axis=0)[varies].all():
-            cov[:n_outputs, :n_outputs] = _covariance(complete)
-        return cls.of(mean, cov, n_outputs, offset)
+    def of_records(cls, records: list[Record]) -> "Units":
+        u, y = stacked(records)
+        rows, complete = np.hstack([y, u]), ~np.isnan(y).any(axis=1)
+        fill_gaps(rows, np.zeros(rows.shape[1]))
+        cov = _covariance(rows)
+        if complete.any():
+            cov = with_complete_rows(cov, _covariance(y[complete]), complete.sum())
+        return cls.of(rows.mean(axis=0), cov, y.shape[1], offset=True)
 
     @property
     def n_outputs(self) -> int:
@@ -127,18 +125,26 @@ class Units:
         return NOISE_FLOOR * self.scale[outputs] ** 2 * ~self.kept[outputs]
 
 
-def interpolated(records: list[Record]) -> list[Record]:
-    """The records with their gaps filled, which is good enough for a start."""
-    typical = np.ma.median(np.ma.masked_invalid(stacked(records).y), axis=0).filled(0)
+def fill_gaps(rows: np.ndarray, fallback: np.ndarray) -> None:
+    """Interpolate in place, which is good enough for a start."""
+    for values, default in zip(rows.T, fallback):
+        missing = np.isnan(values)
+        if missing.all():
+            values[:] = default
+        elif missing.any():
+            seen = np.flatnonzero(~missing)
+            values[missing] = np.interp(np.flatnonzero(missing), seen, values[seen])
 
-    def filled(y: np.ndarray) -> np.ndarray:
-        result, time = np.tile(typical, (len(y), 1)), np.arange(len(y))
-        for channel, values in enumerate(y.T):
-            if (seen := ~np.isnan(values)).any():
-                result[:, channel] = np.interp(time, time[seen], values[seen])
-        return result
 
-    return [replace(record, y=filled(record.y)) for record in records]
+def with_complete_rows(
+    cov: np.ndarray, of_outputs: np.ndarray, n_rows: int
+) -> np.ndarray:
+    """Rows that needed no filling show best how the outputs depend on each other."""
+    outputs, cov = slice(len(of_outputs)), cov.copy()
+    vary = np.diag(of_outputs) >= 1e-6 * np.diag(cov)[outputs]
+    if n_rows > 10 * len(of_outputs) and vary.all():
+        cov[outputs, outputs] = of_outputs
+    return cov
 
 
 def _covariance(rows: np.ndarray) -> np.ndarray:

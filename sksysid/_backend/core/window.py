@@ -14,45 +14,44 @@ class Kernel(NamedTuple):
 
 class Window(NamedTuple):
     M: int
-    rules: list[str]  # each record's boundary
-    spans: list[range]  # the rows of each that the bound covers, perhaps none
-    mean: np.ndarray  # of each channel, which the rule "zeros" pads with
+    boundary: str  # "free" gives each state that the kernel cannot reach its own mean
+    lengths: list[int]
+    spans: list[range]  # the rows of each record that the kernel gives, perhaps none
+    mean: np.ndarray  # of each channel, which the boundary "zeros" pads with
 
     @classmethod
     def of(
         cls, lengths: list[int], M: int, boundary: str, mean: np.ndarray
     ) -> "Window":
-        """The boundary "auto" pads only if margins would cost half the data."""
-        rules = [boundary] * len(lengths)
-        if boundary == "auto":
-            kept = sum(n - 2 * M for n in lengths if n >= 2 * M + 2)
-            cheap = 2 * kept >= sum(lengths)
-            rules = [
-                "margin" if cheap or n >= 4 * M else "extrapolate" for n in lengths
-            ]
-        spans = [
-            range(n) if rule != "margin" else range(M, n - M if n >= 2 * M + 2 else M)
-            for n, rule in zip(lengths, rules)
-        ]
-        if not any(spans):
+        spans = [range(n) for n in lengths]
+        if boundary in ("free", "margin"):
+            spans = [range(M, n - M if n >= 2 * M + 2 else M) for n in lengths]
+        if boundary == "margin" and not any(spans):
             raise ValueError(
                 f'boundary="margin" leaves out M={M} samples at each end, and the '
                 f"longest record has only {max(lengths)}. Lower M, or use "
-                'boundary="extrapolate".'
+                'boundary="auto".'
             )
         # Taps beyond the longest record see only padding, and add nothing.
-        return cls(min(M, max(lengths) - 1), rules, spans, mean)
+        return cls(min(M, max(lengths) - 1), boundary, lengths, spans, mean)
 
-    def padding(self, record: int, edge: np.ndarray) -> np.ndarray:
+    @property
+    def free(self) -> bool:
+        return self.boundary == "free"
+
+    @property
+    def covered(self) -> list[range]:
+        """The rows of each record that has any in the bound."""
+        return [*map(range, self.lengths)] if self.free else [*filter(None, self.spans)]
+
+    def padding(self, edge: np.ndarray) -> np.ndarray:
         """The rows beyond one end of a record, whose outermost row is ``edge``."""
-        rule = self.rules[record]
-        count = 0 if rule == "margin" else self.M
-        return np.tile(self.mean if rule == "zeros" else edge, (count, 1))
+        count = self.M * (self.boundary in ("zeros", "extrapolate"))
+        return np.tile(self.mean if self.boundary == "zeros" else edge, (count, 1))
 
-    def padded(self, record: int, signals: np.ndarray) -> np.ndarray:
-        """A record's signals, with ``M`` rows on each side of those it covers."""
-        before, after = (self.padding(record, signals[end]) for end in (0, -1))
-        return np.vstack([before, signals, after])
+    def padded(self, signals: np.ndarray) -> np.ndarray:
+        """A record's signals, with ``M`` rows on each side of its span."""
+        return np.vstack([self.padding(signals[0]), signals, self.padding(signals[-1])])
 
 
 def design_matrix(signals: np.ndarray, M: int) -> np.ndarray:

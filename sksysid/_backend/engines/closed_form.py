@@ -1,13 +1,16 @@
 """Linear Gaussian black boxes, whose best posterior has a closed form."""
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.memory import (
+    fits_in_memory,
     matrix_sizes,
     record_needs,
     refuse_beyond_memory,
@@ -19,43 +22,138 @@ from sksysid._backend.linear.costs import (
     steady_state_cost,
     window_cost,
 )
+from sksysid._backend.linear.free_ends import kernel_loss
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.steady_covariance import needed_window, smoother_taps
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
 
 _MAX_ITER = 2000
 _THREADED_SIZE = 1500  # rows of the largest matrix, from which BLAS threads pay
+_CHEAP_TAPS, _SAMPLES_PER_TAP = (
+    260,
+    20,
+)  # few taps, or many samples, solve a kernel fast
+_NEGLIGIBLE_NATS = 0.01
 
 
 def solve_in_closed_form(problem: Problem, start: Estimate) -> Solution:
-    lags, options, structure = problem.lags, problem.options, problem.structure
-    assert lags is not None
-    system, noise, n_states = start.linear, structure.noise, len(start.linear.A)
-    tol = widened(options.tol, n_states, lags.n_outputs, noise)
-    one_thread = max(matrix_sizes(problem, n_states)) < _THREADED_SIZE
-
-    def run(cost: Cost, system: LinearSystem) -> Solution:
-        settings = lags.excerpt, tol, options.max_iter or _MAX_ITER
-        with progress(options.verbose, "fit") as report:
-            return descend(cost, system, structure, *settings, report)
-
-    with one_blas_thread(one_thread):
-        if problem.family == "convolution":
-            build = partial(ConvolutionBound, lags, problem.window, tol)
-            bound = lags.remembered("convolution", build)
-            solution = run(Cost(bound, bound.n_samples), system)
-            if np.isfinite(solution.objective):
-                solution.kernel = bound.kernel(solution.linear)
-            return solution
-
-        streamed = problem.family == "prediction" and not problem.has_gaps
-        if streamed and (cost := window_cost(lags, system, noise)):
-            solution = run(cost, system)
-            system = solution.linear
-            if wider := window_cost(lags, system, noise):
-                return solution if wider is cost else run(wider, system)
-
-        refuse_beyond_memory(record_needs(problem, n_states))
+    assert problem.lags is not None
+    fit = _Fit(problem, problem.lags, len(start.linear.A))
+    with one_blas_thread(max(matrix_sizes(problem, fit.n_states)) < _THREADED_SIZE):
         if problem.family == "steady-state":
-            return run(steady_state_cost(problem.records), system)
-        return run(likelihood_cost(problem.records, noise), system)
+            return fit.steady_state(start.linear)
+        if problem.family != "convolution":
+            return fit.likelihood(start.linear)
+        if problem.options.M is None:
+            return fit.with_best_window(start.linear)
+        return fit.convolution(start.linear)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    problem: Problem
+    lags: LagData
+    n_states: int
+
+    @property
+    def tol(self) -> float:
+        sizes = self.n_states, self.lags.n_outputs
+        return widened(self.problem.options.tol, *sizes, self.problem.structure.noise)
+
+    def run(self, cost: Cost, system: LinearSystem) -> Solution:
+        options = self.problem.options
+        settings = self.lags.bundles, self.tol, options.max_iter or _MAX_ITER
+        with progress(options.verbose, "fit") as report:
+            return descend(cost, system, self.problem.structure, *settings, report)
+
+    def records(self) -> list[Record]:
+        if self.lags.is_short and not self.problem.has_gaps:
+            return self.lags.excerpt
+        refuse_beyond_memory(record_needs(self.problem, self.n_states))
+        return self.problem.records
+
+    def has_records(self) -> bool:
+        fits = fits_in_memory(record_needs(self.problem, self.n_states))
+        return self.lags.is_short or bool(self.problem.readers) and fits
+
+    def likelihood(self, system: LinearSystem) -> Solution:
+        """From lag moments for as long as the predictor forgets within them."""
+        noise, cost, solution = self.problem.structure.noise, None, None
+        for _ in range(3):
+            wider = window_cost(self.lags, system, noise, self.problem.gaps)
+            if wider is None:
+                return self.run(
+                    likelihood_cost(self.records(), noise, self.lags.at_rest), system
+                )
+            if wider is not cost:
+                cost, solution = wider, self.run(wider, system)
+                system = solution.linear
+        assert solution is not None
+        return solution
+
+    def steady_state(self, system: LinearSystem) -> Solution:
+        return self.run(steady_state_cost(self.records(), self.lags.at_rest), system)
+
+    def convolution(self, system: LinearSystem) -> Solution:
+        window = self.problem.window
+        if window.free and not any(window.spans) and self.has_records():
+            return self._with_own_taps(self.steady_state(system), window.M, 0.0)
+        if (
+            window.free
+            and window.M
+            and not self._is_cheap(window.M)
+            and self.has_records()
+        ):
+            # Free means bound every kernel from above, so one that matches them is
+            # best.
+            negligible = max(self.tol * self.lags.n_samples, _NEGLIGIBLE_NATS)
+            if self._loss(system, window.M) < negligible:
+                system = (best := self.steady_state(system)).linear
+                if (loss := self._loss(system, window.M)) < negligible:
+                    return self._with_own_taps(best, window.M, loss)
+        build = partial(ConvolutionBound, self.lags, window, self.tol)
+        bound = self.lags.remembered(("convolution", window.M), build)
+        solution = self.run(Cost(bound, bound.n_samples), system)
+        if np.isfinite(solution.objective):
+            solution.kernel = bound.kernel(solution.linear)
+        return solution
+
+    def with_best_window(self, system: LinearSystem) -> Solution:
+        """The window follows from a fit that has none."""
+        n_samples, widest = self.lags.n_samples, (self.lags.moments[0].max_lag - 1) // 2
+        streamed = window_cost(self.lags, system, "independent")
+        best = None if streamed or not self.has_records() else self.steady_state(system)
+        if reference := self.run(streamed, system) if streamed else best:
+            system = reference.linear
+        M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
+        free = self.problem.options.boundary == "auto"
+        if (M <= widest and self._is_cheap(M)) or not (free and self.has_records()):
+            problem = self.problem.with_options(M=min(M, widest))
+            return replace(self, problem=problem).convolution(system)
+        best = best or self.steady_state(system)
+        while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:
+            M = min(M + M // 3 + 1, max(self.lags.lengths) // 2)
+        return self._with_own_taps(best, M, loss)
+
+    def _is_cheap(self, M: int) -> bool:
+        n_taps = (2 * M + 1) * (self.lags.n_inputs + self.lags.n_outputs)
+        return n_taps <= max(_CHEAP_TAPS, self.lags.n_samples / _SAMPLES_PER_TAP)
+
+    def _loss(self, system: LinearSystem, M: int) -> float:
+        """What the model's own smoother loses, if it is cut off at the window."""
+        if 2 * M + 2 > max(self.lags.lengths):
+            return 0.0
+        try:
+            return kernel_loss(
+                system, smoother_taps(system, M), self.records(), self.lags.at_rest
+            )
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def _with_own_taps(self, best: Solution, M: int, loss: float) -> Solution:
+        if np.isfinite(best.objective):
+            best.kernel = smoother_taps(best.linear, M)
+            best.objective -= max(loss, 0) / best.n_samples
+        return best

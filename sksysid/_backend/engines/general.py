@@ -6,20 +6,23 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import system_of
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.mini_batch import solve_by_batches
-from sksysid._backend.engines.prediction import minimise_errors
+from sksysid._backend.engines.prediction import auxiliary, minimise_errors
 from sksysid._backend.engines.variational import maximise_bound
 from sksysid._backend.inference.extended import linearised_system
 from sksysid._backend.linear.chart import with_innovations
+from sksysid._backend.linear.steady_covariance import needed_window
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.starts.black_box import layout_of, with_params
 
 _ROUGH_TOL = 1e-4
+_WIDEST_WINDOW = 100  # that is chosen here, as the work grows with its cube
 
 
 def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
@@ -74,6 +77,8 @@ def _solve(
             problem = replace(
                 problem, model=Snapshot(model, priors), bare_layout=layout
             )
+        if problem.options.M is None and problem.family == "convolution":
+            problem = problem.with_options(M=_needed_window(problem, start))
         solution = run(problem, start, problem.lags is None)
 
     p = solution.params = jax.tree.map(np.array, solution.params)
@@ -88,3 +93,16 @@ def _solve(
         gain, cov = solution.linear.A @ predictor.gain, np.array(predictor.scale)
         solution.system = with_innovations(solution.linear, gain, cov)
     return solution
+
+
+def _needed_window(problem: Problem, start: Estimate) -> int:
+    """That of a black box's linear start, or of a pilot fit that has no window."""
+    system = None if problem.lags is None or start.null else system_of(start.params)
+    if system is None:
+        pilot = auxiliary(problem)
+        found, step = maximise_bound(pilot), stacked(pilot.records).typical_step()
+        system = linearised_system(problem.model, found.params, found.mean_state, step)
+    M = min(needed_window(system, sum(problem.lengths)), _WIDEST_WINDOW)
+    return (
+        min(M, max(problem.lengths) // 4) if problem.options.boundary == "margin" else M
+    )

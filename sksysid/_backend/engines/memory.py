@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ Needs = Iterator[tuple[float, str]]  # floats, and the cure if they are too many
 
 
 def memory_limit() -> int:
-    """Bytes that a fit may use: half the memory of the machine or its container."""
+    """Bytes for a fit: half of what the machine, container and process allow."""
     try:
         sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, OSError, ValueError):
@@ -41,7 +42,19 @@ def memory_limit() -> int:
             sizes.append(int(Path(path).read_text()))
         except (OSError, ValueError):
             continue
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        caps = (
+            resource.getrlimit(kind)[0]
+            for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        )
+        sizes += [cap for cap in caps if cap > 0]
     return min(sizes) // 2
+
+
+def fits_in_memory(needs: Needs) -> bool:
+    return all(8 * n_floats <= memory_limit() for n_floats, _ in needs)
 
 
 def refuse_beyond_memory(needs: Needs) -> None:
@@ -50,8 +63,8 @@ def refuse_beyond_memory(needs: Needs) -> None:
         if 8 * n_floats > limit:
             raise ValueError(
                 f"This fit needs about {8 * n_floats / _GIB:.3g} GiB of memory, and "
-                f"the limit is {limit / _GIB:.3g} GiB, half of what this machine has. "
-                f"{advice}"
+                f"the limit is {limit / _GIB:.3g} GiB, half of what this process may "
+                f"use. {advice}"
             )
 
 
@@ -59,7 +72,9 @@ def matrix_sizes(problem: Problem, n_states: int) -> tuple[int, int]:
     """A black box's entries, and the taps of one state's kernel."""
     n_channels = int(problem.units.kept.sum())
     n_taps = (
-        (2 * problem.options.M + 2) * n_channels * (problem.family == "convolution")
+        (2 * (problem.options.M or 0) + 2)
+        * n_channels
+        * (problem.family == "convolution")
     )
     return (n_states + len(problem.observed)) * (n_states + n_channels + 1), n_taps
 
@@ -75,7 +90,9 @@ def closed_form_needs(problem: Problem, n_states: int) -> Needs:
         18.0 * matrix_sizes(problem, n_states)[1] ** 2,
         "Lower M, downsample the record, or use GVISteadyState, which has no window.",
     )
-    if problem.has_gaps or problem.family not in ("convolution", "prediction"):
+    # The time-varying fit may turn out to stream, but only the whole pass would tell.
+    unread = problem.lags is None and problem.family == "time-varying"
+    if unread or problem.family in ("steady-state", "simulation"):
         yield from record_needs(problem, n_states)
 
 
@@ -86,7 +103,7 @@ def record_needs(problem: Problem, n_states: int) -> Needs:
         f"The {problem.family} objective keeps a state for every sample. Use "
         "GVIConvSmoother, whose memory does not grow with the record."
     )
-    if problem.has_gaps:
+    if problem.has_gaps:  # at the most
         per_sample += 12 * (n_states + len(problem.observed)) ** 2
         advice = (
             "With missing samples the fit keeps a covariance for every sample. Cut "

@@ -91,10 +91,12 @@ def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> So
 
 def _pilot(problem: Problem, information: bool) -> Solution:
     """Newton's method on the first samples."""
-    n_rows = PILOT_ROWS + 2 * problem.options.M * problem.variational
+    n_rows = PILOT_ROWS + (2 * problem.window.M if problem.variational else 0)
     pilot = problem.on(excerpt(problem.readers, n_rows)).with_options(
         optimizer="newton", init="auto", max_iter=None, tol=_PILOT_TOL
     )
+    if problem.variational:
+        pilot = pilot.with_options(boundary=problem.window.boundary)
     refuse_gaps(pilot.variational and pilot.has_gaps)
     return (maximise_bound if problem.variational else minimise_errors)(
         pilot, information

@@ -36,7 +36,7 @@ def minimise_errors(
     objective = make_objective(problem, problem.layout)
     origins = [problem]
     if options.init != "zeros" and not linear:
-        origins.insert(0, problem.at(maximise_bound(_auxiliary(problem)).params))
+        origins.insert(0, problem.at(maximise_bound(auxiliary(problem)).params))
     if given is None:
         starts = [starting_vector(origin, objective, simulation) for origin in origins]
     else:
@@ -81,8 +81,9 @@ def minimise_errors(
     return solution
 
 
-def _auxiliary(problem: Problem) -> Problem:
-    return problem.on(excerpt(problem.records)).with_options(
+def auxiliary(problem: Problem) -> Problem:
+    """A rough steady-state fit of an excerpt."""
+    return problem.on(excerpt(problem.readers)).with_options(
         criterion="steady-state",
         optimizer="newton",
         init="auto",
@@ -107,7 +108,7 @@ def _fit_noise(
         is_noise = np.isin(np.arange(len(values)), layout.index[~dynamic])
         return fitted.at(layout.unflatten(np.where(is_noise, values, layout.values)))
 
-    start = _auxiliary(with_noise(origin.layout.values))
+    start = auxiliary(with_noise(origin.layout.values))
     noise = maximise_bound(start, information=True, held=np.flatnonzero(dynamic))
     if noise.information is not None:
         curvature = noise.information * np.outer(~dynamic, ~dynamic)

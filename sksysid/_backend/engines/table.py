@@ -106,10 +106,10 @@ def solve(engine: Engine, problem: Problem, starts: list[Estimate]) -> Solution:
             return preferring_stable(under, start, problem.priors, noise)
         return under(problem.priors, start)
 
-    best, start = max(((run(s), s) for s in starts), key=lambda pair: pair[0].merit)
+    best = max(map(run, starts), key=lambda solution: solution.merit)
     if lags is not None and model._exact and np.isfinite(best.objective):
         if model.prior:
-            best = preferring_forgetful(under, start, best, problem.priors, noise)
+            best = preferring_forgetful(under, best, noise)
         if noise == "output":
             records = head(problem.readers, _NOISE_ROWS)
             with one_blas_thread():

@@ -68,14 +68,18 @@ def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> S
     if problem.family == "time-varying":
         proposal = partial(_resmooth, problem, objective)
     if problem.family == "convolution":
-        parts = zip(problem.window.spans, problem.records, objective.posteriors(vector))
-        covered, posteriors = [], []
-        for span, record, posterior in parts:
-            if span:
-                covered.append(record.read(span.start, span.stop))
-                posteriors.append(posterior._replace(mean=posterior.mean[span]))
-        features = Features(problem)
-        objective = KernelObjective(_objective(problem.on(covered)), features.basis)
+        features, posteriors = Features(problem), whole.posteriors(vector)
+        if not problem.window.free:
+            parts = [
+                p
+                for p in zip(problem.window.spans, problem.records, posteriors)
+                if p[0]
+            ]
+            posteriors = [own._replace(mean=own.mean[span]) for span, _, own in parts]
+            whole = _objective(
+                problem.on([r.read(s.start, s.stop) for s, r, _ in parts])
+            )
+        objective = KernelObjective(whole, features)
         vector = _settled(problem, objective, objective.pack(theta, posteriors))
 
     minimum = minimize(objective, vector, problem.options, held, proposal)

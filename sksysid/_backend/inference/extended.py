@@ -35,22 +35,22 @@ class StateMoments(NamedTuple):
 
 
 def filter_record(
-    model: Snapshot, p: Params, record: Record, first: Belief
+    model: Snapshot, p: Params, record: Record, first: Belief | None = None
 ) -> Filtered:
     inputs = record.steps(), record.y
+    first = first or prior_belief(model, p, record)
     return scan_rows(partial(_filter_chunk, model, p), first, inputs)
 
 
 def total_log_likelihood(model: Snapshot, p: Params, records: list[Record]) -> float:
     """The filter's log-likelihood; minus infinity if it diverges."""
-    first = prior_belief(model, p)
-    runs = (filter_record(model, p, record, first) for record in records)
+    runs = (filter_record(model, p, record) for record in records)
     total = float(sum(run.log_likelihood.sum() for run in runs))
     return total if np.isfinite(total) else -np.inf
 
 
 def smooth_record(
-    model: Snapshot, p: Params, record: Record, first: Belief
+    model: Snapshot, p: Params, record: Record, first: Belief | None = None
 ) -> StateMoments:
     """The Rauch-Tung-Striebel recursion on the filter's linearisation."""
     before, after, flow, _ = filter_record(model, p, record, first)
@@ -122,8 +122,10 @@ def _output_chunk(model: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Arr
     return jax.vmap(moments)(*inputs)
 
 
-def prior_belief(model: Snapshot, p: Params) -> Belief:
+def prior_belief(model: Snapshot, p: Params, record: Record | None = None) -> Belief:
     """The model's prior as a normal density; the wide default if it is flat."""
+    if record is not None and model.source._at_rest:
+        return Belief(*map(np.asarray, model.rest(take(record.steps(), 0), p)))
     slope, curvature = map(np.asarray, _expand_prior(model, p))
     mean, chol = p["initial_mean"], p["initial_chol"]
     try:

@@ -58,7 +58,7 @@ class FilterSystem:
     ) -> tuple[np.ndarray, np.ndarray]:
         model, p = self.model, self.params
         if x0 is None:
-            first = prior_belief(model, p)
+            first = prior_belief(model, p, record)
         else:
             first = Belief(np.asarray(x0, dtype=float), np.zeros((len(x0), len(x0))))
         if horizon >= len(record.y):
@@ -71,8 +71,7 @@ class FilterSystem:
 
     @double_precision()
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        first = prior_belief(self.model, self.params)
-        moments = smooth_record(self.model, self.params, record, first)
+        moments = smooth_record(self.model, self.params, record)
         return moments.mean, moments.covariance
 
     @double_precision()
@@ -98,6 +97,7 @@ class FilterSystem:
         )
 
         layout = Layout.of(p, jax.tree.map(np.zeros_like, p))
+        x0 = x0 - (prior_belief(model, p, record).mean if model.source._at_rest else 0)
         anchor = x0, _ANCHOR * np.linalg.inv(prior.covariance)
         objective = PredictorObjective(model, layout, [record], anchor)
         gain = np.zeros((len(x0), len(variance)))
@@ -105,7 +105,7 @@ class FilterSystem:
         start = objective.pack(np.empty(0), predictor, x0)
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
-        return found.vector[objective.first_states[0]]
+        return objective.trajectories(found.vector)[0].states[0]
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.linear.algebra import powers, propagate
 from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
 
@@ -15,6 +15,7 @@ class KalmanSystem:
     """The ``System`` protocol for a linear Gaussian model."""
 
     system: LinearSystem
+    at_rest: bool = False
 
     def simulate(
         self,
@@ -33,26 +34,22 @@ class KalmanSystem:
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        model = self.system
+        model = self._starting(record)
         if x0 is not None:
             model = model._replace(initial_mean=x0, initial_cov=0 * model.initial_cov)
         means, covs, _ = kalman_filter(model, record)
-        drive = record.u @ model.B.T + model.state_offset
         with np.errstate(all="ignore"):
-            # Each round makes every belief one sample older, then steps it forward.
-            for _ in range(min(horizon, len(means)) - 1):
-                means[1:] = means[:-1] @ model.A.T + drive[:-1]
-                covs[1:] = model.A @ covs[:-1] @ model.A.T + model.Q
+            means, covs = _postponed(model, record.u, means, covs, horizon - 1)
             y = means @ model.C.T + record.u @ model.D.T + model.output_offset
             variance = ((model.C @ covs) * model.C).sum(axis=-1) + np.diag(model.R)
             return y, np.sqrt(variance)
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        means, covs = kalman_smoother(self.system, record)
+        means, covs = kalman_smoother(self._starting(record), record)
         return means, covs
 
     def log_likelihood(self, record: Record) -> float:
-        return -float(kalman_filter(self.system, record)[2].sum())
+        return -float(kalman_filter(self._starting(record), record)[2].sum())
 
     def initial_state(self, record: Record) -> np.ndarray:
         """Least squares, with each output in units of its own spread.
@@ -75,3 +72,39 @@ class KalmanSystem:
         with np.errstate(all="ignore"):
             shift = right.T @ (along / (values + (noise + 1e-24) / values))
         return model.initial_mean + factor @ shift
+
+    def _starting(self, record: Record) -> LinearSystem:
+        model = self.system
+        if not self.at_rest:
+            return model
+        mean = equilibrium(model.A, model.B, model.state_offset, record.u[0])
+        unshared = model.Q - model.S @ np.linalg.solve(model.R, model.S.T)
+        return model._replace(initial_mean=mean, initial_cov=rest_covariance(unshared))
+
+
+def _postponed(
+    model: LinearSystem, u: np.ndarray, means: np.ndarray, covs: np.ndarray, lag: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The beliefs about the same states, when each knows ``lag`` samples less.
+
+    The steps double in length, so the work grows with the logarithm of the lag.
+    """
+    if not (lag := min(lag, len(means) - 1)):
+        return means, covs
+    # The first states know no sample at all, and run free from the prior.
+    unmeasured = Record(u[:lag], np.full((lag, len(model.C)), np.nan))
+    opening = kalman_filter(model, unmeasured)[:2]
+    flow, noise, pushes = model.A, model.Q, u @ model.B.T + model.state_offset
+    means, whole_flow, whole_noise, done = means[:-lag], np.eye(len(flow)), 0 * noise, 0
+    for level in range(lag.bit_length()):
+        if lag >> level & 1:
+            means = means @ flow.T + pushes[done : done + len(means)]
+            whole_flow, whole_noise = (
+                flow @ whole_flow,
+                flow @ whole_noise @ flow.T + noise,
+            )
+            done += 2**level
+        pushes = pushes[: -(2**level)] @ flow.T + pushes[2**level :]
+        flow, noise = flow @ flow, flow @ noise @ flow.T + noise
+    covs = whole_flow @ covs[:-lag] @ whole_flow.T + whole_noise
+    return np.vstack([opening[0], means]), np.vstack([opening[1], covs])

@@ -7,6 +7,9 @@ from scipy.linalg import lapack
 
 _MAX_DOUBLINGS = 48
 _NEGLIGIBLE = 1e-18
+_SMALL_RECURSION = (
+    40_000  # below which the calls of further halvings outweigh their gain
+)
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
@@ -33,6 +36,12 @@ def matrix_power(covariance: np.ndarray, power: float, floor: float = 0) -> np.n
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
 
+def times(signals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``signals @ matrix`` as one product, which beats one for each leading index."""
+    flat = signals.reshape(-1, signals.shape[-1])
+    return np.dot(flat, matrix).reshape(*signals.shape[:-1], matrix.shape[1])
+
+
 def propagate(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """Solve ``x[k] = transition @ x[k-1] + drive[k]`` from ``x[0] = drive[0]``.
 
@@ -41,10 +50,11 @@ def propagate(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """
     if len(drive) < 2 or not np.abs(transition).max() > _NEGLIGIBLE:
         return drive.copy()
+    if drive.size * len(transition) < _SMALL_RECURSION:
+        return _substitute(transition, drive)
 
     def advance(states: np.ndarray) -> np.ndarray:
-        flat = np.ascontiguousarray(states).reshape(-1, len(transition))
-        return (flat @ transition.T).reshape(states.shape)
+        return times(states, transition.T)
 
     n_pairs = len(drive) // 2
     odd = propagate(
@@ -56,11 +66,25 @@ def propagate(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     return states
 
 
+def _substitute(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """The recursion as one banded triangular system."""
+    size, columns = len(transition), np.arange(len(transition))
+    block = np.zeros((size, 2 * size))
+    block[columns[:, None], size + columns - columns[:, None]] = -transition.T
+    right = (
+        drive.reshape(len(drive), -1, size)
+        .swapaxes(0, 1)
+        .reshape(-1, len(drive) * size)
+    )
+    solved = lapack.dtbtrs(np.tile(block, (len(drive), 1)).T, right.T, "L", diag="U")[0]
+    return solved.T.reshape(-1, len(drive), size).swapaxes(0, 1).reshape(drive.shape)
+
+
 def powers(transition: np.ndarray, limit: int, floor: float = 1e-14) -> np.ndarray:
     """``transition ** k`` for ``k < limit``, cut short once below ``floor``."""
     stack, leap = np.eye(len(transition))[None], transition
     while len(stack) < limit and np.abs(leap).max() > floor:
-        stack = np.concatenate([stack, stack[: limit - len(stack)] @ leap])
+        stack = np.concatenate([stack, times(stack[: limit - len(stack)], leap)])
         leap = leap @ leap
     return stack
 
@@ -68,10 +92,10 @@ def powers(transition: np.ndarray, limit: int, floor: float = 1e-14) -> np.ndarr
 def lyapunov(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """Solve ``X = transition X transition' + drive``; ``drive`` may be a batch."""
     for _ in range(_MAX_DOUBLINGS):
-        size = np.abs(transition).max()
-        if size < 1e-9:
+        size = np.vdot(transition, transition)
+        if size < 1e-18:
             return drive
-        if not size < 1e30:
+        if not size < 1e60:
             break
         drive = drive + transition @ drive @ transition.T
         transition = transition @ transition
@@ -82,20 +106,20 @@ def riccati(
     transition: np.ndarray, information: np.ndarray, drive: np.ndarray
 ) -> np.ndarray:
     """Solve ``X = drive + transition X (I + information X)^-1 transition'``."""
-    size = len(transition)
-    identity = np.eye(size)
+    identity = np.eye(len(transition))
     for _ in range(_MAX_DOUBLINGS):
-        both = np.linalg.solve(
-            identity + information @ drive, np.hstack([transition.T, information])
+        factors, pivots, closed, failed = lapack.dgesv(
+            identity + information.dot(drive), transition.T
         )
-        closed, shrunk = both[:, :size], both[:, size:]
-        drive = symmetric(drive + transition @ drive @ closed)
-        information = symmetric(information + transition.T @ shrunk @ transition)
-        transition = closed.T @ transition
-        largest = np.abs(transition).max()
-        if largest < 1e-10:
+        shrunk = lapack.dgetrs(factors, pivots, information)[0]
+        drive = drive + transition.dot(drive).dot(closed)
+        information = information + transition.T.dot(shrunk).dot(transition)
+        drive, information = (drive + drive.T) / 2, (information + information.T) / 2
+        transition = closed.T.dot(transition)
+        largest = np.vdot(transition, transition)
+        if largest < 1e-20:
             return drive
-        if not largest < 1e60:
+        if failed or not largest < 1e120:
             break
     raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
 

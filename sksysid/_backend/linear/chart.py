@@ -13,6 +13,8 @@ from sksysid._backend.linear.predictor import (
     steady_predictor,
 )
 
+_RELUCTANCE = 1e-3  # to pin an entry in which the model is affine
+
 Noise = Literal["independent", "innovation", "output"]
 
 
@@ -27,6 +29,7 @@ class Structure(NamedTuple):
     feedthrough: bool = True
     offset: bool = True
     priors: tuple[str, ...] = ()  # the barriers that are in force
+    at_rest: bool = False  # whether each record starts in equilibrium
     dynamics: bool = True  # False holds the system matrix, and fits only the noise
 
 
@@ -50,7 +53,10 @@ def free_entries(
     """The entries of ``system.matrix`` to estimate, as a mask.
 
     A change of state basis alters the matrix but not the model, and would let a fit
-    cheat the prior. Pivoting finds the entries that pin the basis best.
+    cheat the prior. Pivoting finds entries that pin the basis. In the standard one it
+    can mostly leave ``B``, ``D`` and the columns of ``A`` that ``C`` reads. The
+    transfer function's coefficients are affine in those, which straightens the valleys
+    of slow plants.
     """
     matrix, n_states = system.matrix, len(system.A)
     free = np.full(matrix.shape, structure.dynamics)
@@ -73,7 +79,11 @@ def free_entries(
         for left, right in pairs
         for other_left, other_right in pairs
     )
-    _, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-10)
+    weights = np.ones(matrix.shape)
+    weights[:n_states, : min(len(system.C), n_states)] = weights[:, n_states:-1] = (
+        _RELUCTANCE
+    )
+    _, pivots, rank, _ = lapack.dpstrf(gram * np.outer(weights, weights), tol=1e-14)
     free.flat[pivots[: min(rank, n_states * n_columns)] - 1] = False
     return free
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.linalg import schur
 
-from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem
 from sksysid._backend.linear.algebra import (
@@ -12,46 +11,57 @@ from sksysid._backend.linear.algebra import (
     spectral_radius,
     symmetric,
 )
+from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Structure, predictor_of, with_innovations
-from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.linear.predictor import steady_predictor
 
 # The first state may lie ten times as far out as the states of the training data.
 # Unlike a stationary prior, this exists for integrators and unstable plants.
 PRIOR_VARIANCE = 100.0
+_REACH = 1.0  # nats that the noise added to each state may cost
 
 
 def standardise(
-    system: LinearSystem, structure: Structure, records: list[Record]
+    system: LinearSystem, structure: Structure, bundles: list[Bundle]
 ) -> LinearSystem:
     """Give the predicted states zero mean and unit covariance, and reset the prior."""
-    n_states = len(system.A)
+    n_states, error_cov = len(system.A), np.zeros_like(system.A)
     if structure.noise == "independent":
         predictor, error_cov = steady_predictor(system)
     else:
         predictor = predictor_of(system, structure.noise)
-        error_cov = np.zeros((n_states, n_states))
-    factor = np.linalg.cholesky(system.initial_cov)
-    runs = run_records(predictor, records, system.initial_mean, factor)
-    states = np.vstack([run.states for run in runs])
+    states = np.vstack(
+        [run.live_states for run in run_bundles(predictor, bundles, system)]
+    )
     origin = states.mean(axis=0) * structure.offset
     spread = (states - origin).T @ (states - origin) / len(states) + error_cov
     floor = max(1e-10 * np.trace(spread), 1e-12)
-    return system.in_basis(matrix_power(spread, -0.5, floor), origin)._replace(
+    forward = matrix_power(spread, -0.5, floor)
+    forward = _staircase(system.in_basis(forward, origin)) @ forward
+    return system.in_basis(forward, origin)._replace(
         initial_mean=np.zeros(n_states), initial_cov=PRIOR_VARIANCE * np.eye(n_states)
     )
 
 
-def with_output_noise(system: LinearSystem, records: list[Record]) -> LinearSystem:
+def _staircase(system: LinearSystem) -> np.ndarray:
+    """A rotation: first the states that the outputs see, then those that they see."""
+    block, seen = system.C, np.zeros((0, len(system.A)))
+    while len(seen) < len(system.A):
+        axes, triangle = np.linalg.qr(np.vstack([seen, block]).T)
+        axes = (axes * np.where(np.diag(triangle) < 0, -1, 1)).T
+        block, seen = axes[len(seen) :] @ system.A, axes
+    return seen
+
+
+def with_output_noise(system: LinearSystem, bundles: list[Bundle]) -> LinearSystem:
     """The same dynamics, with all of each output's free-run error as white noise."""
     system = system._replace(
         Q=0 * system.Q, S=0 * system.S, R=np.diag(np.diag(system.R))
     )
-    factor = np.linalg.cholesky(system.initial_cov)
-    runs = run_records(
-        predictor_of(system, "output"), records, system.initial_mean, factor
-    )
-    variances = np.mean(np.vstack([run.innovations for run in runs]) ** 2, axis=0)
+    runs = run_bundles(predictor_of(system, "output"), bundles, system)
+    squares = sum(np.sum(run.innovations**2, axis=(0, 1)) for run in runs)
+    variances = squares / sum(bundle.counted.sum(axis=(0, 1)) for bundle in bundles)
     return system._replace(R=np.diag(variances + NOISE_FLOOR))
 
 
@@ -69,11 +79,15 @@ def stabilised(system: LinearSystem, radius: float) -> LinearSystem:
     return system._replace(A=basis @ form @ basis.T)
 
 
-def _is_stable_predictor(system: LinearSystem) -> bool:
-    """Whether all the noise is one innovation, which the model can recover."""
+def _has_own_process_noise(system: LinearSystem) -> bool:
+    """Whether there is any noise beside one innovation."""
     gain = predictor_of(system, "innovation").gain
-    explained = np.allclose(gain @ system.S.T, system.Q, rtol=1e-9, atol=0)
-    return explained and spectral_radius(system.A - gain @ system.C) < 1
+    return not np.allclose(gain @ system.S.T, system.Q, rtol=1e-9, atol=0)
+
+
+def _is_stable_predictor(system: LinearSystem) -> bool:
+    closed_loop = predictor_of(system, "innovation").closed_loop
+    return not _has_own_process_noise(system) and spectral_radius(closed_loop) < 1
 
 
 def converted(
@@ -88,7 +102,7 @@ def converted(
         return system
     if structure.noise == "innovation" and _is_stable_predictor(system):
         return system
-    identity = np.eye(len(system.A))
+    identity, is_rough = np.eye(len(system.A)), _has_own_process_noise(system)
     floor = max(1e-9 * np.trace(system.Q), NOISE_FLOOR)
     predictor, _ = steady_predictor(system._replace(Q=system.Q + floor * identity))
     system = with_innovations(system, predictor.gain, predictor.innovation_cov)
@@ -98,6 +112,15 @@ def converted(
     seen = lyapunov(
         predictor.closed_loop.T, system.C.T @ np.linalg.solve(system.R, system.C)
     )
-    Q = symmetric(system.Q + np.linalg.inv(seen + 10 * identity)) / 2
-    Q += NOISE_FLOOR * identity
-    return system._replace(Q=Q, R=system.R / 2, S=0 * system.S)
+    if is_rough:
+        Q = symmetric(system.Q + np.linalg.inv(seen + 10 * identity)) / 2
+        return system._replace(
+            Q=Q + NOISE_FLOOR * identity, R=system.R / 2, S=0 * system.S
+        )
+    # A fitted predictor has to stay as it is, or a slow plant would lose its optimum.
+    reach = min(_REACH / n_samples, 0.5) * np.linalg.inv(seen + 10 * identity)
+    root = np.linalg.cholesky(system.R)
+    corrected = np.linalg.solve(root, system.C @ predictor.gain @ root)
+    R = root @ matrix_power(np.eye(len(root)) - corrected, 1, 0.1) @ root.T
+    Q = symmetric(system.Q + reach) + NOISE_FLOOR * identity
+    return system._replace(Q=Q, R=symmetric(R), S=0 * system.S)

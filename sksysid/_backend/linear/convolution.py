@@ -13,7 +13,14 @@ from scipy.linalg import lapack, solve_triangular
 from sksysid._backend.core.curvature import Solver
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.window import Kernel, Window
-from sksysid._backend.linear.algebra import conjugate_gradients, inverse_factor
+from sksysid._backend.linear.algebra import conjugate_gradients
+from sksysid._backend.linear.bundles import Bundle, bundled
+from sksysid._backend.linear.free_ends import (
+    FreeEnds,
+    Terms,
+    weighted_errors,
+    with_prior,
+)
 from sksysid._backend.linear.kernel_equations import (
     Geometry,
     Precisions,
@@ -21,22 +28,20 @@ from sksysid._backend.linear.kernel_equations import (
     smoothing_solver,
 )
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import total
+from sksysid._backend.linear.likelihood import exact_cost, through_equilibrium, total
 from sksysid._backend.linear.moments import windows
-from sksysid._backend.linear.predictor import Gradient
+from sksysid._backend.linear.predictor import Gradient, with_ones
 from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
 
 _MAX_STEPS = 300
 
 
-class _Residuals(NamedTuple):
-    """Errors of the means, and their regressors, as rows that stand for signals."""
+class _Given(NamedTuple):
+    """A model, with what follows from it alone."""
 
-    process: np.ndarray
-    measurement: np.ndarray
-    prior: np.ndarray
-    before: np.ndarray  # [x; u; 1] at the start of each transition
-    measured: np.ndarray  # [x; u; 1] at each measurement
+    system: LinearSystem
+    means: np.ndarray  # of each record's first state
+    ends: FreeEnds | None
 
 
 class ConvolutionBound:
@@ -44,12 +49,25 @@ class ConvolutionBound:
 
     def __init__(self, lags: LagData, window: Window, tol: float = 1e-10) -> None:
         self._M = M = window.M
-        self._tol = tol
+        self._tol, self._at_rest = tol, lags.at_rest
         padded, width = lags.padded(window), 2 * M + 1
-        stretches = [m for m in padded.moments if m.n_rows > width]
-        self.n_records = len(stretches)
-        self.n_samples = sum(m.n_rows - 2 * M for m in stretches)
-        self._of_covariance = CovarianceCost(self.n_samples, self.n_records)
+        stretches, self.n_records = padded.moments, len(window.covered)
+        self.n_samples = sum(len(span) for span in window.covered)
+        self._of_covariance = CovarianceCost(
+            self.n_samples, self.n_records, lags.at_rest
+        )
+        self._first_inputs = np.array(
+            [m.head[0 if window.free else M] for m in stretches]
+        )
+        self._first_inputs = self._first_inputs[:, lags.n_outputs :]
+        self._ends: list[np.ndarray] = []
+        self._unfiltered: list[Bundle] = []
+        if window.free and M:
+            ends = zip(*((m.head[:M], m.tail[-M - 1 :]) for m in stretches))
+            self._ends = [np.stack([*map(with_ones, rows)], axis=2) for rows in ends]
+        if window.free:  # records with no middle have only free states
+            short = (m.head for m, span in zip(lags.moments, window.spans) if not span)
+            self._unfiltered = bundled([*map(lags.as_record, short)], lags.at_rest)
         n_outputs = lags.n_outputs
         self._n_channels = n_channels = n_outputs + lags.n_inputs
         size = 1 + width * n_channels
@@ -80,12 +98,14 @@ class ConvolutionBound:
         self._correction: np.ndarray | float = 0.0
 
     def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
-        covariance = self._of_covariance(system)
-        return total([self.mean_cost(system, self._solve(system)), covariance])
+        terms = [self.mean_cost(system), self._of_covariance(system)]
+        if self._unfiltered:
+            terms.append(exact_cost(system, self._unfiltered, "independent", True))
+        return total(terms)
 
     def kernel(self, system: LinearSystem) -> Kernel:
         """The best one for a model."""
-        flat = solve_triangular(self._root.T, self._solve(system).T).T
+        flat = solve_triangular(self._root.T, self._solve(self._given(system)).T).T
         return Kernel(
             flat[:, 1:].reshape(len(flat), -1, self._n_channels).mT, flat[:, 0]
         )
@@ -95,45 +115,66 @@ class ConvolutionBound:
         return np.column_stack([bias, kernel.mT.reshape(len(bias), -1)]) @ self._root
 
     def mean_cost(
-        self, system: LinearSystem, white_kernel: np.ndarray
+        self, system: LinearSystem, white_kernel: np.ndarray | None = None
     ) -> tuple[float, Gradient]:
-        """Minus the ELBO's terms in the means, at any kernel."""
-        errors = self._residuals(system, white_kernel)
-        process, measurement, prior = _weighted(system, errors)
-        value = sum(map(np.vdot, (process, measurement, prior), errors))
-        return float(value) / 2, Gradient(
-            -np.vstack([process @ errors.before.T, measurement @ errors.measured.T]),
-            -process @ process.T / 2,
-            -measurement @ measurement.T / 2,
+        """Minus the ELBO's terms in the means, at a kernel or else at the best one."""
+        given = self._given(system)
+        terms = self._terms(
+            given, self._solve(given) if white_kernel is None else white_kernel
+        )
+        value, (process, measurement, prior) = weighted_errors(
+            given.system, terms, given.means
+        )
+        by_matrix = -np.vstack(
+            [process @ terms.before.T, measurement @ terms.measured.T]
+        )
+        by_Q = -process @ process.T / 2
+        if self._at_rest:
+            by_matrix += through_equilibrium(system, self._first_inputs, -prior.T)
+            by_Q -= prior @ prior.T / 2
+        return value, Gradient(by_matrix, by_Q, -measurement @ measurement.T / 2)
+
+    def _given(self, system: LinearSystem) -> _Given:
+        system, means = with_prior(system, self._first_inputs, self._at_rest)
+        return _Given(
+            system, means, FreeEnds(system, means, *self._ends) if self._ends else None
         )
 
-    def _residuals(self, system: LinearSystem, kernel: np.ndarray) -> _Residuals:
-        n_states, matrix = len(kernel), system.matrix
+    def _terms(self, given: _Given, kernel: np.ndarray) -> Terms:
+        """Those of the covered states come first, as rows that stand for signals."""
         later, first = kernel @ self._later, kernel @ self._first
         earlier = np.zeros_like(later)
         earlier[:, : kernel.shape[1]] = kernel @ self._earlier
         before = np.vstack([earlier, self._inputs_before])
         measured = np.vstack([np.hstack([later, first]), self._inputs])
-        return _Residuals(
-            later - matrix[:n_states] @ before,
-            self._outputs - matrix[n_states:] @ measured,
-            first - system.initial_mean[:, None],
-            before,
-            measured,
-        )
+        terms = Terms(before, later, measured, self._outputs, first)
+        if given.ends is None:
+            return terms
+        return terms.joined(given.ends.terms(first, kernel @ self._geometry.last))
 
-    def _descent(self, system: LinearSystem, kernel: np.ndarray) -> np.ndarray:
-        process, measurement, prior = _weighted(system, self._residuals(system, kernel))
-        pulled, n_pairs = system.C.T @ measurement, process.shape[1]
+    def _descent(self, given: _Given, kernel: np.ndarray) -> np.ndarray:
+        system, (_, first, last) = given.system, self._geometry
+        terms, n_pairs, n_records = (
+            self._terms(given, kernel),
+            self._later.shape[1],
+            first.shape[1],
+        )
+        process, measurement, entering = weighted_errors(system, terms, given.means)[1]
+        pulled, leaving = system.C.T @ measurement, 0 * entering
+        if given.ends is not None:
+            entering, leaving = np.hsplit(process[:, n_pairs:][:, : 2 * n_records], 2)
         return (
-            (pulled[:, :n_pairs] - process) @ self._later.T
+            (pulled[:, :n_pairs] - process[:, :n_pairs]) @ self._later.T
             + system.A.T @ process[:, : kernel.shape[1]] @ self._earlier.T
-            + (pulled[:, n_pairs:] - prior) @ self._first.T
+            + (pulled[:, n_pairs : n_pairs + n_records] - entering) @ first.T
+            + system.A.T @ leaving @ last.T
         )
 
-    def _solve(self, system: LinearSystem) -> np.ndarray:
+    def _solve(self, given: _Given) -> np.ndarray:
         """The best whitened kernel, by preconditioned conjugate gradients."""
-        blocks = Precisions.of(system)
+        system, blocks = given.system, Precisions.of(given.system)
+        if given.ends is not None:
+            blocks = given.ends.precisions(blocks)
         # The gradient divides the kernel's error by Q, hence the tighter tolerance.
         tolerance = self._tol * self.n_samples / max(np.abs(blocks.coupling).max(), 1e3)
 
@@ -141,7 +182,7 @@ class ConvolutionBound:
             step, n_steps = conjugate_gradients(
                 lambda rows: blocks.times(rows, self._geometry),
                 solver,
-                self._descent(system, kernel),
+                self._descent(given, kernel),
                 tolerance,
                 _MAX_STEPS if self._spectral is None else 10,
             )
@@ -160,12 +201,7 @@ class ConvolutionBound:
                 return kernel
         if self._spectral is None:
             self._spectral = SpectralSolver(self._geometry, self._n_channels)
-        solver = self._spectral.for_system(system)
+        solver = self._spectral.for_system(system, blocks)
         kernel = np.zeros((len(system.A), size))
         # The second round works on the rounding errors of the normal equations.
         return improve(improve(kernel, solver)[0], solver)[0]
-
-
-def _weighted(system: LinearSystem, errors: _Residuals) -> list[np.ndarray]:
-    whiteners = map(inverse_factor, (system.Q, system.R, system.initial_cov))
-    return [whiten.T @ (whiten @ rows) for whiten, rows in zip(whiteners, errors)]

@@ -1,23 +1,21 @@
 """Each estimator's objective as a cost per sample of a linear model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.priors import FORGETTING, PRIOR_NATS
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import powers
+from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
-from sksysid._backend.linear.gaps import gappy_cost
+from sksysid._backend.linear.gaps import end_to_end, filter_cost
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import (
-    kalman_cost,
-    normalising_cost,
-    prediction_cost,
-    total,
-)
+from sksysid._backend.linear.likelihood import exact_cost, normalising_cost, total
+from sksysid._backend.linear.patches import Gaps
 from sksysid._backend.linear.predictor import (
     Gradient,
     backpropagate,
@@ -27,47 +25,58 @@ from sksysid._backend.linear.predictor import (
 )
 from sksysid._backend.linear.steady_covariance import CovarianceCost
 
+_FILTER_WORK, _BUNDLE_WORK = 20, 4000  # in the time that one hole adds to one sample
+
 
 class Cost(NamedTuple):
     """A total over ``n_samples`` with its gradient; ``LinAlgError`` if infeasible."""
 
-    function: Callable[[LinearSystem], tuple[float, Gradient]]
+    function: Callable[..., tuple[float, Gradient]]
     n_samples: int
+    takes_ceiling: bool = False  # above which it may skip the gradient
+
+    def __call__(
+        self, system: LinearSystem, ceiling: float = np.inf
+    ) -> tuple[float, Gradient]:
+        if self.takes_ceiling:
+            return self.function(system, ceiling=ceiling)
+        return self.function(system)
 
 
-def likelihood_cost(records: list[Record], noise: Noise) -> Cost:
+def bundle_cost(bundles: list[Bundle], noise: Noise, n_samples: int) -> Cost:
+    return Cost(partial(exact_cost, bundles=bundles, noise=noise), n_samples, True)
+
+
+def likelihood_cost(records: list[Record], noise: Noise, at_rest: bool = False) -> Cost:
     """The time-varying bound, or the prediction or simulation error."""
+    n_samples = sum(map(len, records))
+    bundles = bundled(records, at_rest, feedback=noise != "output")
+    # A regression on the holes pays for each of them, and the filter for each sample.
+    work = sum(_BUNDLE_WORK + len(b.y) * len(b.holes) for b in bundles if len(b.holes))
+    if work < _FILTER_WORK * max(n_samples, 2000):
+        return bundle_cost(bundles, noise, n_samples)
+    rows = end_to_end(records)
+    return Cost(
+        partial(filter_cost, rows=rows, noise=noise, at_rest=at_rest), n_samples
+    )
 
-    def complete(system: LinearSystem) -> tuple[float, Gradient]:
-        if noise == "independent":
-            return kalman_cost(system, records)
-        prior = system.initial_mean, system.initial_cov
-        return prediction_cost(predictor_of(system, noise), records, *prior)
 
-    def gappy(system: LinearSystem) -> tuple[float, Gradient]:
-        value, by = gappy_cost(system, records)
-        if noise == "independent":
-            return value, Gradient(by.matrix, by.Q, by.R)
-        gain = predictor_of(system, noise).gain
-        return value, Gradient(
-            by.matrix,
-            ((by.Q + by.Q.T) @ gain + by.S) @ system.R,
-            gain.T @ (by.Q @ gain + by.S) + by.R,
+def steady_state_cost(records: list[Record], at_rest: bool = False) -> Cost:
+    n_samples, bundles = sum(map(len, records)), bundled(records, at_rest)
+    of_covariance = CovarianceCost(n_samples, len(records), at_rest)
+
+    def function(
+        system: LinearSystem, ceiling: float = np.inf
+    ) -> tuple[float, Gradient]:
+        spread = of_covariance(system)
+        return total(
+            [
+                spread,
+                exact_cost(system, bundles, "independent", True, ceiling - spread[0]),
+            ]
         )
 
-    function = gappy if noise != "output" and has_gaps(records) else complete
-    return Cost(function, sum(map(len, records)))
-
-
-def steady_state_cost(records: list[Record]) -> Cost:
-    n_samples = sum(len(y) for _, y in records)
-    of_covariance = CovarianceCost(n_samples, len(records))
-
-    def function(system: LinearSystem) -> tuple[float, Gradient]:
-        of_means = kalman_cost(system, records, means_only=True)
-        return total([of_means, of_covariance(system)])
-
-    return Cost(function, n_samples)
+    return Cost(function, n_samples, True)
 
 
 def predictor_memory(system: LinearSystem, limit: int) -> int:
@@ -127,14 +136,15 @@ def with_lively_noise(cost: Cost) -> Cost:
     Many ``Q`` have the same likelihood. The bounds prefer one in their midst.
     """
 
-    def function(system: LinearSystem) -> tuple[float, Gradient]:
-        value, gradient = cost.function(system)
-        by_Q = gradient.state_noise - np.linalg.inv(system.Q)
-        return value - np.linalg.slogdet(system.Q)[1], gradient._replace(
-            state_noise=by_Q
-        )
+    def function(
+        system: LinearSystem, ceiling: float = np.inf
+    ) -> tuple[float, Gradient]:
+        barrier = -np.linalg.slogdet(system.Q)[1]
+        value, gradient = cost(system, ceiling - barrier)
+        gradient.state_noise[:] -= np.linalg.inv(system.Q)
+        return value + barrier, gradient
 
-    return Cost(function, cost.n_samples)
+    return Cost(function, cost.n_samples, True)
 
 
 def prior_cost(system: LinearSystem, structure: Structure) -> tuple[float, Gradient]:
@@ -166,16 +176,41 @@ def instability(A: np.ndarray) -> tuple[float, np.ndarray]:
     return float(value), 2 * np.tensordot(poles, resolvents, 1).real.T
 
 
-def window_cost(lags: LagData, system: LinearSystem, noise: Noise) -> Cost | None:
-    """`moment_cost`, if the record is long and this model's predictor forgets."""
+def window_cost(
+    lags: LagData, system: LinearSystem, noise: Noise, gaps: Gaps | None = None
+) -> Cost | None:
+    """The likelihood from lag moments, if the record is long and the predictor forgets.
+
+    Only the start of each record, and the rows around any ``gaps``, are filtered.
+    """
     widest = lags.moments[0].max_lag + 1
-    if lags.is_short or noise == "output":
+    if lags.is_short or lags.at_rest or noise == "output":
         return None
     try:
         memory = predictor_memory(system, widest)
     except np.linalg.LinAlgError:
         return None
     width = min(16 * -(-3 * memory // 32), widest)
-    if memory > widest or lags.n_windows(width) < 0.98 * lags.n_samples:
+    n_around = 0 if gaps is None else gaps.n_rows_around(width)
+    if memory > widest or 2 * (lags.n_windows(width) - n_around) < lags.n_samples:
         return None
-    return lags.remembered((width, noise), lambda: moment_cost(lags, width, noise))
+
+    def build() -> Cost:
+        heads = [lags.as_record(moments.head[: width - 1]) for moments in lags.moments]
+        parts = [
+            (1, moment_cost(lags, width, noise)),
+            (1, likelihood_cost(heads, noise)),
+        ]
+        if gaps is not None:  # what the moments hold of the filled rows is taken back
+            around = gaps.around(width)
+            parts += [(s, likelihood_cost(r, noise)) for s, r in zip((1, -1), around)]
+
+        def function(system: LinearSystem) -> tuple[float, Gradient]:
+            terms = [(sign, *part.function(system)) for sign, part in parts]
+            return total(
+                [(s * value, Gradient(*(s * b for b in by))) for s, value, by in terms]
+            )
+
+        return Cost(function, lags.n_samples)
+
+    return lags.remembered((width, noise, gaps is None), build)

@@ -8,7 +8,7 @@ signal j, of ``[x; u; 1; e]``, filtered through response i of the predictor.
 import numpy as np
 from scipy import fft
 
-from sksysid._backend.linear.algebra import inverse_factor, powers
+from sksysid._backend.linear.algebra import inverse_factor, powers, symmetric
 from sksysid._backend.linear.chart import Chart
 from sksysid._backend.linear.likelihood import Run
 from sksysid._backend.linear.moments import lag_products
@@ -33,68 +33,96 @@ def _responses(predictor: LinearPredictor, limit: int, floor: float) -> np.ndarr
 
 
 def _signals(run: Run) -> np.ndarray:
-    return np.hstack([run.states, run.inputs, run.innovations])
+    signals = np.concatenate([run.states, run.bundle.inputs, run.innovations], axis=2)
+    return signals * run.bundle.counted.any(axis=2, keepdims=True)
 
 
 def sensitivities(
-    predictor: LinearPredictor, run: Run, factor: np.ndarray
-) -> np.ndarray:
-    """Derivatives of the whitened innovations, as the first state adapts.
+    predictor: LinearPredictor, run: Run, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Derivatives of complete records' whitened innovations, as first states adapt.
 
-    The rows are the samples' outputs, then the first state's prior.
+    They are by the entries of ``[matrix, gain]`` that are ``wanted``, with the shape
+    (n_records, n_samples * n_outputs, n_wanted). The second result is what that
+    adaptation costs under the first states' prior.
     """
-    n_samples, n_outputs = run.innovations.shape
-    responses = _responses(predictor, n_samples, 1e-14)
-    n_fft = fft.next_fast_len(n_samples + len(responses), real=True)
+    (n_samples, n_records, _), n_states = run.innovations.shape, len(predictor.gain)
+    responses, signals = _responses(predictor, n_samples, 1e-14), _signals(run)
+    n_fft, (i, j) = (
+        fft.next_fast_len(n_samples + len(responses), real=True),
+        np.nonzero(wanted),
+    )
     spectra = (
-        fft.rfft(responses, n_fft, axis=0)[..., None]
-        * fft.rfft(_signals(run), n_fft, axis=0)[:, None, None]
+        fft.rfft(responses.transpose(2, 1, 0), n_fft)[i]
+        * fft.rfft(signals.transpose(1, 2, 0), n_fft)[:, j, None]
     )
-    rows = fft.irfft(spectra, n_fft, axis=0)[:n_samples].reshape(
-        n_samples * n_outputs, -1
+    rows = fft.irfft(spectra, n_fft, overwrite_x=True)[..., :n_samples].mT
+    rows = (
+        (rows * run.bundle.counted.swapaxes(0, 1)[:, None])
+        .reshape(n_records, len(i), -1)
+        .mT
     )
-    unforced = inverse_factor(predictor.innovation_cov) @ predictor.C @ run.transient
-    unforced = (unforced @ factor).reshape(-1, len(factor))
-    spread = np.linalg.inv(run.shift_precision)
-    shift = spread @ ((unforced @ spread).T @ rows[: len(unforced)])
-    rows[: len(unforced)] -= unforced @ shift
-    return np.vstack([rows, shift])
+    seen = run.seen[run.bundle.which]
+    early = rows[:, : seen.shape[2]]
+    if run.bundle.at_rest:
+        moves = (i < n_states) & (j < predictor.matrix.shape[1])
+        settled = -seen.mT @ np.linalg.inv(np.eye(n_states) - predictor.A)
+        early[..., moves] += settled[..., i[moves]] * signals[0][:, None, j[moves]]
+    pull = np.linalg.inv(run.inflation)[run.bundle.which] @ (seen @ early)
+    shift = run.prior @ pull
+    early -= seen.mT @ shift
+    return rows, symmetric(np.tensordot(pull, shift, ((0, 1), (0, 1))))
 
 
 def _by_rows_and_signals(
-    predictor: LinearPredictor, runs: list[Run], factor: np.ndarray
+    predictor: LinearPredictor, runs: list[Run], wanted: np.ndarray, most: float
 ) -> np.ndarray:
     n_states, n_outputs = predictor.gain.shape
-    shape = n_states + n_outputs, predictor.matrix.shape[1] + n_outputs
-    size, n_samples = shape[0] * shape[1], sum(len(run.states) for run in runs)
-    longest = max(len(run.states) for run in runs)
+    size = (n_states + n_outputs) * (predictor.matrix.shape[1] + n_outputs)
+    n_samples = sum(run.innovations[..., 0].size for run in runs)
+    n_records, longest = (
+        sum(len(run.pull) for run in runs),
+        max(len(r.states) for r in runs),
+    )
     responses = _responses(predictor, min(longest, int(_MAX_LAG_FLOPS / size**2)), 1e-6)
-    ends_matter = 8 * len(responses) * len(runs) > n_samples
-    if ends_matter and n_samples * n_outputs * size < _MAX_SENSITIVITIES:
-        rows = np.vstack([sensitivities(predictor, run, factor) for run in runs])
-        return rows.T @ rows
+    ends_matter = 8 * len(responses) * n_records > n_samples or runs[0].bundle.at_rest
+    if ends_matter and n_samples * n_outputs * wanted.sum() < most:
+        parts = (sensitivities(predictor, run, wanted) for run in runs)
+        return np.sum(
+            [np.sum(rows.mT @ rows, axis=0) + prior for rows, prior in parts], axis=0
+        )
     # Away from the ends, the sum over samples is one over lags of two correlations.
     max_lag = len(responses) - 1
-    of_signals = np.sum([lag_products(_signals(run), max_lag) for run in runs], axis=0)
+    joined = [row for run in runs for row in _signals(run).swapaxes(0, 1)]
+    of_signals = lag_products(np.vstack(joined), max_lag)
     of_responses = np.sum(
         [lag_products(responses[:, output], max_lag) for output in range(n_outputs)],
         axis=0,
     )
     of_responses[0] /= 2
     half = np.tensordot(of_responses, of_signals, (0, 0)).transpose(0, 3, 1, 2)
-    half = half.reshape(size, size)
+    half = half.reshape(size, size)[np.ix_(wanted.ravel(), wanted.ravel())]
     return half + half.T
 
 
 def information(
-    chart: Chart, predictor: LinearPredictor, runs: list[Run], factor: np.ndarray
+    chart: Chart,
+    predictor: LinearPredictor,
+    runs: list[Run],
+    most: float = _MAX_SENSITIVITIES,
 ) -> np.ndarray:
-    """The information per sample, in the chart's coordinates at its origin."""
+    """The information per sample, in the chart's coordinates at its origin.
+
+    It is exact if that takes at ``most`` so many numbers.
+    """
     n_states, n_outputs = predictor.gain.shape
     n_rows, n_columns = predictor.matrix.shape
-    full = _by_rows_and_signals(predictor, runs, factor)
-    full /= sum(len(run.states) for run in runs)
-    index = np.arange(len(full)).reshape(n_rows, -1)
+    wanted = np.hstack(
+        [chart.free, np.tile(np.arange(n_rows)[:, None] < n_states, n_outputs)]
+    )
+    full = _by_rows_and_signals(predictor, runs, wanted, most)
+    full /= sum(len(run.live_states) for run in runs)
+    index = np.cumsum(wanted).reshape(n_rows, -1) - 1
     entries, gains = (
         index[:, :n_columns][chart.free],
         index[:n_states, n_columns:].ravel(),

@@ -97,12 +97,8 @@ class SpectralSolver:
         )
         self._at_ends = bend, bend.T, first @ first.T, last @ last.T
 
-    def for_system(self, system: LinearSystem) -> Solver:
-        blocks, n_states, n_ends = (
-            Precisions.of(system),
-            len(system.A),
-            self._ends.shape[1],
-        )
+    def for_system(self, system: LinearSystem, blocks: Precisions) -> Solver:
+        n_states, n_ends = len(system.A), self._ends.shape[1]
         moving = inverse_factor(system.Q) @ (np.eye(n_states) - self._turns * system.A)
         seen = inverse_factor(system.R) @ system.C
         stacked = np.hstack([moving, np.broadcast_to(seen, (len(moving), *seen.shape))])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.linalg import cholesky
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.window import Window
 from sksysid._backend.linear.algebra import upper_factor
-from sksysid._backend.linear.moments import LagMoments, window_gram, windows
+from sksysid._backend.linear.bundles import Bundle, bundled
+from sksysid._backend.linear.moments import LagMoments, window_gram, windows_within
 
 _QR_FLOPS = 1e9
 
@@ -25,6 +27,7 @@ class LagData:
 
     excerpt: list[Record]
     moments: list[LagMoments]  # one for each record
+    at_rest: bool = False  # whether each record starts in equilibrium
     _latest: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -35,11 +38,15 @@ class LagData:
     def n_outputs(self) -> int:
         return self.excerpt[0].y.shape[1]
 
-    @property
+    @cached_property
     def n_samples(self) -> int:
-        return sum(moments.n_rows for moments in self.moments)
+        return int(self.lengths.sum())
 
-    @property
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.array([moments.n_rows for moments in self.moments])
+
+    @cached_property
     def n_excerpt(self) -> int:
         return sum(len(y) for _, y in self.excerpt)
 
@@ -48,11 +55,18 @@ class LagData:
         """Whether the excerpt is all the data."""
         return self.n_excerpt == self.n_samples
 
-    @property
+    @cached_property
     def mean(self) -> np.ndarray:
         return (
             np.sum([moments.sums for moments in self.moments], axis=0) / self.n_samples
         )
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        return bundled(self.excerpt, self.at_rest)
+
+    def as_record(self, rows: np.ndarray) -> Record:
+        return Record(rows[:, self.n_outputs :], rows[:, : self.n_outputs])
 
     def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """A cost that is dear to set up. Only the latest is kept, as they are large."""
@@ -62,7 +76,7 @@ class LagData:
         return self._latest[key]
 
     def n_windows(self, width: int) -> int:
-        return sum(max(moments.n_rows - width + 1, 0) for moments in self.moments)
+        return int(np.maximum(self.lengths - width + 1, 0).sum())
 
     def padded(self, window: Window) -> "LagData":
         """The records that a window covers, each extended by its boundary rule."""
@@ -70,15 +84,14 @@ class LagData:
         for i, middle in enumerate(self.moments):
             if not window.spans[i]:
                 continue
-            ends = [window.padding(i, row) for row in (middle.head[0], middle.tail[-1])]
+            ends = [window.padding(row) for row in (middle.head[0], middle.tail[-1])]
             if len(ends[0]):
                 before, after = (LagMoments.of(rows, middle.max_lag) for rows in ends)
                 middle = before.then(middle).then(after)
             moments.append(middle)
             if self.is_short:
                 u, y = self.excerpt[i]
-                y, u = np.hsplit(window.padded(i, np.hstack([y, u])), [y.shape[1]])
-                excerpt.append(Record(u, y))
+                excerpt.append(self.as_record(window.padded(np.hstack([y, u]))))
         return LagData(excerpt or [self.excerpt[0].read(0, 0)], moments)
 
     def window_factor(self, width: int) -> np.ndarray:
@@ -90,13 +103,9 @@ class LagData:
         size = 1 + width * (self.n_inputs + self.n_outputs)
         count = self.n_windows(width)
         if self.is_short and (count + size) * size**2 < _QR_FLOPS:
-            stacked = [
-                windows(np.hstack([y, u]), width)
-                for u, y in self.excerpt
-                if len(y) >= width
-            ]
+            rows = windows_within([np.hstack([y, u]) for u, y in self.excerpt], width)
             ridge = 1e-8 * np.sqrt(count) * np.eye(size)
-            return upper_factor(np.vstack([*stacked, ridge])).T
+            return upper_factor(np.vstack([rows, ridge])).T
         gram = window_gram([m for m in self.moments if m.n_rows >= width], width)
         for jitter in 10.0 ** np.arange(-13, -3):
             gram[np.diag_indices(size)] += jitter * count

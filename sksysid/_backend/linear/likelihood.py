@@ -1,24 +1,25 @@
-"""Costs of complete records, each one pass of a time-invariant predictor.
+"""Exact costs of records, each one pass of a time-invariant predictor.
 
-A cost is a negative log-density, summed over samples. The exact Kalman filter is
-the steady-state one plus a regression on the first state, so no cost here needs a
-covariance recursion.
+A cost is a negative log-density, summed over samples. The exact Kalman filter is the
+steady-state one plus a regression on what that does not know: the first state, and any
+missing outputs. So no cost here needs a covariance recursion.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import LOG_2PI
-from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.linear.algebra import (
     inverse_factor,
     powers,
     spectral_radius,
-    upper_factor,
+    symmetric,
+    times,
 )
+from sksysid._backend.linear.bundles import Bundle
+from sksysid._backend.linear.chart import Noise, predictor_of
 from sksysid._backend.linear.predictor import (
     Gradient,
     LinearPredictor,
@@ -29,64 +30,94 @@ from sksysid._backend.linear.predictor import (
     with_ones,
 )
 
+_HOLE_VARIANCE = 1e10  # as good as a flat prior, for outputs of unit size
+
 
 class Run(NamedTuple):
-    """A predictor's pass over one record, from the most probable first state."""
+    """A predictor's pass over a bundle, with the unknowns at their most probable."""
 
-    inputs: np.ndarray
+    bundle: Bundle
     states: np.ndarray
-    innovations: np.ndarray  # zero where the sample is missing
-    shift: np.ndarray  # of the first state, in units of its prior's factor
-    shift_precision: np.ndarray  # upper factor of the shift's posterior precision
-    transient: np.ndarray  # powers of the closed loop, until they vanish
+    innovations: np.ndarray  # zero where they do not count
+    unforced: tuple[np.ndarray, np.ndarray]  # states and errors, for each unknown
+    seen: np.ndarray  # those errors, whitened: (n_patterns, n_unknowns, n_errors)
+    prior: np.ndarray  # the unknowns' covariance
+    inflation: np.ndarray  # I + information @ prior, for each pattern
+    pull: np.ndarray  # each record's unknowns are ``pull @ prior``
+
+    @property
+    def live_states(self) -> np.ndarray:
+        return self.states[self.bundle.counted.any(axis=2)]
 
 
-def run_records(
+def run_bundles(
     predictor: LinearPredictor,
-    records: list[Record],
-    mean: np.ndarray,
-    factor: np.ndarray,
+    bundles: list[Bundle],
+    system: LinearSystem,
+    error_cov: np.ndarray | None = None,
 ) -> list[Run]:
-    """Run each record, with the first state's prior ``N(mean, factor factor')``.
-
-    Samples may be missing only if the gain is zero and the outputs independent.
-    """
-    whiten, n_states = inverse_factor(predictor.innovation_cov), len(mean)
-    transient = powers(predictor.closed_loop, max(len(y) for _, y in records))
-    response = whiten @ predictor.C @ transient @ factor
+    """``system`` has the prior, of which the predictor allows for ``error_cov``."""
+    whiten, n_states = inverse_factor(predictor.innovation_cov), len(system.A)
+    transient = powers(predictor.closed_loop.T, max(len(b.y) for b in bundles))
     runs = []
-    for u, y in records:
-        inputs, missing = with_ones(u), np.isnan(y)
-        states, errors = run_linear_predictor(
-            predictor, inputs, np.where(missing, 0, y), mean
+    for bundle in bundles:
+        mean, cov = system.initial_mean, system.initial_cov
+        if bundle.at_rest:
+            first_inputs = bundle.inputs[0, :, :-1]
+            mean = equilibrium(system.A, system.B, system.state_offset, first_inputs)
+            cov = rest_covariance(0 * system.Q if error_cov is None else system.Q)
+        prior = _HOLE_VARIANCE * np.eye(n_states + len(bundle.holes))
+        prior[:n_states, :n_states] = cov if error_cov is None else cov - error_cov
+
+        states, errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)
+        moved, changed = _unforced(predictor, bundle, transient)
+        span = len(moved)
+        white = _by_column(times(changed, whiten.T))
+        seen = white * _by_column(bundle.patterns[:span])[:, None]
+        inflation = np.eye(len(prior)) + seen @ white.T @ prior
+        counted = bundle.counted
+        slope = _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
+        pull = -(np.linalg.inv(inflation)[bundle.which] @ slope[..., None])[..., 0]
+        shift = pull @ prior
+        states[:span] += _combined(shift, moved)
+        errors[:span] += _combined(shift, changed)
+        errors *= counted
+        runs.append(
+            Run(bundle, states, errors, (moved, changed), seen, prior, inflation, pull)
         )
-        span = min(len(y), len(transient))
-        rows = np.concatenate(
-            [response[:span], (errors[:span] @ whiten.T)[..., None]], axis=-1
-        )
-        upper = upper_factor(
-            np.vstack([np.eye(n_states, n_states + 1), rows[~missing[:span]]])
-        )[:n_states]
-        shift = solve_triangular(upper[:, :-1], upper[:, -1], check_finite=False)
-        correction = transient[:span] @ (factor @ shift)
-        states[:span] += correction
-        errors[:span] -= correction @ predictor.C.T
-        errors[missing] = 0
-        runs.append(Run(inputs, states, errors, shift, upper[:, :-1], transient[:span]))
     return runs
 
 
-def _squared_errors(
-    predictor: LinearPredictor,
-    inputs: np.ndarray,
-    states: np.ndarray,
-    errors: np.ndarray,
-) -> tuple[float, Gradient]:
-    weighted = errors @ np.linalg.inv(predictor.innovation_cov)
-    flat = weighted.reshape(-1, errors.shape[-1])
-    return float(np.vdot(weighted, errors)) / 2, Gradient(
-        *backpropagate(predictor, inputs, states, errors, weighted), -flat.T @ flat / 2
-    )
+def _unforced(
+    predictor: LinearPredictor, bundle: Bundle, transient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What a unit of each first state, then of each hole, does until it dies out."""
+    n_states, (times_of, outputs) = len(predictor.gain), bundle.holes.T
+    if not len(outputs):
+        states = transient[: len(bundle.y)]
+        return states, times(states, -predictor.C.T)
+    span = min(len(bundle.y), len(transient) + times_of.max(initial=-1) + 1)
+    states = np.zeros((span, n_states + len(outputs), n_states))
+    states[: len(transient), :n_states] = transient[:span]
+    for hole, (time, output) in enumerate(bundle.holes, n_states):
+        after = states[time + 1 : time + 1 + len(transient), hole]
+        after[:] = predictor.gain[:, output] @ transient[: len(after)]
+    errors = times(states, -predictor.C.T)
+    errors[times_of, n_states + np.arange(len(outputs)), outputs] = 1.0
+    return states, errors
+
+
+def _by_column(signals: np.ndarray) -> np.ndarray:
+    """From (time, column, channel) to a flat row for each column."""
+    return signals.swapaxes(0, 1).reshape(signals.shape[1], -1)
+
+
+def _from_columns(rows: np.ndarray, span: int) -> np.ndarray:
+    return rows.reshape(len(rows), span, -1).swapaxes(0, 1)
+
+
+def _combined(weights: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    return _from_columns(weights @ _by_column(signals), len(signals))
 
 
 def normalising_cost(
@@ -112,63 +143,103 @@ def total(terms: list[tuple[float, Gradient]]) -> tuple[float, Gradient]:
     return value, gradient
 
 
-def _misfit(predictor: LinearPredictor, runs: list[Run]) -> tuple[float, Gradient]:
-    value, gradient = total([_squared_errors(predictor, *run[:3]) for run in runs])
-    return value + sum(run.shift @ run.shift for run in runs) / 2, gradient
+def through_equilibrium(
+    system: LinearSystem, first_inputs: np.ndarray, by_means: np.ndarray
+) -> np.ndarray:
+    """Derivatives by the system matrix, given those by each record's state at rest."""
+    means = equilibrium(system.A, system.B, system.state_offset, first_inputs)
+    by_drive = np.linalg.solve(np.eye(len(system.A)) - system.A.T, by_means.T)
+    by_top = by_drive @ np.hstack([means, with_ones(first_inputs)])
+    return np.vstack([by_top, np.zeros((len(system.C), by_top.shape[1]))])
 
 
-def _doubt(
-    predictor: LinearPredictor, run: Run, factor: np.ndarray
+def exact_cost(
+    system: LinearSystem,
+    bundles: list[Bundle],
+    noise: Noise,
+    means_only: bool = False,
+    ceiling: float = np.inf,
 ) -> tuple[float, Gradient]:
-    """The cost of not knowing the first state: one unforced run for each direction."""
-    states = (run.transient @ (factor @ np.linalg.inv(run.shift_precision))).mT
-    silence = np.zeros((*states.shape[:2], run.inputs.shape[1]))
-    _, gradient = _squared_errors(predictor, silence, states, -states @ predictor.C.T)
-    return float(np.log(np.abs(np.diag(run.shift_precision))).sum()), gradient
+    """The negative log-likelihood, which is minus the best time-varying ELBO.
 
-
-def prediction_cost(
-    predictor: LinearPredictor, records: list[Record], mean: np.ndarray, cov: np.ndarray
-) -> tuple[float, Gradient]:
-    """The prediction-error criterion.
-
-    The first state is integrated out. Fitted instead, it would let a barely stable
-    predictor imitate the noise. A free run has no such loop, and fits it.
+    ``means_only`` keeps just the terms in the posterior's means, which the steady-state
+    family shares. The first state is integrated out: fitted instead, it would let a
+    barely stable predictor imitate the noise. A free run has no such loop, and fits it.
+    A cost above the ``ceiling`` is of no further use, and gets a zero gradient.
     """
-    factor, has_feedback = np.linalg.cholesky(cov), predictor.gain.any()
-    n_samples = sum(len(y) for _, y in records)
-    if has_feedback and spectral_radius(predictor.closed_loop) > 1 + 2 / n_samples:
+    error_cov, n_states = None, len(system.A)
+    if noise == "independent":
+        predictor, error_cov = steady_predictor(system)
+    else:
+        predictor = predictor_of(system, noise)
+    counts = sum(bundle.counted.sum(axis=(0, 1)) for bundle in bundles)
+    if noise == "innovation" and spectral_radius(
+        predictor.closed_loop
+    ) > 1 + 2 / np.max(counts):
         raise np.linalg.LinAlgError("the predictor is not stable")
-    runs = run_records(predictor, records, mean, factor)
-    counts = sum(np.sum(~np.isnan(y), axis=0) for _, y in records)
-    terms = [_misfit(predictor, runs), normalising_cost(predictor, counts)]
-    return total(
-        terms + [_doubt(predictor, run, factor) for run in runs if has_feedback]
-    )
+
+    runs = run_bundles(predictor, bundles, system, error_cov)
+    integrated = not means_only and noise != "output"
+    value, gradient = normalising_cost(predictor, counts * (not means_only))
+    precision = np.linalg.inv(predictor.innovation_cov)
+    weighted = [times(run.innovations, precision) for run in runs]
+    for run, errors in zip(runs, weighted):
+        value += (
+            np.vdot(errors, run.innovations) + np.vdot(run.pull @ run.prior, run.pull)
+        ) / 2
+        value += _doubt(run) if integrated else 0.0
+    if value > ceiling:
+        return value, Gradient(
+            0 * system.matrix,
+            0 * (system.S if error_cov is None else system.Q),
+            0 * system.R,
+        )
+
+    by_prior, by_rest_cov = np.zeros((2, n_states, n_states))
+    for run, errors in zip(runs, weighted):
+        flat, signals = (
+            errors.reshape(-1, len(precision)),
+            (run.bundle.inputs, run.states, run.innovations),
+        )
+        gradient = gradient.plus(
+            Gradient(*backpropagate(predictor, *signals, errors), -flat.T @ flat / 2)
+        )
+        by_cov = -run.pull.T @ run.pull / 2
+        if integrated:
+            by_system, by_doubt = _doubt_gradient(predictor, run)
+            gradient, by_cov = gradient.plus(by_system), by_cov + by_doubt
+        by_prior += by_cov[:n_states, :n_states]
+        if run.bundle.at_rest:
+            first_inputs, by_means = (
+                run.bundle.inputs[0, :, :-1],
+                -run.pull[:, :n_states],
+            )
+            gradient.matrix[:] += through_equilibrium(system, first_inputs, by_means)
+            by_rest_cov += by_cov[:n_states, :n_states]
+    if error_cov is not None:
+        gradient = through_riccati(predictor, error_cov, gradient, -symmetric(by_prior))
+        gradient.state_noise[:] += by_rest_cov
+    return value, gradient
 
 
-def kalman_cost(
-    system: LinearSystem, records: list[Record], *, means_only: bool = False
-) -> tuple[float, Gradient]:
-    """The exact negative log-likelihood of a model with ``S = 0``.
+def _doubt(run: Run) -> float:
+    """The cost of not knowing the unknowns."""
+    signs, logs = np.linalg.slogdet(run.inflation)
+    if not (signs > 0).all():
+        raise np.linalg.LinAlgError("rounding has swamped the first state's prior")
+    logs -= len(run.bundle.holes) * (np.log(_HOLE_VARIANCE) + LOG_2PI)
+    return float(logs[run.bundle.which].sum()) / 2
 
-    It is also minus the time-varying ELBO at the best posterior. ``means_only``
-    keeps just the terms in the posterior's means, which the steady-state family
-    shares.
-    """
-    predictor, error_cov = steady_predictor(system)
-    factor = np.linalg.cholesky(system.initial_cov - error_cov)
-    runs = run_records(predictor, records, system.initial_mean, factor)
-    terms = [_misfit(predictor, runs)]
-    by_spread = -sum(np.outer(run.shift, run.shift) for run in runs)
-    if not means_only:
-        terms.append(normalising_cost(predictor, sum(len(y) for _, y in records)))
-        for run in runs:
-            terms.append(_doubt(predictor, run, factor))
-            spread = np.linalg.inv(run.shift_precision)
-            by_spread = by_spread + np.eye(len(spread)) - spread @ spread.T
-    value, gradient = total(terms)
-    whiten = np.linalg.inv(factor)
-    return value, through_riccati(
-        predictor, error_cov, gradient, -whiten.T @ by_spread @ whiten / 2
-    )
+
+def _doubt_gradient(
+    predictor: LinearPredictor, run: Run
+) -> tuple[Gradient, np.ndarray]:
+    """By the predictor, from one unforced run for each unknown; and by their prior."""
+    counts, (states, errors) = np.bincount(run.bundle.which), run.unforced
+    whiten = inverse_factor(predictor.innovation_cov)
+    white = times(errors, whiten.T)
+    shrunk = np.tensordot(counts, np.linalg.inv(run.inflation) @ run.seen, 1)
+    by_white = _from_columns(run.prior @ shrunk, len(states))
+    by_cov = -whiten.T @ np.tensordot(by_white, white, ((0, 1), (0, 1))) @ whiten / 2
+    by_system = backpropagate(predictor, None, states, errors, times(by_white, whiten))
+    return Gradient(*by_system, symmetric(by_cov)), shrunk @ _by_column(white).T / 2

@@ -50,7 +50,7 @@ class LagMoments(NamedTuple):
 
     n_rows: int
     sums: np.ndarray  # (n_channels,)
-    products: np.ndarray  # (max_lag + 1, n_channels, n_channels)
+    products: np.ndarray  # (max_lag + 1, n_channels, n_channels), unless it is raw
     head: np.ndarray  # the first max_lag rows, or all of them
     tail: np.ndarray  # the last max_lag rows, or all of them
 
@@ -59,7 +59,7 @@ class LagMoments(NamedTuple):
         return cls(
             len(rows),
             np.ones(len(rows)) @ rows,
-            lag_products(rows, max_lag),
+            lag_products(rows if len(rows) > max_lag else rows[:0, :0], max_lag),
             rows[:max_lag].copy(),
             rows[-max_lag:].copy(),
         )
@@ -67,6 +67,14 @@ class LagMoments(NamedTuple):
     @property
     def max_lag(self) -> int:
         return len(self.products) - 1
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether ``head`` is all of it, so that products would save nothing."""
+        return self.n_rows <= self.max_lag
+
+    def lagged(self) -> np.ndarray:
+        return lag_products(self.head, self.max_lag) if self.is_raw else self.products
 
     def then(self, later: "LagMoments") -> "LagMoments":
         """The moments of this stretch followed directly by another."""
@@ -79,14 +87,16 @@ class LagMoments(NamedTuple):
         return LagMoments(
             self.n_rows + later.n_rows,
             self.sums + later.sums,
-            self.products + later.products + across,
+            self.lagged() + later.lagged() + across,
             np.vstack([self.head, later.head])[:max_lag],
             np.vstack([self.tail, later.tail])[-max_lag:],
         )
 
     def mapped(self, centre: np.ndarray, weights: np.ndarray) -> "LagMoments":
         """The moments of ``(rows - centre) @ weights``."""
-        lags = np.arange(min(self.max_lag + 1, self.n_rows))
+        if self.is_raw:
+            return LagMoments.of((self.head - centre) @ weights, self.max_lag)
+        lags = np.arange(self.max_lag + 1)
         zero = np.zeros((1, len(centre)))
         late = self.sums - np.cumsum(np.vstack([zero, self.head]), axis=0)[lags]
         early = self.sums - np.cumsum(np.vstack([zero, self.tail[::-1]]), axis=0)[lags]
@@ -108,6 +118,18 @@ def windows(rows: np.ndarray, width: int) -> np.ndarray:
     return np.column_stack([np.ones(len(runs)), runs.reshape(len(runs), -1)])
 
 
+def windows_within(stretches: list[np.ndarray], width: int) -> np.ndarray:
+    """`windows` of many stretches at once."""
+    rows, lengths = np.vstack(stretches), [len(stretch) for stretch in stretches]
+    if len(rows) < width:
+        return np.zeros((0, 1 + width * rows.shape[1]))
+    left = np.repeat(np.cumsum(lengths), lengths) - np.arange(len(rows))
+    runs = sliding_window_view(rows, width, axis=0).mT[np.flatnonzero(left >= width)]
+    return np.column_stack(
+        [np.ones(len(runs)), runs.reshape(len(runs), width * rows.shape[1])]
+    )
+
+
 def window_gram(stretches: list[LagMoments], width: int) -> np.ndarray:
     """The Gram matrix of ``windows(rows, width)``, summed over the stretches.
 
@@ -115,6 +137,10 @@ def window_gram(stretches: list[LagMoments], width: int) -> np.ndarray:
     hang over either end makes it exact.
     """
     n_channels, overhang = len(stretches[0].sums), width - 1
+    raw = [stretch.head for stretch in stretches if stretch.is_raw]
+    whole = windows_within([np.zeros((0, n_channels)), *raw], width)
+    if not (stretches := [stretch for stretch in stretches if not stretch.is_raw]):
+        return whole.T @ whole
     gram = np.zeros((1 + width * n_channels,) * 2)
     products = np.sum([stretch.products[:width] for stretch in stretches], axis=0)
     two_sided = np.concatenate([products[::-1], products[1:].mT])
@@ -127,12 +153,15 @@ def window_gram(stretches: list[LagMoments], width: int) -> np.ndarray:
     gram[0, 0] = sum(stretch.n_rows + overhang for stretch in stretches)
     gram[0, 1:] = gram[1:, 0] = np.tile(sum(s.sums for s in stretches), width)
     zeros = np.zeros((overhang, n_channels))
-    for stretch in stretches:
-        hanging = np.vstack(
-            [
-                windows(np.vstack([zeros, stretch.head[:overhang]]), width),
-                windows(np.vstack([stretch.tail[-overhang:], zeros]), width),
-            ]
-        )
+    for start in range(0, len(stretches), _BLOCKS_PER_PRODUCT):
+        ends = [
+            np.vstack(parts)
+            for s in stretches[start : start + _BLOCKS_PER_PRODUCT]
+            for parts in (
+                (zeros, s.head[:overhang]),
+                (s.tail[len(s.tail) - overhang :], zeros),
+            )
+        ]
+        hanging = windows_within(ends, width)
         gram -= hanging.T @ hanging
-    return gram
+    return gram + whole.T @ whole if raw else gram

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.algebra import lyapunov, propagate, riccati, symmetric
+from sksysid._backend.linear.algebra import (
+    lyapunov,
+    propagate,
+    riccati,
+    symmetric,
+    times,
+)
 
 
 class LinearPredictor(NamedTuple):
@@ -101,33 +107,35 @@ def run_linear_predictor(
     Time is the first axis. Further leading axes are independent runs.
     """
     n_states = len(predictor.gain)
-    forced = inputs @ predictor.matrix[:, n_states:].T
+    forced = times(inputs, predictor.matrix[:, n_states:].T)
     unforced = y - forced[..., n_states:]
     drive = np.empty((*y.shape[:-1], n_states))
     drive[0] = first
-    drive[1:] = forced[:-1, ..., :n_states] + unforced[:-1] @ predictor.gain.T
+    drive[1:] = forced[:-1, ..., :n_states] + times(unforced[:-1], predictor.gain.T)
     states = propagate(predictor.closed_loop, drive)
-    return states, unforced - states @ predictor.C.T
+    return states, unforced - times(states, predictor.C.T)
 
 
 def backpropagate(
     predictor: LinearPredictor,
-    inputs: np.ndarray,
+    inputs: np.ndarray | None,
     states: np.ndarray,
     innovations: np.ndarray,
     by_innovations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Derivatives by the matrix and the gain, given those by a run's innovations."""
     drive = np.zeros(states.shape)
-    drive[1:] = -by_innovations[:0:-1] @ predictor.C
-    by_next = propagate(predictor.closed_loop.T, drive)[::-1]
-    by_rows = np.concatenate(
-        [by_next, -by_innovations - by_next @ predictor.gain], axis=-1
-    )
+    drive[1:] = times(by_innovations[:0:-1], -predictor.C)
+    by_next = np.ascontiguousarray(propagate(predictor.closed_loop.T, drive)[::-1])
+    by_outputs = -by_innovations - times(by_next, predictor.gain)
 
-    def product(signal: np.ndarray) -> np.ndarray:
+    def product(by_rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
         flat = by_rows.reshape(-1, by_rows.shape[-1])
         return flat.T @ signal.reshape(len(flat), -1)
 
-    by_matrix = np.hstack([product(states), product(inputs)])
-    return by_matrix, product(innovations)[: len(predictor.gain)]
+    by_matrix, n_states = np.zeros(predictor.matrix.shape), len(predictor.gain)
+    for rows, by_rows in (np.s_[:n_states], by_next), (np.s_[n_states:], by_outputs):
+        by_matrix[rows, :n_states] = product(by_rows, states)
+        if inputs is not None:  # an unforced run has none
+            by_matrix[rows, n_states:] = product(by_rows, inputs)
+    return by_matrix, product(by_next, innovations)

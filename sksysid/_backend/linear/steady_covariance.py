@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from sksysid._backend.core.densities import LOG_2PI
-from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.system import LinearSystem, rest_covariance
 from sksysid._backend.core.window import Kernel
 from sksysid._backend.linear.algebra import (
     conjugate_gradients,
@@ -22,6 +22,8 @@ from sksysid._backend.linear.algebra import (
     symmetric,
 )
 from sksysid._backend.linear.predictor import Gradient
+
+_ENOUGH = 1e-5  # mismatch, whose square is the error of a cost in nats for each record
 
 
 class SteadyCovariance(NamedTuple):
@@ -54,6 +56,7 @@ def best_covariance(
     n_samples: int,
     n_records: int,
     near: SteadyCovariance | None = None,
+    tol: float = 1e-8,
 ) -> SteadyCovariance:
     """Maximise the ELBO over the covariances, end effects included.
 
@@ -71,16 +74,18 @@ def best_covariance(
         root = np.linalg.cholesky(found.marginal)
         return found, root, identity - root.T @ taken @ root
 
-    taken = np.zeros_like(identity)
-    found, root, mismatch = attempt(taken)
+    taken, trial = np.zeros_like(identity), None
     if near is not None and near.marginal.shape == identity.shape:
         with suppress(np.linalg.LinAlgError):
             guess = np.linalg.inv(near.marginal)
-            if np.linalg.norm((trial := attempt(guess))[2]) < np.linalg.norm(mismatch):
-                taken, (found, root, mismatch) = guess, trial
+            trial = attempt(guess)
+    if trial is not None and np.linalg.norm(trial[2]) < np.linalg.norm(identity):
+        taken, (found, root, mismatch) = guess, trial
+    else:
+        found, root, mismatch = attempt(taken)
     for _ in range(60):
         size = np.linalg.norm(mismatch)
-        if size < 1e-8:
+        if size < tol:
             break
         step = _newton_step(found.transition, root, mismatch, share)
         for length in 0.5 ** np.arange(12 if size > 1e-4 else 1):
@@ -153,13 +158,20 @@ def covariance_cost(
 class CovarianceCost:
     """``covariance_cost`` at the best covariance, for a sequence of similar models."""
 
-    def __init__(self, n_samples: int, n_records: int) -> None:
-        self._counts = n_samples, n_records
+    def __init__(self, n_samples: int, n_records: int, at_rest: bool) -> None:
+        self._counts, self._at_rest = (n_samples, n_records), at_rest
         self._last: SteadyCovariance | None = None
 
     def __call__(self, system: LinearSystem) -> tuple[float, Gradient]:
-        self._last = best_covariance(system, *self._counts, self._last)
-        return covariance_cost(system, self._last, *self._counts)
+        if self._at_rest:
+            system = system._replace(initial_cov=rest_covariance(system.Q))
+        self._last = best_covariance(system, *self._counts, self._last, _ENOUGH)
+        value, gradient = covariance_cost(system, self._last, *self._counts)
+        if self._at_rest:
+            precision = np.linalg.inv(system.initial_cov)
+            by_cov = precision - precision @ self._last.marginal @ precision
+            gradient.state_noise[:] += self._counts[1] * by_cov / 2
+        return value, gradient
 
 
 def smoother_taps(system: LinearSystem, M: int) -> Kernel:
@@ -184,3 +196,12 @@ def smoother_taps(system: LinearSystem, M: int) -> Kernel:
 def smoother_decay(system: LinearSystem) -> float:
     """The factor by which the slowest of those taps shrinks with each sample."""
     return spectral_radius(error_process(system).transition)
+
+
+def needed_window(system: LinearSystem, n_samples: int) -> int:
+    """The half-width beyond which the taps sum to less than the data can resolve."""
+    try:
+        decay = np.clip(smoother_decay(system), 1e-3, 1 - 1e-9)
+    except np.linalg.LinAlgError:
+        return n_samples
+    return len(system.A) + int(np.log(0.1 / np.sqrt(n_samples)) / np.log(decay))

@@ -4,12 +4,14 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.curvature import information_axes
+from sksysid._backend.core.excerpts import head
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import matrix_power, propagate
+from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted, with_output_noise
 from sksysid._backend.linear.information import information, sensitivities
-from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.linear.predictor import LinearPredictor
 
 _MAX_SENSITIVITIES = 20_000_000
@@ -27,11 +29,10 @@ def matrix_deviations(
     chart = Chart(converted(system, innovation, n_samples), innovation)
     predictor = predictor_of(chart.origin, "innovation")
     if structure.noise == "output":
-        cov = _simulation_covariance(chart, predictor, records)
+        cov = _simulation_covariance(chart, predictor, records, structure.at_rest)
     else:
-        factor = np.linalg.cholesky(system.initial_cov)
-        runs = run_records(predictor, records, system.initial_mean, factor)
-        cov = _inverse(information(chart, predictor, runs, factor))
+        runs = run_bundles(predictor, bundled(records, structure.at_rest), system)
+        cov = _inverse(information(chart, predictor, runs, _MAX_SENSITIVITIES))
     n_free = chart.free.sum()
     spread = np.sqrt(np.diag(cov)[:n_free]) + 1e-300
     root = matrix_power(cov[:n_free, :n_free] / np.outer(spread, spread), 0.5) * spread
@@ -41,28 +42,26 @@ def matrix_deviations(
 
 
 def _simulation_covariance(
-    chart: Chart, noise: LinearPredictor, records: list[Record]
+    chart: Chart, noise: LinearPredictor, records: list[Record], at_rest: bool
 ) -> np.ndarray:
     """The sandwich formula, as the free-run error is coloured by the noise model."""
-    system, (n_states, n_outputs) = chart.origin, noise.gain.shape
-    errors = with_output_noise(system, records).R
-    variances = np.diag(errors)
+    system, n_outputs = chart.origin, len(noise.innovation_cov)
+    free = np.pad(chart.free, ((0, 0), (0, n_outputs)))
+    records = head(records, max(_MAX_SENSITIVITIES // (free.sum() * n_outputs), 100))
+    bundles = bundled(records, at_rest)
+    errors = with_output_noise(system, bundles).R
     free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
-    free = np.pad(chart.free, ((0, 0), (0, n_outputs))).ravel()
-    limit = max(_MAX_SENSITIVITIES // (free.size * n_outputs), 100)
-    records = [Record(u[:limit], y[:limit]) for u, y in records]
-    factor = np.linalg.cholesky(system.initial_cov)
     bread, meat = np.zeros((2, free.sum(), free.sum()))
     colour = np.linalg.cholesky(noise.innovation_cov)
-    for run in run_records(free_run, records, system.initial_mean, factor):
-        rows = sensitivities(free_run, run, factor)[:-n_states, free]
-        bread += rows.T @ rows
-        backwards = rows.reshape(-1, n_outputs, rows.shape[1]).mT[::-1]
-        backwards = backwards / np.sqrt(variances)
+    for run in run_bundles(free_run, bundles, system):
+        rows = sensitivities(free_run, run, free)[0]
+        bread += np.tensordot(rows, rows, ((0, 1), (0, 1)))
+        by_time = rows.reshape(len(rows), -1, n_outputs, rows.shape[2]).swapaxes(0, 1)
+        backwards = by_time.mT[::-1] / np.sqrt(np.diag(errors))
         weights = backwards.copy()
         weights[1:] += propagate(system.A.T, backwards @ system.C)[:-1] @ noise.gain
         weights = weights @ colour
-        meat += np.tensordot(weights, weights, ((0, 2), (0, 2)))
+        meat += np.tensordot(weights, weights, ((0, 1, 3), (0, 1, 3)))
     inverse = _inverse(bread)
     return sum(len(y) for _, y in records) * inverse @ meat @ inverse
 

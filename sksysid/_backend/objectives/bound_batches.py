@@ -78,7 +78,7 @@ class BoundBatches:
         record = reader.read(max(low, 0), high)
         refuse_gaps(has_gaps([record]))
         signals = self._problem.signals(record)
-        before, after = (window.padding(piece.record, signals[end]) for end in (0, -1))
+        before, after = (window.padding(signals[end]) for end in (0, -1))
         signals = np.vstack([before[: max(-low, 0)], signals, after])[: high - low]
 
         own = record.read(first - max(low, 0), piece.stop - max(low, 0))

@@ -111,7 +111,7 @@ def _term(
         return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
 
     measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.now, p))
-    prior = expect(lambda x: model.source.prior_logpdf(x, p))
+    prior = expect(lambda x: model.prior_logpdf(x, sample.now, p))
     transition = _expected_transition(model, p, rules, previous, current, sample)
     entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
         sample.first,

@@ -27,7 +27,12 @@ from sksysid._backend.objectives.batches import (
     per_sample,
     read_padded,
 )
-from sksysid._backend.objectives.predictor import Predictor, error_loss, run_predictor
+from sksysid._backend.objectives.predictor import (
+    Predictor,
+    error_loss,
+    opened,
+    run_predictor,
+)
 
 _SHORTEST_RUN = 64
 
@@ -52,6 +57,9 @@ def _loss(parts: Parts, variables: Variables, batch: _Batch) -> Array:
     p, predictor = _unpack(parts, variables)
     x0 = variables.first_states[batch.rows[0].record[:, 0]]
     starts = jnp.where(batch.opening[:, None], x0, batch.stored)
+    starts = jax.vmap(partial(opened, parts.model, p))(
+        starts, batch.rows, batch.opening
+    )
     run = partial(run_predictor, parts.model, p, predictor)
     _, (_, errors) = jax.vmap(run)(starts, batch.rows)
     errors = errors._replace(observed=errors.observed & batch.scored[..., None])
@@ -59,8 +67,11 @@ def _loss(parts: Parts, variables: Variables, batch: _Batch) -> Array:
 
 
 @compiled
-def _advance(parts: Parts, variables: Variables, x: Array, rows: tuple) -> Any:
+def _advance(
+    parts: Parts, variables: Variables, x: Array, rows: tuple, opens: Any
+) -> Any:
     p, predictor = _unpack(parts, variables)
+    x = opened(parts.model, p, x, rows, opens)
     x, (states, errors) = run_predictor(parts.model, p, predictor, x, rows)
     squares = jnp.stack(
         [jnp.sum(errors.values**2, axis=0), errors.observed.sum(axis=0)]
@@ -102,7 +113,7 @@ class ErrorBatches:
             if piece.start == 0:
                 x = np.asarray(variables.first_states)[rows[0].record[0]]
                 recent = np.tile(x, (self._lead, 1))
-            results = _advance(*self.loss.args, variables, x, rows)
+            results = _advance(*self.loss.args, variables, x, rows, piece.start == 0)
             x, states, part, squares = map(np.asarray, results)
             states = np.vstack([recent, states])
             stored[piece] = states[self._runs[:, 0]]

@@ -22,6 +22,7 @@ from sksysid._backend.core.model import Params, Snapshot, count_states
 from sksysid._backend.objectives.predictor import (
     Predictor,
     error_loss,
+    opened,
     prior_state,
     run_predictor,
     weigh,
@@ -56,15 +57,14 @@ def _unpack(
 def _sweep(
     model: Snapshot, layout: Layout, shared: Array, carry: tuple, rows: tuple
 ) -> Any:
-    """One chunk. The carry is the state, and its derivative by ``[shared, x0]``."""
-    x, sensitivity = carry
+    """One chunk. The carry is the state, its derivative, and whether it opens."""
+    x, sensitivity, opens = carry
     n_shared, n_outputs = len(shared), rows[1].shape[1]
 
     def run(move: Array) -> Any:
         p, predictor = _unpack(layout, shared + move[:n_shared], n_outputs, jnp)
-        x_end, (states, errors) = run_predictor(
-            model, p, predictor, x + sensitivity @ move, rows
-        )
+        first = opened(model, p, x + sensitivity @ move, rows, opens)
+        x_end, (states, errors) = run_predictor(model, p, predictor, first, rows)
         loss = error_loss(predictor, errors)
         return (x_end, errors.values, loss), (x_end, errors, loss, states, predictor)
 
@@ -84,7 +84,12 @@ def _sweep(
         "kim,kij,kj->km", jacobian[..., : layout.size], precision, errors.values
     )
     trajectory = Trajectory(states[:, : len(predictor.gain)], errors.values, scores)
-    return (x_end, sensitivity_end), (loss, gradient, curvature, trajectory)
+    return (x_end, sensitivity_end, jnp.zeros_like(opens)), (
+        loss,
+        gradient,
+        curvature,
+        trajectory,
+    )
 
 
 @compiled
@@ -124,7 +129,7 @@ class PredictorObjective:
         self.theta = np.arange(layout.size)
         self.gain = np.arange(layout.size, end)
         self.noise = np.arange(end, self.n_shared)
-        self._prior = prior_state(p) if exact else None
+        self._prior = prior_state(p, model.source._at_rest) if exact else None
         own = np.arange(0 if exact else len(records) * self.n_states)
         self.first_states = self.n_shared + own.reshape(len(records), -1)
 
@@ -168,7 +173,11 @@ class PredictorObjective:
         shared = vector[: self.n_shared]
         for own, chunks in zip(self.first_states, self._chunks):
             x0 = vector[own] if self._prior is None else self._prior
-            carry = x0, np.eye(len(x0), len(shared) + len(own), len(shared))
+            carry = (
+                x0,
+                np.eye(len(x0), len(shared) + len(own), len(shared)),
+                np.array(1.0),
+            )
             results = []
             for chunk in chunks:
                 carry, result = _sweep(self.model, self.layout, shared, carry, chunk)

@@ -1,8 +1,8 @@
-"""The negative ELBO of the convolution family, with its dense Hessian."""
+"""The negative ELBO of the convolution family, with its Hessian."""
 
 import numpy as np
 
-from sksysid._backend.core.curvature import Curvature
+from sksysid._backend.core.curvature import Curvature, band_storage
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.window import Kernel, design_matrix
 from sksysid._backend.objectives.bound import BoundObjective
@@ -18,18 +18,21 @@ class Features:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._M = (window := problem.window).M
-        design = np.vstack(
-            [
-                design_matrix(window.padded(i, problem.signals(record)), window.M)
-                for i, record in enumerate(problem.records)
-                if window.spans[i]
-            ]
-        )
+        window, designs, free = problem.window, [], []
+        self._M, size = window.M, 1 + (2 * window.M + 1) * len(window.mean)
+        for span, record in zip(window.spans, problem.records):
+            own = np.zeros((0, size))
+            if span:
+                own = design_matrix(window.padded(problem.signals(record)), window.M)
+            rows = np.arange(len(record) if window.free else len(span))
+            free.append(window.free & ((rows < span.start) | (rows >= span.stop)))
+            designs.append(np.zeros((len(rows), size)))
+            designs[-1][~free[-1]] = own
+        design, self.free = np.vstack(designs), np.concatenate(free)
         energies, directions = np.linalg.eigh(design.T @ design)
         kept = energies > 1e-13 * energies[-1]
         self._to_taps = directions[:, kept] / np.sqrt(energies[kept])
-        self.basis = design @ self._to_taps
+        self.basis = design @ self._to_taps  # zero at the states that are free
 
     def kernel(self, means: np.ndarray) -> Kernel:
         """The smallest kernel whose means are closest to these."""
@@ -44,16 +47,17 @@ class Features:
 class KernelObjective:
     """The steady-state loss, with the means confined to ``basis @ weights``.
 
-    The vector holds the shared variables and then the weights. The map is linear, so
-    the sparse Hessian of the means projects exactly onto that of the weights.
+    The vector holds the shared variables, the weights, and then any free means. The map
+    is linear, so the sparse Hessian of the means projects exactly onto that of the
+    weights.
     """
 
-    def __init__(self, steady: BoundObjective, basis: np.ndarray) -> None:
-        self.steady, self.basis = steady, basis
+    def __init__(self, steady: BoundObjective, features: Features) -> None:
+        self.steady, self.features = steady, features
         self.n_samples, self.layout = steady.n_samples, steady.layout
 
     def with_layout(self, layout: Layout) -> "KernelObjective":
-        return KernelObjective(self.steady.with_layout(layout), self.basis)
+        return KernelObjective(self.steady.with_layout(layout), self.features)
 
     def pack(self, theta: np.ndarray, posteriors: list[Posterior]) -> np.ndarray:
         """The vector whose means are closest to those of the posteriors."""
@@ -72,26 +76,46 @@ class KernelObjective:
 
     def curvature(self, vector: np.ndarray) -> Curvature:
         corner, border, diagonal, below = self.steady.blocks(self._lift(vector))
-        basis, n_states = self.basis, self.steady.n_states
+        basis, free, n_states = (
+            self.features.basis,
+            self.features.free,
+            self.steady.n_states,
+        )
         size = basis.shape[1]
         square = np.empty((n_states, size, n_states, size))
-        for i, j in zip(*np.tril_indices(n_states)):
+        links = np.empty((free.sum(), n_states, n_states, size))
+        for i, j in np.ndindex(n_states, n_states):
             product = diagonal[:, i, j, None] * basis
             product[1:] += below[:, i, j, None] * basis[:-1]
             product[:-1] += below[:, j, i, None] * basis[1:]
-            square[i, :, j] = basis.T @ product
-            square[j, :, i] = square[i, :, j].T
-        edge = (basis.T @ border.swapaxes(0, 1)).reshape(n_states * size, -1)
-        return Curvature(
-            np.block([[corner, edge.T], [edge, square.reshape(len(edge), -1)]])
+            links[:, i, j] = product[free]
+            square[i, :, j] = basis.T @ product if i <= j else square[j, :, i].T
+        edge = (basis.T @ border.swapaxes(0, 1)).reshape(n_states * size, len(corner))
+        dense = np.block(
+            [[corner, edge.T], [edge, square.reshape(len(edge), len(edge))]]
         )
+        if not free.any():
+            return Curvature(dense)
+        rows = np.flatnonzero(free)
+        links = np.concatenate(
+            [border[free], links.reshape(len(rows), n_states, len(edge))], 2
+        )
+        neighbours = below[rows[:-1]] * (np.diff(rows) == 1)[:, None, None]
+        band = band_storage(diagonal[free], neighbours)
+        return Curvature(dense, np.asfortranarray(links.reshape(-1, len(dense))), band)
 
     def _lift(self, vector: np.ndarray) -> np.ndarray:
-        shared, weights = np.split(vector, [self.steady.n_shared])
-        means = self.basis @ weights.reshape(self.steady.n_states, -1).T
+        basis, n_states = self.features.basis, self.steady.n_states
+        sizes = np.cumsum([self.steady.n_shared, n_states * basis.shape[1]])
+        shared, weights, own = np.split(vector, sizes)
+        means = basis @ weights.reshape(n_states, basis.shape[1]).T
+        means[self.features.free] = own.reshape(-1, n_states)
         return np.concatenate([shared, means.ravel()])
 
     def _project(self, lifted: np.ndarray) -> np.ndarray:
         shared, means = np.split(lifted, [self.steady.n_shared])
-        weights = means.reshape(self.n_samples, -1).T @ self.basis
-        return np.concatenate([shared, weights.ravel()])
+        means = means.reshape(self.n_samples, -1)
+        weights = means.T @ self.features.basis
+        return np.concatenate(
+            [shared, weights.ravel(), means[self.features.free].ravel()]
+        )

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sksysid._backend.core.chunks import take
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import (
     cholesky,
@@ -28,6 +29,7 @@ from sksysid._backend.core.densities import (
     sandwich,
 )
 from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.system import rest_covariance
 
 
 class Predictor(NamedTuple):
@@ -51,9 +53,19 @@ class Errors(NamedTuple):
     doubt: Any = None  # the covariance that an uncertain state adds
 
 
-def prior_state(p: Params) -> np.ndarray:
-    """The first state of the Kalman filter."""
+def prior_state(p: Params, at_rest: bool) -> np.ndarray:
+    """The first state of the Kalman filter, before it is `opened`."""
+    if at_rest:
+        return np.append(0 * p["initial_mean"], rest_covariance(0 * p["initial_chol"]))
     return np.append(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
+
+
+def opened(model: Snapshot, p: Params, state: Array, rows: tuple, opens: Any) -> Array:
+    """Where a record ``opens`` at rest, its state counts from the equilibrium."""
+    if not model.source._at_rest:
+        return state
+    mean = model.rest(take(rows[0], 0), p)[0]
+    return state + opens * jnp.pad(mean, (0, len(state) - len(mean)))
 
 
 def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:

@@ -9,10 +9,12 @@ import numpy as np
 from sksysid._backend.core.contracts import Criterion, Options, Reader, Record, stacked
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.core.units import Units
 from sksysid._backend.core.window import Window
 from sksysid._backend.linear.chart import Noise, Structure
 from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.patches import Gaps
 from sksysid._backend.objectives.elbo import Rules, make_rules
 
 _VARIATIONAL = ("time-varying", "steady-state", "convolution")
@@ -31,7 +33,9 @@ class Problem:
     readers: list[Reader]
     units: Units
     observed: np.ndarray  # the share of each output's samples
+    delays: np.ndarray  # of each input, in samples
     lags: LagData | None = None  # of a black box
+    gaps: Gaps | None = None  # in the records behind those
     priors: tuple[str, ...] = ()  # the weak ones that are in force
     bare_layout: Layout | None = None  # a black box has none until it has a start
 
@@ -49,7 +53,7 @@ class Problem:
     def records(self) -> list[Record]:
         return [reader.read() for reader in self.readers]
 
-    @property
+    @cached_property
     def lengths(self) -> list[int]:
         if self.readers or self.lags is None:
             return [len(reader) for reader in self.readers]
@@ -82,12 +86,31 @@ class Problem:
     def structure(self) -> Structure:
         """The linear systems that a black box, or its linear part, ranges over."""
         model, noise = self.model.source, _NOISE_OF.get(self.family, "independent")
-        return Structure(noise, model.feedthrough, model.offset, self.priors)
+        return Structure(
+            noise,
+            model.feedthrough,
+            model.offset,
+            self.priors,
+            model._at_rest,
+            FORGETTING not in self.priors,
+        )
 
     @cached_property
     def window(self) -> Window:
         mean = np.zeros(self.units.kept.sum()) if self.lags is None else self.lags.mean
-        return Window.of(self.lengths, self.options.M, self.options.boundary, mean)
+        M, boundary = self.options.M, self.options.boundary
+        assert M is not None
+        if boundary == "auto" and not self.by_batches:
+            boundary = "free"
+        elif boundary == "auto":  # a batch has no variables of its own
+            kept = sum(n - 2 * M for n in self.lengths if n >= 2 * M + 2)
+            boundary = "margin" if 2 * kept >= sum(self.lengths) else "extrapolate"
+        return Window.of(self.lengths, M, boundary, mean)
+
+    @property
+    def by_batches(self) -> bool:
+        networks = self.model.source._networks or self.options.smoother_hidden
+        return self.options.optimizer == "adam" or bool(networks)
 
     def signals(self, record: Record) -> np.ndarray:
         """``[y; u]`` in ``units``, which is what a kernel filters."""
@@ -104,7 +127,7 @@ class Problem:
     def on(self, records: list[Record]) -> "Problem":
         """The same problem on a part of the data."""
         observed = np.mean(~np.isnan(stacked(records).y), axis=0)
-        return replace(self, readers=[*records], observed=observed)
+        return replace(self, readers=[*records], observed=observed, gaps=None)
 
     def with_options(self, **changes: Any) -> "Problem":
         return replace(self, options=replace(self.options, **changes))

@@ -5,22 +5,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.priors import PRIOR_NATS, STABILITY
 from sksysid._backend.core.progress import Report, silent
 from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Chart, Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted, standardise, with_output_noise
 from sksysid._backend.linear.costs import Cost, instability, prior_cost
 from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_records, total
+from sksysid._backend.linear.likelihood import run_bundles, total
 from sksysid._backend.linear.predictor import Gradient
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.verdict import BROKE_DOWN, OUT_OF_ITERATIONS, verdict
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e8
 _LONGEST_STAGE = 60
+_STEP_LENGTHS = (1.0, 0.3, 0.05)  # tried before more damping, which also turns the step
+_CRAWL_STEPS, _CRAWL_NATS = 20, 0.05
 _COSTLY_CHART = 800  # coordinates past which a new preconditioner outweighs many steps
 
 
@@ -40,7 +42,7 @@ class _Stage:
         cost: Cost,
         system: LinearSystem,
         structure: Structure,
-        excerpt: list[Record],
+        excerpt: list[Bundle],
         free: np.ndarray | None,
     ) -> None:
         """Without the mask of ``free`` entries, the basis and the prior start anew."""
@@ -57,16 +59,19 @@ class _Stage:
         self._excerpt = excerpt
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def _evaluate(self, step: np.ndarray) -> _Point | None:
+    def _evaluate(self, step: np.ndarray, ceiling: float = np.inf) -> _Point | None:
         system, n_samples = self.chart.at(step), self._cost.n_samples
         try:
             terms = (
                 [prior_cost(system, self._structure)] if self._structure.priors else []
             )
-            terms.append(self._cost.function(system))
+            barrier = sum(value for value, _ in terms)
+            terms.append(self._cost(system, ceiling * n_samples - barrier))
         except np.linalg.LinAlgError:
             return None
         value, gradient = total(terms)
+        if not value < ceiling * n_samples:
+            return None
         gradient = Gradient(*(part / n_samples for part in gradient))
         slope = self.chart.pull(gradient, step)
         if not np.isfinite(value + slope.sum()):
@@ -78,9 +83,8 @@ class _Stage:
     def _curvature(self) -> np.ndarray:
         chart, system = self.chart, self.chart.origin
         predictor = predictor_of(system, chart.noise)
-        factor = np.linalg.cholesky(system.initial_cov)
-        runs = run_records(predictor, self._excerpt, system.initial_mean, factor)
-        curvature = information(chart, predictor, runs, factor)
+        runs = run_bundles(predictor, self._excerpt, system)
+        curvature = information(chart, predictor, runs)
         chart.add_bend(curvature, self.point.gradient, 1 / self._cost.n_samples)
         if STABILITY in self._structure.priors:
             by_matrix, n_states = np.zeros(chart.free.shape), len(system.A)
@@ -102,9 +106,11 @@ class _Stage:
                 damping *= 10
                 continue
             direction = self._direction()
-            if -direction @ self.point.slope < tol or self._advance(direction):
+            if -direction @ self.point.slope < tol:
                 return damping
-            damping *= 10
+            if any(self._advance(length * direction) for length in _STEP_LENGTHS):
+                return damping
+            damping *= 100
         return _MOST_DAMPING
 
     def _secant_step(self, tol: float) -> bool:
@@ -125,8 +131,11 @@ class _Stage:
         return direction
 
     def _advance(self, move: np.ndarray) -> bool:
-        old, new = self.point, self._evaluate(self.point.step + move)
-        if new is None or not new.value < old.value + 1e-2 * min(move @ old.slope, 0):
+        old = self.point
+        new = self._evaluate(
+            old.step + move, old.value + 1e-2 * min(move @ old.slope, 0)
+        )
+        if new is None:
             return False
         change = new.slope - old.slope
         if (bend := move @ change) > -1e-3 * (move @ old.slope):
@@ -187,7 +196,7 @@ def descend(
     cost: Cost,
     system: LinearSystem,
     structure: Structure,
-    excerpt: list[Record],
+    excerpt: list[Bundle],
     tol: float,
     max_iter: int,
     report: Report = silent,
@@ -206,7 +215,7 @@ def descend(
         OUT_OF_ITERATIONS.format(max_iter),
     )
     free, gain, patience = None, 0.0, max(1 / cost.n_samples, 1e-3)
-    damping, n_stalls = 1e-8, 0
+    damping, n_stalls, crawl = 1e-8, 0, min(1e3 * tol, _CRAWL_NATS / cost.n_samples)
 
     def record(value: Any) -> None:
         history.append(-value)
@@ -241,6 +250,13 @@ def descend(
             stalled = progress <= tol * (len(history) - n_before)
             n_stalls = n_stalls + 1 if stalled else 0
             if len(history) > max_iter and not stalled:
+                break
+            crawling = (
+                len(history) > _CRAWL_STEPS
+                and history[-1] - history[-1 - _CRAWL_STEPS] < crawl
+            )
+            if crawling:
+                reason = ""
                 break
             if gain > patience:
                 free = None

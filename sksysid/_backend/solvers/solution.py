@@ -23,6 +23,12 @@ class Estimate:
     states: np.ndarray | None = None  # a row for each sample, or only their mean
 
     @property
+    def mean_state(self) -> np.ndarray:
+        assert self.states is not None
+        mean = self.states.mean(axis=0)
+        return mean if np.isfinite(mean).all() else self.params["initial_mean"]
+
+    @property
     def linear(self) -> LinearSystem:
         assert self.system is not None
         return self.system

@@ -158,10 +158,13 @@ def _set_up_errors(
     )
     lead = _NULL_LEAD if start.null else _lead(at, predictor.gain)
     state_scale = np.minimum(spread, np.linalg.norm(p["initial_chol"], axis=1))
+    at_rest = problem.model.source._at_rest
     # On a long, complete record the filter has the constant gain nearly throughout.
     if problem.exact_errors and (problem.has_gaps or sum(problem.lengths) <= KEPT_ROWS):
-        first_states = np.tile(prior_state(p), (len(first_states), 1))
+        first_states = np.tile(prior_state(p, at_rest), (len(first_states), 1))
         state_scale = np.zeros(first_states.shape[1])
+    elif at_rest:
+        first_states, state_scale = 0 * first_states, 0 * state_scale
     return Setup(
         partial(ErrorBatches, parts, readers, lead, size),
         Variables(parts.start(), layers, first_states),

@@ -44,7 +44,7 @@ def with_params(problem: Problem, lags: LagData, start: Estimate) -> Estimate:
             system = _with_independent_noises(system, lags, structure)
             structure = independent
         system = converted(system, structure, lags.n_samples)
-        system = standardise(system, structure, lags.excerpt)
+        system = standardise(system, structure, lags.bundles)
         if structure.noise == "innovation":
             gain = np.linalg.lstsq(system.A, predictor_of(system, "innovation").gain)[0]
             predictor = Predictor(gain, log_chol_of(system.R))
@@ -80,9 +80,12 @@ def with_noise_model(
 ) -> LinearSystem:
     """Fit innovations to a simulation model, with its dynamics held."""
     structure = Structure("innovation", offset=offset, dynamics=False)
-    cost, unit = likelihood_cost(records, "innovation"), np.eye(len(system.A))
+    cost, unit = (
+        likelihood_cost(records, "innovation", lags.at_rest),
+        np.eye(len(system.A)),
+    )
     starts = (system._replace(Q=r * np.diag(system.R).mean() * unit) for r in (1e-3, 1))
-    results = [descend(cost, s, structure, lags.excerpt, 1e-7, 200) for s in starts]
+    results = [descend(cost, s, structure, lags.bundles, 1e-7, 200) for s in starts]
     best = max(results, key=lambda result: result.objective)
     return best.linear if np.isfinite(best.objective) else system
 
@@ -95,9 +98,9 @@ def _with_independent_noises(
     if not system.S.any():
         return system
     structure = Structure("independent", offset=structure.offset, dynamics=False)
-    cost = likelihood_cost(lags.excerpt, "independent")
+    cost = likelihood_cost(lags.excerpt, "independent", lags.at_rest)
     return descend(
-        cost, system, structure, lags.excerpt, _NOISE_TOL, _NOISE_ITERATIONS
+        cost, system, structure, lags.bundles, _NOISE_TOL, _NOISE_ITERATIONS
     ).linear
 
 

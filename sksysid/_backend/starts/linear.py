@@ -1,13 +1,14 @@
 """Rough linear models of any order, for the search to refine."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.conversion import PRIOR_VARIANCE, standardise
+from sksysid._backend.linear.chart import Structure, predictor_of, with_innovations
+from sksysid._backend.linear.conversion import PRIOR_VARIANCE
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.starts.subspace import (
     Subspace,
@@ -37,6 +38,19 @@ def null_system(
     )
 
 
+def grown(
+    system: LinearSystem, pole: float, lags: LagData, rng: np.random.Generator
+) -> LinearSystem:
+    """An innovation form with one more state, which is too weak to spoil it."""
+    extra = null_system(1, lags, rng, 1.0)
+    size = np.sqrt(np.diag(system.R))
+    gain = np.vstack([predictor_of(system, "innovation").gain, extra.C.T / size])
+    extra = extra._replace(
+        A=np.array([[pole]]), C=1e-3 * (1 - pole) * size[:, None] * extra.C
+    )
+    return with_innovations(_joined(system, extra), gain, system.R)
+
+
 def _joined(first: LinearSystem, second: LinearSystem) -> LinearSystem:
     """The first model with the states of the second added."""
     diagonal, stacked = (
@@ -56,13 +70,26 @@ class Starts:
 
     def __init__(self, lags: LagData, structure: Structure) -> None:
         self._lags, self._structure = lags, structure
-        self._longest = longest_horizon(lags)
-        self._memory = self._longest and autoregression_order(lags, self._longest)
+        self.longest = longest_horizon(lags)
+        self._memory = self.longest and autoregression_order(lags, self.longest)
         self._found: dict[int, list[Subspace]] = {}
 
     @property
     def most_states(self) -> int:
-        return self._longest * self._lags.n_outputs
+        return self.longest * self._lags.n_outputs
+
+    @cached_property
+    def has_white_inputs(self) -> bool:
+        """Whether no band of frequencies is far weaker than another."""
+        lags, width = self._lags, min(self.longest + 1, 8)
+        if not (lags.n_inputs and self.longest):
+            return True
+        factor = lags.window_factor(width)
+        inputs = factor[1:, 1:].reshape(width, lags.n_outputs + lags.n_inputs, -1)[
+            :, lags.n_outputs :
+        ]
+        sizes = np.linalg.svd(inputs.reshape(-1, inputs.shape[2]), compute_uv=False)
+        return bool(sizes[-1] > 0.2 * sizes[0])
 
     def spaces(self, n_states: int) -> list[Subspace]:
         least = -(-n_states // self._lags.n_outputs) + 1
@@ -70,7 +97,7 @@ class Starts:
         if self._lags.is_short:
             wanted += [least, 2 * wanted[0], 4 * wanted[0]]
         spaces = []
-        for horizon in dict.fromkeys(min(h, self._longest) for h in wanted):
+        for horizon in dict.fromkeys(min(h, self.longest) for h in wanted):
             if horizon and horizon not in self._found:
                 self._found[horizon] = []
                 with suppress(np.linalg.LinAlgError, ValueError):
@@ -82,11 +109,11 @@ class Starts:
 
     def systems(self, n_states: int, rng: np.random.Generator) -> list[LinearSystem]:
         """States that the data cannot suggest are added as weak random ones."""
-        found, structure = [], self._structure._replace(noise="independent")
+        found = []
         for space in self.spaces(n_states):
             with suppress(np.linalg.LinAlgError, ValueError):
                 system = space.system(min(n_states, len(space.states)), self._structure)
                 if extra := n_states - len(system.A):
                     system = _joined(system, null_system(extra, self._lags, rng, 0.03))
-                found.append(standardise(system, structure, self._lags.excerpt))
+                found.append(system)
         return found or [null_system(n_states, self._lags, rng, 0.3)]

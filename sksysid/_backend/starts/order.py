@@ -22,37 +22,44 @@ def count_parameters(
     return dynamics + n_outputs * (n_outputs + 1) // 2
 
 
+def _penalty(lags: LagData, n_samples: int) -> float:
+    """For each state, per sample."""
+    per_state = lags.n_inputs + 2 * lags.n_outputs
+    return max(per_state * np.log(n_samples) / (2 * n_samples), _LEAST_GAIN)
+
+
+def suggested_order(lags: LagData, starts: Starts) -> tuple[int, np.ndarray]:
+    """How many canonical correlations of past and future are clear; and all."""
+    if not (spaces := starts.spaces(1)):
+        return 1, np.zeros(0)
+    space, per_state = spaces[:2][-1], lags.n_inputs + 2 * lags.n_outputs
+    gains = -np.log(np.maximum(1 - space.correlations**2, 1e-12)) / 2
+    chance = 2 * len(gains) * per_state / (lags.n_outputs * space.n_windows)
+    return max(
+        int(np.sum(gains > _penalty(lags, lags.n_samples) + chance)), 1
+    ), space.correlations
+
+
 def select_order(
-    lags: LagData, starts: Starts, cost_of: Callable[[int], float]
+    lags: LagData,
+    n_samples: int,
+    first: int,
+    most: int,
+    cost_of: Callable[[int], float],
 ) -> dict[str, np.ndarray]:
-    """Search outwards from the order that the canonical correlations suggest.
-
-    ``cost_of`` fits an order and gives its negative log-likelihood per sample.
-    """
-    n_samples, n_outputs = lags.n_samples, lags.n_outputs
-    per_state = lags.n_inputs + 2 * n_outputs
-    penalty = max(per_state * np.log(n_samples) / (2 * n_samples), _LEAST_GAIN)
-    most = min(starts.most_states, MOST_AUTOMATIC_STATES, n_samples // (5 * per_state))
-    most, correlations, guess = max(most, 1), np.zeros(0), 1
-    if spaces := starts.spaces(1):
-        space = spaces[-1] if len(spaces) < 2 else spaces[1]
-        correlations = space.correlations
-        gains = -np.log(np.maximum(1 - correlations**2, 1e-12)) / 2
-        chance = 2 * len(correlations) * per_state / (n_outputs * space.n_windows)
-        guess = int(np.clip(np.sum(gains > penalty + chance), 1, most))
-
-    scores = {guess: cost_of(guess) + guess * penalty}
-    reach = 3 if lags.is_short else 1
-    while True:
-        best = min(scores, key=scores.__getitem__)
-        nearby = range(max(best - reach, 1), min(best + reach, most) + 1)
-        untried = [order for order in nearby if order not in scores]
-        if not untried:
-            break
+    """Search outwards from one order, by ``cost_of``, the loss per sample."""
+    per_state, penalty = lags.n_inputs + 2 * lags.n_outputs, _penalty(lags, n_samples)
+    most = max(min(most, lags.n_samples // (5 * per_state)), 1)
+    scores: dict[int, float] = {}
+    untried = [min(first, most)]
+    while untried:
         scores[untried[0]] = cost_of(untried[0]) + untried[0] * penalty
+        best = min(scores, key=scores.__getitem__)
+        # A resonance may gain nothing from its first state, and much from its second.
+        nearby = range(max(best - 1, 1), min(best + 2, most) + 1)
+        untried = [order for order in nearby if order not in scores]
     orders = np.array(sorted(scores))
     return {
         "orders": orders,
         "criterion": 2 * n_samples * np.array([scores[order] for order in orders]),
-        "singular_values": correlations,
     }

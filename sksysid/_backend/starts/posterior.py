@@ -30,7 +30,7 @@ def guess_states(problem: Problem) -> list[StateMoments]:
     model = problem.model.source
     if getattr(model, "initial_state", None) is None and not model._exact:
         covariance = _PRIOR_SHRINKAGE * covariance
-    first = Belief(mean, covariance)
+    first = None if model._at_rest else Belief(mean, covariance)
     return [
         smooth_record(problem.model, problem.params, r, first) for r in problem.records
     ]
@@ -67,10 +67,9 @@ def candidate_posteriors(
 
 def smoothed_posteriors(problem: Problem, p: Params) -> list[Posterior] | None:
     """The extended Kalman smoother's posteriors; the exact ones for a linear model."""
-    first = prior_belief(problem.model, p)
     try:
         return [
-            _posterior(smooth_record(problem.model, p, record, first), 1.0)
+            _posterior(smooth_record(problem.model, p, record), 1.0)
             for record in problem.records
         ]
     except np.linalg.LinAlgError:

@@ -9,6 +9,7 @@ from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import PILOT_ROWS
 from sksysid._backend.core.layout import Layout, flatten
 from sksysid._backend.core.model import Params
+from sksysid._backend.core.system import rest_covariance
 from sksysid._backend.inference.extended import (
     filter_record,
     output_moments,
@@ -35,6 +36,8 @@ def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
     anchor, declared = None, getattr(problem.model.source, "initial_state", None)
     if not problem.exact_errors and (declared is not None or problem.lags is not None):
         mean, covariance = prior_belief(problem.model, problem.params)
+        if problem.model.source._at_rest:
+            mean, covariance = 0 * mean, rest_covariance(0 * covariance)
         anchor = mean, np.linalg.inv(covariance)
     return PredictorObjective(
         problem.model, layout, problem.records, anchor, problem.exact_errors
@@ -59,6 +62,7 @@ def starting_vector(
     if problem.options.init != "zeros":
         x0 = np.array([moments.mean[0] for moments in guess_states(problem)])
         gain = gain if simulation else _filter_gain(problem, x0[0])
+        x0 *= not problem.model.source._at_rest
     vector = _pack(objective, p, gain, x0)
     if finite_loss(objective, vector) == np.inf:
         return _pack(objective, p, 0 * gain, np.tile(p["initial_mean"], (len(x0), 1)))

@@ -21,6 +21,7 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import log_chol_of
 from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.priors import FORGETTING, STABILITY, weak_penalty
+from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted
 from sksysid._backend.linear.costs import (
@@ -32,7 +33,7 @@ from sksysid._backend.linear.costs import (
     steady_state_cost,
 )
 from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_records
+from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.linear.steady_covariance import (
     best_covariance,
     covariance_cost,
@@ -235,7 +236,7 @@ def test_jax_predictor_is_the_dense_likelihood_of_the_innovation_form():
     predictor, rows = Predictor(gain, log_chol_of(system.R)), (record.steps(), record.y)
     with jax.enable_x64(True):
         model = Snapshot(LinearModel())
-        _, (_, errors) = run_predictor(model, p, predictor, prior_state(p), rows)
+        _, (_, errors) = run_predictor(model, p, predictor, prior_state(p, False), rows)
         loss = float(error_loss(predictor, errors))
     assert_allclose(-loss, dense_log_likelihood(system, record))
 
@@ -308,12 +309,10 @@ def test_information_is_the_hessian_on_a_long_record_of_the_model(noise):
     y = x @ system.C.T + u @ system.D.T + system.output_offset
     records = [Record(u, y + rng.multivariate_normal([0, 0], system.R, n))]
     chart = Chart(converted(system, Structure(noise), n), Structure(noise))
-    predictor, factor = (
-        predictor_of(chart.origin, noise),
-        np.linalg.cholesky(system.initial_cov),
+    predictor = predictor_of(chart.origin, noise)
+    expected = information(
+        chart, predictor, run_bundles(predictor, bundled(records), system)
     )
-    runs = run_records(predictor, records, system.initial_mean, factor)
-    expected = information(chart, predictor, runs, factor)
     cost = likelihood_cost(records, noise)
     for move in 1e-4 * rng.standard_normal((3, chart.size)):
         up, middle, down = (cost.function(chart.at(s * move))[0] for s in (1, 0, -1))

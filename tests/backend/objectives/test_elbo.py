@@ -156,7 +156,7 @@ def duffing_objective(family):
     """Two records, the first longer than a chunk, and a random point."""
     data, model = make_duffing(290, random_state=0), Duffing()
     records = [Record(data.u[rows], data.y[rows]) for rows in np.s_[:270, 270:]]
-    problem = problem_of(model, records, family, M=3, boundary="zeros")
+    problem = problem_of(model, records, family, M=10)
     objective = BoundObjective(
         problem.model,
         problem.layout,
@@ -165,7 +165,7 @@ def duffing_objective(family):
         family == "time-varying",
     )
     if family == "convolution":
-        objective = KernelObjective(objective, Features(problem).basis)
+        objective = KernelObjective(objective, Features(problem))
     posteriors = [
         random_posterior(len(y), 2, family == "time-varying") for _, y in records
     ]

@@ -1,0 +1,108 @@
+"""What the user should be told about the data, before any work is spent on them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
+from sksysid._backend.objectives.problem import Problem
+from sksysid._data.dataset import Dataset
+
+_SEARCHED_VALUES = 2**20  # at each end of a record, for a sensor that sticks
+_SHORTEST_STICK = 30
+
+
+def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
+    return [
+        *_tiny_records(dataset),
+        *_redundant_channels(problem, dataset),
+        *_stuck_sensors(dataset),
+    ]
+
+
+def _tiny_records(dataset: Dataset) -> list[str]:
+    """A caution if the data falls apart into many very short records."""
+    n_records = len(dataset.sources)
+    n_tiny = sum(len(source) < 20 for source in dataset.sources)
+    if n_tiny < max(10, n_records / 4):
+        return []
+    return [
+        f"The data has many tiny records: {n_tiny} of {n_records} are shorter than 20 "
+        "samples, and no transition is counted between them. If rows are missing, put "
+        "them back with NaN in y (DataFrame.reindex). If this is a shuffled split, use "
+        "TimeSeriesSplit instead. If the times are only rounded, drop them and pass dt."
+    ]
+
+
+def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
+    units, lags = problem.units, problem.lags
+    n_outputs, redundant = units.n_outputs, ~units.kept
+    records = excerpt(problem.readers) if lags is None else lags.excerpt
+    first = stacked(records).y[:, 0]  # which is kept even if it is constant
+    if sum(map(len, records)) == sum(problem.lengths):
+        redundant[0] |= np.nanmin(first) == np.nanmax(first)
+    for column in np.flatnonzero(redundant[:n_outputs]):
+        yield (
+            f"Column {column} ({dataset.output_names[column]!r}) of y is constant, or "
+            "a copy or combination of the outputs before it. It says nothing of the "
+            "dynamics, and its noise is fitted as nil. Check the sensor, or remove the "
+            "column."
+        )
+    if lags is None and len(redundant) == n_outputs + 1:
+        return  # a single constant input is a step test, which a physical model can use
+    effect = "is set to zero" if lags else "rests on the model's structure alone"
+    for column in np.flatnonzero(redundant[n_outputs:]):
+        if np.ptp(stacked(head(dataset.sources, KEPT_ROWS)).u[:, column]) == 0:
+            yield (
+                f"Column {column} ({dataset.input_names[column]!r}) of u is constant, "
+                f"so its effect {effect}. If the log begins after a step, add a row "
+                'from before the step, and use LinearModel(initial_state="rest").'
+            )
+            continue
+        yield (
+            f"Column {column} ({dataset.input_names[column]!r}) of u is a "
+            "copy or combination of the inputs before it. Its own effect cannot be "
+            f"told, and {effect}. Vary it independently, or remove the column."
+        )
+
+
+def _stuck_sensors(dataset: Dataset) -> Iterator[str]:
+    """An output that repeats one value for far too long, while the inputs move."""
+    n_rows = _SEARCHED_VALUES // (len(dataset.input_names) + len(dataset.output_names))
+    named: set[int] = set()
+    for source in (s for s in dataset.sources if len(s) > 2 * _SHORTEST_STICK):
+        for start in sorted({0, max(len(source) - n_rows, 0)}):
+            u, y = source.read(start, start + n_rows)
+            sparse = y[
+                :: _SHORTEST_STICK // 3
+            ]  # which clears most sensors at little cost
+            suspects = ((sparse[2:] == sparse[1:-1]) & (sparse[2:] == sparse[:-2])).any(
+                axis=0
+            )
+            for column in set(np.flatnonzero(suspects).tolist()) - named:
+                if rows := _stuck_rows(u, y[:, column]):
+                    named.add(column)
+                    first, last = (source.start + start + rows[end] for end in (0, -1))
+                    yield (
+                        f"Column {column} ({dataset.output_names[column]!r}) of "
+                        f"y{source.where} holds one value from row {first} to row "
+                        f"{last}, while the inputs move. A sensor that is stuck or "
+                        "saturated biases the model. Set those rows to NaN."
+                    )
+
+
+def _stuck_rows(u: np.ndarray, values: np.ndarray) -> range | None:
+    edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
+    lengths = np.diff(edges)
+    # A coarse sensor repeats itself too, and dead time holds the first value.
+    usual = np.quantile(np.append(1, lengths[lengths < len(values) // 20]), 0.99)
+    least = max(_SHORTEST_STICK, 4 * usual)
+    for run in 1 + np.flatnonzero(lengths[1:] >= least):
+        rows = range(edges[run], edges[run + 1])
+        if (
+            not u.size
+            or (u[rows[: len(rows) // 2]].std(axis=0) > 0.3 * u.std(axis=0)).any()
+        ):
+            return rows
+    return None
