@@ -219,7 +219,7 @@ def judge(name, case, oracle, plant_order):
     # Not knowing the first state costs the fit some nats for each state.
     lost = case.log_likelihood - fit.log_likelihood(case.u, case.y)
     row["lost"] = lost - 10 * max(order, fit.n_states_)
-    if not case.given:
+    if not case.given and case.facts["samples"] % 3 == 0:  # a sample of them will do
         row["search"] = seconds / timed_fit(ESTIMATORS[name](fit.n_states_), case)[0]
     poles, B, C = case.modes
     if case.facts["input"] in ("step", "staircase") and poles.all():

@@ -12,7 +12,7 @@ from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.units import Units
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
 from sksysid._backend.linear.chart import predictor_of
-from sksysid._backend.linear.conversion import with_output_noise
+from sksysid._backend.linear.conversion import stabilised, with_output_noise
 from sksysid._backend.linear.costs import likelihood_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments, window_gram
@@ -22,6 +22,7 @@ from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.weak_priors import never_forgets
+from sksysid._backend.starts.linear import with_coloured_noise
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.describe import count_all, nearby_system
@@ -29,7 +30,8 @@ from sksysid._fitting.describe import count_all, nearby_system
 _VALUES_PER_PARAMETER = 8
 _AMPLE_VALUES = 50
 _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
-_VISIBLE_ERROR = 0.05  # of a simulation, as a share of the output's spread
+_VISIBLE_ERROR = 0.04  # of a simulation, as a share of the output's spread
+_STATE_NATS = 10.0  # that a state must gain to be clearly needed
 _WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
@@ -116,7 +118,7 @@ def _missed_dynamics(
             'LinearModel(initial_state="rest"). Otherwise record longer before the '
             "step."
         )
-    elif problem.family != "simulation" and _simulates_poorly(system, search):
+    elif problem.family != "simulation" and _lacks_noise_states(system, search):
         yield (
             f"Another model of {n_states} state(s) simulates these data far better. "
             "This one spends its states on predicting the noise, which biases its "
@@ -156,15 +158,24 @@ def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> 
     return True
 
 
-def _simulates_poorly(system: LinearSystem, search: Search) -> bool:
-    """Beside the output-error start, where the search made one."""
-    rival = search.simulators.get(len(system.A))
-    if rival is None or spectral_radius(system.A) > 1 - 1 / search.lags.n_excerpt:
+def _lacks_noise_states(system: LinearSystem, search: Search) -> bool:
+    """Whether the output-error start does far better, once its noise has states too."""
+    lags, rival = search.lags, search.simulators.get(len(system.A))
+    if rival is None:
         return False
-    own, least = (
-        np.diag(with_output_noise(s, search.lags.bundles).R) for s in (system, rival)
-    )
-    return bool(np.any(own - least > np.maximum(least, _VISIBLE_ERROR**2)))
+    with suppress(np.linalg.LinAlgError):
+        gain = search.promise(system) - search.promise(
+            with_coloured_noise(rival, lags, search.rng)
+        )
+        stable = stabilised(system, 1 - 0.1 / lags.n_excerpt)
+        own, least = (
+            np.diag(with_output_noise(s, lags.bundles).R) for s in (stable, rival)
+        )
+        return bool(
+            gain > _STATE_NATS * lags.n_outputs
+            and np.max(own - least) > _VISIBLE_ERROR**2
+        )
+    return False
 
 
 def _poor_window(

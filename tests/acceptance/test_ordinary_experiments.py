@@ -212,13 +212,13 @@ def test_each_input_gets_its_own_delay():
 
 def test_a_model_that_spends_its_states_on_the_noise_warns():
     rng = np.random.default_rng(0)
-    u = np.repeat(rng.choice([-1.0, 1.0], 60), 50)
-    clean = mode(0.02, 0.7, u)
-    hum = signal.lfilter(
-        [1], [1, -2 * 0.995 * np.cos(0.5), 0.995**2], rng.normal(0, 0.005, 3000)
-    )
+    u = np.repeat(rng.uniform(-1, 1, 10), 300)
+    clean = signal.lfilter([0, -0.02, 0.0204], np.poly([0.98, 0.98]), u)
+    y = clean + signal.lfilter([1], [1, -0.7], rng.normal(0, 0.1, 3000))
     with warns("simulates these data far better"):
-        PEMSteadyState(2).fit(u, clean + hum)
+        PEMSteadyState(2).fit(u, y)
+    with no_warning():
+        assert PEMSteadyState().fit(u, y).score(u, clean) > 0.99
 
 
 @all_estimators

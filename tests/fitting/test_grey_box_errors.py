@@ -113,5 +113,5 @@ def test_copied_channels_are_named():
         transition=lambda x, u, p: p["a"] * x + p["b"] * u[0] + p["c"],
         output=lambda x, u, p: jnp.append(x, 2 * x + 1),
     )
-    with warns("Column 1 .* of y is .* a copy"), warns("Column 1 .* of u is .* a copy"):
+    with warns("Column 1 .* of y is .* a copy"), warns("Column 1 .* of u is a copy"):
         GVISteadyState(model=model).fit(np.c_[u, -u], np.c_[y, 2 * y + 1])

@@ -14,8 +14,6 @@ from sksysid._backend.linear.algebra import upper_factor
 from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.moments import LagMoments, window_gram, windows_within
 
-_QR_FLOPS = 1e9
-
 
 @dataclass(frozen=True)
 class LagData:
@@ -94,15 +92,16 @@ class LagData:
                 excerpt.append(self.as_record(window.padded(np.hstack([y, u]))))
         return LagData(excerpt or [self.excerpt[0].read(0, 0)], moments)
 
-    def window_factor(self, width: int) -> np.ndarray:
+    def window_factor(self, width: int, effort: float = 1e9) -> np.ndarray:
         """A lower factor of the Gram matrix of all windows of ``width`` samples.
 
         Its rows stand for the signals: they have the same inner products. A Gram
-        matrix squares the condition number, so short records go through QR.
+        matrix squares the condition number, so short records go through QR, if
+        that takes no more operations than ``effort``.
         """
         size = 1 + width * (self.n_inputs + self.n_outputs)
         count = self.n_windows(width)
-        if self.is_short and (count + size) * size**2 < _QR_FLOPS:
+        if self.is_short and (count + size) * size**2 < effort:
             rows = windows_within([np.hstack([y, u]) for u, y in self.excerpt], width)
             ridge = 1e-8 * np.sqrt(count) * np.eye(size)
             return upper_factor(np.vstack([rows, ridge])).T

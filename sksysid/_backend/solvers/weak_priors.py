@@ -23,7 +23,11 @@ Solve = Callable[[tuple[str, ...], Estimate], Solution]  # under some priors
 
 
 def preferring_stable(
-    solve: Solve, start: Estimate, priors: tuple[str, ...], noise: Noise
+    solve: Solve,
+    start: Estimate,
+    priors: tuple[str, ...],
+    noise: Noise,
+    slack: float = 0.0,
 ) -> Solution:
     """Solve freely; if that ends unstable, again behind a stability barrier.
 
@@ -33,7 +37,7 @@ def preferring_stable(
     free = solve(priors, start)
     if STABILITY in priors or not np.isfinite(free.objective):
         return free
-    if spectral_radius(free.linear.A) < 1:
+    if spectral_radius(free.linear.A) < 1 + slack:
         return free
     stable = solve((STABILITY, *priors), Estimate(system=free.system))
     loss = (free.objective - stable.objective) * free.n_samples

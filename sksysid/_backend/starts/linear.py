@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem
 from sksysid._backend.linear.chart import Structure, predictor_of, with_innovations
 from sksysid._backend.linear.conversion import PRIOR_VARIANCE
 from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.starts.subspace import (
     Subspace,
     autoregression_order,
@@ -49,6 +50,24 @@ def grown(
         A=np.array([[pole]]), C=1e-3 * (1 - pole) * size[:, None] * extra.C
     )
     return with_innovations(_joined(system, extra), gain, system.R)
+
+
+def with_coloured_noise(
+    simulator: LinearSystem, lags: LagData, rng: np.random.Generator
+) -> LinearSystem:
+    """A further state for each output carries its free-run error over a sample."""
+    runs = run_bundles(predictor_of(simulator, "output"), lags.bundles, simulator)
+    errors = np.vstack([row for run in runs for row in run.innovations.swapaxes(0, 1)])
+    squares = np.sum(errors**2, axis=0) + NOISE_FLOOR * len(errors)
+    poles = np.sum(errors[1:] * errors[:-1], axis=0) / squares
+    spread = np.sqrt(squares / lags.n_excerpt)
+    extra = null_system(len(poles), lags, rng, 0.0)._replace(
+        A=np.diag(poles), C=np.diag(spread)
+    )
+    gain = np.vstack([0 * simulator.S, np.diag(poles / spread)])
+    return with_innovations(
+        _joined(simulator, extra), gain, np.diag(spread**2 * (1 - poles**2))
+    )
 
 
 def _joined(first: LinearSystem, second: LinearSystem) -> LinearSystem:

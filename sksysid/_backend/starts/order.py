@@ -1,4 +1,8 @@
-"""The choice of the number of states, by the Bayesian information criterion."""
+"""The choice of the number of states, by the criterion of Hannan and Quinn.
+
+The Bayesian one leaves out weak slow modes, whose gain in prediction is slight although
+they set the static gain.
+"""
 
 from collections.abc import Callable
 
@@ -25,7 +29,7 @@ def count_parameters(
 def _penalty(lags: LagData, n_samples: int) -> float:
     """For each state, per sample."""
     per_state = lags.n_inputs + 2 * lags.n_outputs
-    return max(per_state * np.log(n_samples) / (2 * n_samples), _LEAST_GAIN)
+    return max(per_state * np.log(np.log(n_samples + 10)) / n_samples, _LEAST_GAIN)
 
 
 def suggested_order(lags: LagData, starts: Starts) -> tuple[int, np.ndarray]:

@@ -25,7 +25,12 @@ from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.solvers.weak_priors import preferring_stable
 from sksysid._backend.starts.dead_time import hidden_delays
-from sksysid._backend.starts.linear import Starts, grown, null_system
+from sksysid._backend.starts.linear import (
+    Starts,
+    grown,
+    null_system,
+    with_coloured_noise,
+)
 from sksysid._backend.starts.order import (
     MOST_AUTOMATIC_STATES,
     select_order,
@@ -43,8 +48,8 @@ _LARGEST_LADDER = 16  # inputs times outputs, or states, up to which orders are 
 class Search:
     """The order and the start of a black box, on data in units of their own spread.
 
-    Each order is fitted roughly, as a predictor, from starts of three kinds: a subspace
-    estimate, an output-error estimate, and the order below with a state added.
+    Each order is fitted roughly, as a predictor, from a subspace estimate, from an
+    output-error estimate with white or coloured noise, and from the order below.
     """
 
     lags: LagData
@@ -125,8 +130,11 @@ class Search:
                 (below := self.predictor(n_states - 1)).objective
             ):
                 systems.append(grown(below.linear, 0.7, self.lags, self.rng))
+            if simulator := self.simulators.get(n_states - self.lags.n_outputs):
+                with suppress(np.linalg.LinAlgError):
+                    systems.append(with_coloured_noise(simulator, self.lags, self.rng))
         if len(systems) > 2:
-            systems = sorted(systems, key=self._promise)[:2]
+            systems = sorted(systems, key=self.promise)[:2]
         return self._predictors.setdefault(
             n_states, self._best_of(systems, "innovation")
         )
@@ -147,7 +155,7 @@ class Search:
     def _subspace(self, n_states: int) -> LinearSystem:
         if n_states not in self._subspaces:
             systems = self.starts.systems(n_states, self.rng)
-            self._subspaces[n_states] = min(systems, key=self._promise)
+            self._subspaces[n_states] = min(systems, key=self.promise)
         return self._subspaces[n_states]
 
     def _is_plain(self, n_states: int) -> bool:
@@ -185,7 +193,10 @@ class Search:
                     cost, start.linear, searched, lags.bundles, tol, max_iter, report
                 )
 
-            return preferring_stable(solve, Estimate(system=system), (), noise)
+            # A pole that hardly grows in all the data can wait for the objective
+            # itself.
+            slack = 0.0 if noise == "output" else 1 / lags.n_excerpt
+            return preferring_stable(solve, Estimate(system=system), (), noise, slack)
 
         # After a heat, the leader goes on, and any other whose pace could overtake it.
         heat = [
@@ -206,7 +217,8 @@ class Search:
     def _on_excerpt(self, noise: Noise) -> Cost:
         return bundle_cost(self.lags.bundles, noise, self.lags.n_excerpt)
 
-    def _promise(self, system: LinearSystem) -> float:
+    def promise(self, system: LinearSystem) -> float:
+        """The cost of any model's one-step errors on the excerpt."""
         try:
             system = converted(system, Structure("innovation"), 1)
             value, _ = exact_cost(

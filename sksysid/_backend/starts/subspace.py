@@ -11,6 +11,7 @@ from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.lag_data import LagData
 
 _MAX_FEATURES = 1000
+_QR_EFFORT = 1e7  # a start needs fewer digits than an objective does
 
 
 def _regress(targets: np.ndarray, regressors: np.ndarray) -> np.ndarray:
@@ -32,7 +33,7 @@ def longest_horizon(lags: LagData) -> int:
 def autoregression_order(lags: LagData, most: int) -> int:
     """The past samples that help to predict the outputs, by Akaike's criterion."""
     n_outputs, n_channels = lags.n_outputs, lags.n_inputs + lags.n_outputs
-    factor, count = lags.window_factor(most + 1), lags.n_windows(most + 1)
+    factor, count = lags.window_factor(most + 1, _QR_EFFORT), lags.n_windows(most + 1)
     scores = []
     for order in range(1, most + 1):
         known = 1 + order * n_channels
@@ -85,7 +86,7 @@ def subspaces(lags: LagData, horizon: int, structure: Structure) -> list[Subspac
     """
     n_outputs, n_channels = lags.n_outputs, lags.n_inputs + lags.n_outputs
     width = 2 * horizon + 1
-    factor, count = lags.window_factor(width), lags.n_windows(width)
+    factor, count = lags.window_factor(width, _QR_EFFORT), lags.n_windows(width)
     constant, samples = factor[:1], factor[1:].reshape(width, n_channels, -1)
     # The factor's first column is the constant's direction.
     centred = samples * (np.arange(len(factor)) >= structure.offset)
