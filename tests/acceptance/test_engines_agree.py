@@ -224,9 +224,8 @@ def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
     assert "Weak priors:    forgetting" in damped.summary()
     assert "Weak priors:    none" in plain.summary()
     assert plain.log_likelihood(u, y) > damped.log_likelihood(u, y) + 0.1
-    assert damped.gain_.item() == pytest.approx(
-        Estimator(1).fit(u, y).gain_.item(), rel=0.05
-    )
+    closed = Estimator(1).fit(u, y)  # the sign of the state is arbitrary
+    assert damped.C_ @ damped.gain_ == pytest.approx(closed.C_ @ closed.gain_, rel=0.05)
 
 
 @routes
