@@ -231,7 +231,7 @@ def _is_too_short(
     if search is None or not problem.model.source._exact:
         return smoother_decay(fitted) ** M > 0.1
     lags, unbiased = search.lags, search.start(len(fitted.A))
-    if M >= needed_window(unbiased, lags.n_samples):
+    if needed_window(unbiased, lags.n_samples) <= M:
         return False
     cost = likelihood_cost(lags.excerpt, "independent", lags.at_rest)
     loss = cost.function(fitted)[0] - cost.function(unbiased)[0]

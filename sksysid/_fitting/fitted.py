@@ -1,11 +1,13 @@
 """A finished fit as the estimator holds it, and the way back to a working model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, System
+from sksysid._backend.core.contracts import Reader, Record, System, stacked
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._backend.core.priors import NORMAL_TAILS
 from sksysid._backend.core.system import LinearSystem, params_of
 from sksysid._backend.inference.delayed import DelayedSystem
@@ -43,6 +45,17 @@ def restore(model: Any, fit: Fit) -> System:
         dof = attributes["params_"].get("dof")
         system = FilterSystem(model, params_of(fitted_system(attributes), dof))
     return DelayedSystem(system, np.asarray(attributes["input_delay_"]))
+
+
+def keep_excerpt(
+    result: Fit, readers: Sequence[Reader], kept: list[Record], continues: bool
+) -> None:
+    """Store the head of the data, for the reports."""
+    if (room := KEPT_ROWS - sum(map(len, kept))) > 0:
+        first, *others = head(readers, room)
+        first = stacked([kept.pop(), first]) if continues else first
+        kept = [*kept, first, *others]
+    result.memory["excerpt"] = [(np.array(u), np.array(y)) for u, y in kept]
 
 
 def training_excerpt(fit: Fit) -> list[Record]:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Options, Record, stacked
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.contracts import Options
 from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.priors import NORMAL_DOF, NORMAL_TAILS
 from sksysid._backend.core.threads import one_blas_thread
@@ -19,15 +18,12 @@ from sksysid._backend.solvers.weak_priors import has_heavy_tails
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._data.despike import has_spikes
-from sksysid._data.digest import Digest
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
-from sksysid._fitting.fitted import Fit, training_excerpt
+from sksysid._fitting.fitted import Fit, keep_excerpt
 from sksysid._fitting.problem import (
     black_box_problem,
-    empty_digest,
-    from_digest,
     grey_box_problem,
     stated,
 )
@@ -42,9 +38,27 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
     engine = pick_engine(problem)
     engine.refuse_if_too_large(problem, options.n_states or 1)
     result = _with_normal_tails(problem, dataset, previous)
-    result = result or _fitted(engine, problem, dataset, previous)
-    _keep_excerpt(result, dataset, [], continues=False)
+    if result is None:
+        if model._black_box:
+            problem, digest = black_box_problem(problem, dataset)
+        else:
+            problem, digest = grey_box_problem(problem, previous), None
+        result = solved(engine, problem, dataset, previous)
+        resumable = engine is CLOSED_FORM and problem.family == "convolution"
+        if resumable and digest and not digest.has_gaps:
+            result.memory["digest"] = digest.to_plain()
+    keep_excerpt(result, dataset.sources, [], continues=False)
     return result
+
+
+def solved(
+    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit:
+    """Warnings about the data come before the work, and those about the model after."""
+    early = _warned(data_cautions(problem, dataset))
+    search = None if problem.lags is None else search_for(problem)
+    solution = _solve(engine, problem, search, previous)
+    return _described(engine, problem, solution, search, early, dataset)
 
 
 def _with_normal_tails(
@@ -63,85 +77,12 @@ def _with_normal_tails(
     solution = _solve(CLOSED_FORM, problem, search, previous)
     if has_heavy_tails(solution.linear, problem.records, problem.structure):
         return None
-    result = _described(
-        CLOSED_FORM,
-        problem,
-        solution,
-        search,
-        _warned(data_cautions(problem, dataset)),
-        dataset,
-    )
+    early = _warned(data_cautions(problem, dataset))
+    result = _described(CLOSED_FORM, problem, solution, search, early, dataset)
     result.attributes["params_"]["dof"] = NORMAL_DOF
     result.attributes["n_parameters_"] += 1
     result.memory["route"]["priors"].append(NORMAL_TAILS)
     return result
-
-
-def _fitted(
-    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
-) -> Fit:
-    model, digest = problem.model.source, None
-    if model._black_box:
-        problem, digest = black_box_problem(problem, dataset)
-    else:
-        problem = grey_box_problem(problem, previous)
-    result = _solved(engine, problem, dataset, previous)
-    if (
-        digest
-        and not digest.has_gaps
-        and engine is CLOSED_FORM
-        and problem.family == "convolution"
-    ):
-        result.memory["digest"] = digest.to_plain()
-    return result
-
-
-@double_precision()
-def partial_fit(
-    dataset: Dataset,
-    model: Any,
-    options: Options,
-    previous: Fit | None,
-    new_record: bool,
-) -> Fit:
-    """Add a chunk to the lag moments, and fit all that they hold afresh."""
-    problem = stated(dataset, model, options)
-    if not CLOSED_FORM.supports(problem):
-        raise ValueError(
-            "partial_fit adds up lag moments, which describe only a LinearModel with "
-            'Gaussian noise, optimizer="auto", backend="auto" and no smoother_hidden. '
-            'For other settings, call fit with optimizer="adam" on a memory map.'
-        )
-    CLOSED_FORM.refuse_if_too_large(problem, options.n_states or 1)
-    digest = empty_digest(problem, dataset.sources)
-    if previous is not None:
-        if model._finds_delays:  # as the first chunk showed them
-            digest = replace(digest, delays=previous.attributes["input_delay_"])
-        digest = _resumed(previous, digest)
-    continues = previous is not None and not new_record
-    digest = digest.extended(
-        dataset.sources, continues=continues, verbose=options.verbose
-    )
-    if digest.has_gaps:
-        raise ValueError(
-            "y has NaN, and partial_fit needs complete rows. Pass the stretches "
-            "between the gaps with new_record=True, or give the whole record to fit."
-        )
-    result = _solved(CLOSED_FORM, from_digest(problem, digest), dataset, None)
-    result.memory["digest"] = digest.to_plain()
-    _keep_excerpt(
-        result, dataset, training_excerpt(previous) if previous else [], continues
-    )
-    return result
-
-
-def _solved(
-    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
-) -> Fit:
-    early = _warned(data_cautions(problem, dataset))
-    search = None if problem.lags is None else search_for(problem)
-    solution = _solve(engine, problem, search, previous)
-    return _described(engine, problem, solution, search, early, dataset)
 
 
 def _solve(
@@ -185,34 +126,3 @@ def _warned(cautions: list[str]) -> list[str]:
     for caution in cautions:
         warn(caution)
     return cautions
-
-
-def _resumed(previous: Fit, wanted: Digest) -> Digest:
-    if "digest" not in previous.memory:
-        raise ValueError(
-            "partial_fit cannot add to this fit, which had missing samples or other "
-            "settings and so kept no lag moments. Start from a clone of the estimator."
-        )
-    digest = Digest.from_plain(previous.memory["digest"])
-    if (
-        digest.max_lag < wanted.max_lag
-        or (digest.delays != wanted.delays).any()
-        or digest.at_rest != wanted.at_rest
-    ):
-        raise ValueError(
-            "M has grown, or input_delay or initial_state has changed, since the first "
-            "chunk, and the lag moments so far do not cover that. Start from a clone "
-            "of the estimator."
-        )
-    return digest
-
-
-def _keep_excerpt(
-    result: Fit, dataset: Dataset, kept: list[Record], continues: bool
-) -> None:
-    """Store the head of the data, for the reports."""
-    if (room := KEPT_ROWS - sum(map(len, kept))) > 0:
-        first, *others = head(dataset.sources, room)
-        first = stacked([kept.pop(), first]) if continues else first
-        kept = [*kept, first, *others]
-    result.memory["excerpt"] = [(np.array(u), np.array(y)) for u, y in kept]

@@ -145,8 +145,9 @@ def test_the_automatic_window_is_short_for_a_quick_smoother():
     assert GVIConvSmoother(1, M=fitted.M_).fit(u, y).lower_bound_ == pytest.approx(
         fitted.lower_bound_, abs=1e-4
     )
-    assert GVIConvSmoother(1, M="auto", backend="jax").fit(u, y).M_ == pytest.approx(
-        fitted.M_, abs=1
+    assert (
+        pytest.approx(fitted.M_, abs=1)
+        == GVIConvSmoother(1, M="auto", backend="jax").fit(u, y).M_
     )
     assert_recovers(
         GVIConvSmoother(1, M="auto")

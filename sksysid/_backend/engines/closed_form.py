@@ -129,7 +129,7 @@ class _Fit:
             system = reference.linear
         M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
         free = self.problem.options.boundary == "auto"
-        if (M <= widest and self._is_cheap(M)) or not (free and self.has_records()):
+        if (widest >= M and self._is_cheap(M)) or not (free and self.has_records()):
             problem = self.problem.with_options(M=min(M, widest))
             return replace(self, problem=problem).convolution(system)
         best = best or self.steady_state(system)
@@ -143,7 +143,7 @@ class _Fit:
 
     def _loss(self, system: LinearSystem, M: int) -> float:
         """What the model's own smoother loses, if it is cut off at the window."""
-        if 2 * M + 2 > max(self.lags.lengths):
+        if max(self.lags.lengths) < 2 * M + 2:
             return 0.0
         try:
             return kernel_loss(

@@ -179,8 +179,7 @@ class Search:
 
         def refined(system: LinearSystem, max_iter: int) -> Solution:
             max_iter = min(self.options.max_iter or max_iter, max_iter)
-            # Rivals need one yardstick, which the lag moments cannot be for all of
-            # them.
+            # Rivals need one yardstick, and the lag moments do not serve them all.
             alone = self._plain or noise != "innovation"
             cost = window_cost(lags, system, noise) if alone else None
             cost = cost or self._on_excerpt(noise)
@@ -193,8 +192,7 @@ class Search:
                     cost, start.linear, searched, lags.bundles, tol, max_iter, report
                 )
 
-            # A pole that hardly grows in all the data can wait for the objective
-            # itself.
+            # A pole that hardly grows in all the data is left to the final fit.
             slack = 0.0 if noise == "output" else 1 / lags.n_excerpt
             return preferring_stable(solve, Estimate(system=system), (), noise, slack)
 
