@@ -316,3 +316,12 @@ sksysid.GVISteadyState(2).fit(signal, signal)
         [sys.executable, "-c", program], capture_output=True, text=True
     )
     assert "the limit is 2 GiB" in run.stderr
+
+
+@measured
+def test_the_order_search_stops_climbing_on_a_nonlinear_plant():
+    u, y = log("motor_generator", skiprows=1).T[:, :, None]
+    model = PEMSteadyState().fit(u[:5000], y[:5000])
+    assert model.order_selection_["orders"].max() <= 13
+    fourth = PEMSteadyState(4).fit(u[:5000], y[:5000])
+    assert model.score(u[5000:], y[5000:]) > fourth.score(u[5000:], y[5000:]) - 0.01

@@ -15,6 +15,8 @@ from sksysid._backend.starts.linear import Starts
 MOST_AUTOMATIC_STATES = 60
 # On a very long record any flaw is significant; a state must also be of some use.
 _LEAST_GAIN = 1e-4
+# A nonlinear plant rewards every further state a little, and each rung costs more.
+_FREE_RUNGS, _RUNG_GAIN = 8, 4e-3
 
 
 def count_parameters(
@@ -30,6 +32,11 @@ def _penalty(lags: LagData, n_samples: int) -> float:
     """For each state, per sample."""
     per_state = lags.n_inputs + 2 * lags.n_outputs
     return max(per_state * np.log(np.log(n_samples + 10)) / n_samples, _LEAST_GAIN)
+
+
+def ladder_toll(order: int) -> float:
+    """What the rungs up to an order must gain in all, per sample, beyond the penalty."""
+    return _RUNG_GAIN * sum(range(order - _FREE_RUNGS + 1))
 
 
 def suggested_order(lags: LagData, starts: Starts) -> tuple[int, np.ndarray]:

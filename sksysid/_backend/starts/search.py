@@ -33,6 +33,7 @@ from sksysid._backend.starts.linear import (
 )
 from sksysid._backend.starts.order import (
     MOST_AUTOMATIC_STATES,
+    ladder_toll,
     select_order,
     suggested_order,
 )
@@ -92,7 +93,7 @@ class Search:
 
             def cost_of(order: int) -> float:
                 report(objective := self.predictor(order).objective)
-                return -objective
+                return -objective + (0.0 if plain else ladder_toll(order))
 
             table = select_order(self.lags, n_judged, max(first, 1), most, cost_of)
         self.order_selection = table | {"singular_values": correlations}
