@@ -35,7 +35,7 @@ def _penalty(lags: LagData, n_samples: int) -> float:
 
 
 def ladder_toll(order: int) -> float:
-    """What the rungs up to an order must gain in all, per sample, beyond the penalty."""
+    """What the rungs up to an order must gain in all, per sample, past the penalty."""
     return _RUNG_GAIN * sum(range(order - _FREE_RUNGS + 1))
 
 
