@@ -5,7 +5,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg, signal
 
-from sksysid.datasets import make_duffing, make_linear_system
+from sksysid.datasets import (
+    make_aircraft,
+    make_duffing,
+    make_linear_system,
+    make_quadrotor,
+)
 
 
 @pytest.mark.parametrize("n_states", [1, 4, 5])
@@ -72,3 +77,20 @@ def test_wrong_arguments_are_named():
         make_linear_system(n_states=0)
     with pytest.raises(ValueError, match="alfa"):
         make_duffing(params={"alfa": 1})
+
+
+@pytest.mark.parametrize("make", [make_aircraft, make_quadrotor])
+def test_a_vehicle_in_still_air_follows_its_own_drift(make):
+    data = make(150, turbulence=0, random_state=0)
+    for k in (20, 60, 140):
+        exact = integrate.solve_ivp(
+            lambda t, x, k=k: data.drift(x, data.u[k], data.params),
+            (0, data.dt),
+            data.states[k],
+            rtol=1e-10,
+            atol=1e-12,
+        )
+        assert_allclose(data.states[k + 1], exact.y[:, -1], atol=1e-5)
+    assert not np.allclose(make(150, random_state=0).states, data.states, atol=1e-3)
+    with pytest.raises(ValueError, match="turbulence"):
+        make(turbulence=-1)
