@@ -8,12 +8,13 @@ _SHARED = {
 noise : {"gaussian", "student-t"}, default="gaussian"
     Distribution of the measurement noise. Student t withstands outliers; its
     degrees of freedom are estimated.
-process_noise : float, array-like or callable, default=None
-    Covariance of the process noise over one sample: one variance, a variance for
-    each state, a matrix, or a function of ``p`` that returns one of these. None
-    estimates a full matrix.
-measurement_noise : float, array-like or callable, default=None
-    Covariance of the measurement noise, in the same forms.
+process_noise : "diagonal", float, array-like or callable, default=None
+    Covariance of the process noise over one sample. None estimates a full matrix, and
+    ``"diagonal"`` a variance for each state. Otherwise it is one variance, a variance
+    for each state, a matrix, or a function of ``p`` that returns one of these. A
+    variance may be 0.
+measurement_noise : "diagonal", float, array-like or callable, default=None
+    Covariance of the measurement noise, in the same forms, but never 0.
 initial_state : tuple, default=None
     Mean and covariance of the first state. The default is a wide normal density,
     scaled to the data.
@@ -39,9 +40,10 @@ n_points : int, default=None
 """,
     "optimizer_parameter": """
 optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
-    ``"newton"`` is a damped second-order method, and ``"trust-constr"`` is SciPy's,
-    with Hessian-vector products. ``"adam"`` takes mini-batches, and is for the
-    estimators that have a ``batch_size``. ``"auto"`` is the fastest for the model.
+    ``"auto"`` is the fastest for the model. ``"newton"`` is a damped second-order
+    method, which suits a few states, and ``"trust-constr"`` is SciPy's, with
+    Hessian-vector products. ``"adam"`` takes mini-batches, and is for the estimators
+    that have a ``batch_size``.
 """,
     "solver_parameters": """
 backend : {"auto", "jax"}, default="auto"

@@ -94,8 +94,9 @@ def dense_posterior(system, record):
 def evaluate_elbo(model, p, posteriors, records, rules=None):
     """The package's one JAX bound, summed over whole records."""
     rules = rules or make_rules(model, len(p["initial_mean"]))
-    bound = partial(jax.jit(elbo), Snapshot(model), p, rules=rules)
     with jax.enable_x64(True):
+        frozen = model._frozen(p, records[0].typical_step(), records[0].y.shape[1])
+        bound = partial(jax.jit(elbo), Snapshot(frozen), p, rules=rules)
         pairs = zip(posteriors, map(make_samples, records), strict=True)
         return sum(float(bound(*pair)) for pair in pairs)
 

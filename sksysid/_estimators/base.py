@@ -1,5 +1,6 @@
 """What the four estimators share: fitting, and the use of a fitted model."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ from sksysid._estimators.options import (
 )
 from sksysid._estimators.summary import Summary, summarize
 from sksysid._fitting.fitted import Fit
+from sksysid._fitting.pinning import CHANGED, has_changed, pinned
 from sksysid._warnings import warn
 from sksysid.models import LinearModel
 
@@ -52,6 +54,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     state_mean_: np.ndarray
     _fit_names: list[str]  # the attributes that came from the fitting route
     _memory: dict[str, Any]
+    _frozen: Any  # as in Fit; absent until a loaded estimator has traced its model
     _description_names: list[str]  # the attributes that describe the data and the model
     _output_labels: list[Any] | None
     _flat_output: bool
@@ -411,6 +414,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(storage.from_stored(state))
+        if self.__sklearn_is_fitted__():
+            # Functions that fail must not keep the attributes from being read.
+            with suppress(Exception):
+                self._current_fit()
 
     def _prepare(
         self, u: Any, y: Any, records: Any
@@ -460,14 +467,19 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         state["_description_names"] = list(description)
         state["_memory"] = fit.memory
         state["_cautions"] = fit.cautions
+        state["_frozen"] = fit.frozen
         self.__dict__ = state
 
     def _current_fit(self) -> Fit:
         """The fit as the attributes now stand, so that edits to them take effect."""
         check_is_fitted(self)
-        return Fit(
-            {name: getattr(self, name) for name in self._fit_names}, self._memory
-        )
+        fit = Fit({name: getattr(self, name) for name in self._fit_names}, self._memory)
+        if "_frozen" not in vars(self):
+            fit.frozen = pinned(self.model_, fit)
+            if has_changed(fit):
+                warn(CHANGED)
+            self._frozen = fit.frozen
+        return replace(fit, frozen=self._frozen)
 
     def _system(self) -> System:
         fit = self._current_fit()

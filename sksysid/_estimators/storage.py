@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 3
+FORMAT = 4
 
 State = dict[str, Any]
 
@@ -30,8 +30,19 @@ def _from_format_2(state: State) -> State:
     return state
 
 
+def _from_format_3(state: State) -> State:
+    """Format 4 has a probe of the user's functions."""
+    if "_memory" in state:
+        state["_memory"] = state["_memory"] | {"probe": None}
+    return state
+
+
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
-UPGRADES: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: _from_format_2}
+UPGRADES: dict[int, Callable[[State], State]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}
 
 
 def to_stored(state: State) -> State:
@@ -39,7 +50,7 @@ def to_stored(state: State) -> State:
     stored: State = {"_format": FORMAT}
     if name := _first_local_function(state):
         stored["_advice"] = _advice(name)
-    return stored | state
+    return stored | {name: part for name, part in state.items() if name != "_frozen"}
 
 
 def from_stored(stored: State) -> State:

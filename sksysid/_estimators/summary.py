@@ -24,7 +24,7 @@ _FAMILIES = {
 }
 _PRIORS = {
     STABILITY: "stability, which keeps the poles inside the unit circle",
-    FORGETTING: "forgetting, which adds process noise so that the predictor forgets",
+    FORGETTING: "forgetting, which keeps the predictor's poles inside the unit circle",
     NORMAL_TAILS: "normal tails, as the data show none heavier",
 }
 

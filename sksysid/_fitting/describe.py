@@ -1,6 +1,7 @@
 """The fitted attributes of a solution, whichever engine found it."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from sksysid._backend.starts.order import count_parameters
 from sksysid._fitting.fitted import Fit, system_attributes
 from sksysid._fitting.neural import to_user_units
 from sksysid._fitting.standard_errors import add_standard_errors
+from sksysid._fitting.stiffness import stiffness
 
 _PARAMS = (*DYNAMICS[:4], "Q", "R", "S", *DYNAMICS[4:])
 
@@ -44,7 +46,7 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         attributes["kernel_"] = _kernel(problem, solution)
         attributes["M_"] = attributes["kernel_"].shape[2] // 2
     route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
-    fit = Fit(attributes, {"route": route}, [], solution.stop_reason)
+    fit = Fit(attributes, {"route": route, "probe": None}, [], solution.stop_reason)
     if problem.lags is None:
         _add_grey_box(fit, problem, solution)
     else:
@@ -69,7 +71,8 @@ def nearby_system(problem: Problem, solution: Solution) -> LinearSystem:
     if problem.model.source._linear:
         return solution.linear
     step = stacked(excerpt(problem.readers)).typical_step()
-    return linearised_system(problem.model, solution.params, solution.mean_state, step)
+    model = problem.frozen(solution.params).model
+    return linearised_system(model, solution.params, solution.mean_state, step)
 
 
 def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
@@ -87,7 +90,13 @@ def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
     if (gain := _gain(problem, solution)) is not None:
         attributes["gain_"] = gain
     fit.memory["params"] = p
-    add_standard_errors(fit, problem, p, solution.information)
+    if stiff := stiffness(problem, solution):  # it explains whatever else went wrong
+        solution = replace(solution, shortfall=None)
+        if fit.stop_reason:
+            fit.stop_reason = stiff
+        else:
+            fit.cautions.append(stiff)
+    add_standard_errors(fit, problem, solution)
 
 
 def _add_black_box(

@@ -8,6 +8,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Reader, Record, System, stacked
 from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.model import Params
 from sksysid._backend.core.priors import NORMAL_TAILS
 from sksysid._backend.core.system import LinearSystem, params_of
 from sksysid._backend.inference.delayed import DelayedSystem
@@ -27,24 +28,29 @@ class Fit:
     memory: dict[str, Any] = field(default_factory=dict)  # doc/storage.rst has the keys
     cautions: list[str] = field(default_factory=list)  # each becomes a warning
     stop_reason: str = ""  # why "converged_" is false, and the cure
+    frozen: Any = None  # the model with the user's code as it was; never stored
 
 
 def restore(model: Any, fit: Fit) -> System:
     """The fitted model, ready to simulate, predict and smooth."""
-    attributes = fit.attributes
     system: System
     if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
-        system = KalmanSystem(fitted_system(attributes), model._at_rest)
-    elif not model._black_box:
-        return FilterSystem(model, fit.memory["params"])
-    elif model._networks:
-        system = FilterSystem(
-            model, user_params(attributes["params_"], fit.memory["prior"])
-        )
+        system = KalmanSystem(fitted_system(fit.attributes), model._at_rest)
     else:
-        dof = attributes["params_"].get("dof")
-        system = FilterSystem(model, params_of(fitted_system(attributes), dof))
-    return DelayedSystem(system, np.asarray(attributes["input_delay_"]))
+        system = FilterSystem(fit.frozen or model, model_params(model, fit))
+        if not model._black_box:
+            return system
+    return DelayedSystem(system, np.asarray(fit.attributes["input_delay_"]))
+
+
+def model_params(model: Any, fit: Fit) -> Params:
+    """The ``p`` of the model's methods, in the user's units."""
+    reported = fit.attributes["params_"]
+    if not model._black_box:
+        return fit.memory["params"]
+    if model._networks:
+        return user_params(reported, fit.memory["prior"])
+    return params_of(fitted_system(fit.attributes), reported.get("dof"))
 
 
 def keep_excerpt(

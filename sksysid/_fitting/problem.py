@@ -46,12 +46,13 @@ def grey_box_problem(problem: Problem, previous: Fit | None) -> Problem:
     records = excerpt(problem.readers) if streamed else problem.records
     units, seen = Units.of_records(records), problem.on(records)
     earlier = None if previous is None else previous.memory.get("params")
-    entries = starting_entries(problem.model.source, records, units, earlier)
+    model, entries = starting_entries(problem.model.source, records, units, earlier)
     start, lower, upper, free = (
         {name: entry[i] for name, entry in entries.items()} for i in range(4)
     )
     return replace(
         problem,
+        model=model,
         options=options if earlier is None else replace(options, init="auto"),
         readers=problem.readers if streamed else seen.readers,
         units=units,

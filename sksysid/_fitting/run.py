@@ -22,6 +22,7 @@ from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, keep_excerpt
+from sksysid._fitting.pinning import pinned, probe
 from sksysid._fitting.problem import (
     black_box_problem,
     grey_box_problem,
@@ -48,6 +49,9 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
         if resumable and digest and not digest.has_gaps:
             result.memory["digest"] = digest.to_plain()
     keep_excerpt(result, dataset.sources, [], continues=False)
+    if frozen := pinned(model, result):
+        result.frozen = frozen
+        result.memory["probe"] = probe(result)
     return result
 
 

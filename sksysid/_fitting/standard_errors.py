@@ -1,7 +1,6 @@
 """How sure a fit is: of a grey box's parameters, and of a linear model's matrices."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.solution import Solution
 from sksysid._data.dataset import scaled
 from sksysid._fitting.fitted import Fit, fitted_system, training_excerpt
 
@@ -32,15 +32,14 @@ _LOADING = 1e-3  # share in a flat direction that involves a parameter in it
 _ENTANGLED = 100.0  # inflation of a variance by the other parameters
 
 
-def add_standard_errors(
-    fit: Fit, problem: Problem, params: Params, information: np.ndarray | None
-) -> None:
+def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     """Add ``params_std_``, ``params_cov_``, and cautions about single parameters.
 
     ``problem`` holds the starting values. The covariance has a row for every entry of
     ``params_``, in its order; those of fixed entries are zero.
     """
     layout, reported = problem.layout, fit.attributes["params_"]
+    params, information = solution.params, solution.information
     labels = np.array(_labels(reported), dtype=object)
     positions = layout.unflatten(np.arange(len(layout.values)))
     entries = np.array([i for name in reported for i in positions[name].ravel()], int)
@@ -75,6 +74,16 @@ def add_standard_errors(
     fit.attributes["params_cov_"] = covariance
     fit.attributes["params_std_"] = _split_like(reported, np.sqrt(np.diag(covariance)))
 
+    if solution.shortfall:  # the data are not to blame
+        lost = ", ".join(labels[rows[undetermined | vague]])
+        fit.cautions.append(
+            "This is a poor optimum, or the model lacks some of the plant's dynamics: "
+            f"its one-step errors are {solution.shortfall:.3g} times those of a linear "
+            "regression on past samples. "
+            + f"At this point it has no hold on {lost}. " * bool(lost)
+            + "Try other starting values or n_init above 1, or add to the model."
+        )
+        undetermined, vague = np.zeros((2, len(rows)), bool)
     where = "Where the optimiser stopped, the" if fit.stop_reason else "The"
     for chosen, text in [
         (
@@ -106,9 +115,8 @@ def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     """
     information = structural_information(problem)
     dynamic = np.diag(information) > 0
-    model: Any = problem.model.source
-    given = getattr(model, "process_noise", None)
-    known_noise = dynamic.all() or not (given is None or callable(given))
+    model = problem.model.source
+    known_noise = dynamic.all() or model._known_noise and not model._noiseless
     if known_noise or not np.isfinite(information).all():
         return np.zeros(len(wanted), bool)  # that noise does fix the states' scale
     return _invert(information, wanted)[1] & dynamic[wanted]
@@ -164,9 +172,11 @@ def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearS
     if model._black_box:
         changes = _black_box_changes(model, fit, fitted)
     else:
-        directions = (_split_like(reported, c) for c in fit.memory["params_root"].T)
-        changes = map(
-            partial(_matrix_derivatives, Snapshot(model), reported), directions
+        p, snapshot = fit.memory["params"], Snapshot(fit.frozen)
+        still = jax.tree.map(np.zeros_like, p)
+        changes = (
+            _matrix_derivatives(snapshot, p, still | _split_like(reported, column))
+            for column in fit.memory["params_root"].T
         )
     zero = LinearSystem(*map(np.zeros_like, fitted))
     return fitted, [

@@ -22,9 +22,9 @@ Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
 class AdditiveNoiseModel(StateSpaceModel):
     """Normal process noise, and normal or Student-t measurement noise, on two means.
 
-    A covariance that the user leaves as None is ``log_chol_Q`` or ``log_chol_R`` of
-    ``p``, plus the variances ``floor_Q`` or ``floor_R`` if ``p`` has them. Student-t
-    noise adds ``log_dof``.
+    A covariance that the user leaves as None or ``"diagonal"`` is ``log_chol_Q`` or
+    ``log_chol_R`` of ``p``, plus the variances ``floor_Q`` or ``floor_R`` if ``p`` has
+    them. Student-t noise adds ``log_dof``.
     """
 
     noise: Any = "gaussian"
@@ -59,10 +59,18 @@ class AdditiveNoiseModel(StateSpaceModel):
         n_outputs = len(self.measurement_mean(x, u, p))
         return _covariance(self.measurement_noise, p, "R", n_outputs)
 
-    def _estimated_covariances(self) -> list[str]:
-        """The keys of ``p`` that stand in for covariances that were not given."""
+    @property
+    def _known_noise(self) -> bool:
+        return not (is_free(self.process_noise) or callable(self.process_noise))
+
+    @property
+    def _noiseless(self) -> bool:
+        return self._known_noise and not np.any(np.asarray(self.process_noise))
+
+    def _estimated_covariances(self) -> dict[str, bool]:
+        """The keys of ``p`` for covariances that were not given; True if diagonal."""
         given = {"log_chol_Q": self.process_noise, "log_chol_R": self.measurement_noise}
-        return [key for key, noise in given.items() if noise is None]
+        return {k: noise is not None for k, noise in given.items() if is_free(noise)}
 
     def _of_state(self, name: str, length: int) -> Call:
         function = getattr(self, name)
@@ -72,7 +80,7 @@ class AdditiveNoiseModel(StateSpaceModel):
         given = getattr(self, name)
         function = given if callable(given) else lambda p: given
         call = Call(name, lambda x, u, y, p: function(p), shapes)
-        return [] if given is None else [call]
+        return [] if is_free(given) else [call]
 
     def _noise_calls(self, nx: int, ny: int) -> list[Call]:
         calls = self._of_params("process_noise", [(nx, nx), (nx,), ()])
@@ -81,6 +89,16 @@ class AdditiveNoiseModel(StateSpaceModel):
     def _check_settings(self) -> None:
         super()._check_settings()
         check_choice("noise", self.noise, ("gaussian", "student-t"))
+        for name in ("process_noise", "measurement_noise"):
+            if isinstance(given := getattr(self, name), str) and given != "diagonal":
+                raise ValueError(
+                    f'The model\'s {name} is {given!r}. Give "diagonal", None for a '
+                    "full matrix, variances, or a function of p."
+                )
+
+
+def is_free(noise: Any) -> bool:
+    return noise is None or isinstance(noise, str)
 
 
 def shapes_of(*shape: int) -> list[Shape]:
@@ -100,6 +118,10 @@ def call(function: Function, x: Array, u: Array, p: Params) -> Array:
 
 
 def _covariance(noise: Any, p: Params, key: str, size: int) -> Array:
-    if noise is None:
+    if is_free(noise):
         return floored_covariance(p[f"log_chol_{key}"], p.get(f"floor_{key}"))
-    return as_covariance(noise(p) if callable(noise) else noise, size)
+    covariance = as_covariance(noise(p) if callable(noise) else noise, size)
+    if key == "R" or "floor_Q" not in p:
+        return covariance
+    # A state without noise keeps a negligible one, so that it has a density.
+    return covariance + jnp.diag(jnp.where(jnp.diag(covariance) == 0, p["floor_Q"], 0))

@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,9 +12,10 @@ from sklearn.base import BaseEstimator
 
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import normal_logpdf
-from sksysid._backend.core.fingerprint import fingerprint
 from sksysid._backend.core.layout import Entry
 from sksysid._backend.core.model import Call, Params, Shape
+from sksysid.models._comparison import are_alike
+from sksysid.models._freezing import freeze, is_ours, split
 from sksysid.models._param import check_param
 
 _RESERVED = (
@@ -145,18 +146,30 @@ class StateSpaceModel(BaseEstimator):
         return 0.0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StateSpaceModel) and self._key() == other._key()
+        if not isinstance(other, StateSpaceModel) or type(other) is not type(self):
+            return False
+        # With the defaults of the arguments that a stored model predates.
+        return are_alike(*(m.get_params(deep=False) | vars(m) for m in (self, other)))
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(type(self))
 
-    def _key(self) -> Hashable:
-        """With the defaults of the arguments that a stored model predates."""
-        settings = self.get_params(deep=False) | vars(self)
-        return fingerprint([type(self), sorted(settings.items())])
+    def _frozen(self, p: Params, step: Step, n_outputs: int) -> "StateSpaceModel":
+        return freeze(self, p, step, n_outputs)
+
+    def _split(self) -> tuple[dict[str, Any], tuple]:
+        return split(self)
 
     @property
     def _at_rest(self) -> bool:
+        return False
+
+    @property
+    def _known_noise(self) -> bool:
+        return False
+
+    @property
+    def _noiseless(self) -> bool:
         return False
 
     @property
@@ -170,8 +183,7 @@ class StateSpaceModel(BaseEstimator):
 
     def _inherits(self, *methods: str) -> bool:
         """Whether a user's subclass has left these as they are."""
-        modules = (getattr(getattr(self, name), "__module__", "") for name in methods)
-        return all(module.startswith("sksysid.") for module in modules)
+        return all(is_ours(getattr(self, name)) for name in methods)
 
     def _during(self, step: Step, p: Params) -> Params:
         return p

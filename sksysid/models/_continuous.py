@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sksysid._backend.core.densities import sandwich
 from sksysid._backend.core.model import Call, Params
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import AdditiveNoiseModel, Function, call
 from sksysid.models._base import check_choice, check_count, check_sampling_time
-from sksysid.models._schemes import SCHEMES, Drift, expand_flow, step_covariance
+from sksysid.models._schemes import (
+    SCHEMES,
+    Drift,
+    expand_flow,
+    sampled,
+    step_covariance,
+)
 
 
 @with_shared_docs
@@ -39,9 +46,10 @@ class ContinuousModel(AdditiveNoiseModel):
         ``diffusion(p)``, the noise gain, of shape (n_states, n_noises). The noise
         must reach every state within one sample. A ``process_noise`` is added to
         it, and None there adds nothing. With no diffusion, that is all the noise.
-    scheme : {"rk4", "euler", "ito-taylor"}, default="rk4"
-        The integrator: classical Runge-Kutta, Euler-Maruyama, or the Itô-Taylor
-        scheme of strong order 1.5, whose derivatives come from JAX.
+    scheme : {"rk4", "euler", "ito-taylor", "implicit"}, default="rk4"
+        The integrator: classical Runge-Kutta, Euler-Maruyama, the Itô-Taylor scheme of
+        strong order 1.5, or an implicit Runge-Kutta scheme of order 4. The last is for
+        a stiff drift, which has time constants shorter than a step.
     substeps : int, default=1
         Integration steps in each sample.
     hold : {"zoh", "linear"}, default="zoh"
@@ -110,14 +118,18 @@ class ContinuousModel(AdditiveNoiseModel):
             return super().transition_covariance(x, u, u_next, p)
         drift = self._drift_in_time(u, u_next, p)
         h, advance = self.dt / self.substeps, SCHEMES[self.scheme]
-        order = {"euler": 0, "ito-taylor": 1, "rk4": max(2, len(x) - 1)}[self.scheme]
+        order = {"euler": 0, "ito-taylor": 1}.get(self.scheme, max(2, len(x) - 1))
 
         def substep(state: tuple[Array, Array], t: Array) -> tuple[Array, Array]:
-            x, covariance = state
-            added = step_covariance(drift, x, t, h, gain, order)
+            (x, covariance), eye = state, jnp.eye(len(state[0]))
+            if self.scheme == "implicit":  # a series would diverge
+                change, added = sampled(jax.jacfwd(drift)(x, t), h, gain @ gain.T)
+                terms = [eye, change]
+            else:
+                added = step_covariance(drift, x, t, h, gain, order)
+                terms = expand_flow(drift, x, t, h, eye, order + 1)
             if self.substeps > 1:
-                flow = sum(expand_flow(drift, x, t, h, jnp.eye(len(x)), order + 1))
-                added += flow @ covariance @ jnp.transpose(flow)
+                added += sandwich(sum(terms[1:], eye), covariance)
             return advance(drift, x, t, h, gain), added
 
         _, covariance = self._repeat(substep, (x, jnp.zeros((len(x), len(x)))))
@@ -128,6 +140,11 @@ class ContinuousModel(AdditiveNoiseModel):
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs."""
         return call(self.output, x, u, p)
+
+    def _step_rates(self, x: Array, u: Array, p: Params) -> Array:
+        """The drift's Jacobian, times the length of an integration step."""
+        slope = jax.jacfwd(lambda at: call(self.drift, at, u, p))(x)
+        return self.dt / self.substeps * slope
 
     def _drift_in_time(self, u: Array, u_next: Array, p: Params) -> Drift:
         if self.hold == "zoh":
@@ -145,9 +162,15 @@ class ContinuousModel(AdditiveNoiseModel):
             return substep(state, times[0])
         return jax.lax.scan(lambda s, t: (substep(s, t), None), state, times)[0]
 
-    def _estimated_covariances(self) -> list[str]:
-        keys = super()._estimated_covariances()
-        return [k for k in keys if k != "log_chol_Q" or self.diffusion is None]
+    @property
+    def _known_noise(self) -> bool:
+        return self.diffusion is None and super()._known_noise
+
+    def _estimated_covariances(self) -> dict[str, bool]:
+        estimated = super()._estimated_covariances()
+        if self.diffusion is not None and self.process_noise is None:
+            del estimated["log_chol_Q"]
+        return estimated
 
     def _check_settings(self) -> None:
         super()._check_settings()

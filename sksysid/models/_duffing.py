@@ -94,8 +94,10 @@ class Duffing(ContinuousModel):
             return jnp.exp(2 * p["log_sigma_v"]) * jnp.eye(1)
         return super().measurement_covariance(x, u, p)
 
-    def _estimated_covariances(self) -> list[str]:
-        return []
+    def _estimated_covariances(self) -> dict[str, bool]:
+        return {
+            key: True for key, own in super()._estimated_covariances().items() if own
+        }
 
     def _entries(self) -> dict[str, Entry]:
         given = super()._entries()

@@ -11,9 +11,7 @@ from sksysid._backend.core.model import Call, Params
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import AdditiveNoiseModel, shapes_of
 from sksysid.models._base import check_sampling_time
-
-# Enough for a second-order series to be exact to rounding with |A| dt up to 1000.
-_DOUBLINGS = 36
+from sksysid.models._schemes import sampled
 
 
 @with_shared_docs
@@ -99,19 +97,8 @@ class LinearGreyBox(AdditiveNoiseModel):
         return A, B, C, D
 
     def _discrete(self, p: Params) -> tuple[Array, Array, Array, Array]:
-        """The sampled model, by scaling and squaring ``exp(M) - I``.
-
-        Leaving out the identity keeps every digit of a tiny step. A fixed number of
-        squarings makes second derivatives quick to compile.
-        """
         A, B, C, D = self._continuous(p)
-        n = len(A)
-        step = jnp.hstack([A, B]) * (self.dt / 2.0**_DOUBLINGS)
-        change, _ = jax.lax.scan(
-            lambda change, _: (2 * change + change[:, :n] @ change, None),
-            step + step[:, :n] @ step / 2,
-            length=_DOUBLINGS,
-        )
+        n, change = len(A), sampled(jnp.hstack([A, B]), self.dt)[0]
         return jnp.eye(n) + change[:, :n], change[:, n:], C, D
 
     def _check_settings(self) -> None:

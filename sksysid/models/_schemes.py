@@ -1,15 +1,23 @@
 """One integration step of ``dx = drift(x, t) dt + G dW``, for a constant ``G``."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.densities import multiply
+from sksysid._backend.core.densities import multiply, sandwich
 
 Drift = Callable[[Array, Array], Array]  # of the state and the time
+
+_RK4 = np.array([[0, 1], [3, 2], [3, 2], [6, 1]]) / 6  # each stage's time and weight
+_LOBATTO = np.array([[2, -4, 2], [2, 5, -1], [2, 8, 2]]) / 12
+_NEWTON_STEPS = 40
+# Enough for a second-order series to be exact to rounding with |A| dt up to 1000.
+_DOUBLINGS = 36
 
 
 def euler(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -> Array:
@@ -17,11 +25,13 @@ def euler(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -> Arr
 
 
 def rk4(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -> Array:
-    k1 = drift(x, t)
-    k2 = drift(x + h / 2 * k1, t + h / 2)
-    k3 = drift(x + h / 2 * k2, t + h / 2)
-    k4 = drift(x + h * k3, t + h)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    """As a loop, which halves the time to compile and to run its derivatives."""
+
+    def stage(state: tuple[Array, Array], row: Array) -> tuple[Any, None]:
+        slope = drift(x + h * row[0] * state[0], t + h * row[0])
+        return (slope, state[1] + row[1] * slope), None
+
+    return x + h * jax.lax.scan(stage, (jnp.zeros_like(x),) * 2, _RK4)[0][1]
 
 
 def ito_taylor(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -> Array:
@@ -40,7 +50,65 @@ def ito_taylor(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -
     return x + h * slope + h**2 / 2 * change
 
 
-SCHEMES = {"rk4": rk4, "euler": euler, "ito-taylor": ito_taylor}
+def implicit(drift: Drift, x: Array, t: Array, h: float, gain: Array | None) -> Array:
+    """Lobatto IIIC of three stages, which has order 4 and damps any fast mode.
+
+    The result is NaN where Newton's method finds no solution.
+    """
+
+    def misfit(moves: Array) -> Array:
+        states, times = x + moves.reshape(3, -1), t + h * _LOBATTO.sum(axis=1)
+        return moves - h * multiply(_LOBATTO, jax.vmap(drift)(states, times)).ravel()
+
+    def solve(function: Callable[[Array], Array], right: Array, at: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(function)(at), right)
+
+    def newton(function: Callable[[Array], Array], guess: Array) -> Array:
+        def improve(state: tuple) -> tuple:
+            count, moves, _ = state
+            step = solve(function, function(moves), moves)
+            size = jnp.abs(jnp.tile(x, 3)) + jnp.abs(moves - step)
+            moving = jnp.any(jnp.abs(step) > 1e-7 * size + 1e-12 * size.max())
+            return count + 1, moves - step, moving
+
+        _, moves, moving = jax.lax.while_loop(
+            lambda state: state[2] & (state[0] < _NEWTON_STEPS),
+            improve,
+            (0, guess, True),
+        )
+        return jnp.where(moving, jnp.nan, moves)
+
+    rest = jnp.zeros(3 * len(x))
+    moves = jax.lax.custom_root(misfit, rest, newton, partial(solve, at=rest))
+    return x + moves[-len(x) :]
+
+
+SCHEMES = {"rk4": rk4, "euler": euler, "ito-taylor": ito_taylor, "implicit": implicit}
+# For a linear drift, an explicit step is the exponential series up to this power.
+SERIES_ORDERS = {"rk4": 4, "euler": 1, "ito-taylor": 2}
+
+
+def sampled(rates: Array, h: float, spread: Array | None = None) -> tuple[Array, Any]:
+    """``exp(h M) - I`` for ``rates = [A, B]``, the first rows of ``M``, by doubling.
+
+    Then the covariance that a diffusion of covariance ``spread`` adds over the step.
+    Leaving out the identity keeps every digit of a tiny step. A fixed number of
+    doublings makes second derivatives quick to compile.
+    """
+    n, tiny = len(rates), h / 2.0**_DOUBLINGS
+
+    def double(state: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+        change, noise = state
+        if noise is not None:
+            noise = noise + sandwich(jnp.eye(n) + change[:, :n], noise)
+        return (2 * change + multiply(change[:, :n], change), noise), None
+
+    step = tiny * rates
+    first = (
+        step + multiply(step[:, :n], step) / 2,
+        None if spread is None else tiny * spread,
+    )
+    return jax.lax.scan(double, first, length=_DOUBLINGS)[0]
 
 
 def expand_flow(

@@ -100,7 +100,7 @@ def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
     u, y = plant(990, pole=0.99, seed=1)
     y[300:320] = np.nan
     with compilations() as events, warns("at a bound"):
-        twin = clone(estimator).fit(u, y)
+        twin = clone(estimator).set_params(max_iter=300).fit(u, y)  # so, no restarts
     assert not events
     assert 0.94 < twin.params_["a"] <= 0.95
 
@@ -110,7 +110,8 @@ def test_only_the_first_linear_fit_by_jax_compiles(Estimator):
     class Unseen(LinearModel):
         """So that no other test has compiled for it."""
 
-        name = Estimator.__name__
+        def penalty(self, p):
+            return 1e-9 * jnp.sum(p["A"] ** (2 + ESTIMATORS.index(Estimator)))
 
     with compilations() as first:
         estimator = Estimator(1, model=Unseen(), backend="jax").fit(*plant())

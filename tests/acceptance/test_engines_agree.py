@@ -24,7 +24,8 @@ CRITERIA = {
 }
 ENGINES = {
     "closed forms": {},
-    "Newton": {"backend": "jax"},
+    "scoring": {},
+    "Newton": {"backend": "jax", "optimizer": "newton"},
     "trust-constr": {"optimizer": "trust-constr"},
     "Adam": {"optimizer": "adam"},
 }
@@ -110,6 +111,8 @@ def cases():
     for criterion, gaps in ("margins", 0), ("prediction", 1):
         for engine in "trust-constr", "Adam":
             yield "grey box", criterion, gaps, "Newton", engine
+    for criterion, gaps in ("margins", 0), ("steady-state", 0), ("time-varying", 1):
+        yield "grey box", criterion, gaps, "Newton", "scoring"
 
 
 @pytest.mark.parametrize("model, criterion, gaps, reference, engine", [*cases()])
@@ -225,6 +228,9 @@ def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
     assert "Weak priors:    none" in plain.summary()
     assert plain.log_likelihood(u, y) > damped.log_likelihood(u, y) + 0.1
     closed = Estimator(1).fit(u, y)  # the sign of the state is arbitrary
+    assert damped.objective_history_[-1] == pytest.approx(
+        closed.objective_history_[-1], abs=0.1 / 600
+    )
     assert damped.C_ @ damped.gain_ == pytest.approx(closed.C_ @ closed.gain_, rel=0.05)
 
 
@@ -271,6 +277,8 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
 )
 def test_a_step_tells_the_model_its_record(estimator):
     class Biased(DiscreteModel):
+        __module__ = "sksysid.models"  # only our own classes have private methods
+
         def _during(self, step, p):
             return p | {"bias": jnp.asarray(p["bias"])[step.record, None]}
 

@@ -126,6 +126,12 @@ def test_cascaded_tanks():
     assert example["simulation_rmse"](estimator.fit(*training), *test) < 0.35
 
 
+def test_a_variational_fit_converges_on_the_corners_of_the_tanks():
+    example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
+    estimator = GVITimeVarying(model=example["MODEL"])
+    assert estimator.fit(*measured("cascaded_tanks_train")).converged_
+
+
 def test_silverbox_from_zeros():
     u, y = measured("silverbox")
     example = runpy.run_path(ROOT / "examples" / "silverbox.py")

@@ -323,5 +323,6 @@ def test_the_order_search_stops_climbing_on_a_nonlinear_plant():
     u, y = log("motor_generator", skiprows=1).T[:, :, None]
     model = PEMSteadyState().fit(u[:5000], y[:5000])
     assert model.order_selection_["orders"].max() <= 13
-    fourth = PEMSteadyState(4).fit(u[:5000], y[:5000])
-    assert model.score(u[5000:], y[5000:]) > fourth.score(u[5000:], y[5000:]) - 0.01
+    fourth, fresh = PEMSteadyState(4).fit(u[:5000], y[:5000]), (u[5000:], y[5000:])
+    # The order is chosen for prediction. Order 4 simulates this plant a little better.
+    assert model.log_likelihood(*fresh) > fourth.log_likelihood(*fresh)

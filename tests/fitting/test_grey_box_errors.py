@@ -52,7 +52,8 @@ MISTAKES = {
     "hold is 'foh'": continuous(hold="foh"),
     "substeps is 0": continuous(substeps=0),
     "noise is 'laplace'": lag_model(noise="laplace"),
-    "process_noise is .* not symmetric and positive": lag_model(process_noise=0.0),
+    "process_noise is .* not symmetric and positive": lag_model(process_noise=-1.0),
+    "process_noise is 'diag'": lag_model(process_noise="diag"),
     r"measurement_noise has the shape \(2, 2\)": lag_model(measurement_noise=np.eye(2)),
     "initial_state is .* Give a pair": lag_model(initial_state=[1.0]),
     r"params\['a'\] starts at 2.0, outside": lag_model({"a": Param(2.0, upper=1.0)}),
@@ -79,7 +80,7 @@ def test_oversized_fits_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="GiB.*Lower M"):
         GVIConvSmoother(model=lag_model(), M=1500).fit(u, y)
     with pytest.raises(ValueError, match="GiB.*Use GVISteadyState"):
-        GVITimeVarying(model=discrete(n_states=12)).fit(u, y)
+        GVITimeVarying(model=discrete(n_states=30)).fit(u, y)
 
 
 def test_a_wall_of_nan_is_reported_with_the_best_finite_iterate():

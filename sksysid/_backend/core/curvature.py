@@ -51,7 +51,7 @@ class Curvature:
 
         def solve(right: np.ndarray) -> np.ndarray:
             half = lapack.dtbtrs(band_chol, right[n_dense:], uplo="L")[0]
-            dense = solve_dense(right[:n_dense] - half @ coupling)
+            dense = solve_dense(right[:n_dense] - coupling.T @ half)
             half -= coupling @ dense
             banded = lapack.dtbtrs(band_chol, half, uplo="L", trans="T")[0]
             return np.concatenate([dense, banded])

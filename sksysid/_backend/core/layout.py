@@ -11,6 +11,8 @@ from sksysid._backend.core.model import Params
 
 Bounds = tuple[Params, Params]  # lower and upper, shaped like the parameters
 
+NOISE_KEYS = ("log_chol_Q", "log_chol_R", "log_dof")
+
 # The transforms cannot reach a bound, so a start on one moves inside by this share.
 _NUDGE = 1e-3
 
@@ -65,6 +67,18 @@ class Layout:
         """The layout whose vector holds the parameters themselves."""
         infinite = np.full(self.size, np.inf)
         return replace(self, lower=-infinite, upper=infinite)
+
+    def places(self, key: str) -> np.ndarray:
+        """Where each entry of ``p[key]`` is in the vector; -1 if it is fixed."""
+        places = np.full(len(self.values), -1)
+        places[self.index] = np.arange(self.size)
+        return self.unflatten(places).get(key, np.empty(0, int))
+
+    @property
+    def is_noise(self) -> np.ndarray:
+        """Which free entries belong to the noise that the package adds to a model."""
+        places = np.concatenate([self.places(key).ravel() for key in NOISE_KEYS])
+        return np.isin(np.arange(self.size), places)
 
     def start(self) -> np.ndarray:
         """The vector that stands for ``values``."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,7 +11,6 @@ from jax import Array
 
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import cholesky, normal_logpdf
-from sksysid._backend.core.fingerprint import fingerprint
 from sksysid._backend.core.priors import weak_penalty
 from sksysid._backend.core.system import equilibrium, rest_covariance
 
@@ -52,6 +52,14 @@ class Model(Protocol):
         """Whether it is linear and Gaussian, so that a Kalman filter is exact."""
 
     @property
+    def _known_noise(self) -> bool:
+        """Whether the user gave the process noise as numbers."""
+
+    @property
+    def _noiseless(self) -> bool:
+        """Whether the user said that there is no process noise."""
+
+    @property
     def _closed_form(self) -> bool:
         """Whether it is an exact black box, with no penalty of the user's."""
 
@@ -61,32 +69,41 @@ class Model(Protocol):
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         """Everything that the user wrote."""
 
+    def _frozen(self, p: Params, step: Step, n_outputs: int) -> "Model":
+        """A copy with the user's code as it now computes, for arguments like these."""
 
-@jax.tree_util.register_static
+    def _split(self) -> tuple[dict[str, Any], tuple]:
+        """What compiled code takes as data, and the settings that it is keyed on."""
+
+
+@jax.tree_util.register_pytree_node_class
 class Snapshot:
-    """The backend's one way to a model, which ``jit`` takes as a static argument.
+    """The backend's one way to a model, which ``jit`` takes as an argument.
 
-    Snapshots are equal when their models compute the same functions of ``p``, so
-    starting values are left out. A later change to the model does not reach the
-    snapshot, which the compilation cache keeps. ``priors`` are those of `weak_penalty`.
+    Only a model whose user's code is frozen can be compiled. A later change to the
+    model does not reach the snapshot. ``priors`` are those of `weak_penalty`.
     """
 
     def __init__(self, model: Model, priors: tuple[str, ...] = ()) -> None:
         self.source: Any = copy.copy(model)
-        self._priors = priors
-        settings = {k: v for k, v in vars(model).items() if k != "params"}
-        self._key = fingerprint([type(model), sorted(settings.items()), priors])
-        self._hash = hash(self._key)
+        self.priors = priors
 
-    def __hash__(self) -> int:
-        return self._hash
+    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple]:
+        data, settings = self._parts
+        return (data,), (type(self.source), settings, self.priors)
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Snapshot):
-            return False
-        if self._key is not other._key and self._key == other._key:
-            self._key = other._key  # jit compares on every call; the next is instant
-        return self._key is other._key
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: tuple) -> "Snapshot":
+        kind, settings, priors = static
+        model = object.__new__(kind)
+        vars(model).update(settings, **children[0])
+        snapshot = cls(model, priors)
+        snapshot._parts = children[0], settings
+        return snapshot
+
+    @cached_property
+    def _parts(self) -> tuple[dict[str, Any], tuple]:
+        return self.source._split()
 
     def transition_logpdf(
         self, x_next: Array, x: Array, step: Step, p: Params
@@ -122,7 +139,7 @@ class Snapshot:
     def penalty(self, p: Params, gain: Array | None = None) -> Array:
         """The model's own, plus the weak priors. ``gain`` is a predictor's."""
         own = jnp.asarray(self.source.penalty(p), dtype=float)
-        return own + weak_penalty(self._priors, p, gain)
+        return own + weak_penalty(self.priors, p, gain)
 
     def _moving(self, step: Step, p: Params) -> tuple[Array, Array, Params]:
         return step.u, step.u_next, self.source._during(step, p)

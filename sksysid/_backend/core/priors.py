@@ -1,4 +1,4 @@
-"""The weak priors of linear black boxes, as penalties that JAX can differentiate.
+"""The weak priors, as penalties that JAX can differentiate.
 
 Both are barriers at the unit circle: one for the plant's poles, one for its
 predictor's.
@@ -38,6 +38,21 @@ def _barrier(A: Array) -> Array:
     _, log_margin = jnp.linalg.slogdet(jnp.eye(A.size) - jnp.kron(A, A))
     radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(A))))
     return jnp.where(radius < 1, -log_margin, jnp.inf)
+
+
+def memory_penalty(loop: Array, scale: Array) -> Array:
+    """The prior of forgetting for a physical model, whose states have a ``scale``.
+
+    It grows with each slow pole as the barrier does, at a far lower cost.
+    """
+
+    def double(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, total = span
+        return (power @ power, total + power @ total @ power.T), None
+
+    first = loop * scale / scale[:, None], jnp.eye(len(loop))
+    total = jax.lax.scan(double, first, length=_DOUBLINGS)[0][1]
+    return PRIOR_NATS[FORGETTING] * jnp.linalg.slogdet(total)[1]
 
 
 def _kalman_loop(p: dict[str, Any]) -> Array:

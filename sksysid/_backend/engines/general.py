@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.model import Snapshot
+from sksysid._backend.core.model import count_states
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import system_of
 from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.engines.mini_batch import solve_by_batches
 from sksysid._backend.engines.prediction import auxiliary, minimise_errors
+from sksysid._backend.engines.restarts import with_restarts
 from sksysid._backend.engines.variational import maximise_bound
 from sksysid._backend.inference.extended import linearised_system
 from sksysid._backend.linear.chart import with_innovations
@@ -22,6 +25,7 @@ from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.starts.black_box import layout_of, with_params
 
 _ROUGH_TOL = 1e-4
+_THREADED_SIZE = 2000
 _WIDEST_WINDOW = 100  # that is chosen here, as the work grows with its cube
 
 
@@ -38,7 +42,7 @@ def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
         return minimise_errors(problem, information, start.predictor)
 
     if problem.lags is None:
-        return _solve(run, problem, start)
+        return with_restarts(partial(_solve, run), problem, start)
     rough_tol = max(problem.options.tol, _ROUGH_TOL * start.null)
     rough = _solve(run, problem.with_options(tol=rough_tol), start)
     gain = (rough.history[-1] - rough.history[0]) * rough.n_samples
@@ -63,8 +67,12 @@ def _solve(
 ) -> Solution:
     model = problem.model.source
     problem = problem.with_options(init="zeros" if start.null else "auto")
-    # Only the convolution family multiplies matrices large enough to gain by threads.
-    with one_blas_thread(problem.family != "convolution" or bool(model._networks)):
+    # Only a wide kernel has matrices large enough to gain by threads.
+    n_states = (
+        count_states(start.params) if problem.lags is None else len(start.linear.A)
+    )
+    n_weights = n_states * matrix_sizes(problem, n_states)[1]
+    with one_blas_thread(n_weights < _THREADED_SIZE or bool(model._networks)):
         if problem.lags is None:
             problem = problem.at(start.params)
         else:
@@ -74,9 +82,7 @@ def _solve(
                 p for p in problem.priors if p != STABILITY or not model.stable
             )
             layout = layout_of(problem, start)
-            problem = replace(
-                problem, model=Snapshot(model, priors), bare_layout=layout
-            )
+            problem = replace(problem.frozen(start.params, priors), bare_layout=layout)
         if problem.options.M is None and problem.family == "convolution":
             problem = problem.with_options(M=_needed_window(problem, start))
         solution = run(problem, start, problem.lags is None)

@@ -129,12 +129,19 @@ def second_order_needs(
         advice = f"Missing outputs need the time-varying family. Use {_BY_BATCHES}."
 
     own_factors = problem.has_gaps or problem.family == "time-varying"
-    local = n_states + own_factors * count_factors(n_states)
-    shared = n_free + (not own_factors) * count_factors(n_states)
-    floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
+    if problem.profiled:
+        floats += n_samples * (
+            40.0 * n_states**2 + (6 * n_states + 3 * n_outputs) * n_free
+        )
+        per_point = 60.0 * n_states
+    else:
+        local = n_states + own_factors * count_factors(n_states)
+        shared = n_free + (not own_factors) * count_factors(n_states)
+        floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
+        per_point = 30.0 * n_states**2
     floats += 4.0 * n_samples * n_taps + 5.0 * (n_states * n_taps) ** 2
     yield floats, advice
-    floats += 30.0 * CHUNK * _count_points(problem, n_states) * n_states**2
+    floats += CHUNK * _count_points(problem, n_states) * per_point
     yield floats, f"Use fewer quadrature points. {advice}"
 
 

@@ -2,19 +2,26 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import flatten
+from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.engines.information import predictor_information
 from sksysid._backend.engines.variational import maximise_bound
+from sksysid._backend.inference.extended import linearise
+from sksysid._backend.inference.yardstick import SLIGHT, error_ratio
+from sksysid._backend.objectives.errors import Guard, PredictorObjective
 from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.newton import minimize_newton
 from sksysid._backend.solvers.second_order import minimize
 from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.solvers.verdict import Minimum
 from sksysid._backend.starts.predictor import (
     held_variables,
     make_objective,
@@ -22,8 +29,14 @@ from sksysid._backend.starts.predictor import (
 )
 
 # The auxiliary fits before and after are short and rough.
-_AUXILIARY_ITERATIONS = 60
-_AUXILIARY_TOL = 1e-5
+ROUGH_ITERATIONS = 60
+ROUGH_TOL = 1e-5
+_SMALL_GAIN = 12  # entries
+
+
+class _Found(NamedTuple):
+    objective: PredictorObjective
+    minimum: Minimum
 
 
 def minimise_errors(
@@ -34,27 +47,23 @@ def minimise_errors(
     # Such a model starts near its optimum, and its predictor is all its noise model.
     linear = problem.lags is not None and problem.model.source._exact
     objective = make_objective(problem, problem.layout)
-    origins = [problem]
-    if options.init != "zeros" and not linear:
-        origins.insert(0, problem.at(maximise_bound(auxiliary(problem)).params))
     if given is None:
-        starts = [starting_vector(origin, objective, simulation) for origin in origins]
+        start = starting_vector(problem, objective, simulation)
     else:
-        starts = [objective.pack(objective.layout.start(), given, [])]
-    starts.sort(key=partial(finite_loss, objective))
-    held = held_variables(objective, simulation)
-    minimum = minimize(objective, starts[0], options, held)
-    if simulation and len(starts) > 1:
-        # Simulation errors have many local minima, so the worse start gets a trial.
-        steps = min(_AUXILIARY_ITERATIONS, options.max_iter or _AUXILIARY_ITERATIONS)
-        trial = minimize(objective, starts[1], replace(options, max_iter=steps), held)
-        if trial.loss < minimum.loss and trial.stop_reason:
-            trial = minimize(objective, starts[1], options, held)
-        minimum = min(minimum, trial, key=lambda result: result.loss)
+        start = objective.pack(objective.layout.start(), given, [])
+    if linear or options.init == "zeros":
+        held = held_variables(objective, simulation)
+        origin, found = (
+            problem,
+            _Found(objective, minimize(objective, start, options, held)),
+        )
+    else:
+        origin, found = _directly_if_possible(problem, objective, start)
 
+    objective, minimum = found
     params, predictor, x0 = objective.unpack(minimum.vector)
     trajectories = objective.trajectories(minimum.vector)
-    loss = minimum.loss - float(problem.model.penalty(params, predictor.gain))
+    loss = minimum.loss - float(objective.penalty(minimum.vector)[0])
     solution = Solution(
         params=params,
         predictor=predictor,
@@ -63,32 +72,85 @@ def minimise_errors(
         history=[-value / objective.n_samples for value in minimum.history],
         n_samples=objective.n_samples,
         stop_reason=minimum.stop_reason,
+        priors=() if objective.guard is None else (FORGETTING,),
     )
     if minimum.loss == np.inf or linear:
         return solution
 
     fitted = problem.at(params)
     curvature = predictor_information(fitted, predictor, x0, simulation)
-    fitted, noise_curvature = _fit_noise(origins[0], fitted, np.diag(curvature) != 0)
+    fitted, noise_curvature = _fit_noise(origin, fitted, np.diag(curvature) != 0)
     solution.params = fitted.params
     if information:
         solution.information = curvature + noise_curvature
     if simulation:  # the best predictor for dynamics that are already settled
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
-        settings = _AUXILIARY_ITERATIONS, _AUXILIARY_TOL
-        found = minimize_newton(objective, start, *settings, held=objective.theta)
-        solution.predictor = objective.unpack(found.vector)[1]
+        settings = ROUGH_ITERATIONS, ROUGH_TOL
+        best = minimize_newton(objective, start, *settings, held=objective.theta)
+        solution.predictor = objective.unpack(best.vector)[1]
     return solution
+
+
+def _directly_if_possible(
+    problem: Problem, objective: PredictorObjective, start: np.ndarray
+) -> tuple[Problem, _Found]:
+    """A fit that is slow, or errs more than a regression, gets a variational start too.
+
+    Also returns the problem at the best noise levels that are known.
+    """
+    steps = min(ROUGH_ITERATIONS, problem.options.max_iter or ROUGH_ITERATIONS)
+    direct = _descend(problem.with_options(max_iter=steps), objective, start)
+    if not direct.minimum.stop_reason:
+        errors = [each.errors for each in objective.trajectories(direct.minimum.vector)]
+        if error_ratio(problem.records, errors, objective.n_states) < SLIGHT:
+            return problem, direct
+    origin = problem.at(maximise_bound(auxiliary(problem)).params)
+    second = starting_vector(origin, objective, problem.family == "simulation")
+    other = _descend(problem, objective, second)
+    if direct.minimum.loss < other.minimum.loss and len(direct.minimum.history) > steps:
+        direct = _descend(problem, objective, start)
+    return origin, min(other, direct, key=lambda found: found.minimum.loss)
+
+
+def _descend(
+    problem: Problem, objective: PredictorObjective, start: np.ndarray
+) -> _Found:
+    """If the predictor turns unstable, go on under a weak prior against that.
+
+    Its errors would go on falling, for as long as the first state can be tuned to
+    cancel the growing mode, and the predictor would be useless on other data.
+    """
+    held = held_variables(objective, problem.family == "simulation")
+    if len(held) or problem.lags is not None or not objective.layout.size:
+        return _Found(objective, minimize(objective, start, problem.options, held))
+    # The last digits of a large gain come slowly, and hardly move the parameters.
+    tol = problem.options.tol * max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
+    run = partial(minimize, options=replace(problem.options, tol=tol))
+    minimum = run(objective, start, abandon=objective.is_unstable)
+    if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
+        return _Found(objective, minimum)
+    p, step = (
+        objective.unpack(minimum.vector)[0],
+        stacked(problem.records).typical_step(),
+    )
+    x = np.median(objective.trajectories(minimum.vector)[0].states, axis=0)
+    near = linearise(problem.model, p, x, step)
+    guarded = objective.guarded(Guard(near.flow, near.slope, np.sqrt(p["floor_Q"])))
+    for share in (0.1, 1.0):
+        back = minimum.vector + share * (start - minimum.vector)
+        if finite_loss(guarded, back) < np.inf:
+            return _Found(guarded, run(guarded, back))
+    return _Found(objective, run(objective, start))
 
 
 def auxiliary(problem: Problem) -> Problem:
     """A rough steady-state fit of an excerpt."""
     return problem.on(excerpt(problem.readers)).with_options(
         criterion="steady-state",
-        optimizer="newton",
+        optimizer="auto",
         init="auto",
-        max_iter=_AUXILIARY_ITERATIONS,
-        tol=_AUXILIARY_TOL,
+        max_iter=ROUGH_ITERATIONS,
+        tol=ROUGH_TOL,
     )
 
 

@@ -68,6 +68,7 @@ CLOSED_FORM = Engine(
 _SECOND_ORDER = second_order_needs, solve_by_second_order
 ENGINES = (  # the first that supports a problem solves it
     CLOSED_FORM,
+    Engine("JAX, by scoring", lambda p: p.variational and p.profiled, *_SECOND_ORDER),
     Engine("JAX, by Newton steps", _exact_steps("auto", "newton"), *_SECOND_ORDER),
     Engine("JAX, by trust-constr", _exact_steps("trust-constr"), *_SECOND_ORDER),
     Engine("JAX, by Adam", _takes_batches, batch_needs, solve_by_adam),
@@ -99,7 +100,7 @@ def solve(engine: Engine, problem: Problem, starts: list[Estimate]) -> Solution:
 
     def under(priors: tuple[str, ...], start: Estimate) -> Solution:
         solution = engine.solve(replace(problem, priors=priors), start)
-        return replace(solution, family=problem.family, priors=priors)
+        return replace(solution, family=problem.family, priors=priors + solution.priors)
 
     def run(start: Estimate) -> Solution:
         if is_guarded and (model.prior or noise == "output"):

@@ -1,5 +1,6 @@
 """Maximisation of the ELBO of any model, by second-order methods."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,13 +8,19 @@ import numpy as np
 from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import scattered
 from sksysid._backend.core.model import count_states
+from sksysid._backend.core.progress import progress
 from sksysid._backend.inference.extended import total_log_likelihood
 from sksysid._backend.objectives.bound import BoundObjective
 from sksysid._backend.objectives.kernel_bound import Features, KernelObjective
+from sksysid._backend.objectives.posterior import Posterior
 from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.objectives.profiled import ProfiledBound
 from sksysid._backend.solvers.newton import minimize_newton
-from sksysid._backend.solvers.second_order import minimize
+from sksysid._backend.solvers.profile_curvature import profiled_information
+from sksysid._backend.solvers.profile_steps import minimize_profiled
+from sksysid._backend.solvers.second_order import MAX_ITER, minimize
 from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.solvers.verdict import Minimum
 from sksysid._backend.starts.noise_levels import revive_noise
 from sksysid._backend.starts.posterior import candidate_posteriors, smoothed_posteriors
 
@@ -24,6 +31,8 @@ _LONG = 10_000  # samples from which a pilot fit pays
 _N_STRETCHES, _STRETCH = 4, 512
 
 _Bound = BoundObjective | KernelObjective
+# With the curvature in the parameters themselves, which is computed on demand.
+_Result = tuple[Minimum, list[Posterior], Callable[[], np.ndarray | None]]
 
 
 def maximise_bound(
@@ -53,7 +62,7 @@ def _piloted(problem: Problem) -> Problem:
         return problem
     # Of the three families, this one covers the most ground from a poor start.
     pilot = problem.on(scattered(problem.records, _N_STRETCHES, _STRETCH)).with_options(
-        criterion="steady-state", optimizer="newton", max_iter=100
+        criterion="steady-state", optimizer="auto", max_iter=100
     )
     starts = problem.params, maximise_bound(pilot).params
     likelihood = partial(total_log_likelihood, problem.model, records=problem.records)
@@ -61,14 +70,10 @@ def _piloted(problem: Problem) -> Problem:
 
 
 def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> Solution:
-    theta, features, proposal = problem.layout.start(), None, None
-    whole = _objective(problem)
-    objective: _Bound = whole
-    vector = _start(problem, whole)
-    if problem.family == "time-varying":
-        proposal = partial(_resmooth, problem, objective)
+    whole, features = _objective(problem), None
+    posteriors = _start(problem, whole)
     if problem.family == "convolution":
-        features, posteriors = Features(problem), whole.posteriors(vector)
+        features = Features(problem)
         if not problem.window.free:
             parts = [
                 p
@@ -79,12 +84,11 @@ def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> S
             whole = _objective(
                 problem.on([r.read(s.start, s.stop) for s, r, _ in parts])
             )
-        objective = KernelObjective(whole, features)
-        vector = _settled(problem, objective, objective.pack(theta, posteriors))
+    route = _by_profile if problem.profiled else _jointly
+    minimum, posteriors, curvature = route(problem, whole, features, posteriors, held)
 
-    minimum = minimize(objective, vector, problem.options, held, proposal)
-    params = problem.layout.unpack(minimum.vector[: len(theta)], np)
-    posteriors, n_samples = objective.posteriors(minimum.vector), objective.n_samples
+    params = problem.layout.unpack(minimum.vector[: problem.layout.size], np)
+    n_samples = whole.n_samples
     states = np.vstack([posterior.mean for posterior in posteriors])
     solution = Solution(
         params=params,
@@ -96,11 +100,50 @@ def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> S
     )
     if features is not None:
         solution.kernel, solution.factors = features.kernel(states), posteriors[0][1:]
-    if information:  # in the parameters themselves, with the posterior eliminated
-        plain = objective.with_layout(problem.layout.at(params).unbounded())
-        vector = plain.pack(plain.layout.start(), posteriors)
-        solution.information = plain.curvature(vector).profile(len(theta))
+    if information:
+        solution.information = curvature()
     return solution
+
+
+def _by_profile(
+    problem: Problem,
+    whole: BoundObjective,
+    features: Features | None,
+    posteriors: list[Posterior],
+    held: np.ndarray | None,
+) -> _Result:
+    objective, options = ProfiledBound(whole, features), problem.options
+    start = objective.start(problem.layout.start(), posteriors)
+    with progress(options.verbose, f"{options.criterion}, scoring") as report:
+        settings = options.max_iter or MAX_ITER["newton"], options.tol, report, held
+        minimum, point = minimize_profiled(objective, start, *settings)
+    posteriors = point.chain.posteriors(point.mean, whole.first)
+    return minimum, posteriors, partial(profiled_information, objective, point, held)
+
+
+def _jointly(
+    problem: Problem,
+    whole: BoundObjective,
+    features: Features | None,
+    posteriors: list[Posterior],
+    held: np.ndarray | None,
+) -> _Result:
+    objective = whole if features is None else KernelObjective(whole, features)
+    size, vector = whole.layout.size, objective.pack(whole.layout.start(), posteriors)
+    if features is not None:
+        vector = _settled(problem, objective, vector)
+    proposal = partial(_resmooth, problem, objective) if whole.time_varying else None
+    minimum = minimize(objective, vector, problem.options, held, proposal)
+    posteriors = objective.posteriors(minimum.vector)
+
+    def curvature() -> np.ndarray | None:
+        params = whole.layout.unpack(minimum.vector[:size], np)
+        plain = objective.with_layout(whole.layout.at(params).unbounded())
+        return plain.curvature(plain.pack(plain.layout.start(), posteriors)).profile(
+            size
+        )
+
+    return minimum, posteriors, curvature
 
 
 def _objective(problem: Problem) -> BoundObjective:
@@ -111,13 +154,18 @@ def _objective(problem: Problem) -> BoundObjective:
     )
 
 
-def _start(problem: Problem, objective: BoundObjective) -> np.ndarray:
-    theta = problem.layout.start()
-    for posteriors in candidate_posteriors(problem, objective.time_varying):
-        vector = objective.pack(theta, posteriors)
-        if finite_loss(objective, vector) < np.inf:
+def _start(problem: Problem, whole: BoundObjective) -> list[Posterior]:
+    """The first candidate with a finite bound, fitted with the parameters held."""
+    theta, profiled = problem.layout.start(), ProfiledBound(whole, None)
+    for posteriors in candidate_posteriors(problem, whole.time_varying):
+        if not problem.profiled:
+            if finite_loss(whole, whole.pack(theta, posteriors)) < np.inf:
+                break
+        elif profiled.start(theta, posteriors).loss < np.inf:
             break
-    return _settled(problem, objective, vector)
+    if problem.profiled:
+        return posteriors
+    return whole.posteriors(_settled(problem, whole, whole.pack(theta, posteriors)))
 
 
 def _resmooth(

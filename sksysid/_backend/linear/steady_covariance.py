@@ -35,18 +35,18 @@ class SteadyCovariance(NamedTuple):
     information: np.ndarray  # what the present and the future say about a state
 
 
-def error_process(
-    system: LinearSystem, per_sample: np.ndarray | None = None
-) -> SteadyCovariance:
-    """The smoother's error in mid-record, given each sample's information."""
-    if per_sample is None:
-        per_sample = system.C.T @ np.linalg.solve(system.R, system.C)
-    information = riccati(system.A.T, system.Q, per_sample)
-    factor = np.linalg.cholesky(system.Q)
+def error_process(system: LinearSystem) -> SteadyCovariance:
+    """The smoother's error in mid-record."""
+    return _errors(system.A, system.Q, _measured(system))
+
+
+def _errors(A: np.ndarray, Q: np.ndarray, per_sample: np.ndarray) -> SteadyCovariance:
+    information = riccati(A.T, Q, per_sample)
+    factor = np.linalg.cholesky(Q)
     precision = np.eye(len(factor)) + factor.T @ information @ factor
     root = factor @ inverse_factor(precision).T
     conditional = root @ root.T
-    transition = system.A - conditional @ information @ system.A
+    transition = A - conditional @ information @ A
     marginal = symmetric(lyapunov(transition, conditional))
     return SteadyCovariance(transition, conditional, marginal, information)
 
@@ -58,26 +58,42 @@ def best_covariance(
     near: SteadyCovariance | None = None,
     tol: float = 1e-8,
 ) -> SteadyCovariance:
-    """Maximise the ELBO over the covariances, end effects included.
+    """Maximise the ELBO over the covariances, end effects included."""
+    share, measured = n_records / (n_samples - n_records), _measured(system)
+    gross = measured + share * (measured + np.linalg.inv(system.initial_cov))
+    guess = None if near is None else near.marginal
+    return shared_covariance(system.A, system.Q, gross, share, guess, tol)
+
+
+def _measured(system: LinearSystem) -> np.ndarray:
+    return system.C.T @ np.linalg.solve(system.R, system.C)
+
+
+def shared_covariance(
+    A: np.ndarray,
+    Q: np.ndarray,
+    gross: np.ndarray,
+    share: float,
+    near: np.ndarray | None = None,
+    tol: float = 1e-8,
+) -> SteadyCovariance:
+    """The same from the information, and the first states, for each transition.
 
     The entropy of the first states takes ``marginal^-1`` per record from the
     information. Newton's method makes that amount agree with the result, starting
-    from the result for a model ``near`` this one if that is closer than nothing.
+    from a marginal that is ``near`` if that is closer than nothing.
     """
-    n_transitions, identity = n_samples - n_records, np.eye(len(system.A))
-    share = n_records / n_transitions
-    measured = system.C.T @ np.linalg.solve(system.R, system.C)
-    gross = measured + share * (measured + np.linalg.inv(system.initial_cov))
+    identity = np.eye(len(A))
 
     def attempt(taken: np.ndarray) -> tuple[SteadyCovariance, np.ndarray, np.ndarray]:
-        found = error_process(system, gross - share * taken)
+        found = _errors(A, Q, gross - share * taken)
         root = np.linalg.cholesky(found.marginal)
         return found, root, identity - root.T @ taken @ root
 
     taken, trial = np.zeros_like(identity), None
-    if near is not None and near.marginal.shape == identity.shape:
+    if near is not None and near.shape == identity.shape:
         with suppress(np.linalg.LinAlgError):
-            guess = np.linalg.inv(near.marginal)
+            guess = np.linalg.inv(near)
             trial = attempt(guess)
     if trial is not None and np.linalg.norm(trial[2]) < np.linalg.norm(identity):
         taken, (found, root, mismatch) = guess, trial

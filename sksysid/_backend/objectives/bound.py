@@ -113,13 +113,13 @@ class BoundObjective:
         samples: Samples = concatenate([make_samples(record) for record in records])
         self.first = samples.first
         self.n_samples = len(self.first)
-        self._chunks = []
+        self.chunks = []
         for rows, count in chunk_rows(self.n_samples):
             chunk = take(samples, rows)._replace(
                 weight=1.0 * (np.arange(CHUNK) < count)
             )
             neighbours = np.column_stack([rows - ~chunk.first, rows])
-            self._chunks.append((neighbours, jax.device_put(chunk)))
+            self.chunks.append((neighbours, jax.device_put(chunk)))
 
     def with_layout(self, layout: Layout) -> "BoundObjective":
         """The same loss, in other coordinates of the same free parameters."""
@@ -162,7 +162,7 @@ class BoundObjective:
         n, size, n_shared = self.n_samples, self.n_local, self.n_shared
         corner = np.zeros((n_shared, n_shared))
         # Row 0 stands for the sample before the first, and receives only zeros.
-        n_rows = len(self._chunks) * CHUNK + 1
+        n_rows = len(self.chunks) * CHUNK + 1
         border = np.zeros((n_rows, size, n_shared))
         diagonal, below = np.zeros((2, n_rows, size, size))
         for i, call in enumerate(self._calls(vector)):
@@ -206,7 +206,7 @@ class BoundObjective:
                 local[neighbours].reshape(CHUNK, -1),
                 (self.model, self.layout, self.rules, samples, i == 0),
             )
-            for i, (neighbours, samples) in enumerate(self._chunks)
+            for i, (neighbours, samples) in enumerate(self.chunks)
         ]
 
     def _gather(self, parts: list[tuple[Array, Array]]) -> np.ndarray:

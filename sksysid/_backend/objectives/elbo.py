@@ -40,6 +40,29 @@ class Samples(NamedTuple):
     weight: Any  # 1, or 0 for padding
 
 
+class Marginal(NamedTuple):
+    """A state as ``mean + chol a``, with ``a`` standard normal."""
+
+    mean: Any
+    chol: Any
+
+
+class Link(NamedTuple):
+    """The next state, ``mean + cross a + root b``, with that ``a`` and a new ``b``."""
+
+    mean: Any
+    cross: Any
+    root: Any
+
+
+class Pair(NamedTuple):
+    """What one sample's term reads of the posterior."""
+
+    previous: Marginal
+    link: Link
+    current: Marginal
+
+
 def make_rules(
     model: Model,
     n_states: int,
@@ -103,52 +126,55 @@ def _term(
     current: Posterior,
     sample: Samples,
 ) -> Array:
-    """Measurement, plus transition or prior, plus entropy, of one sample."""
+    """The expected log-densities of one sample, plus its entropy."""
     chol = marginal_chol(current.log_conditional, current.cross)
-    states = current.mean + multiply(rules.state.nodes, chol.T)
+    pair = Pair(
+        Marginal(previous.mean, marginal_chol(*previous[1:])),
+        Link(current.mean, current.cross, chol_from_log(current.log_conditional)),
+        Marginal(current.mean, chol),
+    )
+    entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
+        sample.first,
+        log_determinant(chol),
+        jnp.sum(current.log_conditional * np.eye(len(chol))),
+    )
+    return expected_logpdf(model, p, rules, pair, sample) + entropy
+
+
+def expected_logpdf(
+    model: Snapshot, p: Params, rules: Rules, pair: Pair, sample: Samples
+) -> Array:
+    """Measurement, plus transition or prior, of one sample."""
+    states = pair.current.mean + multiply(rules.state.nodes, pair.current.chol.T)
 
     def expect(logpdf: Any) -> Array:
         return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
 
     measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.now, p))
     prior = expect(lambda x: model.prior_logpdf(x, sample.now, p))
-    transition = _expected_transition(model, p, rules, previous, current, sample)
-    entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
-        sample.first,
-        log_determinant(chol),
-        jnp.sum(current.log_conditional * np.eye(len(chol))),
-    )
-    return (
-        jnp.where(sample.measured, measurement, 0.0)
-        + jnp.where(sample.first, prior, transition)
-        + entropy
+    transition = _expected_transition(model, p, rules, pair, sample.before)
+    return jnp.where(sample.measured, measurement, 0.0) + jnp.where(
+        sample.first, prior, transition
     )
 
 
 def _expected_transition(
-    model: Snapshot,
-    p: Params,
-    rules: Rules,
-    previous: Posterior,
-    current: Posterior,
-    sample: Samples,
+    model: Snapshot, p: Params, rules: Rules, pair: Pair, step: Step
 ) -> Array:
-    chol = marginal_chol(previous.log_conditional, previous.cross)
-    conditional = chol_from_log(current.log_conditional)
-    step, n_states = sample.before, len(chol)
+    (previous, chol), link, n_states = pair.previous, pair.link, len(pair.link.mean)
 
     def at_node(node: Array) -> Array:
-        x = previous.mean + multiply(chol, node[:n_states])
-        x_next = current.mean + multiply(current.cross, node[:n_states])
+        x = previous + multiply(chol, node[:n_states])
+        x_next = link.mean + multiply(link.cross, node[:n_states])
         if rules.pair is not None:
-            x_next += multiply(conditional, node[n_states:])
+            x_next += multiply(link.root, node[n_states:])
             return model.transition_logpdf(x_next, x, step, p)
         # A normal log-density is quadratic in x_next, so its expectation given x is
         # known, and the quadrature has half the dimensions.
         noise_chol = cholesky(model.transition_covariance(x, step, p))
         whiten = invert_chol(noise_chol)
         residual = multiply(whiten, x_next - model.transition_mean(x, step, p))
-        distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, conditional) ** 2)
+        distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, link.root) ** 2)
         return -(distance + n_states * LOG_2PI) / 2 - log_determinant(noise_chol)
 
     rule = rules.pair or rules.state

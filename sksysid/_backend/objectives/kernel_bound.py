@@ -43,6 +43,61 @@ class Features:
             weights[:-1].T.reshape(means.shape[1], -1, 2 * self._M + 1), weights[-1]
         )
 
+    def lift(self, vector: np.ndarray) -> np.ndarray:
+        """The means for the weights and then the free means; columns may follow."""
+        size, columns = self.basis.shape[1], vector.shape[1:]
+        n_states = len(vector) // (size + self.free.sum())
+        weights, own = np.split(vector, [n_states * size])
+        means = np.tensordot(
+            self.basis, weights.reshape(n_states, size, *columns), (1, 1)
+        )
+        means[self.free] = own.reshape(len(own) // n_states, n_states, *columns)
+        return means
+
+    def project(self, means: np.ndarray) -> np.ndarray:
+        """The transpose of `lift`."""
+        weights = np.tensordot(self.basis, means, (0, 0)).swapaxes(0, 1)
+        parts = weights, means[self.free]
+        return np.concatenate(
+            [p.reshape(len(p) * p.shape[1], *p.shape[2:]) for p in parts]
+        )
+
+    def curvature(
+        self,
+        corner: np.ndarray,
+        border: np.ndarray,
+        diagonal: np.ndarray,
+        below: np.ndarray,
+    ) -> Curvature:
+        """That of `BoundObjective.blocks`, in the variables of `lift`."""
+        basis, free, n_states = self.basis, self.free, diagonal.shape[1]
+        size = basis.shape[1]
+        square = np.empty((n_states, size, n_states, size))
+        links = np.empty((free.sum(), n_states, n_states, size))
+        for i, j in np.ndindex(n_states, n_states):
+            product = diagonal[:, i, j, None] * basis
+            product[1:] += below[:, i, j, None] * basis[:-1]
+            product[:-1] += below[:, j, i, None] * basis[1:]
+            links[:, i, j] = product[free]
+            square[i, :, j] = basis.T @ product if i <= j else square[j, :, i].T
+        edge = (basis.T @ border.swapaxes(0, 1)).reshape(n_states * size, len(corner))
+        dense = np.block(
+            [[corner, edge.T], [edge, square.reshape(len(edge), len(edge))]]
+        )
+        if not free.any():
+            return Curvature(dense)
+        rows = np.flatnonzero(free)
+        links = np.concatenate(
+            [border[free], links.reshape(len(rows), n_states, len(edge))], 2
+        )
+        neighbours = below[rows[:-1]] * (np.diff(rows) == 1)[:, None, None]
+        band = band_storage(diagonal[free], neighbours)
+        return Curvature(
+            dense,
+            np.asfortranarray(links.reshape(len(rows) * n_states, len(dense))),
+            band,
+        )
+
 
 class KernelObjective:
     """The steady-state loss, with the means confined to ``basis @ weights``.
@@ -75,47 +130,13 @@ class KernelObjective:
         return self._project(self.steady.hessian_product(*lifted))
 
     def curvature(self, vector: np.ndarray) -> Curvature:
-        corner, border, diagonal, below = self.steady.blocks(self._lift(vector))
-        basis, free, n_states = (
-            self.features.basis,
-            self.features.free,
-            self.steady.n_states,
-        )
-        size = basis.shape[1]
-        square = np.empty((n_states, size, n_states, size))
-        links = np.empty((free.sum(), n_states, n_states, size))
-        for i, j in np.ndindex(n_states, n_states):
-            product = diagonal[:, i, j, None] * basis
-            product[1:] += below[:, i, j, None] * basis[:-1]
-            product[:-1] += below[:, j, i, None] * basis[1:]
-            links[:, i, j] = product[free]
-            square[i, :, j] = basis.T @ product if i <= j else square[j, :, i].T
-        edge = (basis.T @ border.swapaxes(0, 1)).reshape(n_states * size, len(corner))
-        dense = np.block(
-            [[corner, edge.T], [edge, square.reshape(len(edge), len(edge))]]
-        )
-        if not free.any():
-            return Curvature(dense)
-        rows = np.flatnonzero(free)
-        links = np.concatenate(
-            [border[free], links.reshape(len(rows), n_states, len(edge))], 2
-        )
-        neighbours = below[rows[:-1]] * (np.diff(rows) == 1)[:, None, None]
-        band = band_storage(diagonal[free], neighbours)
-        return Curvature(dense, np.asfortranarray(links.reshape(-1, len(dense))), band)
+        return self.features.curvature(*self.steady.blocks(self._lift(vector)))
 
     def _lift(self, vector: np.ndarray) -> np.ndarray:
-        basis, n_states = self.features.basis, self.steady.n_states
-        sizes = np.cumsum([self.steady.n_shared, n_states * basis.shape[1]])
-        shared, weights, own = np.split(vector, sizes)
-        means = basis @ weights.reshape(n_states, basis.shape[1]).T
-        means[self.features.free] = own.reshape(-1, n_states)
-        return np.concatenate([shared, means.ravel()])
+        shared, own = np.split(vector, [self.steady.n_shared])
+        return np.concatenate([shared, self.features.lift(own).ravel()])
 
     def _project(self, lifted: np.ndarray) -> np.ndarray:
         shared, means = np.split(lifted, [self.steady.n_shared])
-        means = means.reshape(self.n_samples, -1)
-        weights = means.T @ self.features.basis
-        return np.concatenate(
-            [shared, weights.ravel(), means[self.features.free].ravel()]
-        )
+        own = self.features.project(means.reshape(self.n_samples, -1))
+        return np.concatenate([shared, own])

@@ -79,9 +79,12 @@ def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
 
 
 def run_predictor(
-    model: Snapshot, p: Params, predictor: Predictor, first: Array, rows: tuple
+    model: Any, p: Params, predictor: Predictor, first: Array, rows: tuple
 ) -> tuple[Array, tuple[Array, Errors]]:
-    """The state after the rows of steps and outputs, and their states and errors."""
+    """The state after the rows of steps and outputs, and their states and errors.
+
+    Of the ``model``, it uses only the two means.
+    """
     n_states = len(predictor.gain)
 
     def advance(state: Array, row: tuple[Step, Array]) -> tuple[Array, Any]:

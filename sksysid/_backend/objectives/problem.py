@@ -112,6 +112,13 @@ class Problem:
         networks = self.model.source._networks or self.options.smoother_hidden
         return self.options.optimizer == "adam" or bool(networks)
 
+    @property
+    def profiled(self) -> bool:
+        """Whether the posterior follows from the parameters, and is no variable."""
+        model = self.model.source
+        suits = model._additive and not (model._black_box or self.by_batches)
+        return suits and self.options.optimizer == "auto"
+
     def signals(self, record: Record) -> np.ndarray:
         """``[y; u]`` in ``units``, which is what a kernel filters."""
         u, y = self.units.scaled_record(record) if self.lags is None else record
@@ -120,6 +127,12 @@ class Problem:
     def rules(self, n_states: int) -> Rules:
         settings = self.options.quadrature, self.options.n_points, self.options.seed
         return make_rules(self.model.source, n_states, *settings)
+
+    def frozen(self, params: Params, priors: tuple[str, ...] = ()) -> "Problem":
+        """With a model that can be compiled, for parameters of these shapes."""
+        row = self.readers[0].read(0, 1)
+        model = self.model.source._frozen(params, row.typical_step(), row.y.shape[1])
+        return replace(self, model=Snapshot(model, priors))
 
     def at(self, params: Params) -> "Problem":
         return replace(self, bare_layout=self.layout.at(params))

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.curvature import Curvature, Objective
 from sksysid._backend.core.progress import Report, silent
+from sksysid._backend.solvers.corners import Corners
 from sksysid._backend.solvers.verdict import (
     NOT_FINITE,
     OUT_OF_ITERATIONS,
@@ -43,12 +45,14 @@ def minimize_newton(
     report: Report = silent,
     held: np.ndarray | None = None,
     proposal: Proposal | None = None,
+    abandon: Callable[[np.ndarray], bool] | None = None,
 ) -> Minimum:
     """Minimise until steps lower the loss per sample by less than ``tol``.
 
     ``held`` lists dense variables that keep their values. Bounded parameters take
     short steps, since a long one would strand them where the loss is flat.
     ``proposal`` gets a chance to repair steps that fall short of their promise.
+    The search ends at an iterate that ``abandon`` holds for.
     """
     negligible = tol * objective.n_samples
     held = np.empty(0, int) if held is None else held
@@ -61,13 +65,17 @@ def minimize_newton(
         previous, point = point, search.improve(point)
         history.append(point.loss)
         report(-point.loss / objective.n_samples)
-        if point is previous or _has_settled(history, negligible):
+        if abandon and abandon(point.vector):
+            break
+        if point is previous or has_settled(history, negligible):
             last = search.curvature, previous.gradient, objective.n_samples
-            return Minimum(point.vector, history, verdict(*last, tol, search.blocked))
+            blend = partial(search.corners.blend, previous.vector, previous.loss)
+            reason = verdict(*last, tol, search.blocked, blend)
+            return Minimum(point.vector, history, reason)
     return Minimum(point.vector, history, OUT_OF_ITERATIONS.format(max_iter))
 
 
-def _has_settled(history: list[float], negligible: float) -> bool:
+def has_settled(history: list[float], negligible: float) -> bool:
     tests = (_PATIENCE, negligible), (_CRAWL_STEPS, _CRAWL_GAIN * negligible)
     return any(
         len(history) > steps and history[-1 - steps] - history[-1] < gain
@@ -96,6 +104,7 @@ class _Search:
         self.undamped = False  # whether less damping would not change the last trial
         self.rest = self.next_rest = 0  # chances that a failing proposal sits out
         self.curvature, self.scale = Curvature(np.empty((0, 0))), np.empty(0)
+        self.corners = Corners()
 
     def evaluate(self, vector: np.ndarray) -> _Point:
         loss, gradient = self.objective.value_and_gradient(vector)
@@ -137,16 +146,18 @@ class _Search:
         solve = self.curvature.factor(shift)
         if solve is None:
             return None
-        step = straight = -solve(point.gradient)
+        gradient, approach = self.corners.blend(*point, solve)
+        step = straight = -solve(gradient)
         if np.any(np.abs(step[self.logarithms]) > _LARGEST_LOG_STEP):
             return None
-        slope, restraint = -point.gradient @ step, step @ (shift * step)
+        slope, restraint = -gradient @ step, step @ (shift * step)
         self.undamped = restraint <= 0.01 * slope
-        promise = (slope + restraint) / 2
+        promise = approach + (slope + restraint) / 2
         if promise < 1e-3 * self.negligible:
             return point
         good = point.loss - _GOOD_SHARE * promise
         trial = self.evaluate(point.vector + step)
+        self.corners.note(*trial, refused_at=damping * (trial.loss > point.loss))
         # Small process noise makes the valleys narrow and curved. Further steps with
         # the same factors bring a straight step back to the valley's floor.
         for _ in range(_CORRECTIONS):

@@ -1,5 +1,6 @@
 """The solvers of any objective: SciPy's trust region, and the choice of Newton's."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from sksysid._backend.solvers.verdict import (
 
 _PATIENCE = 10  # successive accepted steps of negligible gain that end the search
 
-_MAX_ITER = {"newton": 300, "trust-constr": 5000}
+MAX_ITER = {"newton": 300, "trust-constr": 5000}
 
 
 def minimize_trust_constr(
@@ -94,11 +95,12 @@ def minimize(
     options: Options,
     held: np.ndarray | None = None,
     proposal: Proposal | None = None,
+    abandon: Callable[[np.ndarray], bool] | None = None,
 ) -> Minimum:
     name = "newton" if options.optimizer == "auto" else options.optimizer
-    max_iter = options.max_iter or _MAX_ITER[name]
+    max_iter = options.max_iter or MAX_ITER[name]
     with progress(options.verbose, f"{options.criterion}, {name}") as report:
         settings = objective, start, max_iter, options.tol, report, held
         if name == "newton":
-            return minimize_newton(*settings, proposal)
+            return minimize_newton(*settings, proposal, abandon)
         return minimize_trust_constr(*settings)

@@ -46,6 +46,7 @@ class Solution(Estimate):
     priors: tuple[str, ...] = ()  # the weak ones that shaped it
     held_out: float | None = None  # the loss by which a network's training was stopped
     information: np.ndarray | None = None  # curvature in the layout's free entries
+    shortfall: float | None = None  # of a poor fit: its errors over a regression's
 
     @property
     def converged(self) -> bool:

@@ -1,5 +1,6 @@
 """Whether a solver has converged, and if not, why."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -53,10 +54,12 @@ def verdict(
     n_samples: int,
     tol: float,
     blocked: bool,
+    blend: Callable[..., tuple[np.ndarray, float]] = lambda slope, _: (slope, 0.0),
 ) -> str:
     """Why the point where a solver came to rest is no optimum; empty if it is one.
 
     ``blocked`` says that values which are not finite cut its last steps short.
+    ``blend`` is that of the corners that it has met.
     """
     if not curvature.is_finite():
         return NOT_FINITE
@@ -66,7 +69,9 @@ def verdict(
             break
     # More damping than the least keeps clear of a nearly singular matrix.
     solve = curvature.factor(10 * damping * scale)
-    promise = np.inf if solve is None else gradient @ solve(gradient) / 2
-    if promise < max(_STALL_NATS, 100 * tol * n_samples):
-        return ""
+    if solve is not None:
+        gradient, approach = blend(gradient, solve)
+        promise = approach + gradient @ solve(gradient) / 2
+        if promise < max(_STALL_NATS, 100 * tol * n_samples):
+            return ""
     return NOT_FINITE if blocked else STALLED

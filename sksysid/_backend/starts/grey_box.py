@@ -36,16 +36,20 @@ def starting_entries(
     records: list[Record],
     units: Units,
     earlier: dict[str, np.ndarray] | None = None,
-) -> dict[str, Entry]:
-    """Every entry of ``p``, checked. Free values come from ``earlier`` where it can."""
+) -> tuple[Snapshot, dict[str, Entry]]:
+    """The model, checked and frozen, and every entry of its ``p``.
+
+    Free values come from ``earlier`` where they can.
+    """
     n_inputs, n_outputs = records[0].u.shape[1], records[0].y.shape[1]
     n_states = model.n_states
     sizes = {"log_chol_Q": n_states, "log_chol_R": n_outputs}
-    estimated = model._estimated_covariances() if model._additive else []
+    estimated = model._estimated_covariances() if model._additive else {}
 
     entries = model._entries()
-    for key in estimated:
-        entries[key] = _entry(np.zeros((sizes[key],) * 2), np.tri(sizes[key]))
+    for key, diagonal in estimated.items():
+        free = (np.eye if diagonal else np.tri)(sizes[key])
+        entries[key] = _entry(0 * free, free)
     if model._additive and model.noise == "student-t":
         entries["log_dof"] = _entry(np.log(4.0), True)
     resumed = _resume(entries, earlier or {})
@@ -53,19 +57,18 @@ def starting_entries(
     given = _initial_state(model, n_states)
     entries |= _prior(*(given or (np.zeros(n_states), np.eye(n_states))))
     # Stand-ins give p its final structure, so that the checks compile nothing twice.
-    entries["floor_Q"] = _entry(np.zeros(n_states), False)
+    entries["floor_Q"] = _entry(np.full(n_states, 1e-100), False)
     entries["floor_R"] = _entry(np.zeros(n_outputs), False)
 
-    snapshot, p = (
-        Snapshot(model),
-        {name: entry.value for name, entry in entries.items()},
-    )
+    p = {name: entry.value for name, entry in entries.items()}
     check_shapes(model, p, n_inputs, n_outputs)
+    step = stacked(records).typical_step()
+    snapshot = Snapshot(model._frozen(p, step, n_outputs))
     level = np.nanmean(np.vstack([record.y for record in records]))
     levels = dict.fromkeys([0.0, 1.0, level, 0.5])
     candidates = [np.full(n_states, value) for value in levels]
     x = find_finite_state(snapshot, p, records, [given[0]] if given else candidates)
-    check_start(snapshot, p, x, stacked(records).typical_step())
+    check_start(snapshot, p, x, step)
 
     scales = find_scales(snapshot, p, records, units, x)
     # The process noise starts large enough for the states to follow the data, however
@@ -80,7 +83,7 @@ def starting_entries(
     entries["floor_R"] = _entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
-    return entries
+    return snapshot, entries
 
 
 def _prior(mean: np.ndarray, chol: np.ndarray) -> dict[str, Entry]:

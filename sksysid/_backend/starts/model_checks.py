@@ -76,7 +76,7 @@ def find_finite_state(
     samples = concatenate([make_samples(record) for record in records])
     usable, faults = [], []
     for x in candidates:
-        finite = map_rows(partial(_finite, model, p, x), (samples.now.u, samples.y))
+        finite = map_rows(partial(_finite, model, p, x), (samples.now, samples.y))
         if not finite.all():
             faults.append(np.argwhere(~finite)[0])
         elif linearise(model, p, x, stacked(records).typical_step()).is_finite():
@@ -100,9 +100,10 @@ def find_finite_state(
 
 @compiled
 def _finite(model: Snapshot, p: Params, x: Array, rows: tuple) -> Array:
-    def flags(u: Array, y: Array) -> Array:
-        calls = model.source._calls(len(x), len(u), len(y))
-        results = [_as_array(call.function, x, u, y, p) for call in calls]
+    def flags(step: Step, y: Array) -> Array:
+        calls = model.source._calls(len(x), len(step.u), len(y))
+        at = x, step.u, y, model.source._during(step, p)
+        results = [_as_array(call.function, *at) for call in calls]
         return jnp.stack([jnp.isfinite(result).all() for result in results])
 
     return jax.vmap(flags)(*rows)

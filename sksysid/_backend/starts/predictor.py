@@ -7,7 +7,7 @@ import numpy as np
 from sksysid._backend.core.chunks import take
 from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import PILOT_ROWS
-from sksysid._backend.core.layout import Layout, flatten
+from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.system import rest_covariance
 from sksysid._backend.inference.extended import (
@@ -21,17 +21,12 @@ from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.posterior import guess_states
 
-_NOISE_KEYS = ("log_chol_Q", "log_chol_R", "log_dof")
-
 
 def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
     """The objective over the layout's entries, less the noise that it does not read."""
-    is_noise = {
-        key: np.full(len(flatten({key: value})), key in _NOISE_KEYS)
-        for key, value in problem.params.items()
-    }
-    kept = flatten(is_noise)[layout.index] == 0
-    index, lower, upper = take((layout.index, layout.lower, layout.upper), kept)
+    index, lower, upper = take(
+        (layout.index, layout.lower, layout.upper), ~layout.is_noise
+    )
     layout = replace(layout, index=index, lower=lower, upper=upper)
     anchor, declared = None, getattr(problem.model.source, "initial_state", None)
     if not problem.exact_errors and (declared is not None or problem.lags is not None):
@@ -45,11 +40,18 @@ def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
 
 
 def held_variables(objective: PredictorObjective, simulation: bool) -> np.ndarray:
-    """A simulation has no gain, and weighs each output by its own error alone."""
-    if not simulation:
+    """A simulation has no gain, and weighs each output by its own error alone.
+
+    Without process noise there is no gain either, and the errors are the sensors'.
+    """
+    model = objective.model.source
+    if not (simulation or model._noiseless):
         return np.empty(0, int)
+    coupled = not simulation and not isinstance(model.measurement_noise, str)
     off_diagonal = np.flatnonzero(1 - np.eye(objective.n_outputs))
-    return np.concatenate([objective.gain, objective.noise[off_diagonal]])
+    return np.append(
+        objective.gain, objective.noise[off_diagonal[: 0 if coupled else None]]
+    )
 
 
 def starting_vector(
@@ -61,7 +63,8 @@ def starting_vector(
     x0 = np.zeros((len(problem.records), objective.n_states))
     if problem.options.init != "zeros":
         x0 = np.array([moments.mean[0] for moments in guess_states(problem)])
-        gain = gain if simulation else _filter_gain(problem, x0[0])
+        if not (simulation or problem.model.source._noiseless):
+            gain = _filter_gain(problem, x0[0])
         x0 *= not problem.model.source._at_rest
     vector = _pack(objective, p, gain, x0)
     if finite_loss(objective, vector) == np.inf:

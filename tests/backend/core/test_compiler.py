@@ -47,8 +47,8 @@ for k in range(999):
 model = DiscreteModel(
     lambda x, u, p: p["a"] * jnp.tanh(x) + u, lambda x, u, p: x, 5, {"a": 0.5}
 )
-fitted = GVISteadyState(model=model, max_iter=2).fit(u, rng.normal(x, 0.1))
-assert fitted.lower_bound_ > fitted.objective_history_[0]
+fitted = GVISteadyState(model=model).fit(u, rng.normal(x, 0.1))
+assert fitted.converged_ and abs(fitted.params_["a"] - 0.8) < 0.01
 """
     # In a process of its own, so that a deadlock is a failure.
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)

@@ -1,0 +1,49 @@
+"""How a model's one-step errors compare with those of least squares on past samples."""
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.model import Params, Snapshot, count_states
+from sksysid._backend.inference.extended import filter_record, output_moments
+
+# Ratios of the errors' sizes. A right model's is at most 1, up to chance.
+SLIGHT, GROSS = 1.05, 1.2
+
+_MOST_LAGS, _ROWS_PER_WEIGHT = 10, 10
+_NEGLIGIBLE = 1e-3  # of an output's spread
+
+
+def filter_ratio(model: Snapshot, p: Params, records: list[Record]) -> float:
+    """The `error_ratio` of the model's Kalman filter."""
+    errors = []
+    for record in records:
+        before = filter_record(model, p, record).before
+        errors.append(record.y - output_moments(model, p, before, record.steps())[0])
+    return error_ratio(records, errors, count_states(p))
+
+
+def error_ratio(
+    records: list[Record], errors: list[np.ndarray], n_states: int
+) -> float:
+    """For the worst output; 1 if too few samples are complete to tell."""
+    u, y = stacked(records)
+    n_channels = u.shape[1] + y.shape[1]
+    n_lags = int(np.clip(len(y) // (_ROWS_PER_WEIGHT * n_channels), 1, _MOST_LAGS))
+    # A filter takes some samples to find the state.
+    settled = np.concatenate([np.arange(len(r)) >= n_lags + n_states for r in records])
+    rows, signals = np.flatnonzero(settled), np.hstack([y, u])
+    complete = ~np.isnan(y).any(axis=1)
+    rows = rows[np.all([complete[rows - lag] for lag in range(n_lags + 1)], axis=0)]
+    past = np.hstack([u[rows], *(signals[rows - 1 - lag] for lag in range(n_lags))])
+    n_rows, n_weights = past.shape
+    if n_rows < 3 * n_weights + 30:
+        return 1.0
+    past = (past - past.mean(axis=0)) / (past.std(axis=0) + 1e-300)
+    centred = y[rows] - y[rows].mean(axis=0)
+    left = centred - past @ np.linalg.lstsq(past, centred, rcond=1e-9)[0]
+    # Akaike's final prediction error: what the regression would leave on new data.
+    rival = np.mean(left**2, axis=0) * (n_rows + n_weights) / (n_rows - n_weights)
+    own = np.mean(np.vstack(errors)[rows] ** 2, axis=0)
+    floor = _NEGLIGIBLE**2 * np.where(centred.any(axis=0), centred.var(axis=0), np.inf)
+    ratios = np.where(own < floor, 1.0, own / np.maximum(rival, floor))
+    return float(np.sqrt(ratios.max())) if np.isfinite(own).all() else np.inf

@@ -1,0 +1,42 @@
+"""Whether an explicit integrator can follow a model's fastest mode."""
+
+from math import factorial
+
+import numpy as np
+from jax import Array
+
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Step, stacked
+from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.solution import Solution
+from sksysid.models._schemes import SERIES_ORDERS
+
+# A fit cannot pass the integrator's limit, and comes to rest where RK4's error is 0.07.
+_STEP_ERROR = 0.05  # in the share of a mode that is left after a step
+
+
+def stiffness(problem: Problem, solution: Solution) -> str:
+    """What to tell the user; empty if the integrator can follow."""
+    model = problem.model.source
+    if (order := SERIES_ORDERS.get(getattr(model, "scheme", ""))) is None:
+        return ""
+    step = stacked(excerpt(problem.readers)).typical_step()
+    for p in [solution.params, problem.params][: 2 - solution.converged]:
+        rates = np.nan_to_num(_rates(problem.model, p, solution.mean_state, step))
+        poles = np.linalg.eigvals(rates)
+        series = sum(poles**power / factorial(power) for power in range(order + 1))
+        if np.any(np.abs(series - np.exp(poles)) > _STEP_ERROR):
+            fastest = np.abs(poles).max() * model.substeps / model.dt
+            return (
+                f"The model has a pole at {fastest:.3g} radians per unit of time. "
+                f"scheme={model.scheme!r} with substeps={model.substeps} cannot follow "
+                'it, so the fit is biased. Use scheme="implicit", or raise substeps.'
+            )
+    return ""
+
+
+@compiled
+def _rates(model: Snapshot, p: Params, x: Array, step: Step) -> Array:
+    return model.source._step_rates(x, step.u, model.source._during(step, p))

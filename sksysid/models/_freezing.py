@@ -1,0 +1,96 @@
+"""A model as compiled code sees it: our own class, and the user's code as programs."""
+
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sksysid._backend.core.contracts import Step
+from sksysid._backend.core.model import Params, count_states
+from sksysid._backend.core.program import Program
+
+# The arguments before ``p`` of all that a user may write.
+_METHODS = {
+    "transition_logpdf": "xxuu",
+    "transition_mean": "xuu",
+    "transition_covariance": "xuu",
+    "measurement_logpdf": "yxu",
+    "measurement_mean": "xu",
+    "measurement_covariance": "xu",
+    "prior_logpdf": "x",
+    "penalty": "",
+}
+_FUNCTIONS = {
+    **dict.fromkeys(("drift", "transition", "output"), "xu"),
+    **dict.fromkeys(
+        ("matrices", "diffusion", "process_noise", "measurement_noise"), ""
+    ),
+}
+
+
+def is_ours(code: Any) -> bool:
+    module = getattr(code, "__module__", None) or ""
+    return module.startswith("sksysid.models")
+
+
+def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
+    kind = next(filter(is_ours, type(model).__mro__))
+    frozen: Any = object.__new__(kind)
+    parts = {name: getattr(model, name, None) for name in _setting_names(kind)}
+    examples = {"x": np.ones(count_states(p)), "u": step.u, "y": np.ones(n_outputs)}
+    for name, function in users_code(model).items():
+        arguments = [examples[letter] for letter in (_METHODS | _FUNCTIONS)[name]]
+        arguments.append(p if name == "penalty" else model._during(step, p))
+        parts[name] = (
+            function
+            if isinstance(function, Program)
+            else Program.of(_in_floats(function, name == "matrices"), *arguments)
+        )
+    vars(frozen).update(parts)
+    return frozen
+
+
+def users_code(model: Any) -> dict[str, Any]:
+    names = {*_FUNCTIONS} & _setting_names(model.__class__)
+    functions = {name: getattr(model, name) for name in sorted(names)}
+    methods = {name: getattr(model, name) for name in _METHODS}
+    return {name: code for name, code in functions.items() if callable(code)} | {
+        name: code for name, code in methods.items() if not is_ours(code)
+    }
+
+
+def split(model: Any) -> tuple[dict[str, Any], tuple]:
+    data = users_code(model)
+    settings: list[tuple[str, Any]] = []
+    assert all(isinstance(code, Program) for code in data.values()), "not frozen"
+    for name in sorted(_setting_names(model.__class__) - {"params", *data}):
+        value = vars(model)[name] if name in vars(model) else getattr(model, name, None)
+        if value is None or isinstance(value, str):
+            settings.append((name, value))
+        elif name in _FUNCTIONS:
+            data[name] = np.array(value, dtype=float)
+        elif name != "initial_state":  # whose numbers are in p
+            plain = np.asarray(value).tolist()
+            settings.append((name, tuple(plain) if isinstance(plain, list) else plain))
+    return data, tuple(settings)
+
+
+@cache
+def _setting_names(kind: type) -> frozenset[str]:
+    """The arguments of our own classes, which are all that our methods read."""
+    signatures = map(inspect.signature, filter(is_ours, kind.__mro__))
+    names = [name for signature in signatures for name in signature.parameters]
+    return frozenset([*names, "initial_state"])
+
+
+def _in_floats(function: Callable[..., Any], several: bool) -> Callable[..., Any]:
+    def converted(*arguments: Any) -> Any:
+        result = function(*arguments)
+        if several:
+            return [jnp.asarray(part, dtype=float) for part in result]
+        return jnp.asarray(result, dtype=float)
+
+    return converted
