@@ -1,12 +1,13 @@
 """The prediction-error method for any model, by Gauss-Newton steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.contracts import Options, stacked
 from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import flatten
@@ -21,7 +22,7 @@ from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.newton import minimize_newton
 from sksysid._backend.solvers.second_order import minimize
 from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.solvers.verdict import Minimum
+from sksysid._backend.solvers.verdict import STALLED, Minimum
 from sksysid._backend.starts.predictor import (
     held_variables,
     make_objective,
@@ -31,7 +32,7 @@ from sksysid._backend.starts.predictor import (
 # The auxiliary fits before and after are short and rough.
 ROUGH_ITERATIONS = 60
 ROUGH_TOL = 1e-5
-_SMALL_GAIN = 12  # entries
+_SMALL_GAIN = 8  # entries
 
 
 class _Found(NamedTuple):
@@ -123,9 +124,7 @@ def _descend(
     held = held_variables(objective, problem.family == "simulation")
     if len(held) or problem.lags is not None or not objective.layout.size:
         return _Found(objective, minimize(objective, start, problem.options, held))
-    # The last digits of a large gain come slowly, and hardly move the parameters.
-    tol = problem.options.tol * max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
-    run = partial(minimize, options=replace(problem.options, tol=tol))
+    run = partial(_with_rough_gain, problem.options)
     minimum = run(objective, start, abandon=objective.is_unstable)
     if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
         return _Found(objective, minimum)
@@ -141,6 +140,25 @@ def _descend(
         if finite_loss(guarded, back) < np.inf:
             return _Found(guarded, run(guarded, back))
     return _Found(objective, run(objective, start))
+
+
+def _with_rough_gain(
+    options: Options,
+    objective: PredictorObjective,
+    start: np.ndarray,
+    abandon: Callable[[np.ndarray], bool] | None = None,
+) -> Minimum:
+    """The last nats of a large gain come slowly, and hardly move the parameters.
+
+    So it has a wider tolerance. If it comes to rest there, the rest goes on without it.
+    """
+    widening = max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
+    wide = replace(options, tol=widening * options.tol)
+    rough = minimize(objective, start, wide, abandon=abandon)
+    if widening == 1 or rough.stop_reason != STALLED:
+        return rough
+    rest = minimize(objective, rough.vector, options, objective.gain)
+    return rest._replace(history=rough.history + rest.history[1:])
 
 
 def auxiliary(problem: Problem) -> Problem:
