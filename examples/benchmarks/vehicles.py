@@ -45,7 +45,7 @@ def timed_fit(Estimator, data, start, noise):
     within = np.abs(errors) < 2.5 * flat(fit.params_std_, start)
     row = {"seconds": seconds, "MiB": peak_mebibytes(), "iterations": fit.n_iter_}
     row |= {"converged": fit.converged_, "warnings": len(caught)}
-    return row | {"within 2.5 errors": within.mean()}, errors
+    return row | {"within 2.5 errors": float(within.mean())}, errors
 
 
 def rough(params, seed):
@@ -161,7 +161,7 @@ def main():
     studies = {study.__name__: study for study in (quadrotor, aircraft, sizes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=200)
     parser.add_argument("--records", type=int, default=20)
     parser.add_argument("--states", type=int, nargs="+", default=[2, 6, 12, 24])
     arguments = parser.parse_args()

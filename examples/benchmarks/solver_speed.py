@@ -1,4 +1,4 @@
-"""The sparse Newton method on Duffing: against trust-constr, and as the record grows.
+"""The default solver on Duffing: against the others, and as the record grows.
 
 Times leave out compilation. Memory is the peak of NumPy's allocations during a fit;
 the compiled code works on chunks of one size, so its own share is constant.
@@ -35,19 +35,18 @@ def peak_megabytes(estimator, data):
     return peak / 1e6
 
 
-def compare(newton, data):
-    trust = clone(newton).set_params(optimizer="trust-constr")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        clone(trust).set_params(max_iter=2).fit(data.u, data.y)  # compiles it
-    fast, slow = seconds_to_fit(newton, data, 3), seconds_to_fit(trust, data)
-    for name, estimator, seconds in [("newton", newton, fast), ("trust", trust, slow)]:
+def compare(default, data):
+    for name in ("auto", "newton", "trust-constr"):
+        other = clone(default).set_params(optimizer=name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            clone(other).set_params(max_iter=2).fit(data.u, data.y)  # compiles it
+        seconds = seconds_to_fit(other, data, 1 if name == "trust-constr" else 3)
+        gap = max(abs(default.params_[key] - other.params_[key]) for key in data.params)
         print(
-            f"  {name:7}{seconds:8.2f} s {estimator.n_iter_:5} iterations, "
-            f"bound {estimator.lower_bound_:.7f}"
+            f"  {name:13}{seconds:8.2f} s {other.n_iter_:5} iterations, "
+            f"bound {other.lower_bound_:.7f}, parameters within {gap:.0e}"
         )
-    gap = max(abs(newton.params_[key] - trust.params_[key]) for key in data.params)
-    print(f"  {slow / fast:.0f} times faster; the parameters differ by {gap:.0e}")
 
 
 def scale(estimator, length):
@@ -69,7 +68,7 @@ def main():
         nargs="*",
         choices=FAMILIES,
         default=["steady-state"],
-        help="families to fit by trust-constr too, which is slow",
+        help="families to fit by the other solvers too, which is slow",
     )
     arguments = parser.parse_args()
     data = make_duffing(arguments.samples, random_state=0)
