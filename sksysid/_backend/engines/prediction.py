@@ -1,28 +1,20 @@
 """The prediction-error method for any model, by Gauss-Newton steps."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
-
 import numpy as np
 
-from sksysid._backend.core.contracts import Options, stacked
-from sksysid._backend.core.curvature import finite_loss
 from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import flatten
 from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.engines.information import predictor_information
+from sksysid._backend.engines.predictor_descent import Found, descend_errors
 from sksysid._backend.engines.variational import maximise_bound
-from sksysid._backend.inference.extended import linearise
 from sksysid._backend.inference.yardstick import SLIGHT, error_ratio
-from sksysid._backend.objectives.errors import Guard, PredictorObjective
+from sksysid._backend.objectives.errors import PredictorObjective
 from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.newton import minimize_newton
 from sksysid._backend.solvers.second_order import minimize
 from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.solvers.verdict import STALLED, Minimum
 from sksysid._backend.starts.predictor import (
     held_variables,
     make_objective,
@@ -32,12 +24,6 @@ from sksysid._backend.starts.predictor import (
 # The auxiliary fits before and after are short and rough.
 ROUGH_ITERATIONS = 60
 ROUGH_TOL = 1e-5
-_SMALL_GAIN = 8  # entries
-
-
-class _Found(NamedTuple):
-    objective: PredictorObjective
-    minimum: Minimum
 
 
 def minimise_errors(
@@ -54,14 +40,10 @@ def minimise_errors(
         start = objective.pack(objective.layout.start(), given, [])
     if linear or options.init == "zeros":
         held = held_variables(objective, simulation)
-        origin, found = (
-            problem,
-            _Found(objective, minimize(objective, start, options, held)),
-        )
+        origin, minimum = problem, minimize(objective, start, options, held)
     else:
-        origin, found = _directly_if_possible(problem, objective, start)
+        origin, (objective, minimum) = _directly_if_possible(problem, objective, start)
 
-    objective, minimum = found
     params, predictor, x0 = objective.unpack(minimum.vector)
     trajectories = objective.trajectories(minimum.vector)
     loss = minimum.loss - float(objective.penalty(minimum.vector)[0])
@@ -94,71 +76,23 @@ def minimise_errors(
 
 def _directly_if_possible(
     problem: Problem, objective: PredictorObjective, start: np.ndarray
-) -> tuple[Problem, _Found]:
+) -> tuple[Problem, Found]:
     """A fit that is slow, or errs more than a regression, gets a variational start too.
 
     Also returns the problem at the best noise levels that are known.
     """
     steps = min(ROUGH_ITERATIONS, problem.options.max_iter or ROUGH_ITERATIONS)
-    direct = _descend(problem.with_options(max_iter=steps), objective, start)
+    direct = descend_errors(problem.with_options(max_iter=steps), objective, start)
     if not direct.minimum.stop_reason:
         errors = [each.errors for each in objective.trajectories(direct.minimum.vector)]
         if error_ratio(problem.records, errors, objective.n_states) < SLIGHT:
             return problem, direct
     origin = problem.at(maximise_bound(auxiliary(problem)).params)
     second = starting_vector(origin, objective, problem.family == "simulation")
-    other = _descend(problem, objective, second)
+    other = descend_errors(problem, objective, second)
     if direct.minimum.loss < other.minimum.loss and len(direct.minimum.history) > steps:
-        direct = _descend(problem, objective, start)
+        direct = descend_errors(problem, objective, start)
     return origin, min(other, direct, key=lambda found: found.minimum.loss)
-
-
-def _descend(
-    problem: Problem, objective: PredictorObjective, start: np.ndarray
-) -> _Found:
-    """If the predictor turns unstable, go on under a weak prior against that.
-
-    Its errors would go on falling, for as long as the first state can be tuned to
-    cancel the growing mode, and the predictor would be useless on other data.
-    """
-    held = held_variables(objective, problem.family == "simulation")
-    if len(held) or problem.lags is not None or not objective.layout.size:
-        return _Found(objective, minimize(objective, start, problem.options, held))
-    run = partial(_with_rough_gain, problem.options)
-    minimum = run(objective, start, abandon=objective.is_unstable)
-    if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
-        return _Found(objective, minimum)
-    p, step = (
-        objective.unpack(minimum.vector)[0],
-        stacked(problem.records).typical_step(),
-    )
-    x = np.median(objective.trajectories(minimum.vector)[0].states, axis=0)
-    near = linearise(problem.model, p, x, step)
-    guarded = objective.guarded(Guard(near.flow, near.slope, np.sqrt(p["floor_Q"])))
-    for share in (0.1, 1.0):
-        back = minimum.vector + share * (start - minimum.vector)
-        if finite_loss(guarded, back) < np.inf:
-            return _Found(guarded, run(guarded, back))
-    return _Found(objective, run(objective, start))
-
-
-def _with_rough_gain(
-    options: Options,
-    objective: PredictorObjective,
-    start: np.ndarray,
-    abandon: Callable[[np.ndarray], bool] | None = None,
-) -> Minimum:
-    """The last nats of a large gain come slowly, and hardly move the parameters.
-
-    So it has a wider tolerance. If it comes to rest there, the rest goes on without it.
-    """
-    widening = max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
-    wide = replace(options, tol=widening * options.tol)
-    rough = minimize(objective, start, wide, abandon=abandon)
-    if widening == 1 or rough.stop_reason != STALLED:
-        return rough
-    rest = minimize(objective, rough.vector, options, objective.gain)
-    return rest._replace(history=rough.history + rest.history[1:])
 
 
 def auxiliary(problem: Problem) -> Problem:

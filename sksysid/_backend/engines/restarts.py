@@ -36,7 +36,8 @@ def with_restarts(
             gain = (other.merit - best.merit) * best.n_samples
             if gain > _SAME_NATS and _ratio(problem, other) < ratio:
                 polished = solve(problem, Estimate(params=other.params))
-                best = max(other, polished, key=lambda solution: solution.merit)
+                lost = (other.merit - polished.merit) * other.n_samples
+                best = polished if lost < _SAME_NATS else other
                 ratio = _ratio(problem, best)
             confirmed = abs(gain) < _SAME_NATS and best.converged
             if confirmed or not _is_poor(problem, best, ratio):
@@ -51,9 +52,8 @@ def _is_poor(problem: Problem, solution: Solution, ratio: float) -> bool:
 
 def _other_starts(problem: Problem) -> Iterator[Params]:
     if problem.variational:  # prediction errors have other valleys than the bound
-        yield minimise_errors(
-            auxiliary(problem).with_options(criterion="prediction")
-        ).params
+        rough = auxiliary(problem).with_options(criterion="prediction")
+        yield minimise_errors(rough).params
     rng = np.random.default_rng(0)
     for _ in range(_SCATTERED):
         yield scatter(problem.layout, rng)

@@ -5,7 +5,7 @@ import numpy as np
 from sksysid._backend.core.curvature import information_axes
 from sksysid._backend.objectives.profiled import ProfiledBound, Settled
 from sksysid._backend.objectives.sensitivity import sensitivity
-from sksysid._backend.solvers.profile_steps import bend
+from sksysid._backend.solvers.coordinates import bend
 
 _STEP = 2e-3  # in standard errors
 _UNSETTLED = 5e-4 * _STEP**2  # nats; it leaves an error of 0.1 % in the curvature

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from sksysid._backend.core.curvature import Curvature
-from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.progress import Report
 from sksysid._backend.objectives.profiled import ProfiledBound, Settled
 from sksysid._backend.objectives.sensitivity import Sensitivity, sensitivity
+from sksysid._backend.solvers.coordinates import bend, logarithms
 from sksysid._backend.solvers.corners import Corners
 from sksysid._backend.solvers.newton import has_settled
 from sksysid._backend.solvers.verdict import (
@@ -53,15 +53,11 @@ class _Search:
     def __init__(
         self, objective: ProfiledBound, negligible: float, held: np.ndarray | None
     ) -> None:
-        self.objective, self.negligible, layout = (
-            objective,
-            negligible,
-            objective.layout,
-        )
-        self.free = np.setdiff1d(np.arange(layout.size), [] if held is None else held)
-        self.rates = np.zeros(
-            len(self.free)
-        )  # 1 for a logarithm, which takes short steps
+        self.objective, self.negligible = objective, negligible
+        everything = np.arange(objective.layout.size)
+        self.free = np.setdiff1d(everything, [] if held is None else held)
+        # How fast each variable changes a logarithm, which must take short steps.
+        self.rates = np.zeros(len(self.free))
         self.damping, self.gain, self.blocked = _FIRST_DAMPING, np.inf, False
         self.secants: list[tuple[np.ndarray, np.ndarray]] = []
         self.curvature, self.gradient = np.full((1, 1), np.nan), np.zeros(1)
@@ -71,31 +67,31 @@ class _Search:
         if not np.isfinite(self.curvature).all():
             return NOT_FINITE
         state = Curvature(self.curvature), self.gradient, self.objective.n_samples
-        return verdict(
-            *state, tol, self.blocked, partial(self.corners.blend, *self.here)
-        )
+        blend = partial(self.corners.blend, *self.here)
+        return verdict(*state, tol, self.blocked, blend)
+
+    def _expand(self, point: Settled) -> Sensitivity | None:
+        """Take the gradient and curvature at a point; None if they are not finite."""
+        layout, free = self.objective.layout, self.free
+        self.curvature = np.full_like(self.curvature, np.nan)
+        try:
+            slopes = sensitivity(self.objective, point)
+            gradient = slopes.gradient(point)
+            bent = slopes.curvature + bend(layout, point.theta, gradient)
+        except np.linalg.LinAlgError:
+            return None
+        bent += np.diag(np.abs(gradient) * slopes.noise_rates * ~layout.bounded)
+        if not (np.isfinite(bent).all() and point.loss < np.inf):
+            return None
+        self.curvature, self.gradient = bent[np.ix_(free, free)], gradient[free]
+        self.rates = np.maximum(logarithms(layout), slopes.noise_rates)[free]
+        self.here = point.theta[free], point.loss
+        return slopes
 
     def improve(self, point: Settled) -> Settled:
         """A better point, or the same one if there is none."""
         objective, self.blocked = self.objective, False
-        try:
-            slopes = sensitivity(objective, point)
-            gradient = slopes.gradient(point)
-            bent = slopes.curvature + bend(objective.layout, point.theta, gradient)
-            bent += np.diag(
-                np.abs(gradient) * slopes.noise_rates * ~objective.layout.bounded
-            )
-        except np.linalg.LinAlgError:
-            self.curvature = np.full_like(self.curvature, np.nan)
-            return point
-        self.curvature = bent[np.ix_(self.free, self.free)]
-        self.gradient = gradient[self.free]
-        self.rates = np.maximum(_logarithms(objective.layout), slopes.noise_rates)[
-            self.free
-        ]
-        self.here = point.theta[self.free], point.loss
-        if not (np.isfinite(bent).all() and point.loss < np.inf):
-            self.curvature = np.full_like(self.curvature, np.nan)
+        if (slopes := self._expand(point)) is None:
             return point
         while self.damping < _MOST_DAMPING:
             step, promise = self._step()
@@ -174,38 +170,3 @@ class _Search:
             self.secants = []
         elif step @ change > -0.02 * (step @ self.gradient):
             self.secants = [*self.secants[1 - _MEMORY :], (step, change)]
-
-
-def _logarithms(layout: Layout) -> np.ndarray:
-    """Which variables are logarithms, and so take short steps."""
-    places = [
-        np.diag(np.atleast_2d(layout.places(key)))
-        for key in ("log_chol_Q", "log_chol_R", "log_dof")
-    ]
-    return layout.bounded | np.isin(np.arange(layout.size), np.concatenate(places))
-
-
-def bend(layout: Layout, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The curvature of the coordinates, the only one at a bound or a singular noise."""
-    total = np.diag(
-        np.abs(gradient)
-        * (_logarithms(layout) & (layout.bounded | ~_in_factor(layout)))
-    )
-    p = layout.unpack(theta, np)
-    for key in {"log_chol_Q", "log_chol_R"} & {*p}:
-        places, eye = layout.places(key), np.eye(len(p[key]))
-        stretch = np.exp(p[key] * eye)  # of each entry of the factor, by its variable
-        chol = np.tril(p[key], -1) + eye * stretch
-        white = np.tril(chol.T @ (np.where(places >= 0, gradient[places], 0) / stretch))
-        values, vectors = np.linalg.eigh(white)
-        half = np.linalg.solve(chol.T, vectors * np.sqrt(np.abs(values)))
-        for column, scale in zip(places.T, stretch.T):
-            rows = (scale[:, None] * half)[column >= 0]
-            total[np.ix_(column[column >= 0], column[column >= 0])] += rows @ rows.T
-    return total
-
-
-def _in_factor(layout: Layout) -> np.ndarray:
-    return layout.is_noise & (
-        np.arange(layout.size) != layout.places("log_dof").max(initial=-1)
-    )

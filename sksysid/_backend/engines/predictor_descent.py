@@ -1,0 +1,71 @@
+"""The descent of prediction errors from one start, with the care that a gain needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Options, stacked
+from sksysid._backend.core.curvature import finite_loss
+from sksysid._backend.inference.extended import linearise
+from sksysid._backend.objectives.errors import Guard, PredictorObjective
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.solvers.second_order import minimize
+from sksysid._backend.solvers.verdict import STALLED, Minimum
+from sksysid._backend.starts.predictor import (
+    held_variables,
+)
+
+_SMALL_GAIN = 8  # entries
+
+
+class Found(NamedTuple):
+    objective: PredictorObjective
+    minimum: Minimum
+
+
+def descend_errors(
+    problem: Problem, objective: PredictorObjective, start: np.ndarray
+) -> Found:
+    """If the predictor turns unstable, go on under a weak prior against that.
+
+    Its errors would go on falling, for as long as the first state can be tuned to
+    cancel the growing mode, and the predictor would be useless on other data.
+    """
+    held = held_variables(objective, problem.family == "simulation")
+    if len(held) or problem.lags is not None or not objective.layout.size:
+        return Found(objective, minimize(objective, start, problem.options, held))
+    run = partial(_with_rough_gain, problem.options)
+    minimum = run(objective, start, abandon=objective.is_unstable)
+    if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
+        return Found(objective, minimum)
+    p = objective.unpack(minimum.vector)[0]
+    x = np.median(objective.trajectories(minimum.vector)[0].states, axis=0)
+    near = linearise(problem.model, p, x, stacked(problem.records).typical_step())
+    guarded = objective.guarded(Guard(near.flow, near.slope, np.sqrt(p["floor_Q"])))
+    for share in (0.1, 1.0):
+        back = minimum.vector + share * (start - minimum.vector)
+        if finite_loss(guarded, back) < np.inf:
+            return Found(guarded, run(guarded, back))
+    return Found(objective, run(objective, start))
+
+
+def _with_rough_gain(
+    options: Options,
+    objective: PredictorObjective,
+    start: np.ndarray,
+    abandon: Callable[[np.ndarray], bool] | None = None,
+) -> Minimum:
+    """The last nats of a large gain come slowly, and hardly move the parameters.
+
+    So it has a wider tolerance. If it comes to rest there, the rest goes on without it.
+    """
+    widening = max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
+    wide = replace(options, tol=widening * options.tol)
+    rough = minimize(objective, start, wide, abandon=abandon)
+    if widening == 1 or rough.stop_reason != STALLED:
+        return rough
+    rest = minimize(objective, rough.vector, options, objective.gain)
+    return rest._replace(history=rough.history + rest.history[1:])
