@@ -66,6 +66,7 @@ def quadrotor(arguments):
         print(Estimator.__name__, "diagonal" if noise else "full", row, flush=True)
 
 
+@np.errstate(all="ignore")
 def output_error_fit(data, start):
     """SciPy's least squares, with every column of the Jacobian in one simulation.
 
@@ -105,7 +106,7 @@ def aircraft_fit(seed):
 
 
 def aircraft(arguments):
-    """The output-error fit cannot start from zeros, so it starts 20 % off."""
+    """GVI starts from zeros, and the output-error fit 20 % off."""
     rows, errors = [], {"GVI": [], "output error": []}
     for seed in range(arguments.seed, arguments.seed + arguments.records):
         data, (row, own) = make_aircraft(random_state=seed), apart(aircraft_fit, seed)
