@@ -6,11 +6,14 @@ import numpy as np
 
 from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
+from sksysid._backend.core.model import count_states
+from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.objectives.problem import Problem
 from sksysid._data.dataset import Dataset
 
 _SEARCHED_VALUES = 2**20  # at each end of a record, for a sensor that sticks
 _SHORTEST_STICK = 30
+_MOST_WEIGHTS = 4000  # of a physical model's kernel; the work grows with their cube
 
 
 def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
@@ -18,7 +21,21 @@ def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
         *_tiny_records(dataset),
         *_redundant_channels(problem, dataset),
         *_stuck_sensors(dataset),
+        *_slow_kernel(problem),
     ]
+
+
+def _slow_kernel(problem: Problem) -> Iterator[str]:
+    if problem.lags is not None or problem.by_batches:
+        return
+    n_states = count_states(problem.params)
+    n_taps = min(matrix_sizes(problem, n_states)[1], sum(problem.lengths))
+    if n_states * n_taps > _MOST_WEIGHTS:
+        yield (
+            f"With M={problem.options.M} the kernel of this model has about "
+            f"{n_states * n_taps} weights, so the fit will be very slow. Use "
+            "GVISteadyState, which has no kernel, or lower M."
+        )
 
 
 def _tiny_records(dataset: Dataset) -> list[str]:

@@ -83,6 +83,13 @@ def test_oversized_fits_are_refused(monkeypatch):
         GVITimeVarying(model=discrete(n_states=30)).fit(u, y)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_kernel_that_would_crawl_is_named_before_the_work():
+    model = discrete(output=lambda x, u, p: x[0], n_states=12)
+    with pytest.raises(UserWarning, match="4848 weights.*very slow.*GVISteadyState"):
+        GVIConvSmoother(model=model, M=100).fit(*plant())
+
+
 def test_a_wall_of_nan_is_reported_with_the_best_finite_iterate():
     def transition(x, u, p):
         return jnp.where(p["a"] < 0.5, p["a"], jnp.nan) * x + 0.5 * u
