@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from grey_box_helpers import whole_state
 from scipy import signal
 
 from sksysid.models import ContinuousModel, LinearGreyBox, Param
@@ -53,10 +54,6 @@ def motor_drift(x, u, p):
     return jnp.array([current, p["torque"] * x[0] - p["speed_rate"] * x[1]])
 
 
-def both_states(x, u, p):
-    return x
-
-
 def motor(**settings):
     """Its current settles twenty times within a sample."""
     rng, (fast, slow, torque) = np.random.default_rng(0), MOTOR.values()
@@ -68,7 +65,7 @@ def motor(**settings):
         "speed_rate": 2.0,
         "torque": 10.0,
     }
-    model = ContinuousModel(motor_drift, both_states, 2, 0.01, params, **settings)
+    model = ContinuousModel(motor_drift, whole_state, 2, 0.01, params, **settings)
     return model, u, y + rng.normal(0, 0.02, y.shape)
 
 
@@ -87,5 +84,5 @@ def slider(seed, **settings):
             speed += 0.005 * (gain * force - viscous * speed - dry * np.sign(speed))
         x.append(speed + rng.normal(0, 0.005))
     params = dict.fromkeys(SLIDER, 1.0)
-    model = ContinuousModel(slider_drift, both_states, 1, 0.05, params, **settings)
+    model = ContinuousModel(slider_drift, whole_state, 1, 0.05, params, **settings)
     return model, u, x + rng.normal(0, 0.03, 800)

@@ -7,7 +7,7 @@ import numpy as np
 import physical_plants as plants
 import pytest
 from front_helpers import no_warning, plant, warns
-from grey_box_helpers import lag_model
+from grey_box_helpers import lag_model, whole_state
 from scipy import optimize, signal
 
 from sksysid import GVISteadyState, GVITimeVarying, PEMSteadyState
@@ -125,7 +125,7 @@ def test_a_predictor_that_turns_unstable_is_held_inside_the_circle():
     rng = np.random.default_rng(1)
     u = rng.standard_normal(200)
     y = signal.lfilter([0, 0.5], [1, -1], u) + rng.normal(0, 0.3, 200)
-    model = DiscreteModel(transition, plants.both_states, 1, {"b": 0.3})
+    model = DiscreteModel(transition, whole_state, 1, {"b": 0.3})
     estimator = PEMSteadyState(model=model).fit(u, y)
     assert estimator.converged_ and "forgetting" in estimator.summary()
     assert 0 < estimator.gain_.item() < 0.1

@@ -155,13 +155,20 @@ def _objective(problem: Problem) -> BoundObjective:
 
 
 def _start(problem: Problem, whole: BoundObjective) -> list[Posterior]:
-    """The first candidate with a finite bound, fitted with the parameters held."""
-    theta, profiled = problem.layout.start(), ProfiledBound(whole, None)
+    """The first candidate with a finite bound.
+
+    For Newton's method it is then fitted with the parameters held. The profiled bound
+    does that for itself.
+    """
+    theta = problem.layout.start()
+
+    def loss(posteriors: list[Posterior]) -> float:
+        if problem.profiled:
+            return ProfiledBound(whole, None).start(theta, posteriors).loss
+        return finite_loss(whole, whole.pack(theta, posteriors))
+
     for posteriors in candidate_posteriors(problem, whole.time_varying):
-        if not problem.profiled:
-            if finite_loss(whole, whole.pack(theta, posteriors)) < np.inf:
-                break
-        elif profiled.start(theta, posteriors).loss < np.inf:
+        if loss(posteriors) < np.inf:
             break
     if problem.profiled:
         return posteriors

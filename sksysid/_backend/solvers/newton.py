@@ -21,7 +21,7 @@ from sksysid._backend.solvers.verdict import (
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-15, 1e-3, 1e12
 _GOOD_SHARE = 0.75  # of the promised gain, below which a step is corrected
 _CORRECTIONS = 2
-_LARGEST_LOG_STEP = 1.5  # Newton steps towards a bound have length 1
+LARGEST_LOG_STEP = 1.5  # Newton steps towards a bound have length 1
 _PATIENCE = 3  # successive steps of negligible gain that end the search
 # A variance whose estimate is zero is approached ever more slowly, while the other
 # parameters stand still. This many steps with this many tolerances end it too.
@@ -148,7 +148,7 @@ class _Search:
             return None
         gradient, approach = self.corners.blend(*point, solve)
         step = straight = -solve(gradient)
-        if np.any(np.abs(step[self.logarithms]) > _LARGEST_LOG_STEP):
+        if np.any(np.abs(step[self.logarithms]) > LARGEST_LOG_STEP):
             return None
         slope, restraint = -gradient @ step, step @ (shift * step)
         self.undamped = restraint <= 0.01 * slope
@@ -164,7 +164,7 @@ class _Search:
             if not good < trial.loss < np.inf:
                 break
             step = step - solve(trial.gradient + shift * step)
-            if np.any(np.abs(step[self.logarithms]) > 2 * _LARGEST_LOG_STEP):
+            if np.any(np.abs(step[self.logarithms]) > 2 * LARGEST_LOG_STEP):
                 break
             corrected = self.evaluate(point.vector + step)
             if corrected.loss >= trial.loss:

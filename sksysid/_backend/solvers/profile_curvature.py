@@ -52,14 +52,15 @@ def profiled_information(
     for i, axis in enumerate(axes.T):
         length = min(_STEP, 0.1 * np.min(gap / np.abs(axis)))
         errors[:, i] = difference(length * axis) / length - images[:, i]
+    measured = axes.T @ errors
     # The axes run from weak to firm, and a firm one's difference is the better.
-    within = np.triu(axes.T @ errors)
+    within = np.triu(measured)
     within += np.triu(within, 1).T
     # Differences across a corner are not symmetric, and tell nothing.
-    doubt = np.linalg.norm(axes.T @ errors - errors.T @ axes) / 2
+    doubt = np.linalg.norm(measured - measured.T) / 2
     if np.any(1 + np.linalg.eigvalsh(within) < doubt):
         return rough
-    outside = errors - images @ (axes.T @ errors)
+    outside = errors - images @ measured
     across = outside @ images.T
     # Where the noise is barely identified, its rough curvature is too small for these
     # exact couplings. The last term keeps them from taking over half of the rest.

@@ -11,7 +11,7 @@ from sksysid._backend.objectives.profiled import ProfiledBound, Settled
 from sksysid._backend.objectives.sensitivity import Sensitivity, sensitivity
 from sksysid._backend.solvers.coordinates import bend, logarithms
 from sksysid._backend.solvers.corners import Corners
-from sksysid._backend.solvers.newton import has_settled
+from sksysid._backend.solvers.newton import LARGEST_LOG_STEP, has_settled
 from sksysid._backend.solvers.verdict import (
     NOT_FINITE,
     OUT_OF_ITERATIONS,
@@ -21,7 +21,6 @@ from sksysid._backend.solvers.verdict import (
 )
 
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 1e-3, 1e8
-_LARGEST_LOG_STEP = 1.5
 _SETTLING_SHARE = 1e-2  # of a step's promise, that the posterior may leave unclaimed
 _NEAR_NATS = 10.0  # steps that gain less tell of the curvature at the optimum
 _MEMORY = 12
@@ -151,7 +150,7 @@ class _Search:
             step = -solve(gradient)
         except (np.linalg.LinAlgError, ValueError):
             return gradient, np.inf
-        if np.any(np.abs(step * self.rates) > _LARGEST_LOG_STEP):
+        if np.any(np.abs(step * self.rates) > LARGEST_LOG_STEP):
             return step, np.inf
         return step, approach + (step @ (shift * step) - gradient @ step) / 2
 
