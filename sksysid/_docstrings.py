@@ -11,13 +11,15 @@ noise : {"gaussian", "student-t"}, default="gaussian"
 process_noise : "diagonal", float, array-like or callable, default=None
     Covariance of the process noise over one sample. None estimates a full matrix, and
     ``"diagonal"`` a variance for each state. Otherwise it is one variance, a variance
-    for each state, a matrix, or a function of ``p`` that returns one of these. A
-    variance may be 0.
+    for each state, a matrix, or a function of ``p`` or of ``(x, u, p)`` that returns
+    one of these. A variance may be 0.
 measurement_noise : "diagonal", float, array-like or callable, default=None
     Covariance of the measurement noise, in the same forms, but never 0.
 initial_state : tuple, default=None
-    Mean and covariance of the first state. The default is a wide normal density,
-    scaled to the data.
+    Mean and covariance of the first state. The mean is a vector, a row for each record,
+    or a function of ``(u0, p)``, with ``u0`` the record's first input. A variance of 0
+    is a state that is known exactly. The default is a wide normal density, scaled to
+    the data.
 """,
     "model_parameters": """
 n_states : int or "auto", default="auto"
@@ -27,7 +29,7 @@ model : model from :mod:`sksysid.models`, default=None
     What is estimated. None is ``LinearModel()``, a linear black box.
 dt : float, default=None
     Sampling time. By default it is the model's, else the time index's, else 1.
-    Two that disagree are an error.
+    Two that disagree are an error. For uneven times it is the median interval.
 """,
     "quadrature_parameters": """
 quadrature : str, default="auto"

@@ -8,6 +8,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import stored_models as own
 from front_helpers import ESTIMATORS, plant
 
@@ -50,6 +51,8 @@ def cases():
     gappy[50:60] = np.nan
     spiked = Y[:200] + 5.0 * (np.arange(200) % 40 == 25)
     delayed = GVIConvSmoother(1, model=LinearModel(input_delay=1))
+    known = lag | {"gain": Param(3.0, prior=(5.0, 1.0), per_record=True)}
+    times, start = np.arange(200) ** 1.05, {"initial_state": (own.first_state, 1.0)}
     return {
         **{Estimator.__name__: case(Estimator(1)) for Estimator in ESTIMATORS},
         "at rest": case(
@@ -70,6 +73,10 @@ def cases():
         ),
         "linear grey box": case(
             PEMSteadyState(model=LinearGreyBox(own.matrices, lag, 1.0))
+        ),
+        "what is known": case(
+            GVITimeVarying(model=LinearGreyBox(own.matrices, known, None, **start)),
+            *(pd.Series(part[:200].ravel(), times) for part in (U, Y)),
         ),
         "own densities": case(
             GVITimeVarying(model=own.OwnDensities(1, guess | {"log_w": 0.0}))

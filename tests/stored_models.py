@@ -18,6 +18,10 @@ def output(x, u, p):
     return x
 
 
+def first_state(u0, p):
+    return u0
+
+
 def matrices(p):
     return [[-1 / p["tau"]]], [[p["gain"] / p["tau"]]], [[1.0]], [[0.0]]
 

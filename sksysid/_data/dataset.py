@@ -26,6 +26,7 @@ class Source:
     output_names: Sequence[str] = ()
     where: str = ""  # for messages: "[2]" if the arrays are the third items of lists
     label: int = 0  # its place among the records of the call
+    durations: np.ndarray | None = None  # as in Record
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -42,7 +43,8 @@ class Source:
             self.output_names,
             self.where,
         )
-        return replace(record, label=self.label)
+        durations = None if self.durations is None else self.durations[first:last]
+        return replace(record, label=self.label, durations=durations)
 
     def chunks(self) -> list[tuple[int, int]]:
         """Ranges of rows that cover the record, each of a few megabytes."""
@@ -59,6 +61,20 @@ class Dataset:
     input_names: list[str]
     output_names: list[str]
     dt: float | None = None  # from a time index
+
+    @classmethod
+    def of(
+        cls, records: list[Record], inputs: list[str], outputs: list[str], dt: float
+    ) -> "Dataset":
+        sources = [
+            Source(r.u, r.y, 0, len(r), inputs, outputs, "", r.label, r.durations)
+            for r in records
+        ]
+        return cls(sources, inputs, outputs, dt)
+
+    @property
+    def uneven(self) -> bool:
+        return any(source.durations is not None for source in self.sources)
 
     @property
     def n_samples(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -81,9 +82,9 @@ class Packing:
         """The packing of the first rows of each record."""
         return self._relabelled(lengths, lambda index, length: index[:length])
 
-    def continued(self, lengths: list[int]) -> "Packing":
+    def continued(self, lengths: list[int], dt: float | None = None) -> "Packing":
         """The packing of rows that follow each record, as in a forecast."""
-        return self._relabelled(lengths, continue_index)
+        return self._relabelled(lengths, partial(continue_index, dt=dt))
 
     def _relabelled(
         self, lengths: list[int], new_index: Callable[[Any, int], Any]

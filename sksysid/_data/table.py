@@ -62,6 +62,19 @@ def inputs_or_none(u: Any) -> Any:
     return None if hasattr(u, "iloc") and u.shape[1:] == (0,) else u
 
 
+def gives_only_times(u: Any) -> bool:
+    """Whether it is a frame without columns, or a list of those."""
+    items = u if isinstance(u, list | tuple) else [u]
+    return inputs_or_none(u) is None and all(item is not None for item in items)
+
+
+def unmeasured_at(u: Any, n_outputs: int) -> Any:
+    """Frames of NaN on the indexes of what `gives_only_times`."""
+    if isinstance(u, list | tuple):
+        return [unmeasured_at(item, n_outputs) for item in u]
+    return u.reindex(columns=range(n_outputs))
+
+
 def as_table(data: Any, name: str) -> Table:
     """Check the type and shape of ``data``, without copying a numeric array."""
     if sparse.issparse(data):

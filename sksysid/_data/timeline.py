@@ -10,6 +10,7 @@ JITTER = 0.25  # how far, in steps, an interval may be from the usual one
 DT_TOLERANCE = 0.01  # relative, for a sampling time that is measured from an index
 _GAP = 1.5  # intervals of at least this many steps end a record
 _RATE_CHANGE = 50  # this many equal gaps in a row are a second sampling rate
+_ANY_TIMES = "A ContinuousModel or LinearGreyBox with dt=None takes any times."
 
 
 def starts_from_labels(labels: Any, n_rows: int, name: str = "records") -> np.ndarray:
@@ -41,40 +42,14 @@ def starts_from_index(
     """
     import pandas as pd
 
-    if isinstance(index, pd.MultiIndex):
-        outer = np.column_stack(index.codes[:-1] or [np.zeros(len(index))])
-        changes = np.append(
-            0, np.flatnonzero((outer[1:] != outer[:-1]).any(axis=1)) + 1
-        )
-        _check_consecutive([key[:-1] for key in index[changes]], changes, "The index")
-        starts = np.union1d(starts, changes)
-        index = index.get_level_values(-1)
+    starts, index = split_levels(index, starts)
     if isinstance(index, pd.RangeIndex) and index.step > 0:
         return starts, None
-    index = _as_times(index)
-    if index.dtype.kind not in "iufmM":
-        return starts, None
-    if index.hasnans:
-        raise ValueError(
-            f"The index has no value at row {index.isna().argmax()}. Drop that row, "
-            "or fill in its time."
-        )
-
-    is_time = index.dtype.kind not in "iu"
-    if index.dtype.kind in "mM":
-        intervals = np.diff(index.asi8) / (
-            np.timedelta64(1, "s") / np.timedelta64(1, index.unit)
-        )
-    else:
-        intervals = np.diff(index.to_numpy(np.float64 if is_time else np.int64))
-    inside = np.ones(len(intervals), dtype=bool)
-    inside[starts[1:] - 1] = False
-    rows = np.flatnonzero(inside) + 1  # the row that each interval leads to
-    intervals = intervals[inside]
+    index, rows, intervals = intervals_within(index, starts)
     if len(intervals) == 0:
         return starts, None
 
-    _check_increasing(index, intervals, rows)
+    is_time = index.dtype.kind not in "iu"
     step = _usual_step(intervals, is_time)
     gaps = intervals >= _GAP * step
     if getattr(index, "freq", None) is not None:  # such as business days
@@ -82,6 +57,46 @@ def starts_from_index(
     else:
         _check_even(index, intervals / step, rows, step)
     return np.union1d(starts, rows[gaps]), float(f"{step:.12g}") if is_time else None
+
+
+def split_levels(index: Any, starts: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The starts with those of a ``MultiIndex``'s outer labels, and its last level."""
+    import pandas as pd
+
+    if not isinstance(index, pd.MultiIndex):
+        return starts, index
+    outer = np.column_stack(index.codes[:-1] or [np.zeros(len(index))])
+    changes = np.append(0, np.flatnonzero((outer[1:] != outer[:-1]).any(axis=1)) + 1)
+    _check_consecutive([key[:-1] for key in index[changes]], changes, "The index")
+    return np.union1d(starts, changes), index.get_level_values(-1)
+
+
+def intervals_within(
+    index: Any, starts: np.ndarray
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The index as times, the rows that start no record, and the intervals to those.
+
+    An index of other labels has none.
+    """
+    index = _as_times(index)
+    if index.dtype.kind not in "iufmM":
+        return index, np.empty(0, int), np.empty(0)
+    if index.hasnans:
+        raise ValueError(
+            f"The index has no value at row {index.isna().argmax()}. Drop that row, "
+            "or fill in its time."
+        )
+    if index.dtype.kind in "mM":
+        per_second = np.timedelta64(1, "s") / np.timedelta64(1, index.unit)
+        intervals = np.diff(index.asi8) / per_second
+    else:
+        kind = np.float64 if index.dtype.kind == "f" else np.int64
+        intervals = np.diff(index.to_numpy(kind))
+    inside = np.ones(len(intervals), dtype=bool)
+    inside[starts[1:] - 1] = False
+    rows, intervals = np.flatnonzero(inside) + 1, intervals[inside]
+    _check_increasing(index, intervals, rows)
+    return index, rows, intervals
 
 
 def _as_times(index: Any) -> Any:
@@ -145,8 +160,8 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
         raise ValueError(
             f"The index is uneven: the interval from {index[rows[k] - 1]} to "
             f"{index[rows[k]]} (row {rows[k]}) is {steps[k] * step:.6g}, but the usual "
-            f"one is {step:.6g}. The models need one sampling time, so resample the "
-            "data onto an even grid, as with DataFrame.resample."
+            f"one is {step:.6g}. This model needs one sampling time, so resample the "
+            f"data onto an even grid, as with DataFrame.resample. {_ANY_TIMES}"
         )
     if gaps.sum() > _RATE_CHANGE:
         same = gaps[1:] & gaps[:-1] & (np.abs(np.diff(steps)) < 2 * JITTER)
@@ -156,22 +171,27 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
             k = runs.argmax()
             raise ValueError(
                 f"The index is uneven: from row {rows[k]} its step is "
-                f"{steps[k] * step:.6g}, but elsewhere it is {step:.6g}. The models "
-                "need one sampling time, so resample the data onto the finer grid, "
-                "with NaN for the outputs that were not measured."
+                f"{steps[k] * step:.6g}, but elsewhere it is {step:.6g}. This model "
+                "needs one sampling time, so resample the data onto the finer grid, "
+                f"with NaN for the outputs that were not measured. {_ANY_TIMES}"
             )
 
 
-def continue_index(index: Any, n_rows: int) -> Any:
-    """The ``n_rows`` labels that follow one record's index, or row numbers."""
+def continue_index(index: Any, n_rows: int, dt: float | None = None) -> Any:
+    """The ``n_rows`` labels that follow one record's index, or row numbers.
+
+    ``dt`` is their spacing, if the index does not show it.
+    """
     import pandas as pd
 
     if isinstance(index, pd.MultiIndex):
         outer = [[label] * n_rows for label in index[-1][:-1]]
-        inner = continue_index(index.get_level_values(-1), n_rows)
+        inner = continue_index(index.get_level_values(-1), n_rows, dt)
         return pd.MultiIndex.from_arrays([*outer, inner], names=index.names)
     if isinstance(index, pd.PeriodIndex):
         step = index.freq
+    elif dt is not None and index.dtype.kind in "iufmM":
+        step = pd.Timedelta(seconds=dt) if index.dtype.kind in "mM" else dt
     elif index.dtype.kind in "iu":
         step = round((index[-1] - index[0]) / (len(index) - 1)) if len(index) > 1 else 1
     elif index.dtype.kind in "fmM" and len(index) > 1:

@@ -1,11 +1,13 @@
 """Turn the arguments of a call into a dataset, or say what is wrong with them."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from sksysid._data.blocks import as_floats, check_block
+from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing, Part
 from sksysid._data.table import Table, as_table, is_list_of_records
@@ -15,8 +17,13 @@ EAGER_VALUES = 2**20  # larger arrays are converted and checked as they are read
 TRANSPOSE = "Rows are samples; if yours are channels, transpose it with .T."
 
 
-def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
-    """Split ``u`` and ``y`` into records. One of them may be None."""
+def check_data(
+    u: Any, y: Any, records: Any = None, clock: Clock | None = None
+) -> tuple[Dataset, Packing]:
+    """Split ``u`` and ``y`` into records. One of them may be None.
+
+    With a ``clock`` the times may be uneven, and a gap does not end a record.
+    """
     is_list = is_list_of_records(u) or is_list_of_records(y)
     if is_list and records is not None:
         raise ValueError(
@@ -40,11 +47,13 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
     output_names = _channel_names([pair[1] for pair in pairs], "y")
 
     sources: list[Source] = []
-    parts, steps = [], []
+    parts, steps, intervals = [], [], []
     for pair, where in zip(pairs, places):
-        part, dt = _find_records([table for table in pair if table], records)
+        part, dt = _find_records([table for table in pair if table], records, clock)
         parts.append(part)
-        if dt is not None:
+        if clock is not None:
+            intervals += np.split(dt, part.edges[1:-1])
+        elif dt is not None:
             steps.append(dt)
         arrays = [None if table is None else table.values for table in pair]
         if all(_is_small(array) for array in arrays):
@@ -66,7 +75,11 @@ def check_data(u: Any, y: Any, records: Any = None) -> tuple[Dataset, Packing]:
         flat_input=first_u is not None and first_u.is_flat,
         flat_output=first_y is not None and first_y.is_flat,
     )
-    return Dataset(sources, input_names, output_names, _common_step(steps)), packing
+    step = _common_step(steps)
+    if clock is not None:
+        step, durations = clock.durations(intervals)
+        sources = [replace(s, durations=own) for s, own in zip(sources, durations)]
+    return Dataset(sources, input_names, output_names, step), packing
 
 
 def check_trainable(dataset: Dataset) -> None:
@@ -156,14 +169,19 @@ def _channel_names(tables: list[Any], name: str) -> list[str]:
     return first.names(name)
 
 
-def _find_records(tables: list[Table], records: Any) -> tuple[Part, float | None]:
+def _find_records(
+    tables: list[Table], records: Any, clock: Clock | None
+) -> tuple[Part, Any]:
+    """Also gives the sampling time, if any, or with a clock all the intervals."""
     n_rows = tables[0].n_rows
     index = next((table.index for table in tables if table.index is not None), None)
     starts = (
         np.zeros(1, int) if records is None else starts_from_labels(records, n_rows)
     )
     dt = None
-    if index is not None:
+    if clock is not None:
+        starts, dt = clock.read(index, starts, n_rows)
+    elif index is not None:
         starts, dt = starts_from_index(index, starts)
     return Part([*starts.tolist(), n_rows], index), dt
 

@@ -1,7 +1,7 @@
 """What the four estimators share: fitting, and the use of a fitted model."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Criterion, Options, System
-from sksysid._backend.core.system import equilibrium
+from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
-from sksysid._data.table import inputs_or_none
+from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
@@ -58,6 +58,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     _description_names: list[str]  # the attributes that describe the data and the model
     _output_labels: list[Any] | None
     _flat_output: bool
+    _clock: dict[str, Any] | None  # the fields of a Clock
 
     def _criterion(self) -> Criterion:
         raise NotImplementedError
@@ -77,6 +78,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         records : array-like of shape (n_samples,), default=None
             The experiment that each row of stacked data belongs to. A gap in a pandas
             index, or a new outer label of a ``MultiIndex``, also starts a record.
+            For a model with ``dt=None`` a gap does not.
 
         Returns
         -------
@@ -117,8 +119,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             measurement noise, not the error of the parameters.
         x0 : array-like of shape (n_states,) or (n_records, n_states), default=None
             First state. By default a simulation starts from ``state_mean_``, and a
-            prediction from the model's prior. With ``initial_state="rest"`` both start
-            in equilibrium with the first input.
+            prediction from the model's prior. If the model has an ``initial_state``,
+            both start there.
         records : array-like of shape (n_samples,), default=None
             As for :meth:`fit`.
 
@@ -137,27 +139,23 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 f"horizon={horizon} counts from the last measured output, so it needs "
                 "y_measured. Pass that, or leave horizon out for a free simulation."
             )
-        if y_measured is None and not self.n_features_in_:
+        if y_measured is None and not (self.n_features_in_ or gives_only_times(u)):
             raise ValueError(
                 "A time series has no input to simulate from. Pass y_measured to "
-                "predict ahead of measurements, or call forecast."
+                "predict ahead of measurements, or call forecast. To simulate from "
+                "a first state, pass a frame with the times and no columns as u."
             )
         dataset, packing = check_new_data(self, u, y_measured, records)
-        default = self.state_mean_ if y_measured is None else None
-        states: Any = [default] * packing.n_records
-        if y_measured is None and self.model_._at_rest:
-            A, B, offset = (
-                getattr(self, name) for name in ("A_", "B_", "state_offset_")
-            )
-            states = [
-                equilibrium(A, B, offset, s.read(0, 1).u[0]) for s in dataset.sources
-            ]
+        system, means, stds = self._system(), [], []
+        states: Any = [None] * packing.n_records
         if x0 is not None:
             states = simulation.check_first_states(
                 x0, packing.n_records, self.n_states_
             )
+        elif y_measured is None:
+            states = simulation.default_states(self, system, dataset)
 
-        system, means, stds = self._system(), [], []
+        is_exact = x0 is not None or not self.model_._declares_first_state
         for source, state in zip(dataset.sources, states):
             if y_measured is None:
                 mean = simulation.simulate(
@@ -165,7 +163,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 )
                 if return_std:
                     unmeasured = replace(source.read(), y=np.full(mean.shape, np.nan))
-                    stds.append(system.predict(unmeasured, 1, state)[1])
+                    first = state if is_exact else None
+                    stds.append(system.predict(unmeasured, 1, first)[1])
             else:
                 mean, std = system.predict(source.read(), horizon, state)
                 stds.append(std)
@@ -252,7 +251,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             The past, as for :meth:`fit`.
         u_future : array-like of shape (n_steps, n_inputs), default=None
             The inputs that follow, or a list with those of each record. A model with
-            inputs needs them.
+            inputs needs them. With ``dt=None`` in the model, their index has the times.
         steps : int, default=None
             Number of samples to forecast. By default, as many as ``u_future`` has.
         return_std : bool, default=False
@@ -269,11 +268,11 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Standard deviations, if ``return_std``.
         """
         dataset, packing = self._check_measured(u, y, records)
-        inputs, packing = simulation.check_future(self, packing, u_future, steps)
+        futures, packing = simulation.check_future(self, packing, u_future, steps)
         system = self._system()
         results = [
-            simulation.forecast(system, source.read(), future)
-            for source, future in zip(dataset.sources, inputs)
+            simulation.forecast(system, source.read(), *future)
+            for source, future in zip(dataset.sources, futures)
         ]
         means, stds = map(list, zip(*results))
         return self._answer(packing, means, stds if return_std else None)
@@ -426,14 +425,17 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         model = check_model(self.model)
         options = self._options()
         self._require_outputs(y)
-        dataset, packing = check_data(inputs_or_none(u), y, records)
+        clock = Clock(self.dt, self.dt, bool(self.dt)) if model._timed else None
+        dataset, packing = check_data(inputs_or_none(u), y, records, clock)
         check_trainable(dataset)
         dt = resolve_dt(self.dt, model, dataset.dt)
+        clock = clock and replace(clock, step=dt, even=not dataset.uneven)
         description = describe_channels(u, dataset, packing) | {
             "model_": model,
             "n_samples_": dataset.n_samples,
             "dt_": dt or 1.0,
             "_dt_is_known": dt is not None,
+            "_clock": clock and asdict(clock),
         }
         return dataset, model, options, description
 

@@ -6,11 +6,18 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
-from sksysid._data.table import inputs_or_none, is_list_of_records
+from sksysid._data.table import (
+    gives_only_times,
+    inputs_or_none,
+    is_list_of_records,
+    unmeasured_at,
+)
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid._data.validation import TRANSPOSE, check_data
+from sksysid._fitting.recognition import relabelled
 
 
 def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, Any]:
@@ -28,12 +35,21 @@ def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, A
     }
 
 
+def clock_of(estimator: Any) -> Clock | None:
+    return None if estimator._clock is None else Clock(**estimator._clock)
+
+
 def check_new_data(
     estimator: Any, u: Any, y: Any, records: Any
 ) -> tuple[Dataset, Packing]:
-    """Validate data for a fitted estimator. ``y`` may be None."""
+    """Validate data for a fitted estimator. ``y`` may be None.
+
+    For a time series, a frame without columns then gives the rows and their times.
+    """
     name, n_inputs = type(estimator).__name__, estimator.n_features_in_
-    u = inputs_or_none(u)
+    given, u, measured = u, inputs_or_none(u), y is not None
+    if y is None and gives_only_times(given):
+        y = unmeasured_at(given, estimator.n_outputs_)
     if u is None and n_inputs:
         raise ValueError(
             f"u is None, but this {name} was fitted with the inputs "
@@ -43,7 +59,7 @@ def check_new_data(
         raise ValueError(f"This {name} was fitted to a time series. Pass u=None.")
     if u is not None:
         _feature_names(estimator, u, reset=False)
-    dataset, packing = check_data(u, y, records)
+    dataset, packing = check_data(u, y, records, clock_of(estimator))
 
     n_given, n_rows = len(dataset.input_names), packing.parts[0].edges[-1]
     if n_given != n_inputs:
@@ -56,7 +72,7 @@ def check_new_data(
             f"X has {n_given} features, but {name} is expecting {n_inputs} features "
             f"as input. {cure}"
         )
-    if y is not None:
+    if measured:
         _check_outputs(estimator, dataset, packing)
 
     is_timed = dataset.dt is not None and estimator._dt_is_known
@@ -67,6 +83,8 @@ def check_new_data(
             f"The time index has a step of {dataset.dt:g}, but the model was fitted "
             f"with dt={estimator.dt_:g}. Resample the data to that step."
         )
+    if known := estimator._memory["records"]:
+        dataset = relabelled(dataset, known, measured)
     return dataset, packing
 
 

@@ -1,15 +1,21 @@
 """Run a fitted model free of measurements: along a record, or past its end."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, System
-from sksysid._data.dataset import Source
+from sksysid._backend.core.marks import FIRST_STATES
+from sksysid._backend.inference.grey_box_system import UNKNOWN
+from sksysid._data.clock import unless_even
+from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
-from sksysid._estimators.channels import check_new_data
+from sksysid._data.table import gives_only_times
+from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.options import check_count
+from sksysid._warnings import warn
 
 
 def simulate_chunks(
@@ -19,19 +25,14 @@ def simulate_chunks(
     state = x0
     for start, stop in source.chunks():
         before = min(start, max(max_delay, 1))
-        u, y = source.read(start - before, stop + 1)
+        record = source.read(start - before, stop + 1)
         rows = slice(before, before + stop - start)
-        neighbours = {}
-        if before:
-            neighbours["u_past"] = u[:before]
-        if stop < len(source):
-            neighbours["u_next"] = u[-1]
         if np.isfinite(state).all():
             with np.errstate(all="ignore"):  # an unstable model may overflow
-                outputs, state = system.simulate(u[rows], state, **neighbours)
+                outputs, state = system.simulate(record, state, rows)
         else:
             outputs = np.full((stop - start, outputs.shape[1]), np.nan)
-        yield start, y[rows], outputs
+        yield start, record.y[rows], outputs
 
 
 def simulate(
@@ -52,6 +53,20 @@ def first_state(system: System, record: Record, default: np.ndarray) -> np.ndarr
         return np.asarray(system.initial_state(record))
 
 
+def default_states(estimator: Any, system: System, dataset: Dataset) -> list[Any]:
+    """Where a simulation starts: as the model declares, or at the mean state."""
+    model, sources = estimator.model_, dataset.sources
+    if not (model._at_rest or model._declares_first_state):
+        return [estimator.state_mean_] * len(sources)
+    rows = estimator._memory.get("params", {}).get(FIRST_STATES, ())
+    if len(rows) > 1 and any(source.label == UNKNOWN for source in sources):
+        warn(
+            f"initial_state has {len(rows)} first states, and it is not known which "
+            "belongs to this data, so it starts from their mean. Pass x0."
+        )
+    return [system.prior(source.read(0, 1))[0] for source in sources]
+
+
 def check_first_states(x0: Any, n_records: int, n_states: int) -> np.ndarray:
     """The user's ``x0``, of shape (n_records, n_states)."""
     states = np.atleast_1d(np.asarray(x0, dtype=np.float64))
@@ -70,18 +85,22 @@ def check_first_states(x0: Any, n_records: int, n_states: int) -> np.ndarray:
 
 def check_future(
     estimator: Any, past: Packing, u_future: Any, steps: Any
-) -> tuple[list[np.ndarray], Packing]:
-    """The inputs that follow each record, and the form that the forecast takes."""
+) -> tuple[list[tuple[float, Record]], Packing]:
+    """What follows each record, after which duration; and the form of the forecast."""
     if steps is not None:
         steps = check_count("steps", steps, alternative="None")
-    if not estimator.n_features_in_:
+    clock = clock_of(estimator)
+    dt = None if clock is None or clock.even else clock.step
+    if not (estimator.n_features_in_ or gives_only_times(u_future)):
         if steps is None or u_future is not None:
             raise ValueError(
                 "This model is a time series, with no inputs. Pass steps, the number "
-                "of samples to forecast, and no u_future."
+                "of samples to forecast, and no u_future. For given times, pass a "
+                "frame with that index and no columns as u_future."
             )
-        inputs = [np.empty((steps, 0))] * past.n_records
-        return inputs, past.continued([steps] * past.n_records)
+        nothing = Record(*np.empty((2, steps, 0)))
+        lengths = [steps] * past.n_records
+        return [(1.0, nothing)] * past.n_records, past.continued(lengths, dt)
     if u_future is None:
         raise ValueError(
             "This model has inputs, so a forecast needs their future values. Pass "
@@ -94,24 +113,31 @@ def check_future(
             f"u_future has {packing.n_records} record(s), but the past data has "
             f"{past.n_records}. Pass a list with the future inputs of each record."
         )
-    inputs = [record.u[:steps] for record in dataset.load()]
-    lengths = [len(u) for u in inputs]
+    futures = [source.read(0, steps) for source in dataset.sources]
+    lengths = [len(future) for future in futures]
     if steps is not None and min(lengths) < steps:
         raise ValueError(
             f"steps={steps}, but u_future has only {min(lengths)} rows. Pass a row for "
             "each step, or leave steps out."
         )
+    ends = zip(past.indexes(), packing.indexes())
+    waits = [1.0 if clock is None else clock.across(*pair) for pair in ends]
     is_labelled = packing.parts[0].index is not None
-    return inputs, packing.head(lengths) if is_labelled else past.continued(lengths)
+    form = packing.head(lengths) if is_labelled else past.continued(lengths, dt)
+    return list(zip(waits, futures)), form
 
 
 def forecast(
-    system: System, past: Record, u_future: np.ndarray
+    system: System, past: Record, wait: float, future: Record
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation of the outputs that follow ``past``."""
-    unknown = np.full((len(u_future), past.y.shape[1]), np.nan)
-    whole = Record(
-        np.vstack([past.u, u_future]), np.vstack([past.y, unknown]), past.label
+    unknown = np.full((len(future), past.y.shape[1]), np.nan)
+    durations = np.r_[past.steps().duration[:-1], wait, future.steps().duration]
+    whole = replace(
+        past,
+        u=np.vstack([past.u, future.u]),
+        y=np.vstack([past.y, unknown]),
+        durations=unless_even(durations),
     )
     mean, std = system.predict(whole, 1)
-    return mean[len(past.y) :].copy(), std[len(past.y) :].copy()
+    return mean[len(past) :].copy(), std[len(past) :].copy()

@@ -1,9 +1,11 @@
 """The stored form of an estimator: its attributes and a format number."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-FORMAT = 4
+import numpy as np
+
+FORMAT = 5
 
 State = dict[str, Any]
 
@@ -37,11 +39,26 @@ def _from_format_3(state: State) -> State:
     return state
 
 
+def _from_format_4(state: State) -> State:
+    """Format 5 has uneven times, priors, and values for each record."""
+    if "_memory" not in state:
+        return state
+    memory = state["_memory"] | {"records": None}
+    memory["durations"] = [None] * len(memory["excerpt"])
+    if memory["route"]:
+        memory["route"] = memory["route"] | {"cause": "missing samples"}
+    if "params_root" in memory:
+        memory["prior_std"] = np.full(len(memory["params_root"]), np.inf)
+    names = [*state["_description_names"], "_clock"]
+    return state | {"_memory": memory, "_clock": None, "_description_names": names}
+
+
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
 UPGRADES: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
+    4: _from_format_4,
 }
 
 
@@ -75,6 +92,15 @@ def _first_local_function(state: State) -> str | None:
         for name, value in getattr(state.get(key), "__dict__", {}).items():
             if not name.startswith("_"):
                 options[f"model.{name}"] = value
+        for name in "initial_state", "params":
+            given = options.get(f"model.{name}")
+            if isinstance(given, Mapping):
+                options |= {
+                    f"The prior of {key}": getattr(param, "prior", None)
+                    for key, param in given.items()
+                }
+            elif isinstance(given, tuple | list) and given:
+                options["The mean of model.initial_state"] = given[0]
     for name, value in options.items():
         if callable(value) and "<" in getattr(value, "__qualname__", ""):
             return name

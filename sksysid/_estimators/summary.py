@@ -8,13 +8,13 @@ from scipy import stats
 
 from sksysid import diagnostics
 from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, STABILITY
-from sksysid._data.dataset import Dataset, Source
 from sksysid._estimators import scoring
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 
 _WIDTH = 78
+_UNINFORMED = 0.05  # share of a prior's width
 _FAMILIES = {
     "time-varying": "time-varying posterior",
     "steady-state": "steady-state posterior",
@@ -67,13 +67,14 @@ def _table(rows: list[list[Any]]) -> list[str]:
 
 def _overview(estimator: Any) -> list[str]:
     state = "yes" if estimator.converged_ else "NO"
+    uneven = bool(estimator._clock and not estimator._clock["even"])
     facts = {
         "Inputs": ", ".join(estimator.input_names_) or "none",
         "Outputs": ", ".join(estimator.output_names_),
         "States": estimator.n_states_,
         "Parameters": estimator.n_parameters_,
         "Samples": estimator.n_samples_,
-        "Sampling time": f"{estimator.dt_:g}",
+        "Sampling time": f"{estimator.dt_:g}" + " (the times are uneven)" * uneven,
         "Converged": f"{state}, after {estimator.n_iter_} iteration(s)",
     }
     if route := estimator._memory["route"]:  # which format 1 did not store
@@ -82,7 +83,7 @@ def _overview(estimator: Any) -> list[str]:
             estimator._criterion() in ("steady-state", "convolution")
             and route["family"] == "time-varying"
         ):
-            facts["Family"] += ", which missing samples need"
+            facts["Family"] += f", which {route['cause']} need"
         elif route["family"] == "convolution":
             facts["Family"] += f", M={estimator.M_}"
         facts["Engine"] = route["engine"]
@@ -126,7 +127,22 @@ def _parameters(estimator: Any) -> list[str]:
         margin = stats.norm.ppf(0.975) * float(error)
         spread = [float(error), value - margin, value + margin]
         rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
-    return _table(rows)
+    return _table(rows) + _priors(estimator, estimates)
+
+
+def _priors(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
+    """How much of each prior's width the data took away."""
+    rows: list[list[Any]] = [["Prior on", "prior std.", "std. error", "narrowed by"]]
+    widths, uninformed = estimator._memory.get("prior_std", ()), []
+    for (label, _, error), width in zip(estimates, widths):
+        if np.isfinite(width):
+            share = max(1 - error / width, 0.0)
+            rows.append([label, float(width), float(error), f"{100 * share:.0f} %"])
+            uninformed += [label] * bool(share < _UNINFORMED)
+    if len(rows) == 1:
+        return []
+    remark = f"The data did not inform {', '.join(uninformed)}, so the prior decides."
+    return ["", *_table(rows), *textwrap.wrap(remark * bool(uninformed), _WIDTH)]
 
 
 def _modes(estimator: Any) -> list[str]:
@@ -143,23 +159,22 @@ def _modes(estimator: Any) -> list[str]:
 
 def _quality(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
-    names = estimator.input_names_, estimator.output_names_
-    sources = [
-        Source(r.u, r.y, 0, len(r), *names, label=r.label) for r in evidence.records
-    ]
-    dataset, system = Dataset(sources, *names), estimator._system()
+    dataset, system = evidence.dataset, estimator._system()
     scores = {"one-step fit %": scoring.prediction_score(system, dataset, 1)}
     if estimator.n_features_in_:
         scores["simulation fit %"] = scoring.simulation_score(
             system, dataset, estimator.state_mean_, estimator._max_delay()
         )
     fits = [100 * (1 - np.sqrt(1 - sums.per_output())) for sums in scores.values()]
-    rows = [[name, *(f"{x:.2f}" for x in own)] for name, *own in zip(names[1], *fits)]
+    rows = [
+        [name, *(f"{x:.2f}" for x in own)]
+        for name, *own in zip(dataset.output_names, *fits)
+    ]
 
     criteria = criteria_of(evidence)
     kind = "training" if evidence.is_training else "validation"
     return [
-        f"On {criteria.n_samples} {kind} samples in {len(sources)} record(s):",
+        f"On {criteria.n_samples} {kind} samples in {len(dataset.sources)} record(s):",
         *_table([["Output", *scores], *rows]),
         f"Log-likelihood {criteria.log_likelihood:.2f}, AIC {criteria.aic:.2f}, "
         f"BIC {criteria.bic:.2f}",

@@ -18,7 +18,7 @@ _MOST_WEIGHTS = 4000  # of a physical model's kernel; the work grows with their 
 
 def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
     return [
-        *_tiny_records(dataset),
+        *_tiny_records(problem, dataset),
         *_redundant_channels(problem, dataset),
         *_stuck_sensors(dataset),
         *_slow_kernel(problem),
@@ -38,11 +38,13 @@ def _slow_kernel(problem: Problem) -> Iterator[str]:
         )
 
 
-def _tiny_records(dataset: Dataset) -> list[str]:
+def _tiny_records(problem: Problem, dataset: Dataset) -> list[str]:
     """A caution if the data falls apart into many very short records."""
     n_records = len(dataset.sources)
     n_tiny = sum(len(source) < 20 for source in dataset.sources)
-    if n_tiny < max(10, n_records / 4):
+    model = problem.model.source
+    meant = model._timed or model._per_record or model._declares_first_state
+    if meant or n_tiny < max(10, n_records / 4):
         return []
     return [
         f"The data has many tiny records: {n_tiny} of {n_records} are shorter than 20 "

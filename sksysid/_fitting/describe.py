@@ -7,6 +7,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.marks import of_mean_record
 from sksysid._backend.core.system import DYNAMICS, LinearSystem
 from sksysid._backend.inference.extended import linearise, linearised_system
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
@@ -35,18 +36,21 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         shares[problem.units.kept[: len(shares)]] = problem.observed
         change = problem.units.log_density_change(shares)
     penalty = np.nan_to_num(solution.objective - solution.history[-1])
+    rows = solution.n_samples / (solution.n_samples - problem.n_inserted)
     attributes = {
         "n_iter_": solution.n_iter,
         "converged_": solution.converged,
-        "objective_history_": change + penalty + np.array(solution.history),
+        "objective_history_": change + rows * (penalty + np.array(solution.history)),
     }
     if problem.variational:
-        attributes["lower_bound_"] = change + solution.objective
+        attributes["lower_bound_"] = change + rows * solution.objective
     if problem.options.criterion == "convolution":
         attributes["kernel_"] = _kernel(problem, solution)
         attributes["M_"] = attributes["kernel_"].shape[2] // 2
     route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
-    fit = Fit(attributes, {"route": route, "probe": None}, [], solution.stop_reason)
+    route["cause"] = problem.varying or "missing samples"
+    memory = {"route": route, "probe": None, "records": None}
+    fit = Fit(attributes, memory, [], solution.stop_reason)
     if problem.lags is None:
         _add_grey_box(fit, problem, solution)
     else:
@@ -85,7 +89,7 @@ def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
     elif model._additive:
         step = stacked(excerpt(problem.readers)).typical_step()
         attributes["Q_"], attributes["R_"] = map(
-            np.array, linearise(problem.model, p, x, step)[-2:]
+            np.array, linearise(problem.model, of_mean_record(p), x, step)[-2:]
         )
     if (gain := _gain(problem, solution)) is not None:
         attributes["gain_"] = gain
@@ -134,7 +138,7 @@ def _gain(problem: Problem, solution: Solution) -> np.ndarray | None:
     model, predictor = problem.model.source, solution.predictor
     if not model._linear:
         return None if predictor is None else np.array(predictor.gain)
-    if problem.variational:
+    if problem.variational or predictor is None and problem.lags is None:
         return _kalman_gain(solution.linear)
     if model._exact or predictor is None:
         return predictor_of(solution.linear, "innovation").gain

@@ -8,11 +8,13 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Reader, Record, System, stacked
 from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.marks import FIRST_STATES, record_keys
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.priors import NORMAL_TAILS
 from sksysid._backend.core.system import LinearSystem, params_of
 from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.inference.grey_box_system import GreyBoxSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._fitting.neural import user_params
 
@@ -34,13 +36,16 @@ class Fit:
 def restore(model: Any, fit: Fit) -> System:
     """The fitted model, ready to simulate, predict and smooth."""
     system: System
-    if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
+    if not model._black_box:
+        p = fit.memory["params"]
+        shared = model._exact and set(record_keys(p)) <= {FIRST_STATES}
+        linear = fitted_system(fit.attributes) if shared else None
+        system = GreyBoxSystem(fit.frozen or model, p, linear)
+    elif model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
         system = KalmanSystem(fitted_system(fit.attributes), model._at_rest)
     else:
         system = FilterSystem(fit.frozen or model, model_params(model, fit))
-        if not model._black_box:
-            return system
-    return DelayedSystem(system, np.asarray(fit.attributes["input_delay_"]))
+    return DelayedSystem(system, np.asarray(fit.attributes.get("input_delay_", 0)))
 
 
 def model_params(model: Any, fit: Fit) -> Params:
@@ -62,11 +67,13 @@ def keep_excerpt(
         first = stacked([kept.pop(), first]) if continues else first
         kept = [*kept, first, *others]
     result.memory["excerpt"] = [(np.array(u), np.array(y)) for u, y in kept]
+    result.memory["durations"] = [record.durations for record in kept]
 
 
 def training_excerpt(fit: Fit) -> list[Record]:
     """The first training samples, as they were given."""
-    return [Record(u, y, label) for label, (u, y) in enumerate(fit.memory["excerpt"])]
+    parts = enumerate(zip(fit.memory["excerpt"], fit.memory["durations"]))
+    return [Record(u, y, label, durations) for label, ((u, y), durations) in parts]
 
 
 def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:

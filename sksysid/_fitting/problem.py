@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from sksysid._backend.core import marks
 from sksysid._backend.core.contracts import Options, Record
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Snapshot
+from sksysid._backend.core.pieces import in_pieces
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units, fill_gaps, with_complete_rows
@@ -36,28 +38,67 @@ def stated(dataset: Dataset, model: Any, options: Options) -> Problem:
         np.ones(n_outputs),
         model._delays(n_inputs) if model._black_box else np.zeros(n_inputs, int),
         priors=(STABILITY,) if model._black_box and model.stable else (),
+        uneven=dataset.uneven,
     )
 
 
-def grey_box_problem(problem: Problem, previous: Fit | None) -> Problem:
+def grey_box_problem(
+    problem: Problem, previous: Fit | None, dt: float | None = None
+) -> Problem:
     """With the model checked against the data, at its own or its earlier values."""
     options = problem.options
     streamed = problem.by_batches
+    source = problem.model.source
+    if streamed and (problem.uneven or source._per_record):
+        raise _needs_whole_records("uneven times or a parameter for each record")
     records = excerpt(problem.readers) if streamed else problem.records
-    units, seen = Units.of_records(records), problem.on(records)
+    units = Units.of_records(records)
     earlier = None if previous is None else previous.memory.get("params")
-    model, entries = starting_entries(problem.model.source, records, units, earlier)
+    model, entries = starting_entries(
+        source, records, len(problem.readers), units, dt, earlier
+    )
     start, lower, upper, free = (
         {name: entry[i] for name, entry in entries.items()} for i in range(4)
     )
+    varying = _what_varies(problem, start)
+    if streamed and (varying or source._first_state_varies(start)):
+        raise _needs_whole_records(varying or "a first state that varies")
+    if problem.uneven and options.criterion == "prediction" and not source._noiseless:
+        raise ValueError(
+            "The times are uneven, so no constant gain suits every step. Use "
+            'GVITimeVarying, or PEMSteadyState(focus="simulation").'
+        )
+    seen = problem.on([in_pieces(model, start, record)[0] for record in records])
     return replace(
         problem,
         model=model,
+        varying=varying,
+        n_inserted=sum(seen.lengths) - sum(map(len, records)),
         options=options if earlier is None else replace(options, init="auto"),
         readers=problem.readers if streamed else seen.readers,
         units=units,
         observed=seen.observed,
         bare_layout=Layout.of(start, free, (lower, upper)),
+    )
+
+
+def _what_varies(problem: Problem, p: dict[str, Any]) -> str:
+    """Why one covariance, or one kernel, cannot serve every sample."""
+    model = problem.model.source
+    causes = {
+        "uneven times": problem.uneven,
+        "known first states": marks.KNOWN in p,
+        "noise levels that vary": model._varying_noise,
+        "parameters for each record": problem.options.criterion == "convolution"
+        and model._per_record,
+    }
+    return next((cause for cause, holds in causes.items() if holds), "")
+
+
+def _needs_whole_records(cause: str) -> ValueError:
+    return ValueError(
+        f'Mini-batches do not take {cause}. Use GVITimeVarying, or optimizer="auto" '
+        "without smoother_hidden."
     )
 
 

@@ -28,6 +28,7 @@ from sksysid._fitting.problem import (
     grey_box_problem,
     stated,
 )
+from sksysid._fitting.recognition import signatures_to_keep
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
 from sksysid._warnings import warn
 
@@ -43,12 +44,13 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
         if model._black_box:
             problem, digest = black_box_problem(problem, dataset)
         else:
-            problem, digest = grey_box_problem(problem, previous), None
+            problem, digest = grey_box_problem(problem, previous, dataset.dt), None
         result = solved(engine, problem, dataset, previous)
         resumable = engine is CLOSED_FORM and problem.family == "convolution"
         if resumable and digest and not digest.has_gaps:
             result.memory["digest"] = digest.to_plain()
     keep_excerpt(result, dataset.sources, [], continues=False)
+    result.memory["records"] = signatures_to_keep(result, dataset)
     if frozen := pinned(model, result):
         result.frozen = frozen
         result.memory["probe"] = probe(result)

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from sksysid._backend.core import marks
 from sksysid._backend.core.compiler import compiled, double_precision
-from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.contracts import Record, Step, has_gaps
 from sksysid._backend.core.curvature import information_axes
-from sksysid._backend.core.layout import flatten
+from sksysid._backend.core.layout import Layout, flatten
 from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.system import LinearSystem, split_matrix
 from sksysid._backend.core.threads import one_blas_thread
@@ -40,7 +41,7 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     """
     layout, reported = problem.layout, fit.attributes["params_"]
     params, information = solution.params, solution.information
-    labels = np.array(_labels(reported), dtype=object)
+    labels = np.array(labels_of(reported), dtype=object)
     positions = layout.unflatten(np.arange(len(layout.values)))
     entries = np.array([i for name in reported for i in positions[name].ravel()], int)
     rows = np.flatnonzero(np.isin(entries, layout.index))
@@ -62,7 +63,9 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     undetermined |= (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
     if "lower_bound_" in fit.attributes and (entangled.any() or fit.stop_reason):
         undetermined |= _redundant(problem.at(params), wanted)
-    vague = entangled & (std > _VAGUE * size) & ~undetermined
+    prior_std = _prior_widths(problem, params)[wanted]
+    undetermined &= ~(np.isfinite(prior_std) & (std > 0))
+    vague = entangled & (std > _VAGUE * size) & ~undetermined & np.isinf(prior_std)
 
     root = np.zeros((len(entries), factor.shape[1]))
     root[rows] = factor
@@ -71,6 +74,8 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     covariance[unknown] = covariance[:, unknown] = 0.0
     covariance[unknown, unknown] = np.inf
     fit.memory["params_root"] = root
+    fit.memory["prior_std"] = np.full(len(entries), np.inf)
+    fit.memory["prior_std"][rows] = prior_std
     fit.attributes["params_cov_"] = covariance
     fit.attributes["params_std_"] = _split_like(reported, np.sqrt(np.diag(covariance)))
 
@@ -107,6 +112,21 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
             fit.cautions.append(text.format(", ".join(labels[rows[chosen]])))
 
 
+def _prior_widths(problem: Problem, params: Params) -> np.ndarray:
+    """The standard error of each free entry by its prior alone; infinite without."""
+    if not problem.model.source._has_priors:
+        return np.full(problem.layout.size, np.inf)
+    layout = problem.layout.at(params).unbounded()
+    curvature = np.asarray(_prior_curvature(problem.model, layout, layout.start()))
+    return np.where(curvature > 0, curvature, 0.0) ** -0.5
+
+
+@compiled
+def _prior_curvature(model: Snapshot, layout: Layout, theta: Any) -> Any:
+    hessian = jax.hessian(lambda at: model.source._log_prior(layout.unpack(at)))
+    return -hessian(theta).diagonal()
+
+
 def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     """Which parameters can change together and leave the outputs as they are.
 
@@ -131,7 +151,7 @@ def _split_like(params: dict[str, Any], flat: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _labels(params: dict[str, Any]) -> list[str]:
+def labels_of(params: dict[str, Any]) -> list[str]:
     return [
         f"{name}{list(index) if index else ''}"
         for name, value in params.items()
@@ -174,10 +194,12 @@ def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearS
     else:
         p, snapshot = fit.memory["params"], Snapshot(fit.frozen)
         still = jax.tree.map(np.zeros_like, p)
-        changes = (
-            _matrix_derivatives(snapshot, p, still | _split_like(reported, column))
+        directions = (
+            marks.of_mean_record(still | _split_like(reported, column))
             for column in fit.memory["params_root"].T
         )
+        mean = marks.of_mean_record(p)
+        changes = (_matrix_derivatives(snapshot, mean, move) for move in directions)
     zero = LinearSystem(*map(np.zeros_like, fitted))
     return fitted, [
         zero._replace(**dict(zip("ABCD", map(np.array, c)))) for c in changes
@@ -186,7 +208,10 @@ def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearS
 
 @compiled
 def _matrix_derivatives(model: Snapshot, p: Params, direction: Params) -> Any:
-    return jax.jvp(model.source._discrete, (p,), (direction,))[1]
+    def matrices(at: Params) -> Any:
+        return model.source._discrete(model.source._during(Step(0, 0, 1.0, 0), at))
+
+    return jax.jvp(matrices, (p,), (direction,))[1]
 
 
 def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[Any]:

@@ -22,21 +22,23 @@ def stiffness(problem: Problem, solution: Solution) -> str:
     model = problem.model.source
     if (order := SERIES_ORDERS.get(getattr(model, "scheme", ""))) is None:
         return ""
-    step = stacked(excerpt(problem.readers)).typical_step()
+    records = excerpt(problem.readers)
+    longest = max(record.steps().duration.max() for record in records)
+    step = stacked(records).typical_step()._replace(duration=longest)
     for p in [solution.params, problem.params][: 2 - solution.converged]:
-        rates = np.nan_to_num(_rates(problem.model, p, solution.mean_state, step))
-        poles = np.linalg.eigvals(rates)
+        slope, length = _rates(problem.model, p, solution.mean_state, step)
+        poles = np.linalg.eigvals(np.nan_to_num(slope)) * float(length)
         series = sum(poles**power / factorial(power) for power in range(order + 1))
         if np.any(np.abs(series - np.exp(poles)) > _STEP_ERROR):
-            fastest = np.abs(poles).max() * model.substeps / model.dt
             return (
-                f"The model has a pole at {fastest:.3g} radians per unit of time. "
-                f"scheme={model.scheme!r} with substeps={model.substeps} cannot follow "
-                'it, so the fit is biased. Use scheme="implicit", or raise substeps.'
+                f"The model has a pole at {np.abs(poles).max() / length:.3g} radians "
+                f"per unit of time. scheme={model.scheme!r} cannot follow it in steps "
+                f'of {length:.3g}, so the fit is biased. Use scheme="implicit", or '
+                "raise substeps, or lower max_step."
             )
     return ""
 
 
 @compiled
-def _rates(model: Snapshot, p: Params, x: Array, step: Step) -> Array:
+def _rates(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array, Array]:
     return model.source._step_rates(x, step.u, model.source._during(step, p))

@@ -2,6 +2,7 @@
 
 from sksysid.diagnostics._criteria import InformationCriteria, information_criteria
 from sksysid.diagnostics._modes import Modes, modes
+from sksysid.diagnostics._profile import Profile, profile_likelihood
 from sksysid.diagnostics._residuals import (
     ResidualTest,
     input_correlation_test,
@@ -19,6 +20,7 @@ __all__ = [
     "FrequencyResponse",
     "InformationCriteria",
     "Modes",
+    "Profile",
     "ResidualTest",
     "TimeResponse",
     "frequency_response",
@@ -26,6 +28,7 @@ __all__ = [
     "information_criteria",
     "input_correlation_test",
     "modes",
+    "profile_likelihood",
     "step_response",
     "whiteness_test",
 ]

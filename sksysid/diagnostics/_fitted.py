@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Record
+from sksysid._data.dataset import Dataset
 from sksysid._pipeline import final_step
 
 
@@ -31,6 +32,11 @@ class Evidence:
     @property
     def n_samples(self) -> int:
         return sum(len(record.y) for record in self.records)
+
+    @property
+    def dataset(self) -> Dataset:
+        own = self.estimator
+        return Dataset.of(self.records, own.input_names_, own.output_names_, own.dt_)
 
     @cached_property
     def innovations(self) -> list[np.ndarray]:

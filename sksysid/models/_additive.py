@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +14,9 @@ from sksysid._backend.core.densities import (
     normal_logpdf,
     observed_logpdf,
 )
-from sksysid._backend.core.model import Call, Params, Shape
+from sksysid._backend.core.model import FIRST_MEAN, Call, Params, Shape
 from sksysid.models._base import StateSpaceModel, check_choice
+from sksysid.models._freezing import nested_code, reads_state
 
 Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
 
@@ -52,12 +54,12 @@ class AdditiveNoiseModel(StateSpaceModel):
         self, x: Array, u: Array, u_next: Array, p: Params
     ) -> Array:
         """Covariance of the process noise."""
-        return _covariance(self.process_noise, p, "Q", len(x))
+        return _covariance(self.process_noise, x, u, p, "Q", len(x))
 
     def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
         """Covariance of the measurement noise; for Student t, its scale matrix."""
         n_outputs = len(self.measurement_mean(x, u, p))
-        return _covariance(self.measurement_noise, p, "R", n_outputs)
+        return _covariance(self.measurement_noise, x, u, p, "R", n_outputs)
 
     @property
     def _known_noise(self) -> bool:
@@ -65,7 +67,18 @@ class AdditiveNoiseModel(StateSpaceModel):
 
     @property
     def _noiseless(self) -> bool:
+        if isinstance(self.process_noise, jax.core.Tracer):  # zero is never traced
+            return False
         return self._known_noise and not np.any(np.asarray(self.process_noise))
+
+    @property
+    def _varying_noise(self) -> bool:
+        return reads_state(self.process_noise) or reads_state(self.measurement_noise)
+
+    @property
+    def _weighs_errors(self) -> bool:
+        given = not is_free(self.measurement_noise)
+        return reads_state(self.measurement_noise) or given and self._noiseless
 
     def _estimated_covariances(self) -> dict[str, bool]:
         """The keys of ``p`` for covariances that were not given; True if diagonal."""
@@ -76,15 +89,18 @@ class AdditiveNoiseModel(StateSpaceModel):
         function = getattr(self, name)
         return Call(name, lambda x, u, y, p: function(x, u, p), shapes_of(length))
 
-    def _of_params(self, name: str, shapes: list[Shape]) -> list[Call]:
+    def _of_noise(self, name: str, shapes: list[Shape]) -> list[Call]:
         given = getattr(self, name)
-        function = given if callable(given) else lambda p: given
-        call = Call(name, lambda x, u, y, p: function(p), shapes)
+        call = Call(name, lambda x, u, y, p: noise_at(given, x, u, p), shapes)
         return [] if is_free(given) else [call]
 
     def _noise_calls(self, nx: int, ny: int) -> list[Call]:
-        calls = self._of_params("process_noise", [(nx, nx), (nx,), ()])
-        return calls + self._of_params("measurement_noise", [(ny, ny), (ny,), ()])
+        """Those of the two noises, and of the first state."""
+        calls = self._of_noise("process_noise", [(nx, nx), (nx,), ()])
+        calls += self._of_noise("measurement_noise", [(ny, ny), (ny,), ()])
+        if mean := nested_code(self, "first_mean"):
+            calls.append(Call(FIRST_MEAN, lambda x, u, y, p: mean(u, p), shapes_of(nx)))
+        return calls
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -93,7 +109,7 @@ class AdditiveNoiseModel(StateSpaceModel):
             if isinstance(given := getattr(self, name), str) and given != "diagonal":
                 raise ValueError(
                     f'The model\'s {name} is {given!r}. Give "diagonal", None for a '
-                    "full matrix, variances, or a function of p."
+                    "full matrix, variances, or a function of p or of (x, u, p)."
                 )
 
 
@@ -117,10 +133,19 @@ def call(function: Function, x: Array, u: Array, p: Params) -> Array:
     return jnp.atleast_1d(jnp.asarray(function(x, u, p), dtype=float))
 
 
-def _covariance(noise: Any, p: Params, key: str, size: int) -> Array:
+def noise_at(noise: Any, x: Array, u: Array, p: Params) -> Any:
+    """What the user gave as numbers, as a function of ``p``, or of all three."""
+    if reads_state(noise):
+        return noise(x, u, p)
+    return noise(p) if callable(noise) else noise
+
+
+def _covariance(
+    noise: Any, x: Array, u: Array, p: Params, key: str, size: int
+) -> Array:
     if is_free(noise):
         return floored_covariance(p[f"log_chol_{key}"], p.get(f"floor_{key}"))
-    covariance = as_covariance(noise(p) if callable(noise) else noise, size)
+    covariance = as_covariance(noise_at(noise, x, u, p), size)
     if key == "R" or "floor_Q" not in p:
         return covariance
     # A state without noise keeps a negligible one, so that it has a density.

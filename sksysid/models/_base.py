@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from sklearn.base import BaseEstimator
 
-from sksysid._backend.core.contracts import Step
+from sksysid._backend.core import marks
+from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.densities import normal_logpdf
 from sksysid._backend.core.layout import Entry
 from sksysid._backend.core.model import Call, Params, Shape
 from sksysid.models._comparison import are_alike
-from sksysid.models._freezing import freeze, is_ours, split
-from sksysid.models._param import check_param
+from sksysid.models._freezing import freeze, is_ours, nested_code, split
+from sksysid.models._param import check_param, check_priors, declared
 
 _RESERVED = (
     "log_chol_Q",
@@ -173,9 +174,36 @@ class StateSpaceModel(BaseEstimator):
         return False
 
     @property
+    def _varying_noise(self) -> bool:
+        return False
+
+    @property
+    def _weighs_errors(self) -> bool:
+        return False
+
+    @property
+    def _timed(self) -> bool:
+        """Whether each step lasts as long as the data's index says."""
+        return False
+
+    @property
+    def _declares_first_state(self) -> bool:
+        given = getattr(self, "initial_state", None)
+        return not (self._black_box or given is None)
+
+    @property
+    def _has_priors(self) -> bool:
+        return nested_code(self, "log_prior") is not None
+
+    @property
+    def _per_record(self) -> list[str]:
+        return [*declared(self.params, "per_record")]
+
+    @property
     def _exact(self) -> bool:
         gaussian = getattr(self, "noise", None) == "gaussian"
-        return self._linear and gaussian and self._inherits(*_DENSITIES)
+        plain = self._linear and gaussian and not self._varying_noise
+        return plain and self._inherits(*_DENSITIES)
 
     @property
     def _closed_form(self) -> bool:
@@ -186,7 +214,23 @@ class StateSpaceModel(BaseEstimator):
         return all(is_ours(getattr(self, name)) for name in methods)
 
     def _during(self, step: Step, p: Params) -> Params:
-        return p
+        return marks.of_record(p, step.record)
+
+    def _first_mean(self, u: Array, p: Params) -> Array:
+        if (function := nested_code(self, "first_mean")) is None:
+            return p[marks.FIRST_STATES if marks.FIRST_STATES in p else "initial_mean"]
+        return jnp.atleast_1d(jnp.asarray(function(u, p), dtype=float))
+
+    def _first_state_varies(self, p: Params) -> bool:
+        return marks.FIRST_STATES in p or nested_code(self, "first_mean") is not None
+
+    def _log_prior(self, p: Params) -> Array | float:
+        function = nested_code(self, "log_prior")
+        return 0.0 if function is None else function(p)
+
+    def _marks(self, records: list[Record], dt: float | None) -> Params:
+        """The entries of `marks` that the model needs for these records."""
+        return {marks.for_each_record(name): marks.FLAG for name in self._per_record}
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         def method(name: str, arguments: str, shape: Shape) -> Call:
@@ -231,7 +275,9 @@ class StateSpaceModel(BaseEstimator):
     def _check_settings(self) -> None:
         check_count("n_states", self.n_states)
         if self.dt is not None:
-            check_sampling_time(self.dt)
+            check_time("dt", self.dt)
+        self._entries()
+        check_priors(self.params)
 
 
 def check_count(name: str, value: Any) -> None:
@@ -241,9 +287,10 @@ def check_count(name: str, value: Any) -> None:
         )
 
 
-def check_sampling_time(dt: Any) -> None:
-    if not isinstance(dt, Real) or not 0 < float(dt) < np.inf:
-        raise ValueError(f"The model's dt is {dt!r}. Give a positive sampling time.")
+def check_time(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        wanted = "sampling time" if name == "dt" else "time"
+        raise ValueError(f"The model's {name} is {value!r}. Give a positive {wanted}.")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

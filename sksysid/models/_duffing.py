@@ -41,8 +41,8 @@ class Duffing(ContinuousModel):
 
     Parameters
     ----------
-    dt : float, default=0.1
-        The sampling time.
+    dt : float or None, default=0.1
+        The sampling time. With None, the index of the data gives the times.
     params : dict, default=None
         Starting values or `Param` for any of ``alpha``, ``beta``, ``delta``,
         ``gamma``, ``log_sigma_w`` and ``log_sigma_v``. The others start at 0.
@@ -73,7 +73,7 @@ class Duffing(ContinuousModel):
 
     def __init__(
         self,
-        dt: float = 0.1,
+        dt: float | None = 0.1,
         *,
         params: Mapping[str, Any] | None = None,
         noise: str = "gaussian",

@@ -11,6 +11,7 @@ import numpy as np
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.model import Params, count_states
 from sksysid._backend.core.program import Program
+from sksysid.models._param import joint_prior
 
 # The arguments before ``p`` of all that a user may write.
 _METHODS = {
@@ -23,12 +24,13 @@ _METHODS = {
     "prior_logpdf": "x",
     "penalty": "",
 }
+_NOISES = ("diffusion", "process_noise", "measurement_noise")
 _FUNCTIONS = {
     **dict.fromkeys(("drift", "transition", "output"), "xu"),
-    **dict.fromkeys(
-        ("matrices", "diffusion", "process_noise", "measurement_noise"), ""
-    ),
+    **dict.fromkeys(("matrices", *_NOISES), ""),
 }
+_NESTED = {"first_mean": "u", "log_prior": ""}  # which sit inside other settings
+_OF_ALL_RECORDS = ("penalty", "log_prior")
 
 
 def is_ours(code: Any) -> bool:
@@ -42,8 +44,11 @@ def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
     parts = {name: getattr(model, name, None) for name in _setting_names(kind)}
     examples = {"x": np.ones(count_states(p)), "u": step.u, "y": np.ones(n_outputs)}
     for name, function in users_code(model).items():
-        arguments = [examples[letter] for letter in (_METHODS | _FUNCTIONS)[name]]
-        arguments.append(p if name == "penalty" else model._during(step, p))
+        letters = (_METHODS | _FUNCTIONS | _NESTED)[name]
+        if name in _NOISES and reads_state(function):
+            letters = "xu"
+        arguments = [examples[letter] for letter in letters]
+        arguments.append(p if name in _OF_ALL_RECORDS else model._during(step, p))
         parts[name] = (
             function
             if isinstance(function, Program)
@@ -56,10 +61,35 @@ def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
 def users_code(model: Any) -> dict[str, Any]:
     names = {*_FUNCTIONS} & _setting_names(model.__class__)
     functions = {name: getattr(model, name) for name in sorted(names)}
+    functions |= {name: nested_code(model, name) for name in _NESTED}
     methods = {name: getattr(model, name) for name in _METHODS}
     return {name: code for name, code in functions.items() if callable(code)} | {
         name: code for name, code in methods.items() if not is_ours(code)
     }
+
+
+def nested_code(model: Any, name: str) -> Any:
+    """The function of a name in `_NESTED`, or None."""
+    if isinstance(frozen := vars(model).get(name), Program):
+        return frozen
+    if name == "log_prior":
+        return joint_prior(model.params)
+    given = getattr(model, "initial_state", None)
+    mean = given[0] if isinstance(given, tuple | list) and given else None
+    return mean if callable(mean) else None
+
+
+def reads_state(noise: Any) -> bool:
+    """Whether it is a function of ``(x, u, p)``, and not of ``p`` alone."""
+    if isinstance(noise, Program):
+        return noise.trace.n_arguments > 1
+    try:
+        inspect.signature(noise).bind(None)
+    except TypeError:
+        return callable(noise)
+    except ValueError:  # it has no signature
+        return False
+    return False
 
 
 def split(model: Any) -> tuple[dict[str, Any], tuple]:
@@ -70,6 +100,8 @@ def split(model: Any) -> tuple[dict[str, Any], tuple]:
         value = vars(model)[name] if name in vars(model) else getattr(model, name, None)
         if value is None or isinstance(value, str):
             settings.append((name, value))
+        elif name == "process_noise" and model._noiseless:
+            settings.append((name, 0.0))
         elif name in _FUNCTIONS:
             data[name] = np.array(value, dtype=float)
         elif name != "initial_state":  # whose numbers are in p

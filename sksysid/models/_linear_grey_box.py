@@ -5,23 +5,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sksysid._backend.core import marks
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.model import Call, Params
 from sksysid._docstrings import with_shared_docs
-from sksysid.models._additive import AdditiveNoiseModel, shapes_of
-from sksysid.models._base import check_sampling_time
+from sksysid.models._additive import shapes_of
 from sksysid.models._schemes import sampled
+from sksysid.models._timed import TimedModel
 
 
 @with_shared_docs
-class LinearGreyBox(AdditiveNoiseModel):
+class LinearGreyBox(TimedModel):
     """A linear differential equation, discretised exactly for a held input.
 
     ::
 
         dx/dt = A x + B u
-        y[k]  = C x(k dt) + D u[k] + v[k]
+        y[k]  = C x(t[k]) + D u[k] + v[k]
 
     Parameters
     ----------
@@ -31,8 +34,12 @@ class LinearGreyBox(AdditiveNoiseModel):
         and (n_outputs, n_inputs).
     params : dict
         Starting values by name: numbers, arrays or `Param`.
-    dt : float
-        The sampling time, in the unit of time of ``A`` and ``B``.
+    dt : float or None
+        The sampling time, in the unit of time of ``A`` and ``B``. With None, the index
+        of the data gives the time of each sample, and the times may be uneven.
+    max_step : float, default=None
+        For uneven times, the longest stretch after which a ``process_noise`` that you
+        gave is added. The mean is exact over any interval.
     %(noise_parameters)s
 
     Examples
@@ -51,8 +58,9 @@ class LinearGreyBox(AdditiveNoiseModel):
         self,
         matrices: Callable[[Params], Any],
         params: Mapping[str, Any],
-        dt: float,
+        dt: float | None,
         *,
+        max_step: float | None = None,
         noise: str = "gaussian",
         process_noise: Any = None,
         measurement_noise: Any = None,
@@ -61,6 +69,7 @@ class LinearGreyBox(AdditiveNoiseModel):
         self.matrices = matrices
         self.params = params
         self.dt = dt
+        self.max_step = max_step
         self.noise = noise
         self.process_noise = process_noise
         self.measurement_noise = measurement_noise
@@ -84,6 +93,15 @@ class LinearGreyBox(AdditiveNoiseModel):
         A, B, _, _ = self._discrete(p)
         return A @ x + B @ u
 
+    def transition_covariance(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> Array:
+        """Covariance of the process noise over one step."""
+        if marks.WHITE not in p:
+            return super().transition_covariance(x, u, u_next, p)
+        A, gain = self._continuous(p)[0], self._white_gain(p)
+        return sampled(A, self._interval(p), gain @ gain.T)[1] + jnp.diag(p["floor_Q"])
+
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs."""
         _, _, C, D = self._continuous(p)
@@ -98,12 +116,14 @@ class LinearGreyBox(AdditiveNoiseModel):
 
     def _discrete(self, p: Params) -> tuple[Array, Array, Array, Array]:
         A, B, C, D = self._continuous(p)
-        n, change = len(A), sampled(jnp.hstack([A, B]), self.dt)[0]
+        n, change = len(A), sampled(jnp.hstack([A, B]), self._interval(p))[0]
         return jnp.eye(n) + change[:, :n], change[:, n:], C, D
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        check_sampling_time(self.dt)
+    def _marks(self, records: list[Record], dt: float | None) -> Params:
+        found = super()._marks(records, dt)
+        if marks.WHITE in found or self._timed and self._noiseless:
+            found[marks.LONGEST] = np.array(np.finfo(float).max)  # any step is exact
+        return found
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         def matrix(i: int) -> Call:

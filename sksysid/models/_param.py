@@ -1,17 +1,22 @@
 """One entry of a model's ``params``."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from sksysid._backend.core.layout import Entry
+from sksysid._backend.core.model import Params
 
 
 @dataclass(frozen=True)
 class Param:
-    """A parameter's starting value, with bounds or held fixed.
+    """A parameter's starting value, with its bounds and what else is known of it.
 
     A bare number or array in ``params`` stands for ``Param(value)``.
 
@@ -25,17 +30,28 @@ class Param:
         are known only to an order of magnitude.
     fixed : bool or array-like of bool, default=False
         Whether to keep the value, entry by entry if an array.
+    prior : tuple or callable, default=None
+        ``(mean, std)`` of a normal prior in the parameter's own unit, or a function of
+        its value that gives a log-density, written with ``jax.numpy``. The estimate is
+        then the posterior's peak, and the standard error its width.
+    per_record : bool, default=False
+        Whether each experiment has its own value. The other arguments describe one
+        experiment, and ``params_`` gains a first axis.
 
     Examples
     --------
     >>> from sksysid.models import Param
     >>> params = {"mass": Param(2.0, fixed=True), "damping": Param(0.1, lower=0.0)}
+    >>> params["bias"] = Param(0.0, prior=(0.0, 0.05), per_record=True)
     """
 
     value: ArrayLike
     lower: ArrayLike | None = None
     upper: ArrayLike | None = None
     fixed: ArrayLike = False
+    _: KW_ONLY
+    prior: tuple[ArrayLike, ArrayLike] | Callable[[Any], Any] | None = None
+    per_record: bool = False
 
 
 def check_param(name: str, given: Any) -> Entry:
@@ -62,4 +78,70 @@ def check_param(name: str, given: Any) -> Entry:
             f"params[{name!r}] starts at {value}, outside its bounds {lower} and "
             f"{upper}. Give a value between them."
         )
+    if not isinstance(param.per_record, bool | np.bool_):
+        raise ValueError(
+            f"params[{name!r}] has per_record={param.per_record!r}. Give True or False."
+        )
     return Entry(value, lower, upper, np.asarray((fixed == 0) & (lower < upper)))
+
+
+def declared(params: Any, field: str) -> dict[str, Any]:
+    """The ``prior`` or ``per_record`` of each parameter that sets it."""
+    given = params.items() if isinstance(params, Mapping) else ()
+    found = {name: getattr(param, field, None) for name, param in given}
+    return {k: v for k, v in found.items() if v is not None and v is not False}
+
+
+def joint_prior(params: Any) -> Callable[[Params], Array] | None:
+    """The log-density of all that have a prior, as a function of the whole ``p``."""
+    priors, repeated = declared(params, "prior"), declared(params, "per_record")
+
+    def log_density(p: Params) -> Array:
+        total = jnp.zeros(())
+        for name, prior in priors.items():
+            own = _density(name, prior, np.shape(params[name].value))
+            total += jnp.sum((jax.vmap(own) if repeated.get(name) else own)(p[name]))
+        return total
+
+    return log_density if priors else None
+
+
+def check_priors(params: Any) -> None:
+    """Each must be finite and differentiable where the optimiser starts."""
+    for name, prior in declared(params, "prior").items():
+        value = np.asarray(params[name].value, dtype=float)
+        density = _density(name, prior, value.shape)
+        if not callable(prior):
+            continue
+        try:
+            parts = jax.value_and_grad(density)(value)
+        except Exception as error:
+            raise ValueError(
+                f"The prior of params[{name!r}] failed with {type(error).__name__}. It "
+                "takes the parameter's value and gives a log-density. Write it with "
+                "jax.numpy or jax.scipy.stats."
+            ) from error
+        if not all(np.isfinite(part).all() for part in parts):
+            raise ValueError(
+                f"The prior of params[{name!r}] is not finite at the starting value "
+                f"{value}. Give it some width, and start where it is positive."
+            )
+
+
+def _density(name: str, prior: Any, shape: tuple[int, ...]) -> Callable[[Any], Array]:
+    if callable(prior):
+        return lambda value: jnp.sum(jnp.asarray(prior(value), dtype=float))
+    try:
+        mean, std = (np.broadcast_to(np.asarray(part, float), shape) for part in prior)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"params[{name!r}] has the prior {prior!r}. Give (mean, std), as scalars "
+            "or in the value's shape, or a function that gives a log-density."
+        ) from error
+    if not (np.isfinite(mean).all() and (std > 0).all()):
+        raise ValueError(
+            f"params[{name!r}] has a prior of mean {mean} and deviation {std}. "
+            "Give a finite mean and a positive width. For a value that is known "
+            "exactly, use fixed=True."
+        )
+    return lambda value: -jnp.sum(((value - mean) / std) ** 2) / 2

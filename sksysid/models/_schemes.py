@@ -135,8 +135,8 @@ def step_covariance(
     """
     terms = expand_flow(drift, x, t, h, gain, order)
     powers = np.arange(order + 1)
-    moments = np.linalg.cholesky(h / (powers[:, None] + powers + 1))
+    moments = np.linalg.cholesky(1 / (powers[:, None] + powers + 1))
     factor = jnp.hstack(
         [sum(terms[i] * moments[i, j] for i in powers[j:]) for j in powers]
     )
-    return multiply(factor, factor.T)
+    return h * multiply(factor, factor.T)

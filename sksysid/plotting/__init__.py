@@ -6,6 +6,7 @@ from sksysid.plotting._fit import (
     KernelDisplay,
     OrderSelectionDisplay,
 )
+from sksysid.plotting._profile import ProfileDisplay
 from sksysid.plotting._residuals import ResidualCorrelationDisplay
 from sksysid.plotting._signals import PredictionDisplay, SmoothedStatesDisplay
 
@@ -16,6 +17,7 @@ __all__ = [
     "OrderSelectionDisplay",
     "PoleDisplay",
     "PredictionDisplay",
+    "ProfileDisplay",
     "ResidualCorrelationDisplay",
     "SmoothedStatesDisplay",
     "StepResponseDisplay",

@@ -108,7 +108,7 @@ class PredictionDisplay(_SignalDisplay):
                 head = record.read(0, warm_up(len(record)))
                 x0 = first_state(system, head, estimator.state_mean_)
                 unmeasured = replace(record, y=np.full(record.y.shape, np.nan))
-                mean = system.simulate(record.u, x0)[0]
+                mean = system.simulate(record, x0)[0]
                 std = system.predict(unmeasured, 1, x0)[1]
             else:
                 mean, std = system.predict(record, horizon)
@@ -216,7 +216,8 @@ def _joined(blocks: list[np.ndarray]) -> np.ndarray:
 
 def _time_axis(evidence: Evidence) -> np.ndarray:
     """The data's own times if they run on through the records, else a count."""
-    time = evidence.estimator.dt_ * np.arange(evidence.n_samples)
+    durations = np.concatenate([r.steps().duration for r in evidence.records])
+    time = evidence.estimator.dt_ * (np.cumsum(durations) - durations)
     first, *others = evidence.indexes
     if all(index is not None for index in evidence.indexes):
         index = first.append(others).get_level_values(-1)
@@ -228,6 +229,10 @@ def _time_axis(evidence: Evidence) -> np.ndarray:
             elif index.dtype.kind == "f":
                 time = index.to_numpy()
             elif index.dtype.kind in "iu" and (np.diff(index) == 1).any():
-                time = evidence.estimator.dt_ * index.to_numpy()
+                time = (
+                    time
+                    if evidence.estimator._clock
+                    else evidence.estimator.dt_ * index.to_numpy()
+                )
     cuts = np.cumsum([len(record.y) for record in evidence.records[:-1]], dtype=int)
     return np.insert(time, cuts, time[cuts])

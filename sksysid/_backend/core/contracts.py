@@ -11,6 +11,8 @@ Criterion = Literal[
     "time-varying", "steady-state", "convolution", "prediction", "simulation"
 ]
 
+EVERY_ROW = slice(None)
+
 
 class Step(NamedTuple):
     """All that a model may know of one sample, and of the transition out of it."""
@@ -29,6 +31,8 @@ class Record:
     u: np.ndarray  # (n_samples, n_inputs); a time series has no columns
     y: np.ndarray  # (n_samples, n_outputs); NaN is a missing sample
     label: int = field(default=0, metadata={"static": True})  # its place in the call
+    # Of the step out of each row, in sampling times. None if the times are even.
+    durations: np.ndarray | None = None
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.u, self.y))
@@ -37,12 +41,15 @@ class Record:
         return len(self.y)
 
     def read(self, start: int = 0, stop: int | None = None) -> "Record":
-        return replace(self, u=self.u[start:stop], y=self.y[start:stop])
+        rows = slice(start, stop)
+        durations = None if self.durations is None else self.durations[rows]
+        return replace(self, u=self.u[rows], y=self.y[rows], durations=durations)
 
     def steps(self) -> Step:
         """A row for each sample. After the last one, the input is held."""
         following, n_rows = np.vstack([self.u[1:], self.u[-1:]]), len(self.u)
-        return Step(self.u, following, np.ones(n_rows), np.full(n_rows, self.label))
+        durations = np.ones(n_rows) if self.durations is None else self.durations
+        return Step(self.u, following, durations, np.full(n_rows, self.label))
 
     def typical_step(self) -> Step:
         u = self.u.mean(axis=0)
@@ -94,17 +101,15 @@ class System(Protocol):
     """A fitted model in the user's units. Each method takes one record."""
 
     def simulate(
-        self,
-        u: np.ndarray,
-        x0: np.ndarray,
-        u_past: np.ndarray | None = None,
-        u_next: np.ndarray | None = None,
+        self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Noise-free outputs, and the state that follows the last sample.
+        """Noise-free outputs of some rows, and the state that follows them.
 
-        Where ``u`` is a chunk of a record, ``u_past`` holds the rows before it, for
-        input delays, and ``u_next`` is the row after it, for a linear input hold.
+        The rows before them serve input delays, and the row after a linear input hold.
         """
+
+    def prior(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and covariance of the first state, before any output is known."""
 
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None

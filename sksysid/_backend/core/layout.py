@@ -1,5 +1,6 @@
 """The free entries of a parameter tree, as one unconstrained vector."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sksysid._backend.core.marks import record_keys
 from sksysid._backend.core.model import Params
 
 Bounds = tuple[Params, Params]  # lower and upper, shaped like the parameters
@@ -80,6 +82,35 @@ class Layout:
         places = np.concatenate([self.places(key).ravel() for key in NOISE_KEYS])
         return np.isin(np.arange(self.size), places)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The record of each free entry; -1 if all records share it."""
+        owners = np.full(self.size + 1, -1)
+        for key in record_keys(self.unflatten(self.values)):
+            places = self.places(key)
+            owners[places] = np.indices(places.shape)[0]
+        return owners[:-1]
+
+    @property
+    def by_record(self) -> np.ndarray:
+        """A row for each record, or one for all: the free entries that it reads."""
+        owners = self.owners
+        labels = range(max(owners.max(initial=0) + 1, 1))
+        return np.array([np.flatnonzero((owners < 0) | (owners == k)) for k in labels])
+
+    def of_record(self, label: int) -> tuple["Layout", np.ndarray]:
+        """The layout of what one record reads, and where that is in this vector."""
+        tree = self.unflatten(np.arange(len(self.values)))
+        if not (keys := record_keys(tree)):
+            return self, np.arange(self.size)
+        tree |= {key: tree[key].take([label], 0, mode="clip") for key in keys}
+        entries = flatten(tree).astype(int)
+        own = np.flatnonzero(np.isin(self.index, entries))
+        index = np.searchsorted(entries, self.index[own])
+        shapes = tuple(map(np.shape, jax.tree.leaves(tree)))
+        arrays = self.values[entries], index, self.lower[own], self.upper[own]
+        return Layout(*arrays, self.structure, shapes), own
+
     def start(self) -> np.ndarray:
         """The vector that stands for ``values``."""
         vector = self.values[self.index]
@@ -120,3 +151,16 @@ class Layout:
 
 def flatten(tree: Params) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) * 1.0
+
+
+def straight_hessian(
+    function: Callable[[Any], Any], unpack: Callable[[Any], Any], vector: Any
+) -> Any:
+    """That of ``function(unpack(vector))``, less the curvature of the transforms.
+
+    A Gauss-Newton curvature of the data lacks it too, and at an optimum the two cancel.
+    """
+    here, push = jax.linearize(unpack, vector)
+    return jax.hessian(lambda move: function(jax.tree.map(jnp.add, here, push(move))))(
+        jnp.zeros_like(vector)
+    )

@@ -19,6 +19,8 @@ Params = dict[str, Any]  # the values are arrays, or pytrees of arrays
 
 Shape = tuple[int | None, ...]  # None stands for any length
 
+FIRST_MEAN = "The mean of initial_state"  # the call that only a first sample makes
+
 
 class Call(NamedTuple):
     """One function that the user wrote, so that an error can name it."""
@@ -63,8 +65,22 @@ class Model(Protocol):
     def _closed_form(self) -> bool:
         """Whether it is an exact black box, with no penalty of the user's."""
 
+    @property
+    def _varying_noise(self) -> bool:
+        """Whether the user made a noise depend on the state or the input."""
+
+    @property
+    def _weighs_errors(self) -> bool:
+        """Whether the user's measurement noise is part of a prediction error's."""
+
     def _during(self, step: Step, p: Params) -> Params:
         """The parameters as the densities see them at one step."""
+
+    def _first_mean(self, u: Array, p: Params) -> Array:
+        """Of the first state of a record that opens with this input."""
+
+    def _log_prior(self, p: Params) -> Array | float:
+        """Of the parameters of all records, up to a constant."""
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         """Everything that the user wrote."""
@@ -127,9 +143,20 @@ class Snapshot:
 
     def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array:
         if not self.source._at_rest:
-            return self.source.prior_logpdf(x, self.source._during(step, p))
+            own = {"initial_mean": self.first_mean(step, p)}
+            return self.source.prior_logpdf(x, self.source._during(step, p) | own)
         mean, covariance = self.rest(step, p)
         return normal_logpdf(x - mean, cholesky(covariance))
+
+    def first_mean(self, step: Step, p: Params) -> Array:
+        """Of the state of a record that opens with this step."""
+        if self.source._at_rest:
+            return self.rest(step, p)[0]
+        return self.source._first_mean(*self._measuring(step, p))
+
+    def first_shift(self, step: Step, p: Params) -> Array:
+        """The part of that mean which varies. A predictor's first state lacks it."""
+        return self.first_mean(step, p) - p["initial_mean"] * (not self.source._at_rest)
 
     def rest(self, step: Step, p: Params) -> tuple[Array, Array]:
         """The mean and covariance of a black box's state in equilibrium."""
@@ -137,9 +164,9 @@ class Snapshot:
         return mean, rest_covariance(self.transition_covariance(mean, step, p))
 
     def penalty(self, p: Params, gain: Array | None = None) -> Array:
-        """The model's own, plus the weak priors. ``gain`` is a predictor's."""
+        """The model's own, and that of all priors. ``gain`` is a predictor's."""
         own = jnp.asarray(self.source.penalty(p), dtype=float)
-        return own + weak_penalty(self.priors, p, gain)
+        return own - self.source._log_prior(p) + weak_penalty(self.priors, p, gain)
 
     def _moving(self, step: Step, p: Params) -> tuple[Array, Array, Params]:
         return step.u, step.u_next, self.source._during(step, p)

@@ -21,6 +21,7 @@ class _Trace:
     jaxpr: ClosedJaxpr = field(compare=False)  # of the constants, then of the arguments
     keys: tuple[str, ...] = field(compare=False)  # of ``p``, the last argument
     results: Any = field(compare=False)  # their tree
+    n_arguments: int = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +44,8 @@ class Program:
             words += _describe(_derivative(closed, arguments))
         digest = hashlib.sha256("\n".join(words).encode()).hexdigest()
         constants = np.concatenate([np.empty(0), *map(np.ravel, values)])
-        return cls(constants, _Trace(digest, jaxpr, tuple(arguments[-1]), results))
+        keys = tuple(arguments[-1])
+        return cls(constants, _Trace(digest, jaxpr, keys, results, len(arguments)))
 
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, p = self.trace.jaxpr, arguments[-1]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.marks import of_mean_record
 from sksysid._backend.core.model import count_states
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import system_of
@@ -17,7 +18,7 @@ from sksysid._backend.engines.mini_batch import solve_by_batches
 from sksysid._backend.engines.prediction import auxiliary, minimise_errors
 from sksysid._backend.engines.restarts import with_restarts
 from sksysid._backend.engines.variational import maximise_bound
-from sksysid._backend.inference.extended import linearised_system
+from sksysid._backend.inference.extended import linearise, linearised_system
 from sksysid._backend.linear.chart import with_innovations
 from sksysid._backend.linear.steady_covariance import needed_window
 from sksysid._backend.objectives.problem import Problem
@@ -93,8 +94,14 @@ def _solve(
     elif model._linear:
         rest = jax.tree.map(np.zeros_like, problem.readers[0].read(0, 1)).typical_step()
         solution.system = linearised_system(
-            problem.model, p, 0 * p["initial_mean"], rest
+            problem.model, of_mean_record(p), 0 * p["initial_mean"], rest
         )
+        if model._varying_noise:
+            step = stacked(problem.records).typical_step()
+            near = linearise(
+                problem.model, of_mean_record(p), solution.mean_state, step
+            )
+            solution.system = solution.system._replace(Q=near[-2], R=near[-1])
     if model._exact and (predictor := solution.predictor):
         gain, cov = solution.linear.A @ predictor.gain, np.array(predictor.scale)
         solution.system = with_innovations(solution.linear, gain, cov)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksysid._backend.objectives.errors import PredictorObjective
+from sksysid._backend.engines.colour import allow_for_colour
 from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.predictor import (
@@ -29,7 +29,7 @@ def predictor_information(
     if own is None:
         own = curvature.corner[:size, :size]
     if simulation:
-        own = _allow_for_colour(own, objective, vector)
+        own = allow_for_colour(own, curvature.corner, objective.whitened(vector))
     information = np.zeros((problem.layout.size, problem.layout.size))
     where = np.flatnonzero(np.isin(problem.layout.index, objective.layout.index))
     information[np.ix_(where, where)] = own
@@ -46,24 +46,3 @@ def structural_information(problem: Problem) -> np.ndarray:
     objective = make_objective(problem, problem.layout)
     _, predictor, x0 = objective.unpack(starting_vector(problem, objective, False))
     return predictor_information(problem, predictor, x0, False)
-
-
-def _allow_for_colour(
-    curvature: np.ndarray, objective: PredictorObjective, vector: np.ndarray
-) -> np.ndarray:
-    """The sandwich formula: the errors of a simulation are correlated in time.
-
-    The variance of the gradient comes from moving sums of each sample's share in it,
-    which is the estimate of Newey and West.
-    """
-    width = max(1, round(objective.n_samples ** (2 / 3) / 2))
-    variance = np.zeros_like(curvature)
-    for trajectory in objective.trajectories(vector):
-        sums = np.cumsum(np.pad(trajectory.scores, [(width, width), (0, 0)]), axis=0)
-        moving = sums[width:] - sums[:-width]
-        variance += moving.T @ moving / width
-    if not np.isfinite(variance).all():
-        return curvature
-    scale = np.sqrt(np.diag(variance)) + 1e-150
-    inverse = np.linalg.pinv(variance / scale / scale[:, None], 1e-12, hermitian=True)
-    return (curvature / scale) @ inverse @ (curvature / scale).T

@@ -130,8 +130,10 @@ def second_order_needs(
 
     own_factors = problem.has_gaps or problem.family == "time-varying"
     if problem.profiled:
-        floats += n_samples * (
-            40.0 * n_states**2 + (6 * n_states + 3 * n_outputs) * n_free
+        layout = problem.bare_layout
+        n_columns = n_free if layout is None else layout.by_record.shape[1]
+        floats += 8.0 * n_free**2 + n_samples * (
+            40.0 * n_states**2 + (6 * n_states + 3 * n_outputs) * n_columns
         )
         per_point = 60.0 * n_states
     else:

@@ -62,11 +62,19 @@ def minimise_errors(
 
     fitted = problem.at(params)
     curvature = predictor_information(fitted, predictor, x0, simulation)
-    fitted, noise_curvature = _fit_noise(origin, fitted, np.diag(curvature) != 0)
+    model, dynamic = problem.model.source, np.diag(curvature) != 0
+    if model._noiseless:
+        fitted, noise_curvature = _with_sensor_noise(fitted, predictor), 0 * curvature
+    else:
+        fitted, noise_curvature = _fit_noise(origin, fitted, dynamic)
     solution.params = fitted.params
     if information:
         solution.information = curvature + noise_curvature
-    if simulation:  # the best predictor for dynamics that are already settled
+    if model._weighs_errors or problem.uneven:  # no one gain suits every sample
+        solution.predictor = None
+    elif (
+        simulation and not model._noiseless
+    ):  # the best predictor for dynamics that are already settled
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
         settings = ROUGH_ITERATIONS, ROUGH_TOL
         best = minimize_newton(objective, start, *settings, held=objective.theta)
@@ -104,6 +112,13 @@ def auxiliary(problem: Problem) -> Problem:
         max_iter=ROUGH_ITERATIONS,
         tol=ROUGH_TOL,
     )
+
+
+def _with_sensor_noise(fitted: Problem, predictor: Predictor) -> Problem:
+    """Without process noise, the errors' distribution is the sensors'."""
+    found = {"log_chol_R": np.tril(predictor.log_chol), "log_dof": predictor.log_dof}
+    p = fitted.params
+    return fitted.at(p | {key: found[key] for key in found.keys() & p.keys()})
 
 
 def _fit_noise(

@@ -58,7 +58,10 @@ def maximise_bound(
 def _piloted(problem: Problem) -> Problem:
     """Most steps are spent far from the optimum, where a little data guides as well."""
     usable = sum(n - n % _STRETCH for n in problem.lengths)
-    if usable < _LONG or problem.options.init == "zeros":
+    model = problem.model.source
+    # Scattered stretches do not start where a record does, and miss most records.
+    whole = model._per_record or model._declares_first_state
+    if usable < _LONG or whole or problem.options.init == "zeros":
         return problem
     # Of the three families, this one covers the most ground from a poor start.
     pilot = problem.on(scattered(problem.records, _N_STRETCHES, _STRETCH)).with_options(

@@ -122,25 +122,31 @@ def _output_chunk(model: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Arr
     return jax.vmap(moments)(*inputs)
 
 
-def prior_belief(model: Snapshot, p: Params, record: Record | None = None) -> Belief:
+def prior_belief(model: Snapshot, p: Params, record: Record) -> Belief:
     """The model's prior as a normal density; the wide default if it is flat."""
-    if record is not None and model.source._at_rest:
-        return Belief(*map(np.asarray, model.rest(take(record.steps(), 0), p)))
-    slope, curvature = map(np.asarray, _expand_prior(model, p))
-    mean, chol = p["initial_mean"], p["initial_chol"]
+    step = take(record.read(0, 2).steps(), 0)
+    if model.source._at_rest:
+        return Belief(*map(np.asarray, model.rest(step, p)))
+    mean, _, slope, curvature = map(np.asarray, _expand_prior(model, p, step))
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(curvature))
     except np.linalg.LinAlgError:
-        return Belief(mean, chol @ chol.T)
+        return Belief(mean, p["initial_chol"] @ p["initial_chol"].T)
     return Belief(mean + inverse.T @ inverse @ slope, inverse.T @ inverse)
 
 
-@compiled
-def _expand_prior(model: Snapshot, p: Params) -> tuple[Array, Array]:
-    def logpdf(x: Array) -> Array:
-        return jnp.asarray(model.source.prior_logpdf(x, p), dtype=float)
+def first_shift(model: Snapshot, p: Params, record: Record) -> np.ndarray:
+    """What a predictor adds to its variable for the record's first state."""
+    return np.asarray(_expand_prior(model, p, take(record.read(0, 2).steps(), 0))[1])
 
-    return jax.grad(logpdf)(p["initial_mean"]), -jax.hessian(logpdf)(p["initial_mean"])
+
+@compiled
+def _expand_prior(model: Snapshot, p: Params, step: Step) -> tuple[Array, ...]:
+    def logpdf(x: Array) -> Array:
+        return jnp.asarray(model.prior_logpdf(x, step, p), dtype=float)
+
+    mean, shift = model.first_mean(step, p), model.first_shift(step, p)
+    return mean, shift, jax.grad(logpdf)(mean), -jax.hessian(logpdf)(mean)
 
 
 class Linearisation(NamedTuple):

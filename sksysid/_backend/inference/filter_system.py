@@ -10,11 +10,13 @@ from jax import Array
 
 from sksysid._backend.core.chunks import scan_rows, take
 from sksysid._backend.core.compiler import compiled, double_precision
-from sksysid._backend.core.contracts import Record, Step
+from sksysid._backend.core.contracts import EVERY_ROW, Record, Step
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Model, Params, Snapshot
+from sksysid._backend.core.pieces import in_pieces
 from sksysid._backend.inference.extended import (
     filter_record,
+    first_shift,
     output_moments,
     postpone,
     prior_belief,
@@ -40,17 +42,18 @@ class FilterSystem:
 
     @double_precision()
     def simulate(
-        self,
-        u: np.ndarray,
-        x0: np.ndarray,
-        u_past: np.ndarray | None = None,
-        u_next: np.ndarray | None = None,
+        self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
     ) -> tuple[np.ndarray, np.ndarray]:
-        known = u if u_next is None else np.vstack([u, u_next])
-        steps = take(Record(known, known[:, :0]).steps(), slice(len(u)))
+        record, places = self._cut(record)
+        start, stop, _ = rows.indices(len(places))
+        span = slice(*np.append(places, len(record))[[start, stop]])
         run = partial(_simulate_chunk, self.model, self.params)
-        y, states = scan_rows(run, np.asarray(x0, dtype=float), steps)
-        return y, states[-1]
+        y, states = scan_rows(run, np.asarray(x0, float), take(record.steps(), span))
+        return y[places[rows] - span.start], states[-1]
+
+    @double_precision()
+    def prior(self, record: Record) -> Belief:
+        return prior_belief(self.model, self.params, record)
 
     @double_precision()
     def predict(
@@ -58,25 +61,31 @@ class FilterSystem:
     ) -> tuple[np.ndarray, np.ndarray]:
         model, p = self.model, self.params
         if x0 is None:
-            first = prior_belief(model, p, record)
+            first = self.prior(record)
         else:
             first = Belief(np.asarray(x0, dtype=float), np.zeros((len(x0), len(x0))))
         if horizon >= len(record.y):
             record, horizon = replace(record, y=np.full_like(record.y, np.nan)), 1
-        beliefs = filter_record(model, p, record, first).before
-        for _ in range(horizon - 1):
-            beliefs = postpone(model, p, beliefs, record.steps())
-        means, variances = output_moments(model, p, beliefs, record.steps())
+        record, places = self._cut(record)
+        beliefs, steps = filter_record(model, p, record, first).before, record.steps()
+        lags = places - places[np.maximum(np.arange(len(places)) - horizon + 1, 0)]
+        chosen = take(beliefs, places)
+        for lag in range(1, lags.max() + 1):
+            beliefs = postpone(model, p, beliefs, steps)
+            for own, part in zip(chosen, beliefs):
+                own[lags == lag] = part[places[lags == lag]]
+        means, variances = output_moments(model, p, chosen, take(steps, places))
         return means, np.sqrt(variances)
 
     @double_precision()
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        record, places = self._cut(record)
         moments = smooth_record(self.model, self.params, record)
-        return moments.mean, moments.covariance
+        return moments.mean[places], moments.covariance[places]
 
     @double_precision()
     def log_likelihood(self, record: Record) -> float:
-        return total_log_likelihood(self.model, self.params, [record])
+        return total_log_likelihood(self.model, self.params, [self._cut(record)[0]])
 
     @double_precision()
     def initial_state(self, record: Record) -> np.ndarray:
@@ -85,8 +94,10 @@ class FilterSystem:
         A very weak pull to that estimate settles the directions that these samples
         cannot see.
         """
-        model, p = self.model, self.params
-        prior = prior_belief(model, p)
+        model, p, record = self.model, self.params, self._cut(record)[0]
+        prior = self.prior(record)
+        if model.source._at_rest:  # which the caller is asking to look past
+            prior = Belief(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
         smoothed = smooth_record(model, p, record, prior).mean[0]
         x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
         known = Belief(x0[None], np.zeros((1, len(x0), len(x0))))
@@ -97,7 +108,7 @@ class FilterSystem:
         )
 
         layout = Layout.of(p, jax.tree.map(np.zeros_like, p))
-        x0 = x0 - (prior_belief(model, p, record).mean if model.source._at_rest else 0)
+        x0 = x0 - first_shift(model, p, record)
         anchor = x0, _ANCHOR * np.linalg.inv(prior.covariance)
         objective = PredictorObjective(model, layout, [record], anchor)
         gain = np.zeros((len(x0), len(variance)))
@@ -106,6 +117,9 @@ class FilterSystem:
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
         return objective.trajectories(found.vector)[0].states[0]
+
+    def _cut(self, record: Record) -> tuple[Record, np.ndarray]:
+        return in_pieces(self.model, self.params, record)
 
 
 @compiled

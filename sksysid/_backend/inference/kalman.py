@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import EVERY_ROW, Record
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.linear.algebra import powers, propagate
 from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
@@ -18,18 +18,18 @@ class KalmanSystem:
     at_rest: bool = False
 
     def simulate(
-        self,
-        u: np.ndarray,
-        x0: np.ndarray,
-        u_past: np.ndarray | None = None,
-        u_next: np.ndarray | None = None,
+        self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
     ) -> tuple[np.ndarray, np.ndarray]:
-        model = self.system
+        model, u = self.system, record.u[rows]
         with np.errstate(all="ignore"):
             drive = np.vstack([x0, u @ model.B.T + model.state_offset])
             states = propagate(model.A, drive)
             y = states[:-1] @ model.C.T + u @ model.D.T + model.output_offset
         return y, states[-1]
+
+    def prior(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        model = self._starting(record)
+        return model.initial_mean, model.initial_cov
 
     def predict(
         self, record: Record, horizon: int, x0: np.ndarray | None = None
@@ -58,7 +58,7 @@ class KalmanSystem:
         cannot see.
         """
         model = self.system
-        errors = record.y - self.simulate(record.u, model.initial_mean)[0]
+        errors = record.y - self.simulate(record, model.initial_mean)[0]
         factor = np.linalg.cholesky(model.initial_cov)
         spread = np.sqrt(((model.C @ factor) ** 2).sum(axis=1) + np.diag(model.R))
         with np.errstate(all="ignore"):

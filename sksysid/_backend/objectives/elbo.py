@@ -38,6 +38,7 @@ class Samples(NamedTuple):
     measured: Any  # whether any channel was observed
     first: Any  # whether the sample starts a record, and so has the prior
     weight: Any  # 1, or 0 for padding
+    opening: Step  # the record's first, at which the prior is sure to be finite
 
 
 class Marginal(NamedTuple):
@@ -80,7 +81,9 @@ def make_samples(record: Record) -> Samples:
     # A term of weight zero must still be finite, so it borrows a real measurement.
     y = np.where(measured[:, None], y, y[measured.argmax()] if measured.any() else 0.0)
     before = take(steps, np.maximum(rows - 1, 0))
-    return Samples(before, steps, y, measured, rows == 0, np.ones(len(y)))
+    return Samples(
+        before, steps, y, measured, rows == 0, np.ones(len(y)), take(steps, 0 * rows)
+    )
 
 
 def elbo(
@@ -150,8 +153,11 @@ def expected_logpdf(
     def expect(logpdf: Any) -> Array:
         return jnp.sum(rules.state.weights * jax.vmap(logpdf)(states))
 
-    measurement = expect(lambda x: model.measurement_logpdf(sample.y, x, sample.now, p))
-    prior = expect(lambda x: model.prior_logpdf(x, sample.now, p))
+    y = sample.y
+    if model.source._varying_noise:  # which may vanish where nothing was measured
+        y = jnp.where(sample.measured, y, jnp.nan)
+    measurement = expect(lambda x: model.measurement_logpdf(y, x, sample.now, p))
+    prior = expect(lambda x: model.prior_logpdf(x, sample.opening, p))
     transition = _expected_transition(model, p, rules, pair, sample.before)
     return jnp.where(sample.measured, measurement, 0.0) + jnp.where(
         sample.first, prior, transition

@@ -17,14 +17,14 @@ from sksysid._backend.core.chunks import CHUNK, chunk_rows, concatenate, take
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.curvature import Curvature
-from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.layout import Layout, straight_hessian
 from sksysid._backend.core.model import Params, Snapshot, count_states
 from sksysid._backend.core.priors import memory_penalty
 from sksysid._backend.objectives.predictor import (
     Predictor,
     prior_state,
 )
-from sksysid._backend.objectives.sweep import Trajectory, sweep, unpack_shared
+from sksysid._backend.objectives.sweep import Trajectory, Whitened, sweep, unpack_shared
 
 
 class Guard(NamedTuple):
@@ -41,14 +41,18 @@ def _penalty(
 ) -> Any:
     """``gain`` only gives the shape of the one in ``shared``."""
 
-    def penalty(at: Array) -> Array:
-        p, predictor = unpack_shared(layout, at, gain.shape[1], jnp)
+    def unpack(at: Array) -> tuple[Params, Predictor]:
+        return unpack_shared(layout, at, gain.shape[1], jnp)
+
+    def penalty(parts: tuple[Params, Predictor]) -> Array:
+        p, predictor = parts
         if guard is None:
             return model.penalty(p, predictor.gain)
         loop = guard.flow - guard.flow @ predictor.gain @ guard.slope
         return model.penalty(p) + memory_penalty(loop, guard.scale)
 
-    return penalty(shared), jax.grad(penalty)(shared), jax.hessian(penalty)(shared)
+    value, gradient = jax.value_and_grad(lambda at: penalty(unpack(at)))(shared)
+    return value, gradient, straight_hessian(penalty, unpack, shared)
 
 
 class PredictorObjective:
@@ -89,6 +93,7 @@ class PredictorObjective:
                 yield steps._replace(duration=steps.duration * real), y
 
         self._chunks = [jax.device_put(list(chunks(record))) for record in records]
+        self._layouts = [layout.of_record(record.label) for record in records]
         self._latest: tuple | None = None
         self.guard: Guard | None = None
 
@@ -134,26 +139,32 @@ class PredictorObjective:
         return self._expand(vector)[2] @ direction
 
     def trajectories(self, vector: np.ndarray) -> list[Trajectory]:
-        return [
-            take(concatenate([rows for *_, rows in results]), slice(length))
-            for length, (_, results, _) in zip(self.lengths, self._sweeps(vector))
-        ]
+        return [rows for _, rows in self._rows(vector, 1)]
 
-    def _sweeps(self, vector: np.ndarray) -> Iterator[tuple[np.ndarray, list, Any]]:
-        """For each record: its first state's place, its results, and its last carry."""
-        shared = vector[: self.n_shared]
-        for own, chunks in zip(self.first_states, self._chunks):
+    def whitened(self, vector: np.ndarray) -> list[tuple[np.ndarray, Whitened]]:
+        """For each record, with the variables that its columns belong to."""
+        idle = np.arange(self.layout.size, self.n_shared)
+        return [(np.setdiff1d(own, idle), rows) for own, rows in self._rows(vector, 2)]
+
+    def _rows(self, vector: np.ndarray, part: int) -> Iterator[tuple[np.ndarray, Any]]:
+        for length, (own, results, _) in zip(self.lengths, self._sweeps(vector, part)):
+            yield own, take(concatenate(results), slice(length))
+
+    def _sweeps(self, vector: np.ndarray, part: int) -> Iterator[tuple[Any, list, Any]]:
+        """For each record: its variables, a part of its results, and its last carry."""
+        common = np.arange(self.layout.size, self.n_shared)
+        for own, chunks, (layout, theta) in zip(
+            self.first_states, self._chunks, self._layouts
+        ):
+            places = np.concatenate([theta, common, own])
+            shared = vector[places[: len(places) - len(own)]]
             x0 = vector[own] if self._prior is None else self._prior
-            carry = (
-                x0,
-                np.eye(len(x0), len(shared) + len(own), len(shared)),
-                np.array(1.0),
-            )
+            carry = x0, np.eye(len(x0), len(places), len(shared)), np.array(1.0)
             results = []
             for chunk in chunks:
-                carry, result = sweep(self.model, self.layout, shared, carry, chunk)
-                results.append(result)
-            yield own, results, carry
+                carry, result = sweep(self.model, layout, shared, carry, chunk)
+                results.append(result[part])
+            yield places, results, carry
 
     def _expand(self, vector: np.ndarray) -> tuple:
         """The loss, its derivatives, and the longest record's memory of its start."""
@@ -163,11 +174,12 @@ class PredictorObjective:
         shared, longest = slice(self.n_shared), max(self.lengths)
         penalty, gradient[shared], curvature[shared, shared] = self.penalty(vector)
         loss = float(penalty)
-        for length, (own, results, last) in zip(self.lengths, self._sweeps(vector)):
+        for length, own, (where, results, last) in zip(
+            self.lengths, self.first_states, self._sweeps(vector, 0)
+        ):
             if length == longest:
-                memory = np.asarray(last[1])[:, self.n_shared :]
-            where = np.concatenate([np.arange(self.n_shared), own])
-            for part, slope, block, _ in results:
+                memory = np.asarray(last[1])[:, len(where) - len(own) :]
+            for part, slope, block in results:
                 loss += float(part)
                 gradient[where] += np.asarray(slope)
                 curvature[np.ix_(where, where)] += np.asarray(block)

@@ -8,6 +8,9 @@
 A missing channel has no error and corrects nothing. With no gain this is a simulation.
 A linear model's state may be followed by its covariance, flattened. The predictor is
 then the Kalman filter of these equations, which has this gain while the state is known.
+
+Where the user's measurement noise weighs the errors, their covariance is that noise
+plus the predictor's own, and the gain acts on the predictor's share of each error.
 """
 
 from typing import Any, NamedTuple
@@ -50,7 +53,9 @@ class Errors(NamedTuple):
 
     values: Any
     observed: Any
-    doubt: Any = None  # the covariance that an uncertain state adds
+    doubt: Any = (
+        None  # the covariance that an uncertain state, or the user's noise, adds
+    )
 
 
 def prior_state(p: Params, at_rest: bool) -> np.ndarray:
@@ -61,11 +66,9 @@ def prior_state(p: Params, at_rest: bool) -> np.ndarray:
 
 
 def opened(model: Snapshot, p: Params, state: Array, rows: tuple, opens: Any) -> Array:
-    """Where a record ``opens`` at rest, its state counts from the equilibrium."""
-    if not model.source._at_rest:
-        return state
-    mean = model.rest(take(rows[0], 0), p)[0]
-    return state + opens * jnp.pad(mean, (0, len(state) - len(mean)))
+    """Where a record ``opens``, its state lacks the model's `first_shift`."""
+    shift = model.first_shift(take(rows[0], 0), p)
+    return state + jnp.where(opens, jnp.pad(shift, (0, len(state) - len(shift))), 0.0)
 
 
 def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
@@ -83,7 +86,7 @@ def run_predictor(
 ) -> tuple[Array, tuple[Array, Errors]]:
     """The state after the rows of steps and outputs, and their states and errors.
 
-    Of the ``model``, it uses only the two means.
+    Of the ``model``, it uses only the two means and the measurement noise.
     """
     n_states = len(predictor.gain)
 
@@ -95,6 +98,10 @@ def run_predictor(
         gain = predictor.gain
         if len(cov):
             errors, gain, cov = _filter(p, predictor, errors, cov.reshape(n_states, -1))
+        elif model.source._weighs_errors:
+            errors = errors._replace(doubt=model.measurement_covariance(x, step, p))
+            trust, precision = weigh(predictor, errors)
+            gain = multiply(multiply(gain, predictor.scale), precision / trust)
         corrected = x + weigh(predictor, errors)[0] * multiply(gain, errors.values)
         following = jnp.append(model.transition_mean(corrected, step, p), cov)
         return jnp.where(step.duration > 0, following, state), (state, errors)

@@ -38,6 +38,9 @@ class Problem:
     gaps: Gaps | None = None  # in the records behind those
     priors: tuple[str, ...] = ()  # the weak ones that are in force
     bare_layout: Layout | None = None  # a black box has none until it has a start
+    uneven: bool = False  # whether the times are
+    n_inserted: int = 0  # rows that only cut long intervals into pieces
+    varying: str = ""  # what, beside gaps, makes the posterior differ between samples
 
     @property
     def layout(self) -> Layout:
@@ -70,8 +73,8 @@ class Problem:
     @property
     def family(self) -> Criterion:
         """A gap widens the posterior around it, which shared factors cannot express."""
-        gaps = self.variational and self.has_gaps
-        return "time-varying" if gaps else self.options.criterion
+        varies = self.variational and (self.has_gaps or self.varying)
+        return "time-varying" if varies else self.options.criterion
 
     @property
     def exact_errors(self) -> bool:

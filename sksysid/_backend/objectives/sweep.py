@@ -32,7 +32,13 @@ class Trajectory(NamedTuple):
 
     states: Any
     errors: Any
-    scores: Any  # derivatives of the sample's loss by the parameters
+
+
+class Whitened(NamedTuple):
+    """A record's errors in their own spread, with a row for each sample."""
+
+    errors: Any  # NaN where there is none
+    columns: Any  # their derivatives by the parameters, and then by the first state
 
 
 def _unpack_noise(gain: Any, noise: Any, floor: Any) -> Predictor:
@@ -62,7 +68,8 @@ def sweep(
     noise, size = slice(layout.size + n_gains, n_shared), sensitivity.shape[1]
     # A constant gain's normal errors do not depend on their own covariance.
     plain = size - n_shared == len(x) and noise.stop - noise.start == n_outputs**2
-    active = np.delete(np.arange(size), noise if plain else [])
+    weighted = model.source._weighs_errors
+    active = np.delete(np.arange(size), noise if plain and not weighted else [])
 
     def spread_out(array: Array) -> Array:
         return jnp.zeros((*array.shape[:-1], size)).at[..., active].set(array)
@@ -96,17 +103,27 @@ def sweep(
     # The average information of the errors' covariance, as in `sensitivity`.
     stretch = jax.jacfwd(lambda at: _unpack_noise(predictor.gain, at, None).scale)
     spreads = jnp.einsum("ijm,kj->kim", stretch(shared[noise]), pulls)
-    within = _weighted_gram(spreads * errors.observed[..., None], precision) / 2
+    spreads *= errors.observed[..., None]
+    within = _weighted_gram(spreads, precision) / 2
     if predictor.log_dof is not None:
         tails = jax.grad(lambda at: jax.grad(loss_of)(at, *point[1:])[-1])(point[0])
         within = within.at[-1].set(tails).at[:, -1].set(tails)
     curvature = spread_out(spread_out(_weighted_gram(jacobian, precision)).T)
     curvature = curvature.at[noise, noise].add(within)
+    if weighted:
+        given = jnp.einsum("kijm,kj->kim", by_doubt, pulls) * errors.observed[..., None]
+        both = _weighted_gram(given.at[..., noise].add(spreads), precision)
+        curvature += both.at[noise, noise].add(-_weighted_gram(spreads, precision)) / 2
 
-    scores = jnp.einsum("kim,ki->km", jacobian[..., : layout.size], pulls)
-    trajectory = Trajectory(states[:, : len(predictor.gain)], errors.values, scores)
+    trajectory = Trajectory(states[:, : len(predictor.gain)], errors.values)
+    scale = jnp.sqrt(jnp.diagonal(precision, axis1=1, axis2=2))
+    columns = jnp.delete(spread_out(jacobian), slice(layout.size, n_shared), axis=2)
+    whitened = Whitened(
+        jnp.where(errors.observed, scale * errors.values, jnp.nan),
+        scale[..., None] * columns,
+    )
     carry = x_end, spread_out(sensitivity_end), jnp.zeros_like(opens)
-    return carry, (loss, gradient, curvature, trajectory)
+    return carry, ((loss, gradient, curvature), trajectory, whitened)
 
 
 def _weighted_gram(columns: Array, precision: Array) -> Array:
@@ -123,6 +140,13 @@ class _Means(NamedTuple):
     model: Snapshot
     layout: Layout
     theta: Array
+
+    @property
+    def source(self) -> Any:
+        return self.model.source
+
+    def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array:
+        return self.model.measurement_covariance(x, step, p)
 
     def transition_mean(self, x: Array, step: Step, p: Params) -> Array:
         return self._apply(self.model.transition_mean, x, step)

@@ -19,7 +19,8 @@ def profiled_information(
 
     Differences of the gradient give it along the axes of the physical parameters'
     covariance. The noise follows along those, so the approximate curvature that is left
-    in the noise alone hardly reaches their standard errors.
+    in the noise alone hardly reaches their standard errors. So do the parameters of
+    single records, which are too many to take one by one.
     """
     bounded = objective.layout
     layout = bounded.at(bounded.unpack(point.theta, np)).unbounded()
@@ -38,11 +39,12 @@ def profiled_information(
     gap = np.minimum(theta - bounded.lower, bounded.upper - theta)
     free = gap > 0.05 / np.sqrt(np.diag(rough))
     free[[] if held is None else held] = False
-    axes = _axes(rough, free & ~layout.is_noise, free & layout.is_noise)
+    follows = layout.is_noise | (layout.owners >= 0)
+    axes = _axes(rough, free & ~follows, free & follows)
 
     def difference(move: np.ndarray) -> np.ndarray:
         near = objective.evaluate(
-            theta + move, point.mean + slopes.follow @ move, point.chain
+            theta + move, slopes.means_after(point, move), point.chain
         )
         change = slopes.gradient(objective.settle(near, _UNSETTLED)) - gradient
         return change if np.isfinite(change).all() else rough @ move

@@ -160,7 +160,7 @@ class _Search:
         move = np.zeros(len(point.theta))
         move[self.free] = step
         trial = self.objective.evaluate(
-            point.theta + move, point.mean + slopes.follow @ move, point.chain
+            point.theta + move, slopes.means_after(point, move), point.chain
         )
         return self.objective.settle(trial, _SETTLING_SHARE * promise, point.loss)
 

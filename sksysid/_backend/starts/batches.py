@@ -175,9 +175,9 @@ def _set_up_errors(
 
 def _simulation_errors(problem: Problem, record: Record, x0: np.ndarray) -> np.ndarray:
     """Their typical size in each output, which outliers do not sway."""
-    simulated = FilterSystem(problem.model.source, problem.params).simulate(
-        record.u, x0
-    )[0]
+    simulated = FilterSystem(problem.model.source, problem.params).simulate(record, x0)[
+        0
+    ]
     return 1.5 * np.ma.median(
         np.ma.masked_invalid(np.abs(record.y - simulated)), 0
     ).filled(0)

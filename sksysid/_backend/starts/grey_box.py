@@ -8,12 +8,13 @@ from sksysid._backend.core.contracts import Record, stacked
 from sksysid._backend.core.layout import Entry, Layout
 from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.units import Units
-from sksysid._backend.inference.extended import Linearisation, linearise
+from sksysid._backend.inference.extended import Linearisation, linearise, prior_belief
+from sksysid._backend.starts.first_state import declared_state
 from sksysid._backend.starts.model_checks import (
     check_shapes,
     check_start,
+    check_variances,
     find_finite_state,
-    is_covariance,
 )
 
 _NOISE_SHARE = 0.1  # of each state's and output's spread
@@ -34,19 +35,22 @@ def _entry(value: Any, free: Any) -> Entry:
 def starting_entries(
     model: Any,
     records: list[Record],
+    n_records: int,
     units: Units,
+    dt: float | None,
     earlier: dict[str, np.ndarray] | None = None,
 ) -> tuple[Snapshot, dict[str, Entry]]:
     """The model, checked and frozen, and every entry of its ``p``.
 
-    Free values come from ``earlier`` where they can.
+    ``records`` may be an excerpt. Free values come from ``earlier`` where they can.
     """
-    n_inputs, n_outputs = records[0].u.shape[1], records[0].y.shape[1]
-    n_states = model.n_states
+    n_states, n_outputs = model.n_states, records[0].y.shape[1]
     sizes = {"log_chol_Q": n_states, "log_chol_R": n_outputs}
     estimated = model._estimated_covariances() if model._additive else {}
 
     entries = model._entries()
+    for name in model._per_record:
+        entries[name] = Entry(*(np.stack([a] * n_records) for a in entries[name]))
     for key, diagonal in estimated.items():
         free = (np.eye if diagonal else np.tri)(sizes[key])
         entries[key] = _entry(0 * free, free)
@@ -54,23 +58,31 @@ def starting_entries(
         entries["log_dof"] = _entry(np.log(4.0), True)
     resumed = _resume(entries, earlier or {})
     entries |= resumed
-    given = _initial_state(model, n_states)
-    entries |= _prior(*(given or (np.zeros(n_states), np.eye(n_states))))
+    given = declared_state(model, n_records)
+    fixed = model._marks(records, dt) | (given.marks if given else {})
+    entries |= {key: _entry(value, False) for key, value in fixed.items()}
+    entries |= _prior(np.zeros(n_states), np.eye(n_states))
+    if given:
+        entries |= _prior(given.mean, given.factor(np.ones(n_states)))
     # Stand-ins give p its final structure, so that the checks compile nothing twice.
     entries["floor_Q"] = _entry(np.full(n_states, 1e-100), False)
     entries["floor_R"] = _entry(np.zeros(n_outputs), False)
 
     p = {name: entry.value for name, entry in entries.items()}
-    check_shapes(model, p, n_inputs, n_outputs)
     step = stacked(records).typical_step()
+    check_shapes(model, p, step, n_outputs)
     snapshot = Snapshot(model._frozen(p, step, n_outputs))
     level = np.nanmean(np.vstack([record.y for record in records]))
     levels = dict.fromkeys([0.0, 1.0, level, 0.5])
-    candidates = [np.full(n_states, value) for value in levels]
-    x = find_finite_state(snapshot, p, records, [given[0]] if given else candidates)
+    usual = candidates = [np.full(n_states, value) for value in levels]
+    if given:
+        candidates = [np.nan_to_num(prior_belief(snapshot, p, records[0]).mean)]
+    x = find_finite_state(snapshot, p, records, candidates)
     check_start(snapshot, p, x, step)
 
     scales = find_scales(snapshot, p, records, units, x)
+    if model._varying_noise:
+        check_variances(snapshot, p, records, [scales.centre, *usual])
     # The process noise starts large enough for the states to follow the data, however
     # wrong the starting dynamics are.
     noises = {
@@ -83,6 +95,9 @@ def starting_entries(
     entries["floor_R"] = _entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
+    else:
+        mean = x if model._first_state_varies(p) else given.mean
+        entries |= _prior(mean, given.factor(entries["floor_Q"].value))
     return snapshot, entries
 
 
@@ -103,27 +118,6 @@ def _resume(entries: dict[str, Entry], earlier: dict[str, Any]) -> dict[str, Ent
         for name, entry in entries.items()
         if name in earlier and np.shape(earlier[name]) == entry.value.shape
     }
-
-
-def _initial_state(model: Any, n_states: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mean and the factor of the prior that the user gave."""
-    given = getattr(model, "initial_state", None)
-    if given is None:
-        return None
-    try:
-        mean, covariance = (np.asarray(part, dtype=float) for part in given)
-        mean = np.array(np.broadcast_to(mean, n_states))
-        if covariance.ndim < 2:
-            covariance = np.diag(np.broadcast_to(covariance, n_states))
-        valid = covariance.shape == (n_states, n_states) and is_covariance(covariance)
-    except (TypeError, ValueError):
-        valid = False
-    if not (valid and np.isfinite(mean).all()):
-        raise ValueError(
-            f"initial_state is {given!r}. Give a pair: the mean of the {n_states} "
-            "states, and their positive variances or covariance matrix."
-        )
-    return mean, np.linalg.cholesky(covariance)
 
 
 def scatter(layout: Layout, rng: np.random.Generator) -> Params:

@@ -12,15 +12,24 @@ from jax import Array
 from sksysid._backend.core.chunks import concatenate, map_rows
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Record, Step, stacked
-from sksysid._backend.core.model import Params, Shape, Snapshot, count_states
-from sksysid._backend.inference.extended import linearise
+from sksysid._backend.core.densities import cholesky, restrict
+from sksysid._backend.core.marks import KNOWN
+from sksysid._backend.core.model import (
+    FIRST_MEAN,
+    Params,
+    Shape,
+    Snapshot,
+    count_states,
+)
+from sksysid._backend.inference.extended import linearise, prior_belief
 from sksysid._backend.objectives.elbo import make_samples
 
 
-def check_shapes(model: Any, p: Params, n_inputs: int, n_outputs: int) -> None:
+def check_shapes(model: Any, p: Params, step: Step, n_outputs: int) -> None:
     """Trace each function once, as the solvers will."""
-    sizes = count_states(p), n_inputs, n_outputs
-    arguments = (*map(np.ones, sizes), p)
+    sizes = count_states(p), len(step.u), n_outputs
+    own = jax.tree.map(np.asarray, model._during(step, p))
+    arguments = (*map(np.ones, sizes), own)
     counts = "{} states, {} inputs and {} outputs".format(*sizes)
     for name, function, shapes in model._calls(*sizes):
         try:
@@ -76,7 +85,8 @@ def find_finite_state(
     samples = concatenate([make_samples(record) for record in records])
     usable, faults = [], []
     for x in candidates:
-        finite = map_rows(partial(_finite, model, p, x), (samples.now, samples.y))
+        rows = samples.now, samples.y, samples.first
+        finite = map_rows(partial(_finite, model, p, x), rows)
         if not finite.all():
             faults.append(np.argwhere(~finite)[0])
         elif linearise(model, p, x, stacked(records).typical_step()).is_finite():
@@ -100,11 +110,16 @@ def find_finite_state(
 
 @compiled
 def _finite(model: Snapshot, p: Params, x: Array, rows: tuple) -> Array:
-    def flags(step: Step, y: Array) -> Array:
+    def flags(step: Step, y: Array, first: Array) -> Array:
         calls = model.source._calls(len(x), len(step.u), len(y))
         at = x, step.u, y, model.source._during(step, p)
-        results = [_as_array(call.function, *at) for call in calls]
-        return jnp.stack([jnp.isfinite(result).all() for result in results])
+        return jnp.stack(
+            [
+                jnp.isfinite(_as_array(call.function, *at)).all()
+                | (call.name == FIRST_MEAN) & ~first
+                for call in calls
+            ]
+        )
 
     return jax.vmap(flags)(*rows)
 
@@ -123,7 +138,7 @@ def check_start(model: Snapshot, p: Params, x: np.ndarray, step: Step) -> None:
             f"{x}. Check {name} and the starting values in params, or give an "
             "initial_state."
         )
-    if not source._additive:
+    if not source._additive or source._varying_noise:
         return
     if not is_covariance(at.process_noise):
         if getattr(source, "diffusion", None) is not None:
@@ -135,6 +150,40 @@ def check_start(model: Snapshot, p: Params, x: np.ndarray, step: Step) -> None:
         raise _not_a_covariance("process_noise", at.process_noise)
     if not is_covariance(at.measurement_noise):
         raise _not_a_covariance("measurement_noise", at.measurement_noise)
+
+
+def check_variances(
+    model: Snapshot, p: Params, records: list[Record], states: list[np.ndarray]
+) -> None:
+    """A noise that varies must be positive on every row, at one of these states."""
+    for record in records:
+        rows, first = (record.steps(), record.y), prior_belief(model, p, record).mean
+        tried = np.array(
+            [map_rows(partial(_positive, model, p, x), rows) for x in [first, *states]]
+        )
+        positive = np.array(tried.any(axis=0))
+        if KNOWN in p:
+            positive[0] = tried[0, 0]
+        if not positive.all():
+            row, kind = np.argwhere(~positive)[0]
+            name = ("The process noise", "measurement_noise")[kind]
+            raise ValueError(
+                f"{name} has a variance that is not positive at row {row} of record "
+                f"{record.label}, with the starting parameters. Check the inputs that "
+                "it reads, add a small constant to it, or set that row of y to NaN."
+            )
+
+
+@compiled
+def _positive(model: Snapshot, p: Params, x: Array, rows: tuple) -> Array:
+    def flags(step: Step, y: Array) -> Array:
+        noises = (
+            model.transition_covariance(x, step, p),
+            restrict(model.measurement_covariance(x, step, p), ~jnp.isnan(y)),
+        )
+        return jnp.stack([jnp.all(jnp.diag(cholesky(noise)) > 0) for noise in noises])
+
+    return jax.vmap(flags)(*rows)
 
 
 def is_covariance(matrix: np.ndarray) -> bool:

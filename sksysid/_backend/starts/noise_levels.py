@@ -12,7 +12,6 @@ from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.inference.extended import (
     filter_record,
     output_moments,
-    prior_belief,
     total_log_likelihood,
 )
 from sksysid._backend.objectives.problem import Problem
@@ -33,11 +32,11 @@ def revive_noise(problem: Problem, p: Params) -> Params | None:
     keys = [key for key in ("log_chol_Q", "log_chol_R") if key in p]
     if not keys:
         return None
-    model, layout, first = problem.model, problem.layout, prior_belief(problem.model, p)
+    model, layout = problem.model, problem.layout
     log_likelihood = partial(total_log_likelihood, model, records=problem.records)
 
     longest = max(problem.records, key=lambda record: len(record.y))
-    before = filter_record(model, p, longest, first).before
+    before = filter_record(model, p, longest).before
     outputs, variances = output_moments(model, p, before, longest.steps())
     errors = np.median(variances, axis=0)
     unexplained = np.min(errors / (errors + outputs.var(axis=0)))
@@ -63,7 +62,7 @@ def fit_noise_levels(model: Snapshot, p: Params, records: list[Record]) -> Param
     The shapes of the covariances stay, which leaves few enough variables to do
     without derivatives.
     """
-    first, n_outputs = prior_belief(model, p), len(p["log_chol_R"])
+    n_outputs = len(p["log_chol_R"])
 
     def rescaled(logs: np.ndarray) -> Params:
         changes = {
@@ -75,7 +74,7 @@ def fit_noise_levels(model: Snapshot, p: Params, records: list[Record]) -> Param
         return p | changes
 
     def loss(logs: np.ndarray) -> float:
-        runs = [filter_record(model, rescaled(logs), r, first) for r in records]
+        runs = [filter_record(model, rescaled(logs), r) for r in records]
         terms = [r.log_likelihood[int(_SETTLING * len(r.flow)) :] for r in runs]
         return float(np.nan_to_num(-np.concatenate(terms).mean(), nan=np.inf))
 

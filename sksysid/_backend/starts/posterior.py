@@ -26,14 +26,13 @@ _NARROWINGS = (1e-2, 1e-4, 1e-8)
 
 def guess_states(problem: Problem) -> list[StateMoments]:
     """Those of an extended Kalman smoother."""
-    mean, covariance = prior_belief(problem.model, problem.params)
-    model = problem.model.source
-    if getattr(model, "initial_state", None) is None and not model._exact:
-        covariance = _PRIOR_SHRINKAGE * covariance
-    first = None if model._at_rest else Belief(mean, covariance)
-    return [
-        smooth_record(problem.model, problem.params, r, first) for r in problem.records
-    ]
+    model, p, guesses = problem.model.source, problem.params, []
+    is_wide = getattr(model, "initial_state", None) is None and not model._exact
+    for record in problem.records:
+        mean, covariance = prior_belief(problem.model, p, record)
+        first = Belief(mean, covariance * (_PRIOR_SHRINKAGE if is_wide else 1.0))
+        guesses.append(smooth_record(problem.model, p, record, first))
+    return guesses
 
 
 def candidate_posteriors(

@@ -12,6 +12,7 @@ from sksysid._backend.core.model import Params
 from sksysid._backend.core.system import rest_covariance
 from sksysid._backend.inference.extended import (
     filter_record,
+    first_shift,
     output_moments,
     prior_belief,
 )
@@ -30,10 +31,11 @@ def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
     layout = replace(layout, index=index, lower=lower, upper=upper)
     anchor, declared = None, getattr(problem.model.source, "initial_state", None)
     if not problem.exact_errors and (declared is not None or problem.lags is not None):
-        mean, covariance = prior_belief(problem.model, problem.params)
+        first = problem.model, problem.params, problem.records[0]
+        mean, covariance = prior_belief(*first)
         if problem.model.source._at_rest:
-            mean, covariance = 0 * mean, rest_covariance(0 * covariance)
-        anchor = mean, np.linalg.inv(covariance)
+            covariance = rest_covariance(0 * covariance)
+        anchor = mean - first_shift(*first), np.linalg.inv(covariance)
     return PredictorObjective(
         problem.model, layout, problem.records, anchor, problem.exact_errors
     )
@@ -47,6 +49,8 @@ def held_variables(objective: PredictorObjective, simulation: bool) -> np.ndarra
     model = objective.model.source
     if not (simulation or model._noiseless):
         return np.empty(0, int)
+    if model._noiseless and model._weighs_errors:
+        return np.append(objective.gain, objective.noise[: objective.n_outputs**2])
     coupled = not simulation and not isinstance(model.measurement_noise, str)
     off_diagonal = np.flatnonzero(1 - np.eye(objective.n_outputs))
     return np.append(
@@ -65,6 +69,7 @@ def starting_vector(
         x0 = np.array([moments.mean[0] for moments in guess_states(problem)])
         if not (simulation or problem.model.source._noiseless):
             gain = _filter_gain(problem, x0[0])
+        x0 -= [first_shift(problem.model, p, record) for record in problem.records]
         x0 *= not problem.model.source._at_rest
     vector = _pack(objective, p, gain, x0)
     if finite_loss(objective, vector) == np.inf:
@@ -94,7 +99,10 @@ def _pack(
     """The vector whose errors' spread matches the errors that it makes."""
     theta = objective.layout.at(p).start()
     log_dof = np.log(4.0) if "log_dof" in p else None
-    spread = np.ones(objective.n_outputs)
+    spread, model = np.ones(objective.n_outputs), objective.model.source
+    if model._noiseless and model._weighs_errors:  # the user's noise is all there is
+        nothing = np.diag(np.log(p["floor_R"]) / 2 - 10)
+        return objective.pack(theta, Predictor(gain, nothing, log_dof), x0)
     # Student-t errors depend on the spread, so a second pass refines it.
     for _ in range(1 if log_dof is None else 2):
         predictor = Predictor(gain, np.diag(np.log(spread)), log_dof)

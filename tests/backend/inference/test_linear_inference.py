@@ -61,11 +61,13 @@ def test_simulation_with_delays_is_the_same_in_chunks():
     fitted = DelayedSystem(KalmanSystem(system), np.array([0, 3]))
     delayed = np.column_stack([u[:, 0], np.r_[[u[0, 1]] * 3, u[:-3, 1]]])
     expected = joint_normal(system, delayed)[1].reshape(-1, 2)
-    early, state = fitted.simulate(u[:20], system.initial_mean)
-    late, _ = fitted.simulate(u[20:], state, u[17:20])
+    early, state = fitted.simulate(Record(u, u).read(0, 20), system.initial_mean)
+    late, _ = fitted.simulate(Record(u, u).read(17), state, slice(3, None))
     assert_allclose(np.vstack([early, late]), expected, atol=1e-10)
     x0 = np.array([50.0, -20.0, 5.0])
-    assert_allclose(fitted.initial_state(Record(u, fitted.simulate(u, x0)[0])), x0)
+    assert_allclose(
+        fitted.initial_state(Record(u, fitted.simulate(Record(u, u), x0)[0])), x0
+    )
 
 
 @pytest.mark.parametrize("radius", [0.5, 1.0, 1.3])

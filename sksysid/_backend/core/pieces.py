@@ -1,0 +1,37 @@
+"""Long intervals between uneven samples, cut into steps that a model can take."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.marks import LONGEST
+from sksysid._backend.core.model import Params, Snapshot
+
+_MOST_ROWS, _MOST_GROWTH = 200_000, 20  # a record may pass one of these, but not both
+
+
+def in_pieces(model: Snapshot, p: Params, record: Record) -> tuple[Record, np.ndarray]:
+    """The record with unmeasured rows put in, and the places of its own rows."""
+    if record.durations is None:
+        return record, np.arange(len(record))
+    steps = record.steps()
+    counts = np.maximum(np.ceil(steps.duration / p[LONGEST] - 1e-9), 1)
+    counts[-1] = 1
+    if counts.sum() > max(_MOST_ROWS, _MOST_GROWTH * len(record)):
+        row = counts.argmax()
+        raise ValueError(
+            f"The {len(record)} samples of a record need {counts.sum():.3g} steps of "
+            f"the model, and {counts[row]:.3g} of them follow row {row}. Split the "
+            "record at its long gaps, or raise the model's max_step."
+        )
+    owners = np.repeat(np.arange(len(record)), counts.astype(int))
+    places = (np.cumsum(counts) - counts).astype(int)
+    u, y = record.u[owners], np.full((len(owners), record.y.shape[1]), np.nan)
+    y[places] = record.y
+    if model.source.hold == "linear":
+        shares = (np.arange(len(owners)) - places[owners]) / counts[owners]
+        u += shares[:, None] * (steps.u_next - steps.u)[owners]
+    durations = (steps.duration / counts)[owners]
+    durations[-1] = min(durations[-1], 1.0)
+    return replace(record, u=u, y=y, durations=durations), places

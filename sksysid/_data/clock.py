@@ -1,0 +1,71 @@
+"""The duration of every step, for a model that takes its times from the index."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksysid._data.timeline import intervals_within, split_levels
+
+_EVEN = 1e-7  # relative spread of the intervals that rounding can account for
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Its fields are stored with an estimator."""
+
+    step: float | None  # the sampling time; by default the training data's median
+    tick: float | None  # what an integer index counts; None if it holds times
+    even: bool  # whether data without times is taken to be sampled every ``step``
+
+    def read(self, index: Any, starts: np.ndarray, n_rows: int) -> tuple[Any, Any]:
+        """Where records start, and the interval out of each row, or else NaN."""
+        intervals = np.full(n_rows, np.nan)
+        if index is not None:
+            starts, index = split_levels(index, starts)
+            index, rows, found = intervals_within(index, starts)
+            counts = index.dtype.kind in "iu"
+            if not (counts and index.name is None and (found == 1).all()):
+                intervals[rows - 1] = found * (counts and self.tick or 1.0)
+        return starts, intervals
+
+    def durations(self, records: list[np.ndarray]) -> tuple[float, list[Any]]:
+        """The sampling time, and each record's intervals in it; None if all are 1."""
+        if not self.even and any(np.isnan(own[:-1]).any() for own in records):
+            raise ValueError(
+                "The model has dt=None, so it takes its times from the index, but the "
+                "data has none. Pass frames whose index holds the times, as with "
+                "set_index('time'). For even samples, give the estimator a dt."
+            )
+        known = np.concatenate([own[:-1] for own in records])
+        step = self.step or float(f"{np.median(known if len(known) else 1.0):.12g}")
+        return step, [unless_even(np.nan_to_num(d / step, nan=1.0)) for d in records]
+
+    def across(self, past: Any, future: Any) -> float:
+        """The duration from the last row of one index to the first of another."""
+        if past is None or future is None or self.step is None:
+            return 1.0
+        past, future = (index.get_level_values(-1) for index in (past, future))
+        if _only_counts(past) or _only_counts(future):
+            return 1.0
+        joined = past[-1:].append(future[:1]).rename("time")
+        try:
+            interval = self.read(joined, np.zeros(1, int), 2)[1][0]
+        except ValueError:
+            interval = np.nan
+        if np.isnan(interval):
+            raise ValueError(
+                f"u_future starts at {future[0]}, which does not follow the end of the "
+                f"past, at {past[-1]}. Give it the later times that you want forecast."
+            )
+        return float(interval / self.step)
+
+
+def unless_even(durations: np.ndarray) -> np.ndarray | None:
+    return durations if np.abs(durations - 1).max() > _EVEN else None
+
+
+def _only_counts(index: Any) -> bool:
+    """Whether it is the row numbering of a frame that was given no index."""
+    is_integer = index.dtype.kind in "iu" and index.name is None
+    return is_integer and index[0] == 0 and (np.diff(index) == 1).all()

@@ -1,0 +1,115 @@
+"""Profile likelihoods."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import interpolate, stats
+
+from sksysid._fitting.profile import Walk, walk
+from sksysid._fitting.standard_errors import labels_of
+from sksysid._warnings import warn
+from sksysid.diagnostics._fitted import Evidence, gather
+
+_BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
+
+
+class Profile(NamedTuple):
+    """How well the data can be fitted with one parameter held at each value."""
+
+    name: str  #: The parameter.
+    estimate: float  #: Its fitted value.
+    interval: tuple[float, float]  #: An open end is the parameter's bound, or infinite.
+    level: float  #: The confidence of the interval.
+    values: np.ndarray  #: The values that were tried, rising.
+    log_likelihood: np.ndarray  #: At each, less that at the best.
+
+
+def profile_likelihood(
+    estimator: Any,
+    name: str,
+    u: Any = None,
+    y: Any = None,
+    *,
+    records: Any = None,
+    level: float = 0.95,
+) -> Profile:
+    """Find a confidence interval that does not assume a normal error.
+
+    The parameter is held at a dozen or so values, and all else is fitted anew by the
+    estimator's own objective, with any priors. The interval holds the values that a
+    likelihood-ratio test does not reject.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, or a pipeline or search that ends in one
+        A model with named parameters.
+    name : str
+        A key of ``params_``, or an entry as ``summary()`` spells it: ``"bias[2]"``.
+    u, y : array-like, or lists of them, default=None
+        The training data. It is needed only if it had more than 8192 rows.
+    records : array-like of shape (n_samples,), default=None
+        The experiment that each row belongs to.
+    level : float, default=0.95
+        The confidence of the interval.
+
+    Returns
+    -------
+    profile : Profile
+        The curve and the interval.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    evidence = gather(estimator, u, y, records)
+    estimator = evidence.estimator
+    entry, root = _entry_of(evidence, name), stats.norm.ppf((1 + level) / 2)
+    fit = estimator._current_fit()
+    found = walk(
+        evidence.dataset, estimator.model_, estimator._options(), fit, entry, 1.1 * root
+    )
+    values = np.array([found.value_at(variable) for variable in found.variables])
+    best = int(found.deviance.argmin())
+    if found.deviance[best] < -_BETTER:
+        warn(
+            f"The data fit better with {name} at {values[best]:.6g} than at its "
+            "estimate, so the fit was not at the optimum. Fit again from that value."
+        )
+    deviance = found.deviance - found.deviance[best]
+    low, high = (_end(found, deviance, best, sign, root) for sign in (-1, 1))
+    estimate = np.concatenate([np.ravel(v) for v in estimator.params_.values()])[entry]
+    return Profile(name, float(estimate), (low, high), level, values, -deviance / 2)
+
+
+def _entry_of(evidence: Evidence, name: str) -> int:
+    estimator = evidence.estimator
+    if not hasattr(estimator, "params_std_"):
+        raise ValueError(
+            f"A {type(estimator.model_).__name__} has no named parameters to profile. "
+            "See diagnostics.step_response and frequency_response for its errors."
+        )
+    if not evidence.is_training or evidence.n_samples != estimator.n_samples_:
+        raise ValueError(
+            f"A profile needs the {estimator.n_samples_} training samples, of which "
+            "the estimator keeps only the first. Pass u and y as they were fitted."
+        )
+    labels, wanted = labels_of(estimator.params_), str(name).replace(" ", "")
+    spelt = [label.replace(" ", "") for label in labels]
+    if np.size(estimator.params_.get(wanted, ())) == 1:
+        spelt = [label.partition("[")[0] for label in labels]
+    if wanted not in spelt:
+        raise ValueError(
+            f"{name!r} is not one entry of params_. Choose among {', '.join(labels)}."
+        )
+    entry = spelt.index(wanted)
+    if estimator.params_cov_[entry, entry] == 0:
+        raise ValueError(f"{name} is fixed, so it has no profile. Choose a free one.")
+    return entry
+
+
+def _end(found: Walk, deviance: np.ndarray, best: int, sign: int, root: float) -> float:
+    """Where the root of the deviance, which is nearly straight, passes ``root``."""
+    roots, variables = np.sqrt(deviance[best::sign]), found.variables[best::sign]
+    if not (roots > root).any():
+        return found.limits[sign > 0]
+    rising = np.append(True, np.diff(np.maximum.accumulate(roots)) > 0)
+    curve = interpolate.PchipInterpolator(roots[rising], variables[rising])
+    return found.value_at(float(curve(root)))
