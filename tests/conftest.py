@@ -1,4 +1,4 @@
-"""Workers and subprocesses share what they compile, which is most of the tests' time."""
+"""Workers and subprocesses share what they compile, which is most of the work."""
 
 import os
 import tempfile
