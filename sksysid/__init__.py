@@ -6,6 +6,7 @@ from sksysid import models
 from sksysid._estimators.conv_smoother import GVIConvSmoother
 from sksysid._estimators.pem import PEMSteadyState
 from sksysid._estimators.per_sample import GVISteadyState, GVITimeVarying
+from sksysid._estimators.running_filter import RunningFilter
 from sksysid._warnings import IdentificationWarning
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "GVITimeVarying",
     "IdentificationWarning",
     "PEMSteadyState",
+    "RunningFilter",
     "models",
 ]
 

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from sksysid._pipeline import final_step
+from sksysid.diagnostics import impulse_response
 
 __all__ = [
     "fit_percent",
@@ -196,6 +197,8 @@ def _stack(y: Any) -> np.ndarray:
 
 def _impulse(system: Any, horizon: int) -> np.ndarray:
     """Markov parameters, of shape (horizon + 1, n_outputs, n_inputs)."""
+    if hasattr(system, "A_") and hasattr(system, "_memory"):
+        return impulse_response(system, horizon + 1, with_std=False).response
     if all(hasattr(system, name + "_") for name in "ABCD"):
         matrices = [getattr(system, name + "_") for name in "ABCD"]
     elif all(hasattr(system, name) for name in "ABCD"):

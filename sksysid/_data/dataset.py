@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Reader, Record
+from sksysid._backend.core.taps import delay_inputs
 from sksysid._backend.core.units import Units
-from sksysid._backend.inference.delayed import delay_inputs
 from sksysid._data.blocks import check_block
 
 _CHUNK_VALUES = 2**20
@@ -64,7 +64,7 @@ class Dataset:
 
     @classmethod
     def of(
-        cls, records: list[Record], inputs: list[str], outputs: list[str], dt: float
+        cls, records: list[Record], inputs: list[str], outputs: list[str], dt: Any
     ) -> "Dataset":
         sources = [
             Source(r.u, r.y, 0, len(r), inputs, outputs, "", r.label, r.durations)

@@ -15,9 +15,9 @@ import numpy as np
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.excerpts import kept_of_stream
 from sksysid._backend.core.progress import progress
+from sksysid._backend.core.taps import delay_inputs
 from sksysid._backend.core.threads import allowed_threads, one_blas_thread
 from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.inference.delayed import delay_inputs
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._data.blocks import check_block
 from sksysid._data.dataset import Source, unknown_rows

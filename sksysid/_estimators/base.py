@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
@@ -25,6 +26,7 @@ from sksysid._estimators.options import (
     check_options,
     resolve_dt,
 )
+from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.summary import Summary, summarize
 from sksysid._fitting.fitted import Fit
 from sksysid._fitting.pinning import CHANGED, has_changed, pinned
@@ -54,6 +56,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     state_mean_: np.ndarray
     _fit_names: list[str]  # the attributes that came from the fitting route
     _memory: dict[str, Any]
+    _cautions: list[str]
     _frozen: Any  # as in Fit; absent until a loaded estimator has traced its model
     _description_names: list[str]  # the attributes that describe the data and the model
     _output_labels: list[Any] | None
@@ -348,6 +351,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
 
         The offsets and the noise are left out, so the system maps deviations of the
         inputs to deviations of the outputs. Input delays become further states.
+        :meth:`export` adds the operating point and an observer.
 
         Parameters
         ----------
@@ -381,6 +385,44 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Its first ``n_states_`` states are those of the fitted model.
         """
         return export.to_scipy(self, dt, continuous)
+
+    def export(self, u0: Any = None) -> Bunch:
+        """Give a linear model with its operating point and observer, for a controller.
+
+        In deviations from ``x0``, ``u0`` and ``y0``, the observer is ::
+
+            x[k+1] = A x[k] + B u[k] + observer_gain (y[k] - C x[k] - D u[k])
+
+        Parameters
+        ----------
+        u0 : array-like of shape (n_inputs,), default=None
+            The inputs at the operating point; by default their mean in the training
+            data. An integrating plant gets the nearest ones that hold it still.
+
+        Returns
+        -------
+        plant : Bunch
+            ``A``, ``B``, ``C``, ``D`` and ``dt`` as from :meth:`to_control`, with the
+            states of the dead times. ``observer_gain`` and the noise covariances ``Q``,
+            ``R`` and ``S`` for those states. The equilibrium ``x0``, ``u0``, ``y0``.
+        """
+        return export.for_controller(self, u0)
+
+    def make_filter(self, x0: Any = None) -> RunningFilter:
+        """Make a filter that takes one sample at a time, to run beside the plant.
+
+        Parameters
+        ----------
+        x0 : array-like of shape (n_states,), default=None
+            The first state, if it is known. By default it has the model's prior.
+
+        Returns
+        -------
+        filter : RunningFilter
+            It keeps this fit, whatever happens to the estimator afterwards.
+        """
+        self._current_fit()
+        return RunningFilter(self, x0)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, also those of the model, such as ``model__input_delay``.
@@ -437,7 +479,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "_dt_is_known": dt is not None,
             "_clock": clock and asdict(clock),
         }
-        return dataset, model, options, description
+        return replace(dataset, dt=dt), model, options, description
 
     def _options(self) -> Options:
         return check_options(self.get_params(deep=False), self._criterion())
@@ -476,6 +518,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """The fit as the attributes now stand, so that edits to them take effect."""
         check_is_fitted(self)
         fit = Fit({name: getattr(self, name) for name in self._fit_names}, self._memory)
+        fit.cautions = self._cautions
         if "_frozen" not in vars(self):
             fit.frozen = pinned(self.model_, fit)
             if has_changed(fit):
@@ -488,7 +531,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return _fitting.restore(self.model_, fit)
 
     def _max_delay(self) -> int:
-        return int(np.max(getattr(self, "input_delay_", 0), initial=0))
+        return int(np.ceil(np.max(getattr(self, "input_delay_", 0), initial=0)))
 
     def _require_outputs(self, y: Any) -> None:
         if y is None:

@@ -1,15 +1,26 @@
 """The estimator whose posterior mean is a convolution of the data."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
 from sksysid import _fitting
-from sksysid._backend.core.contracts import Criterion
+from sksysid._backend.core.contracts import Criterion, Options, stacked
+from sksysid._data.dataset import Dataset
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
+from sksysid._estimators.storage import UNSTORED
+from sksysid._fitting.fitted import Fit
+
+_MOST_WAITING = 256  # rows
+
+
+class _Chunk(NamedTuple):
+    dataset: Dataset
+    model: Any
+    options: Options
 
 
 @with_shared_docs
@@ -36,6 +47,10 @@ class GVIConvSmoother(StateSpaceEstimator):
         What happens where the window leaves the record. ``"auto"`` gives the states
         there free means, except under Adam. ``"margin"`` leaves ``M`` samples at each
         end out of the bound, and the others pad the data.
+    forgetting : float, default=1.0
+        The weight that each further sample leaves to the earlier ones, to follow a
+        plant that drifts. The memory is about ``1 / (1 - forgetting)`` samples. It is
+        meant for `partial_fit`, and `fit` weighs its samples in the same way.
     smoother_hidden : tuple of int, default=()
         Layer widths of a convolutional network that is added to the linear kernel,
         for nonlinear plants.
@@ -79,6 +94,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         dt: float | None = None,
         M: int | str = 25,
         boundary: str = "auto",
+        forgetting: float = 1.0,
         smoother_hidden: tuple[int, ...] = (),
         quadrature: str = "auto",
         n_points: int | None = None,
@@ -99,6 +115,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self.dt = dt
         self.M = M
         self.boundary = boundary
+        self.forgetting = forgetting
         self.smoother_hidden = smoother_hidden
         self.quadrature = quadrature
         self.n_points = n_points
@@ -120,7 +137,8 @@ class GVIConvSmoother(StateSpaceEstimator):
         """Add a chunk of a stream, and update the model.
 
         The result is that of ``fit`` on all chunks so far. It needs a Gaussian
-        ``LinearModel`` and rows without NaN.
+        ``LinearModel``. A small chunk only waits, and is taken in when the model is
+        next used or some hundred rows have gathered.
 
         Parameters
         ----------
@@ -139,22 +157,83 @@ class GVIConvSmoother(StateSpaceEstimator):
         """
         if not isinstance(new_record, bool | np.bool_):
             raise ValueError(f"new_record must be True or False, got {new_record!r}.")
-        if self.__sklearn_is_fitted__():
-            model = check_model(self.model)
-            options = self._options()
-            dataset, _ = self._check_measured(u, y, records)
-            previous = self._current_fit()
-            description = {
-                name: getattr(self, name) for name in self._description_names
-            }
-            description["model_"] = model
-            description["n_samples_"] += dataset.n_samples
-        else:
+        if not self.__sklearn_is_fitted__():
             dataset, model, options, description = self._prepare(u, y, records)
-            previous = None
-        fit = _fitting.partial_fit(dataset, model, options, previous, bool(new_record))
-        self._adopt(fit, description)
+            fit = _fitting.partial_fit(dataset, model, options, None, 0, False)
+            self._adopt(fit, description)
+            self._streamed = model, options
+            return self
+        dataset, _ = self._check_measured(u, y, records)
+        chunk = _Chunk(dataset, check_model(self.model), self._options())
+        if not new_record and self._can_wait(chunk):
+            self._hold(chunk)
+        else:
+            self._catch_up()
+            self._take_in(chunk, bool(new_record))
         return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """The fitted attributes are hidden while rows wait."""
+            if name not in vars(self).get("_hidden", ()):
+                raise AttributeError(
+                    f"{type(self).__name__!r} object has no attribute {name!r}"
+                )
+            self._catch_up()
+            return getattr(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
+        return super().__getstate__()
+
+    def _can_wait(self, chunk: _Chunk) -> bool:
+        """Whether it is small, and nothing about it could be refused later."""
+        waiting = vars(self).get("_waiting", [])
+        n_rows = sum(held.dataset.n_samples for held in [*waiting, chunk])
+        is_small = len(chunk.dataset.sources) == 1 and n_rows <= _MOST_WAITING
+        return is_small and vars(self).get("_streamed") == (chunk.model, chunk.options)
+
+    def _hold(self, chunk: _Chunk) -> None:
+        dataset, state = chunk.dataset, self.__dict__
+        rows = [stacked(dataset.load())]  # a copy, as the caller may reuse its buffer
+        dataset = Dataset.of(rows, dataset.input_names, dataset.output_names, None)
+        if "_hidden" not in state:
+            names = [*self._fit_names, "n_samples_"]
+            state["_hidden"] = {name: state.pop(name) for name in names}
+        state["_waiting"] = [
+            *state.get("_waiting", []),
+            chunk._replace(dataset=dataset),
+        ]
+
+    def _catch_up(self) -> None:
+        if "_waiting" not in (before := self.__dict__):
+            return
+        first, held = before["_waiting"][0], before["_waiting"]
+        rows = [stacked([chunk.dataset.load()[0] for chunk in held])]
+        dataset = Dataset.of(rows, self.input_names_, self.output_names_, None)
+        self.__dict__ = _without_waiting(before) | before["_hidden"]
+        try:
+            self._take_in(first._replace(dataset=dataset), False)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _take_in(self, chunk: _Chunk, new_record: bool) -> None:
+        description = {name: getattr(self, name) for name in self._description_names}
+        description["model_"] = chunk.model
+        description["n_samples_"] += chunk.dataset.n_samples
+        stream = self._current_fit(), self.n_samples_, new_record
+        self._adopt(_fitting.partial_fit(*chunk, *stream), description)
+        self._streamed = chunk.model, chunk.options
+
+    def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
+        super()._adopt(fit, description)
+        self.__dict__ = _without_waiting(self.__dict__)
 
     def _criterion(self) -> Criterion:
         return "convolution"
+
+
+def _without_waiting(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: part for name, part in state.items() if name not in UNSTORED[1:]}

@@ -1,4 +1,4 @@
-"""Hand a fitted linear model to python-control or SciPy."""
+"""Hand a fitted linear model to python-control, SciPy or a controller."""
 
 import math
 from numbers import Real
@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, signal
+from sklearn.utils import Bunch
 
+from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.taps import Taps
+from sksysid._fitting import training_excerpt
 from sksysid._warnings import warn
-from sksysid.diagnostics._fitted import Matrices, linear_matrices
+from sksysid.diagnostics._fitted import Matrices, tapped_matrices
 
 _PADE_ORDER = 4
+_INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
 
 
 def to_scipy(estimator: Any, dt: float | None, continuous: bool) -> Any:
@@ -46,7 +51,7 @@ def _signal_names(names: list[str]) -> list[str]:
 
 
 def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]:
-    system = linear_matrices(estimator, "Export", needs_inputs=True)
+    system, taps = tapped_matrices(estimator, "Export")
     if dt is None:
         dt = estimator.dt_
     elif (
@@ -59,17 +64,62 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
             "export with continuous=True and discretise the result."
         )
 
-    delays = [int(delay) for delay in estimator.input_delay_]
     if not continuous:
-        return _in_series([_shift_register(delay) for delay in delays], system), dt
-    system = _undo_hold(system, dt)
+        return _in_series(_registers(taps), system), dt
+    # A continuous delay takes the place of both taps around it.
+    delays, n_states = np.ravel(estimator.input_delay_), len(system.A)
+    joined = np.vstack([system.B, system.D]).reshape(
+        n_states + len(system.C), -1, len(delays)
+    )
+    B, D = np.vsplit(joined.sum(axis=1), [n_states])
+    system = _undo_hold(system._replace(B=B, D=D), dt)
     if any(delays):
         warn(
             "A continuous state-space model cannot hold a delay, so each is a Padé "
             f"approximation of order {_PADE_ORDER}, whose phase is within a degree up "
             "to a frequency of 4 / delay. The discrete export is exact.",
         )
-    return _in_series([_pade(delay * dt) for delay in delays], system), dt
+    F, G, H, J = _side_by_side([_pade(delay * dt) for delay in delays])
+    spread = np.eye(estimator.n_features_in_)[taps.inputs[: len(delays)]]
+    return _in_series(Matrices(F, G @ spread, H, J @ spread), system), dt
+
+
+def for_controller(estimator: Any, u0: Any) -> Bunch:
+    system, taps = tapped_matrices(estimator, "Export")
+    registers, n_states = _registers(taps), len(system.A)
+    whole, n_added = _in_series(registers, system), len(registers.A)
+    x0, u0 = _operating_point(estimator, u0)
+    held = np.linalg.solve(np.eye(n_added) - registers.A, registers.B @ u0)
+    return Bunch(
+        **whole._asdict(),
+        dt=estimator.dt_,
+        observer_gain=np.pad(estimator.gain_, [(0, n_added), (0, 0)]),
+        Q=np.pad(estimator.Q_, (0, n_added)),
+        R=np.array(estimator.R_),
+        S=np.pad(estimator.S_, [(0, n_added), (0, 0)]),
+        x0=np.append(x0[:n_states], held),
+        u0=u0,
+        y0=estimator.C_ @ x0 + estimator.D_ @ u0 + estimator.output_offset_,
+    )
+
+
+def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
+    """An equilibrium. An integrator has one only at some inputs; take the nearest."""
+    if u0 is None:
+        u0 = stacked(training_excerpt(estimator._current_fit())).u.mean(axis=0)
+    u0 = np.atleast_1d(np.asarray(u0, dtype=float))
+    if u0.shape != (estimator.n_features_in_,) or not np.isfinite(u0).all():
+        raise ValueError(
+            f"u0 is {u0}, but needs a finite value for {estimator.input_names_}."
+        )
+    B, x, offset = estimator.B_, estimator.state_mean_, estimator.state_offset_
+    decay = np.eye(len(x)) - estimator.A_
+    left, sizes, right = np.linalg.svd(decay)
+    moving = sizes > _INTEGRATES
+    sums = left[:, ~moving].T
+    u0 = u0 - np.linalg.pinv(sums @ B) @ sums @ (B @ u0 + offset)
+    change = left[:, moving].T @ (B @ u0 + offset - decay @ x) / sizes[moving]
+    return x + change @ right[moving], u0
 
 
 def _undo_hold(system: Matrices, dt: float) -> Matrices:
@@ -93,24 +143,35 @@ def _undo_hold(system: Matrices, dt: float) -> Matrices:
     return Matrices(rates[:, :n_states], rates[:, n_states:] * scale, C, D)
 
 
-def _shift_register(delay: int) -> Matrices:
-    A, B = np.eye(delay, k=-1), np.eye(delay, 1)
-    return Matrices(A, B, B[::-1].T, np.array([[float(delay == 0)]]))
+def _registers(taps: Taps) -> Matrices:
+    """A line of states for each input, whose outputs are its taps."""
+    lines = []
+    for j in range(taps.inputs.max() + 1):
+        lags = taps.lags[taps.inputs == j]
+        read = np.eye(lags.max() + 1)[lags]
+        A, B = np.eye(lags.max(), k=-1), np.eye(lags.max(), 1)
+        lines.append(Matrices(A, B, read[:, 1:], read[:, :1]))
+    A, B, C, D = _side_by_side(lines)
+    order = np.argsort(np.argsort(taps.inputs, kind="stable"))
+    return Matrices(A, B, C[order], D[order])
+
+
+def _side_by_side(lines: list[Matrices]) -> Matrices:
+    return Matrices(*(linalg.block_diag(*blocks) for blocks in zip(*lines)))
 
 
 def _pade(delay: float) -> Matrices:
     if delay == 0:
-        return _shift_register(0)
+        return _registers(Taps(np.zeros(1, int), np.zeros(1, int)))
     n, powers = _PADE_ORDER, np.arange(_PADE_ORDER, -1, -1)
     lag = np.array([math.comb(n, k) / math.perm(2 * n, k) for k in powers])
     A, B, C, D = signal.tf2ss(lag * (-1.0) ** powers, lag)
     return Matrices(A / delay, B / delay, C, D)
 
 
-def _in_series(lines: list[Matrices], system: Matrices) -> Matrices:
-    """``system`` behind one delay line for each input, whose states come last."""
-    F, G, H, J = (linalg.block_diag(*blocks) for blocks in zip(*lines))
-    A, B, C, D = system
+def _in_series(delays: Matrices, system: Matrices) -> Matrices:
+    """``system`` behind its delays, whose states come last."""
+    (F, G, H, J), (A, B, C, D) = delays, system
     return Matrices(
         np.block([[A, B @ H], [np.zeros((len(F), len(A))), F]]),
         np.vstack([B @ J, G]),

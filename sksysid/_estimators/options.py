@@ -54,6 +54,7 @@ def check_options(params: dict[str, Any], criterion: Criterion) -> Options:
             settings[name] = check_count(name, params[name], alternative="None")
     _check_points(params.get("quadrature"), settings.get("n_points", 1))
     if "M" in params:
+        settings["forgetting"] = _check_forgetting(params["forgetting"])
         settings["M"] = _check_window(params["M"])
         settings["smoother_hidden"] = _check_widths(params["smoother_hidden"])
     rate = params.get("learning_rate")
@@ -168,6 +169,13 @@ def _check_window(M: Any) -> int | None:
             "use GVISteadyState, which has no window, or decimate the record."
         )
     return int(M)
+
+
+def _check_forgetting(value: Any) -> float:
+    wanted = "a number above 0 and at most 1, such as 0.999"
+    if _check_number("forgetting", value, wanted) > 1:
+        raise ValueError(f"forgetting must be {wanted}, got {value!r}.")
+    return float(value)
 
 
 def _check_points(quadrature: str | None, n_points: int) -> None:

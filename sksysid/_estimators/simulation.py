@@ -56,7 +56,7 @@ def first_state(system: System, record: Record, default: np.ndarray) -> np.ndarr
 def default_states(estimator: Any, system: System, dataset: Dataset) -> list[Any]:
     """Where a simulation starts: as the model declares, or at the mean state."""
     model, sources = estimator.model_, dataset.sources
-    if not (model._at_rest or model._declares_first_state):
+    if not (model._at_rest or model._declares_first_state or model._finds_start):
         return [estimator.state_mean_] * len(sources)
     rows = estimator._memory.get("params", {}).get(FIRST_STATES, ())
     if len(rows) > 1 and any(source.label == UNKNOWN for source in sources):

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 FORMAT = 5
+# The user's code as it was traced, then the bookkeeping of partial_fit.
+UNSTORED = "_frozen", "_waiting", "_hidden", "_streamed"
 
 State = dict[str, Any]
 
@@ -40,10 +42,13 @@ def _from_format_3(state: State) -> State:
 
 
 def _from_format_4(state: State) -> State:
-    """Format 5 has uneven times, priors, and values for each record."""
+    """Format 5 has uneven times, priors, values by record, dead times, forgetting."""
+    if "M" in state:
+        state = {"forgetting": 1.0} | state
     if "_memory" not in state:
         return state
-    memory = state["_memory"] | {"records": None}
+    memory = state["_memory"] | {"records": None, "taps": None}
+    memory |= {"rows": None, "unsearched": 0}
     memory["durations"] = [None] * len(memory["excerpt"])
     if memory["route"]:
         memory["route"] = memory["route"] | {"cause": "missing samples"}
@@ -67,7 +72,7 @@ def to_stored(state: State) -> State:
     stored: State = {"_format": FORMAT}
     if name := _first_local_function(state):
         stored["_advice"] = _advice(name)
-    return stored | {name: part for name, part in state.items() if name != "_frozen"}
+    return stored | {name: part for name, part in state.items() if name not in UNSTORED}
 
 
 def from_stored(stored: State) -> State:

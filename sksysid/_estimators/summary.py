@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from sksysid import diagnostics
+from sksysid._backend.core.marks import OPEN
 from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, STABILITY
 from sksysid._estimators import scoring
 from sksysid.diagnostics._criteria import criteria_of
@@ -91,7 +92,11 @@ def _overview(estimator: Any) -> list[str]:
             "; ".join(_PRIORS[name] for name in route["priors"]) or "none"
         )
     if estimator._max_delay():
-        facts["Input delays"] = ", ".join(map(str, estimator.input_delay_)) + " samples"
+        delays = (f"{delay:.5g}" for delay in np.ravel(estimator.input_delay_))
+        facts["Input delays"] = ", ".join(delays) + " samples"
+    if OPEN in (p := estimator._memory.get("params", {})):
+        at_rest = (p["initial_chol"] < p[OPEN] / 2).any()
+        facts["First state"] = "at rest, as the data allow" if at_rest else "estimated"
     if hasattr(estimator, "lower_bound_"):
         facts["Lower bound"] = f"{estimator.lower_bound_:.6g} per sample"
     return [
@@ -151,10 +156,15 @@ def _modes(estimator: Any) -> list[str]:
     rows: list[list[Any]] = [
         ["Pole", "frequency (rad/time)", "damping", "time constant"]
     ]
-    for pole, *numbers in zip(*diagnostics.modes(estimator)):
+    found = diagnostics.modes(estimator)
+    errors = found.frequencies_std, found.damping_ratios_std, found.time_constants_std
+    for pole, values, stds in zip(
+        found.poles, np.transpose(found[1:]), np.array(errors).T
+    ):
         label = f"{pole.real:.4f}" + (f" +/- {pole.imag:.4f}j" if pole.imag else "")
-        rows.append([label, *numbers])
-    return _table(rows)
+        cells = (f"{v:.5g}" + f" ({s:.2g})" * bool(s > 0) for v, s in zip(values, stds))
+        rows.append([label, *cells])
+    return [*_table(rows), "Standard errors are in brackets."]
 
 
 def _quality(evidence: Evidence) -> list[str]:

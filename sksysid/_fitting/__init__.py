@@ -2,7 +2,7 @@
 
 from sksysid._fitting.fitted import restore, training_excerpt
 from sksysid._fitting.incremental import partial_fit
+from sksysid._fitting.linear_errors import linear_uncertainty
 from sksysid._fitting.run import fit
-from sksysid._fitting.standard_errors import linear_uncertainty
 
 __all__ = ["fit", "linear_uncertainty", "partial_fit", "restore", "training_excerpt"]

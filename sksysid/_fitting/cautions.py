@@ -61,7 +61,11 @@ def model_cautions(
             problem, solution, search, n_values > _AMPLE_VALUES * n_parameters
         )
         found += _missed_dynamics(problem, solution, search)
-    if problem.family == "convolution" and np.isfinite(solution.objective):
+    if (
+        problem.family == "convolution"
+        and not problem.past
+        and np.isfinite(solution.objective)
+    ):
         found += _poor_window(problem, solution, search)
     return found
 

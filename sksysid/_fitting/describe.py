@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.excerpts import excerpt
-from sksysid._backend.core.marks import of_mean_record
+from sksysid._backend.core.marks import OPEN, of_mean_record
+from sksysid._backend.core.model import Params
 from sksysid._backend.core.system import DYNAMICS, LinearSystem
 from sksysid._backend.inference.extended import linearise, linearised_system
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
@@ -20,6 +22,7 @@ from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.starts.order import count_parameters
 from sksysid._fitting.fitted import Fit, system_attributes
+from sksysid._fitting.linear_errors import discrete_matrices
 from sksysid._fitting.neural import to_user_units
 from sksysid._fitting.standard_errors import add_standard_errors
 from sksysid._fitting.stiffness import stiffness
@@ -49,7 +52,8 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         attributes["M_"] = attributes["kernel_"].shape[2] // 2
     route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
     route["cause"] = problem.varying or "missing samples"
-    memory = {"route": route, "probe": None, "records": None}
+    memory: dict[str, Any] = dict.fromkeys(["probe", "records", "taps", "rows"])
+    memory |= {"route": route, "unsearched": 0}
     fit = Fit(attributes, memory, [], solution.stop_reason)
     if problem.lags is None:
         _add_grey_box(fit, problem, solution)
@@ -81,11 +85,14 @@ def nearby_system(problem: Problem, solution: Solution) -> LinearSystem:
 
 def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
     model, p, attributes = problem.model.source, solution.params, fit.attributes
-    attributes["params_"] = {name: p[name].copy()[()] for name in model._entries()}
+    reported = model._reported(p)
+    attributes["params_"] = {k: reported[k].copy()[()] for k in model._entries()}
     attributes["state_mean_"] = x = solution.mean_state
     if model._linear:
         attributes |= system_attributes(solution.linear)
         attributes["input_delay_"] = problem.delays.copy()
+        if model._delayed:
+            _add_taps(fit, problem, of_mean_record(p))
     elif model._additive:
         step = stacked(excerpt(problem.readers)).typical_step()
         attributes["Q_"], attributes["R_"] = map(
@@ -101,6 +108,23 @@ def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
         else:
             fit.cautions.append(stiff)
     add_standard_errors(fit, problem, solution)
+
+
+def _add_taps(fit: Fit, problem: Problem, p: Params) -> None:
+    step, n_inputs = problem.records[0].read(0, 1).typical_step(), len(problem.delays)
+    _, B, _, D, places = map(np.array, discrete_matrices(problem.model, p, step))
+    lags, delays = step.first_lags + places, problem.delays_at(p)
+    inputs = np.arange(2 * len(lags)) % n_inputs
+    fit.memory["taps"] = {
+        "B": B,
+        "D": D,
+        "inputs": inputs,
+        "lags": np.r_[lags, lags + 1],
+    }
+    shape = (-1, n_inputs) if len(delays) > n_inputs else -1
+    fit.attributes["input_delay_"] = delays.reshape(shape)
+    if OPEN in p:
+        fit.attributes["initial_state_cov_"] = p[OPEN] ** 2
 
 
 def _add_black_box(

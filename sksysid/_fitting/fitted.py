@@ -12,6 +12,7 @@ from sksysid._backend.core.marks import FIRST_STATES, record_keys
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.priors import NORMAL_TAILS
 from sksysid._backend.core.system import LinearSystem, params_of
+from sksysid._backend.core.taps import Taps
 from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.grey_box_system import GreyBoxSystem
@@ -37,15 +38,14 @@ def restore(model: Any, fit: Fit) -> System:
     """The fitted model, ready to simulate, predict and smooth."""
     system: System
     if not model._black_box:
-        p = fit.memory["params"]
+        p, model = fit.memory["params"], fit.frozen or model
         shared = model._exact and set(record_keys(p)) <= {FIRST_STATES}
-        linear = fitted_system(fit.attributes) if shared else None
-        system = GreyBoxSystem(fit.frozen or model, p, linear)
-    elif model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
+        return GreyBoxSystem(model, p, tapped_system(fit) if shared else None)
+    if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
         system = KalmanSystem(fitted_system(fit.attributes), model._at_rest)
     else:
         system = FilterSystem(fit.frozen or model, model_params(model, fit))
-    return DelayedSystem(system, np.asarray(fit.attributes.get("input_delay_", 0)))
+    return DelayedSystem(system, np.asarray(fit.attributes["input_delay_"]))
 
 
 def model_params(model: Any, fit: Fit) -> Params:
@@ -86,6 +86,15 @@ def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:
 def fitted_system(attributes: dict[str, Any]) -> LinearSystem:
     fields = (attributes[_attribute(name)] for name in LinearSystem._fields)
     return LinearSystem(*(np.asarray(field, dtype=float) for field in fields))
+
+
+def tapped_system(fit: Fit) -> tuple[LinearSystem, Taps]:
+    """With the dead times: ``B`` and ``D`` have a column for each tap."""
+    system, kept = fitted_system(fit.attributes), fit.memory["taps"]
+    if kept is None:
+        delays = np.asarray(fit.attributes["input_delay_"])
+        return system, Taps(np.arange(len(delays)), delays)
+    return system._replace(B=kept["B"], D=kept["D"]), Taps(kept["inputs"], kept["lags"])
 
 
 def _attribute(field: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from sksysid._backend.core.chunks import CHUNK
 from sksysid._backend.core.compiler import double_precision
 from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.inference.grey_box_system import tapped
 from sksysid._fitting.fitted import Fit, model_params, training_excerpt
 from sksysid.models._freezing import users_code
 
@@ -22,12 +23,12 @@ CHANGED = (
 @double_precision()
 def pinned(model: Any, fit: Fit) -> Any:
     """The frozen model, or None if the user wrote none of it."""
-    if not users_code(model):
+    if not (users_code(model) or model._finds_start):
         return None
-    record = training_excerpt(fit)[0]
-    return model._frozen(
-        model_params(model, fit), record.typical_step(), record.y.shape[1]
-    )
+    p = model_params(model, fit)
+    model = model._as_fitted(p)
+    record = tapped(model, p, training_excerpt(fit)[0].read(0, 2))
+    return model._frozen(p, record.typical_step(), record.y.shape[1])
 
 
 def probe(fit: Fit) -> tuple[str, float]:
@@ -52,5 +53,6 @@ def _digest(fit: Fit) -> str:
 
 
 def _log_likelihood(fit: Fit) -> float:
-    system = FilterSystem(fit.frozen, model_params(fit.frozen, fit))
-    return system.log_likelihood(training_excerpt(fit)[0].read(0, CHUNK))
+    p = model_params(fit.frozen, fit)
+    record = tapped(fit.frozen, p, training_excerpt(fit)[0].read(0, CHUNK))
+    return FilterSystem(fit.frozen, p).log_likelihood(record)

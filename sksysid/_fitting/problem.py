@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core import marks
-from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.contracts import Options
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.pieces import in_pieces
 from sksysid._backend.core.priors import STABILITY
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.units import Units, fill_gaps, with_complete_rows
+from sksysid._backend.core.units import Units, with_complete_rows
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.patches import Gaps
 from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.starts.dead_time import estimate_delays
+from sksysid._backend.starts.dead_time import delays_of
 from sksysid._backend.starts.grey_box import starting_entries
 from sksysid._data.dataset import Dataset, Source, scaled
 from sksysid._data.despike import despiked
@@ -49,18 +48,40 @@ def grey_box_problem(
     options = problem.options
     streamed = problem.by_batches
     source = problem.model.source
-    if streamed and (problem.uneven or source._per_record):
-        raise _needs_whole_records("uneven times or a parameter for each record")
+    if streamed and (
+        problem.uneven or source._per_record or source._finds_start or source._delayed
+    ):
+        raise _needs_whole_records(
+            "uneven times, dead times, or values for each record"
+        )
     records = excerpt(problem.readers) if streamed else problem.records
-    units = Units.of_records(records)
+    source, (first, *others), skipped = source._plan(
+        records, dt, options.criterion == "simulation"
+    )
+    if options.n_states not in (None, source.n_states):
+        raise ValueError(
+            f"n_states={options.n_states}, but for these data the model has "
+            f"{source.n_states} states. Leave n_states at 'auto'."
+        )
     earlier = None if previous is None else previous.memory.get("params")
+    first |= earlier or {}
+    if source._delayed:
+        problem = replace(
+            problem,
+            model=Snapshot(source),
+            untapped=tuple(records),
+            skipped=skipped,
+            other_starts=() if earlier else tuple(others),
+        ).tapped_at(first)
+        records = problem.records
+    units = Units.of_records(records)
     model, entries = starting_entries(
-        source, records, len(problem.readers), units, dt, earlier
+        source, records, len(problem.readers), units, dt, first
     )
     start, lower, upper, free = (
         {name: entry[i] for name, entry in entries.items()} for i in range(4)
     )
-    varying = _what_varies(problem, start)
+    varying = _what_varies(replace(problem, model=model), start)
     if streamed and (varying or source._first_state_varies(start)):
         raise _needs_whole_records(varying or "a first state that varies")
     if problem.uneven and options.criterion == "prediction" and not source._noiseless:
@@ -84,13 +105,15 @@ def grey_box_problem(
 
 def _what_varies(problem: Problem, p: dict[str, Any]) -> str:
     """Why one covariance, or one kernel, cannot serve every sample."""
-    model = problem.model.source
+    model, has_kernel = problem.model.source, problem.options.criterion == "convolution"
     causes = {
         "uneven times": problem.uneven,
         "known first states": marks.KNOWN in p,
         "noise levels that vary": model._varying_noise,
-        "parameters for each record": problem.options.criterion == "convolution"
-        and model._per_record,
+        "parameters for each record": has_kernel and model._per_record,
+        "dead times for each output": has_kernel
+        and model._delayed
+        and len(problem.delays_at(p)) > len(problem.delays),
     }
     return next((cause for cause, holds in causes.items() if holds), "")
 
@@ -130,16 +153,7 @@ def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
     """With ``input_delay="auto"``, those that the head of the longest record shows."""
     if not (problem.model.source._finds_delays and len(problem.delays)):
         return problem.delays
-    record = excerpt(sources, KEPT_ROWS)[0]
-    units, delays = Units.of_records([record]), problem.delays.copy()
-    u, y = units.scaled_record(record)
-    fill_gaps(y, np.zeros(y.shape[1]))
-    if u.size and len(y) > 20:
-        with one_blas_thread():
-            delays[units.kept[units.n_outputs :]] = estimate_delays(
-                Record(u, y), problem.structure
-            )
-    return delays
+    return delays_of(excerpt(sources, KEPT_ROWS)[0], problem.structure)
 
 
 def from_digest(problem: Problem, digest: Digest) -> Problem:

@@ -64,6 +64,10 @@ def walk(
 
     slope = (value_at(theta[place] + 1e-6) - value_at(theta[place])) / 1e-6
     std = np.sqrt(fit.attributes["params_cov_"][entry, entry]) / slope
+    if problem.untapped:  # wide enough for every dead time that the walk may reach
+        errors = fit.attributes["params_std_"][problem.model.source._delay_key]
+        width = np.clip(10 * np.max(errors) / problem.model.source.dt + 16, 16, 400)
+        problem = problem.tapped_at(problem.params, int(width))
     longest = _LONGEST_LOG_STEP if layout.bounded[place] else np.inf
     step = min(_STRIDE * std if 0 < std < np.inf else abs(theta[place]) or 1.0, longest)
     with one_blas_thread():

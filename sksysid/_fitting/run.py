@@ -22,6 +22,7 @@ from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, keep_excerpt
+from sksysid._fitting.forgetting import fading_problem
 from sksysid._fitting.pinning import pinned, probe
 from sksysid._fitting.problem import (
     black_box_problem,
@@ -34,18 +35,29 @@ from sksysid._warnings import warn
 
 
 @double_precision()
-def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) -> Fit:
-    """Fit a model, from the ``previous`` fit if there is one."""
+def fit(
+    dataset: Dataset,
+    model: Any,
+    options: Options,
+    previous: Fit | None,
+    update: bool = False,
+) -> Fit:
+    """Fit a model, from the ``previous`` fit if there is one. See `solved` too."""
     problem = stated(dataset, model, options)
     engine = pick_engine(problem)
     engine.refuse_if_too_large(problem, options.n_states or 1)
-    result = _with_normal_tails(problem, dataset, previous)
-    if result is None:
+    if options.forgetting < 1:
+        problem, dataset, kept = fading_problem(problem, dataset)
+        result = solved(engine, problem, dataset, previous, update)
+        result.memory["rows"] = [(np.array(u), np.array(y)) for u, y in kept]
+    elif normal := _with_normal_tails(problem, dataset, previous):
+        result = normal
+    else:
         if model._black_box:
             problem, digest = black_box_problem(problem, dataset)
         else:
             problem, digest = grey_box_problem(problem, previous, dataset.dt), None
-        result = solved(engine, problem, dataset, previous)
+        result = solved(engine, problem, dataset, previous, update)
         resumable = engine is CLOSED_FORM and problem.family == "convolution"
         if resumable and digest and not digest.has_gaps:
             result.memory["digest"] = digest.to_plain()
@@ -58,12 +70,27 @@ def fit(dataset: Dataset, model: Any, options: Options, previous: Fit | None) ->
 
 
 def solved(
-    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+    engine: Engine,
+    problem: Problem,
+    dataset: Dataset,
+    previous: Fit | None,
+    update: bool = False,
 ) -> Fit:
-    """Warnings about the data come before the work, and those about the model after."""
-    early = _warned(data_cautions(problem, dataset))
+    """Warnings about the data come before the work, and those about the model after.
+
+    An ``update`` for a little more data keeps the previous fit's window and warnings.
+    """
     search = None if problem.lags is None else search_for(problem)
+    if update and previous:
+        problem = problem.with_options(M=problem.options.M or previous.attributes["M_"])
+        solution = _solve(engine, problem, search, previous)
+        with one_blas_thread():
+            result = describe(problem, solution, engine.name)
+        result.attributes = previous.attributes | result.attributes
+        return replace(result, cautions=previous.cautions)
+    early = _warned(data_cautions(problem, dataset))
     solution = _solve(engine, problem, search, previous)
+    problem = problem.tapped_at(solution.params)
     return _described(engine, problem, solution, search, early, dataset)
 
 

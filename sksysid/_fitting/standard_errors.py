@@ -1,28 +1,18 @@
-"""How sure a fit is: of a grey box's parameters, and of a linear model's matrices."""
+"""How sure a fit is of a grey box's parameters."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from sksysid._backend.core import marks
-from sksysid._backend.core.compiler import compiled, double_precision
-from sksysid._backend.core.contracts import Record, Step, has_gaps
+from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.curvature import information_axes
 from sksysid._backend.core.layout import Layout, flatten
 from sksysid._backend.core.model import Params, Snapshot
-from sksysid._backend.core.system import LinearSystem, split_matrix
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.units import Units
 from sksysid._backend.engines.information import structural_information
-from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
-from sksysid._data.dataset import scaled
-from sksysid._fitting.fitted import Fit, fitted_system, training_excerpt
+from sksysid._fitting.fitted import Fit
 
 _AT_BOUND = 1e-2  # distance from a bound, in standard errors
 _VAGUE = 0.5  # relative error from which an entangled parameter is named
@@ -73,11 +63,16 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     unknown = rows[undetermined]
     covariance[unknown] = covariance[:, unknown] = 0.0
     covariance[unknown, unknown] = np.inf
+    places = split_like(reported, np.arange(len(entries)))
+    copied = np.concatenate(
+        [*map(np.ravel, problem.model.source._reported(places).values()), []]
+    ).astype(int)
+    covariance = covariance[np.ix_(copied, copied)]
     fit.memory["params_root"] = root
     fit.memory["prior_std"] = np.full(len(entries), np.inf)
     fit.memory["prior_std"][rows] = prior_std
     fit.attributes["params_cov_"] = covariance
-    fit.attributes["params_std_"] = _split_like(reported, np.sqrt(np.diag(covariance)))
+    fit.attributes["params_std_"] = split_like(reported, np.sqrt(np.diag(covariance)))
 
     if solution.shortfall:  # the data are not to blame
         lost = ", ".join(labels[rows[undetermined | vague]])
@@ -103,13 +98,21 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
             "with Param(value, fixed=True), or record a richer experiment.",
         ),
         (
-            at_bound[wanted] & ~undetermined,
+            at_bound[wanted] & ~undetermined & ~_are_undelayed(problem, values)[wanted],
             "The estimate of {} is at a bound, where its standard error does not give "
             "a confidence interval. Widen the bound, or fix the parameter.",
         ),
     ]:
         if chosen.any():
             fit.cautions.append(text.format(", ".join(labels[rows[chosen]])))
+
+
+def _are_undelayed(problem: Problem, values: np.ndarray) -> np.ndarray:
+    """Which free entries are dead times that rest on zero, as many rightly do."""
+    layout, model = problem.layout, problem.model.source
+    places: Any = layout.places(model._delay_key) if model._delayed else []
+    is_delay = np.isin(np.arange(layout.size), places) & (layout.lower == 0)
+    return is_delay & (values < layout.upper / 2)
 
 
 def _prior_widths(problem: Problem, params: Params) -> np.ndarray:
@@ -142,7 +145,7 @@ def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     return _invert(information, wanted)[1] & dynamic[wanted]
 
 
-def _split_like(params: dict[str, Any], flat: np.ndarray) -> dict[str, Any]:
+def split_like(params: dict[str, Any], flat: np.ndarray) -> dict[str, Any]:
     """A dict with the keys, order and shapes of ``params``, from a flat array."""
     parts = np.split(flat, np.cumsum([np.size(value) for value in params.values()]))
     return {
@@ -183,55 +186,3 @@ def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     loading = np.linalg.norm(axes[:, ~curved], axis=1) / np.linalg.norm(axes, axis=1)
     root = axes[:, curved] / np.sqrt(values[curved]) * (diagonal > 0)[:, None]
     return root, loading > _LOADING
-
-
-@double_precision()
-def linear_uncertainty(model: Any, fit: Fit) -> tuple[LinearSystem, list[LinearSystem]]:
-    """The system, and changes of it whose squared effects add up to a variance."""
-    fitted, reported = fitted_system(fit.attributes), fit.attributes["params_"]
-    if model._black_box:
-        changes = _black_box_changes(model, fit, fitted)
-    else:
-        p, snapshot = fit.memory["params"], Snapshot(fit.frozen)
-        still = jax.tree.map(np.zeros_like, p)
-        directions = (
-            marks.of_mean_record(still | _split_like(reported, column))
-            for column in fit.memory["params_root"].T
-        )
-        mean = marks.of_mean_record(p)
-        changes = (_matrix_derivatives(snapshot, mean, move) for move in directions)
-    zero = LinearSystem(*map(np.zeros_like, fitted))
-    return fitted, [
-        zero._replace(**dict(zip("ABCD", map(np.array, c)))) for c in changes
-    ]
-
-
-@compiled
-def _matrix_derivatives(model: Snapshot, p: Params, direction: Params) -> Any:
-    def matrices(at: Params) -> Any:
-        return model.source._discrete(model.source._during(Step(0, 0, 1.0, 0), at))
-
-    return jax.jvp(matrices, (p,), (direction,))[1]
-
-
-def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[Any]:
-    units = Units(**fit.memory["units"])
-    system, records = units.scaled_system(fitted), []
-    for reader in scaled(
-        training_excerpt(fit), fit.attributes["input_delay_"], units, model._at_rest
-    ):
-        u, y = record = reader.read()
-        if has_gaps([record]):
-            y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
-        records.append(Record(u, y))
-    structure = Structure(
-        fit.memory["noise"], model.feedthrough, model.offset, (), model._at_rest
-    )
-    with one_blas_thread(len(system.A) < 25):
-        deviations = matrix_deviations(
-            system, structure, records, fit.memory["n_informative"]
-        )
-    for deviation in deviations:
-        yield units.user_system(
-            system._replace(**split_matrix(deviation, len(system.A)))
-        )

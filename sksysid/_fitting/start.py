@@ -24,6 +24,7 @@ _RANDOM_SIZE = 0.7  # of a random black box's matrices
 def grey_box_starts(problem: Problem) -> list[Estimate]:
     options, rng = problem.options, np.random.default_rng(problem.options.seed)
     others = [scatter(problem.layout, rng) for _ in range(options.n_init - 1)]
+    others += [problem.params | values for values in problem.other_starts]
     null = options.init == "zeros"
     return [Estimate(params=params, null=null) for params in (problem.params, *others)]
 

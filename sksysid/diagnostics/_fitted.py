@@ -9,7 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.taps import Taps
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.fitted import tapped_system
 from sksysid._pipeline import final_step
 
 
@@ -87,6 +89,13 @@ def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrice
             "are in A_ and C_, and its noise in Q_, R_ and S_."
         )
     return Matrices(*(np.array(getattr(estimator, name + "_")) for name in "ABCD"))
+
+
+def tapped_matrices(estimator: Any, purpose: str) -> tuple[Matrices, Taps]:
+    """Those with a column of ``B`` and ``D`` for each lag of an input that acts."""
+    linear_matrices(estimator, purpose, needs_inputs=True)
+    system, taps = tapped_system(estimator._current_fit())
+    return Matrices(*system[:4]), taps
 
 
 def _start_alike(given: list[Record], kept: list[Record]) -> bool:

@@ -4,20 +4,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid import _fitting
 from sksysid.diagnostics._fitted import fitted, linear_matrices
 
 
-class Modes(NamedTuple):
-    """One entry for each real pole and each conjugate pair, by rising frequency."""
-
-    poles: np.ndarray  #: Discrete-time poles; of a pair, the upper one.
-    frequencies: np.ndarray  #: Natural frequencies, in radians per unit of time.
-    damping_ratios: np.ndarray  #: 1 for a real decay, negative for growth.
-    time_constants: np.ndarray  #: Time to decay by 1/e, negative for growth.
+class _Columns(NamedTuple):
+    poles: np.ndarray
+    frequencies: np.ndarray
+    damping_ratios: np.ndarray
+    time_constants: np.ndarray
 
 
-def modes(estimator: Any) -> Modes:
-    """Find the natural frequencies and damping ratios of a linear model.
+class Modes(_Columns):
+    """One entry for each real pole and each conjugate pair, by rising frequency.
+
+    It unpacks as the first four attributes.
+
+    Attributes
+    ----------
+    poles : ndarray
+        Discrete-time poles; of a pair, the upper one.
+    frequencies : ndarray
+        Natural frequencies, in radians per unit of time.
+    damping_ratios : ndarray
+        1 for a real decay, negative for growth.
+    time_constants : ndarray
+        Time to decay by 1/e, negative for growth.
+    frequencies_std, damping_ratios_std, time_constants_std : ndarray or None
+        Their standard errors.
+    """
+
+    frequencies_std: np.ndarray | None = None
+    damping_ratios_std: np.ndarray | None = None
+    time_constants_std: np.ndarray | None = None
+
+
+def modes(estimator: Any, *, with_std: bool = True) -> Modes:
+    """Find the time constants, frequencies and damping ratios of a linear model.
 
     They are those of the continuous poles ``log(pole) / dt_``. Divide a frequency by
     ``2 pi`` for cycles per unit of time.
@@ -26,6 +49,9 @@ def modes(estimator: Any) -> Modes:
     ----------
     estimator : fitted estimator, or a pipeline or search that ends in one
         A linear model.
+    with_std : bool, default=True
+        Whether to compute the errors, which costs most of the time. They mean little
+        for two poles that are closer together than their errors.
 
     Returns
     -------
@@ -34,8 +60,8 @@ def modes(estimator: Any) -> Modes:
     """
     estimator = fitted(estimator)
     A = linear_matrices(estimator, "A modal analysis", needs_inputs=False).A
-    poles = np.linalg.eigvals(A).astype(complex)
-    poles = poles[poles.imag >= 0]
+    every, right = np.linalg.eig(A)
+    poles = every.astype(complex)[every.imag >= 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         decay = -np.log(np.abs(poles)) / estimator.dt_ + 0.0  # never -0.0
         frequencies = np.hypot(decay, np.angle(poles) / estimator.dt_)
@@ -43,4 +69,30 @@ def modes(estimator: Any) -> Modes:
         damping = np.nan_to_num(decay / frequencies, nan=1.0)
         columns = poles, frequencies, damping, 1 / decay
     order = np.argsort(frequencies)
-    return Modes(*(column[order] for column in columns))
+    found = Modes(*(column[order] for column in columns))
+    if with_std:
+        changes = _fitting.linear_uncertainty(
+            estimator.model_, estimator._current_fit()
+        )
+        moves = np.reshape([change.A for change in changes[1]], (-1, *A.shape))
+        moves = np.einsum("ij,kji->ki", np.linalg.pinv(right), moves @ right)
+        _add_errors(found, moves[:, every.imag >= 0][:, order], estimator.dt_)
+    return found
+
+
+def _add_errors(found: Modes, moves: np.ndarray, dt: float) -> None:
+    """``moves`` are the poles' changes along each direction of the fit's error."""
+    with np.errstate(all="ignore"):
+        rates, by_rates = np.log(found.poles) / dt, moves / found.poles / dt
+        relative = by_rates / rates
+        errors = (
+            found.frequencies * relative.real,
+            rates.imag / found.frequencies * relative.imag,
+            found.time_constants**2 * by_rates.real,
+        )
+        # What no parameter moves, such as an integrator, has no error.
+        stds = [
+            np.linalg.norm(np.where(np.abs(moves) > 1e-14, e, 0), axis=0)
+            for e in errors
+        ]
+    found.frequencies_std, found.damping_ratios_std, found.time_constants_std = stds

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 from sksysid.diagnostics._fitted import Evidence, gather
 
 _CHUNK = 4096
+_FAR_LAGS, _FAR_GROUPS = 600, 20
 
 
 class ResidualTest(NamedTuple):
@@ -82,7 +83,8 @@ def input_correlation_test(
         As for :func:`whiteness_test`.
     n_lags : int, default=None
         Lags 0 to ``n_lags`` are tested. By default 20 past the longest input delay,
-        more for a large model and fewer for a short record. Under feedback with no
+        more for a large model and fewer for a short record; and then, to see a missing
+        dead time, up to 600 further lags in a few groups. Under feedback with no
         delay, the input reacts to the residual, and lag 0 rejects a right model
         unless it has feedthrough.
     records : array-like of shape (n_samples,), default=None
@@ -119,15 +121,23 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     if not n_inputs:
         raise ValueError("A time series has no inputs to test. Use whiteness_test.")
     raw, white = _residuals(evidence)
-    usual = max(20, 4 * n_states // estimator.n_outputs_) + estimator._max_delay()
+    usual, delay = max(20, 4 * n_states // estimator.n_outputs_), estimator._max_delay()
     affordable = evidence.n_samples // (5 * n_inputs)
-    lags = np.arange(_check_lags(n_lags, min(usual, affordable)) + 1)
+    edges = np.arange(_check_lags(n_lags, min(usual + delay, affordable)) + 2)
+    farthest = min(edges[-1] + _FAR_LAGS, max(map(len, raw)) // 3)
+    n_groups = min(_FAR_GROUPS, affordable // 4 - len(edges)) * (n_lags is None)
+    if n_groups > 0 and farthest > edges[-1]:
+        edges = np.union1d(
+            edges, np.geomspace(edges[-1], farthest, n_groups + 1).round()
+        )
+    edges = edges.astype(int)
+    lags = np.arange(edges[-1])
     inputs = _standardized([record.u for record in evidence.records])
 
     statistic, n_terms, n_white = 0.0, 0, white[0].shape[1]
     for i in range(n_white):
-        score, information = 0.0, np.zeros((len(lags) * n_inputs,) * 2)
-        for terms in _score_terms([e[:, i] for e in white], inputs, lags):
+        score, information = 0.0, np.zeros(((len(edges) - 1) * n_inputs,) * 2)
+        for terms in _score_terms([e[:, i] for e in white], inputs, edges):
             score += terms.sum(axis=0)
             information += terms.T @ terms
         scaled = score @ _inverse_root(information)
@@ -220,13 +230,17 @@ def _lag_products(
 
 
 def _score_terms(
-    residuals: list[np.ndarray], inputs: list[np.ndarray], lags: np.ndarray
+    residuals: list[np.ndarray], inputs: list[np.ndarray], edges: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Chunks of each residual times its lagged inputs, one row for each sample."""
+    """Chunks of each residual times its past inputs, one row for each sample.
+
+    The inputs are averaged over the lags from each edge up to the next.
+    """
     for e, u in zip(residuals, inputs):
         # Holding the first input adds no direction that the record does not excite.
-        held = np.pad(u, ((lags[-1], 0), (0, 0)), mode="edge")
-        windows = np.lib.stride_tricks.sliding_window_view(held, len(lags), axis=0)
+        sums = np.cumsum(np.pad(u, ((edges[-1], 0), (0, 0)), mode="edge"), axis=0)
         for start in range(0, len(e), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            yield (e[rows, None, None] * windows[rows]).reshape(len(e[rows]), -1)
+            rows = np.arange(start, min(start + _CHUNK, len(e)))
+            totals = -np.diff(sums[rows[:, None] + edges[-1] - edges], axis=1)
+            means = totals / np.diff(edges)[:, None]
+            yield (e[rows, None, None] * means).reshape(len(rows), -1)

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksysid import _fitting
-from sksysid.diagnostics._fitted import Matrices, fitted, linear_matrices
+from sksysid._backend.core.taps import Taps
+from sksysid.diagnostics._fitted import Matrices, fitted, tapped_matrices
 from sksysid.diagnostics._modes import modes
 
 _BATCH = 128  # directions at a time, which bounds the memory for large models
@@ -101,7 +102,7 @@ def frequency_response(
         With the input delays.
     """
     estimator = fitted(estimator)
-    system = linear_matrices(estimator, "A frequency response", needs_inputs=True)
+    system, taps = tapped_matrices(estimator, "A frequency response")
     if frequencies is None:
         frequencies = _default_frequencies(estimator)
     frequencies = np.atleast_1d(np.asarray(frequencies, dtype=float))
@@ -109,13 +110,17 @@ def frequency_response(
         raise ValueError("frequencies must be a 1-D array of finite numbers.")
     angles = frequencies * estimator.dt_
 
-    gain = system.C @ _resolvent(system.A, angles) @ system.B + system.D
-    lag = angles[:, None, None] * estimator.input_delay_
-    magnitude, phase = np.abs(gain), np.unwrap(np.angle(gain), axis=0) - lag
-    errors = _polar_errors(estimator, angles, gain) if with_std else (None, None)
-    return FrequencyResponse(
-        frequencies, gain * np.exp(-1j * lag), magnitude, phase, *errors
-    )
+    lags = np.exp(-1j * angles[:, None] * taps.lags)[..., None] * _selector(taps)
+    gain = (system.C @ _resolvent(system.A, angles) @ system.B + system.D) @ lags
+    # A long delay turns the phase too fast to unwrap.
+    turn = angles[:, None, None] * estimator.input_delay_
+    phase = np.unwrap(np.angle(gain * np.exp(1j * turn)), axis=0) - turn
+    errors = _polar_errors(estimator, angles, gain, lags) if with_std else (None, None)
+    return FrequencyResponse(frequencies, gain, np.abs(gain), phase, *errors)
+
+
+def _selector(taps: Taps) -> np.ndarray:
+    return np.eye(taps.inputs.max() + 1)[taps.inputs]
 
 
 def _uncertainty(estimator: Any) -> tuple[Any, Iterator[Matrices]]:
@@ -141,7 +146,7 @@ def _resolvent(A: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def _polar_errors(
-    estimator: Any, angles: np.ndarray, gain: np.ndarray
+    estimator: Any, angles: np.ndarray, gain: np.ndarray, lags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     system, batches = _uncertainty(estimator)
     resolvent = _resolvent(system.A, angles)
@@ -151,7 +156,7 @@ def _polar_errors(
     for dA, dB, dC, dD in batches:
         for k in range(len(angles)):
             change = left[k] @ (dA @ right[k] + dB) + dC @ right[k] + dD
-            change *= heading[k]
+            change = change @ lags[k] * heading[k]
             along[k] += (change.real**2).sum(axis=0)
             across[k] += (change.imag**2).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -161,51 +166,45 @@ def _polar_errors(
 def _time_response(
     estimator: Any, n_samples: int | None, with_std: bool, is_step: bool
 ) -> TimeResponse:
-    system = linear_matrices(estimator, "A time response", needs_inputs=True)
+    system, taps = tapped_matrices(estimator, "A time response")
     if n_samples is None:
-        slowest = np.abs(modes(estimator).time_constants).max() / estimator.dt_
+        slowest = (
+            np.abs(modes(estimator, with_std=False).time_constants).max()
+            / estimator.dt_
+        )
         n_samples = int(np.clip(5 * slowest, 20, 2000)) + estimator._max_delay()
     if not isinstance(n_samples, int | np.integer) or n_samples < 1:
         raise ValueError(
             f"n_samples must be None or an integer of at least 1, got {n_samples!r}."
         )
-    levels = np.ones(n_samples) if is_step else np.eye(1, n_samples)[0]
+    since = np.arange(n_samples)[:, None] - taps.lags
+    levels = (since >= 0 if is_step else since == 0)[..., None] * _selector(taps)
 
-    response = np.empty((n_samples, *system.D.shape))
-    states = np.zeros_like(system.B)  # a column for each input's experiment
+    response = np.empty((n_samples, len(system.C), levels.shape[2]))
+    states = 0 * system.B @ levels[0]  # a column for each input's experiment
     for k, level in enumerate(levels):
-        response[k] = system.C @ states + level * system.D
-        states = system.A @ states + level * system.B
-    delays = estimator.input_delay_
-    std = _delayed(_time_errors(estimator, levels), delays) if with_std else None
-    time = estimator.dt_ * np.arange(n_samples)
-    return TimeResponse(time, _delayed(response, delays), std)
+        response[k] = system.C @ states + system.D @ level
+        states = system.A @ states + system.B @ level
+    std = _time_errors(estimator, levels) if with_std else None
+    return TimeResponse(estimator.dt_ * np.arange(n_samples), response, std)
 
 
 def _time_errors(estimator: Any, levels: np.ndarray) -> np.ndarray:
     system, batches = _uncertainty(estimator)
-    variance = np.zeros((len(levels), *system.D.shape))
+    variance = np.zeros((len(levels), len(system.C), levels.shape[2]))
     for dA, dB, dC, dD in batches:
-        states, changes = np.zeros_like(system.B), np.zeros_like(dB)
+        states, changes = 0 * system.B @ levels[0], 0 * dB @ levels[0]
         for k, level in enumerate(levels):
-            change = system.C @ changes + dC @ states + level * dD
+            change = system.C @ changes + dC @ states + dD @ level
             variance[k] += (change**2).sum(axis=0)
-            changes = system.A @ changes + dA @ states + level * dB
-            states = system.A @ states + level * system.B
+            changes = system.A @ changes + dA @ states + dB @ level
+            states = system.A @ states + system.B @ level
     return np.sqrt(variance)
-
-
-def _delayed(response: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    columns = [
-        np.pad(response[:, :, j], ((delay, 0), (0, 0)))[: len(response)]
-        for j, delay in enumerate(delays)
-    ]
-    return np.stack(columns, axis=-1)
 
 
 def _default_frequencies(estimator: Any) -> np.ndarray:
     nyquist = np.pi / estimator.dt_
-    found = modes(estimator)
+    found = modes(estimator, with_std=False)
     lowest = np.clip(found.frequencies.min() / 10, 1e-5 * nyquist, 1e-2 * nyquist)
     peaks = np.angle(found.poles) / estimator.dt_  # a grid could step over a sharp one
     peaks = peaks[(lowest < peaks) & (peaks < nyquist) & (found.damping_ratios != 0)]

@@ -8,6 +8,7 @@ from sksysid.models._linear import LinearModel
 from sksysid.models._linear_grey_box import LinearGreyBox
 from sksysid.models._neural import NeuralModel
 from sksysid.models._param import Param
+from sksysid.models._process import ProcessModel
 
 __all__ = [
     "ContinuousModel",
@@ -17,6 +18,7 @@ __all__ = [
     "LinearModel",
     "NeuralModel",
     "Param",
+    "ProcessModel",
     "StateSpaceModel",
 ]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,14 @@ _DENSITIES = (
     *("transition_logpdf", "transition_mean", "transition_covariance"),
     *("measurement_logpdf", "measurement_mean", "measurement_covariance"),
 )
+
+
+class Plan(NamedTuple):
+    """How a grey box is fitted to some records."""
+
+    model: Any
+    starts: list[Params]  # values to take in place of the model's own
+    skipped: int = 0  # first rows of each record, on which unknown inputs act
 
 
 class StateSpaceModel(BaseEstimator):
@@ -77,6 +85,7 @@ class StateSpaceModel(BaseEstimator):
     params: Any = None
     dt: Any = None
     _additive = _black_box = _linear = False
+    _finds_start = False  # whether it begins at an optimum that it found itself
     _networks: tuple[str, ...] = ()
 
     def __init__(
@@ -182,6 +191,16 @@ class StateSpaceModel(BaseEstimator):
         return False
 
     @property
+    def _params(self) -> Any:
+        """``params``, with any that other arguments hold."""
+        return self.params
+
+    @property
+    def _delayed(self) -> bool:
+        """Whether its steps need taps."""
+        return False
+
+    @property
     def _timed(self) -> bool:
         """Whether each step lasts as long as the data's index says."""
         return False
@@ -197,7 +216,7 @@ class StateSpaceModel(BaseEstimator):
 
     @property
     def _per_record(self) -> list[str]:
-        return [*declared(self.params, "per_record")]
+        return [*declared(self._params, "per_record")]
 
     @property
     def _exact(self) -> bool:
@@ -215,6 +234,28 @@ class StateSpaceModel(BaseEstimator):
 
     def _during(self, step: Step, p: Params) -> Params:
         return marks.of_record(p, step.record)
+
+    def _prepared(self, step: Step, p: Params) -> Params:
+        return p
+
+    def _plan(self, records: list[Record], dt: float | None, simulation: bool) -> Plan:
+        return Plan(self, [{}])
+
+    def _as_fitted(self, p: Params) -> "StateSpaceModel":
+        """The model of the `_plan` that ended at these parameters."""
+        return self
+
+    def _offsets(self, records: list[Record]) -> dict[str, Entry]:
+        """Entries of `marks` that are fitted, but not reported as parameters."""
+        return {}
+
+    def _tidied(self, p: Params) -> Params:
+        """The same model in the form that is reported; ``p`` itself if it is."""
+        return p
+
+    def _reported(self, places: Params) -> Params:
+        """Of entries that only repeat another, the places become that one's."""
+        return places
 
     def _first_mean(self, u: Array, p: Params) -> Array:
         if (function := nested_code(self, "first_mean")) is None:
@@ -257,7 +298,7 @@ class StateSpaceModel(BaseEstimator):
 
     def _entries(self) -> dict[str, Entry]:
         """The user's parameters, checked."""
-        params = {} if self.params is None else self.params
+        params = {} if self._params is None else self._params
         if not isinstance(params, Mapping) or not all(
             isinstance(name, str) for name in params
         ):
@@ -277,7 +318,7 @@ class StateSpaceModel(BaseEstimator):
         if self.dt is not None:
             check_time("dt", self.dt)
         self._entries()
-        check_priors(self.params)
+        check_priors(self._params)
 
 
 def check_count(name: str, value: Any) -> None:
@@ -299,3 +340,9 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
             f"The model's {name} is {value!r}. Choose one of "
             f"{', '.join(map(repr, choices))}."
         )
+
+
+def check_flags(model: Any, *names: str) -> None:
+    for name in names:
+        if not isinstance(value := getattr(model, name), bool | np.bool_):
+            raise ValueError(f"{name}={value!r} is not valid. Give True or False.")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sksysid._backend.core.contracts import Step
+from sksysid._backend.core.marks import unmarked
 from sksysid._backend.core.model import Params, count_states
 from sksysid._backend.core.program import Program
 from sksysid.models._param import joint_prior
@@ -48,7 +49,8 @@ def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
         if name in _NOISES and reads_state(function):
             letters = "xu"
         arguments = [examples[letter] for letter in letters]
-        arguments.append(p if name in _OF_ALL_RECORDS else model._during(step, p))
+        own = p if name in _OF_ALL_RECORDS else model._during(step, p)
+        arguments.append(unmarked(own) if name not in _METHODS else own)
         parts[name] = (
             function
             if isinstance(function, Program)
@@ -73,7 +75,7 @@ def nested_code(model: Any, name: str) -> Any:
     if isinstance(frozen := vars(model).get(name), Program):
         return frozen
     if name == "log_prior":
-        return joint_prior(model.params)
+        return joint_prior(model._params)
     given = getattr(model, "initial_state", None)
     mean = given[0] if isinstance(given, tuple | list) and given else None
     return mean if callable(mean) else None
@@ -104,7 +106,9 @@ def split(model: Any) -> tuple[dict[str, Any], tuple]:
             settings.append((name, 0.0))
         elif name in _FUNCTIONS:
             data[name] = np.array(value, dtype=float)
-        elif name != "initial_state":  # whose numbers are in p
+        elif name == "input_delay" and not model._black_box:
+            settings.append((name, int(model._delayed)))  # its numbers are in p
+        elif name != "initial_state":  # and so are these
             plain = np.asarray(value).tolist()
             settings.append((name, tuple(plain) if isinstance(plain, list) else plain))
     return data, tuple(settings)

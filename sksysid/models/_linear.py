@@ -9,7 +9,7 @@ from jax import Array
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid.models._additive import AdditiveNoiseModel
-from sksysid.models._base import check_choice
+from sksysid.models._base import check_choice, check_flags
 
 
 class LinearModel(AdditiveNoiseModel):
@@ -93,9 +93,7 @@ class LinearModel(AdditiveNoiseModel):
 
     def _check_settings(self) -> None:
         check_choice("noise", self.noise, ("gaussian", "student-t"))
-        for name in ("feedthrough", "stable", "offset"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name}={value!r} is not valid. Give True or False.")
+        check_flags(self, "feedthrough", "stable", "offset")
         if not (
             self.prior is None or isinstance(self.prior, str) and self.prior == "auto"
         ):

@@ -1,20 +1,28 @@
 """Linear models in continuous time, with physical parameters."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import linalg
 
 from sksysid._backend.core import marks
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Record, Step, stacked
+from sksysid._backend.core.layout import Entry, unbounded_entry
 from sksysid._backend.core.model import Call, Params
+from sksysid._backend.core.taps import unknown_start
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import shapes_of
-from sksysid.models._schemes import sampled
+from sksysid.models._base import Plan, check_flags
+from sksysid.models._dead_time import delay_param, delay_starts, is_delay
+from sksysid.models._schemes import held_parts, sampled
 from sksysid.models._timed import TimedModel
+
+_WHOLE = 1e-9  # of a sample, within which a delay is a whole number of them
 
 
 @with_shared_docs
@@ -37,6 +45,13 @@ class LinearGreyBox(TimedModel):
     dt : float or None
         The sampling time, in the unit of time of ``A`` and ``B``. With None, the index
         of the data gives the time of each sample, and the times may be uneven.
+    offset : bool, default=False
+        Whether to estimate constant terms, so that the equations may be written for
+        deviations from an unknown operating point. They are ``state_offset_`` and
+        ``output_offset_``.
+    input_delay : float, Param or list of them, default=0
+        Dead time in the unit of ``dt``, for all inputs or for each. It need not be a
+        whole number of samples. A `Param` is estimated, as ``params_["input_delay"]``.
     max_step : float, default=None
         For uneven times, the longest stretch after which a ``process_noise`` that you
         gave is added. The mean is exact over any interval.
@@ -52,7 +67,8 @@ class LinearGreyBox(TimedModel):
     1
     """
 
-    _linear = True
+    offset, input_delay = False, 0  # for models that were stored without them
+    _linear, _delay_key = True, "input_delay"
 
     def __init__(
         self,
@@ -60,6 +76,8 @@ class LinearGreyBox(TimedModel):
         params: Mapping[str, Any],
         dt: float | None,
         *,
+        offset: bool = False,
+        input_delay: Any = 0,
         max_step: float | None = None,
         noise: str = "gaussian",
         process_noise: Any = None,
@@ -69,6 +87,8 @@ class LinearGreyBox(TimedModel):
         self.matrices = matrices
         self.params = params
         self.dt = dt
+        self.offset = offset
+        self.input_delay = input_delay
         self.max_step = max_step
         self.noise = noise
         self.process_noise = process_noise
@@ -90,8 +110,8 @@ class LinearGreyBox(TimedModel):
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state."""
-        A, B, _, _ = self._discrete(p)
-        return A @ x + B @ u
+        A, B, _, _, offset = self._discrete(p)
+        return A @ x + B @ self._acting(u, p) + offset
 
     def transition_covariance(
         self, x: Array, u: Array, u_next: Array, p: Params
@@ -104,8 +124,8 @@ class LinearGreyBox(TimedModel):
 
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs."""
-        _, _, C, D = self._continuous(p)
-        return C @ x + D @ u
+        _, _, C, D, _ = self._discrete(p)
+        return C @ x + D @ self._acting(u, p) + p.get(marks.OUTPUT_OFFSET, 0.0)
 
     def _continuous(self, p: Params) -> tuple[Array, Array, Array, Array]:
         A, B, C, D = (
@@ -114,10 +134,113 @@ class LinearGreyBox(TimedModel):
         )
         return A, B, C, D
 
-    def _discrete(self, p: Params) -> tuple[Array, Array, Array, Array]:
+    def _discrete(self, p: Params) -> tuple[Array, ...]:
+        """``A, B, C, D`` for the inputs of `_acting`, and the state's offset."""
+        if marks.MATRICES in p:
+            return p[marks.MATRICES]
         A, B, C, D = self._continuous(p)
-        n, change = len(A), sampled(jnp.hstack([A, B]), self._interval(p))[0]
-        return jnp.eye(n) + change[:, :n], change[:, n:], C, D
+        n, h, drift = len(A), self._interval(p), jnp.zeros((len(A), 0))
+        if marks.DRIFT in p:
+            drift = p[marks.DRIFT_AXES] @ p[marks.DRIFT][:, None]
+        if not self._delayed:
+            change = sampled(jnp.hstack([A, B, drift]), h)[0]
+            change, B, drift = jnp.split(change, [n, n + B.shape[1]], axis=1)
+            return jnp.eye(n) + change, B, C, D, drift.sum(axis=1)
+        shares = self._split_delays(p)[1]
+        every = jnp.append(shares, jnp.ones(drift.shape[1]))
+        change, late, early = held_parts(A, jnp.hstack([B, drift]), h, every)
+        B = jnp.hstack([late[:, : len(shares)], early[:, : len(shares)]])
+        D = jnp.hstack([D * (shares > 1 - _WHOLE), D * (shares <= 1 - _WHOLE)])
+        return jnp.eye(n) + change, B, C, D, late[:, len(shares) :].sum(axis=1)
+
+    def _acting(self, u: Array, p: Params) -> Array:
+        """The inputs of a step. Under a delay, the late ones and then the early."""
+        if not self._delayed:
+            return u
+        taps, places = p[marks.TAPS], self._split_delays(p)[0]
+        rows = np.arange(len(taps))
+        return jnp.append(taps[rows, places], taps[rows, places + 1])
+
+    def _split_delays(self, p: Params) -> tuple[Array, Array]:
+        """The tap that acts at the end of a step, and the share for which it does.
+
+        Just beyond the taps the share goes on, which shows a solver where to move them.
+        """
+        width = p[marks.TAPS].shape[1]
+        places = p[self._delay_key].ravel() / self.dt - p[marks.FIRST_LAGS]
+        places = jnp.clip(places, -1, width)
+        whole = jnp.clip(jnp.floor(places + _WHOLE), 0, width - 2)
+        return whole.astype(int), 1 - (places - whole)
+
+    def _delays_at(self, p: Params, n_inputs: int) -> np.ndarray:
+        """In samples, for each column of the continuous ``B``."""
+        delays = np.ravel(p[self._delay_key]) / self.dt
+        return np.resize(delays, max(len(delays), n_inputs))
+
+    @property
+    def _delayed(self) -> bool:
+        return is_delay(self.input_delay)
+
+    @property
+    def _params(self) -> Any:
+        if not (self._delayed and isinstance(self.params, Mapping)):
+            return self.params
+        return {**self.params, self._delay_key: delay_param(self.input_delay)}
+
+    def _during(self, step: Step, p: Params) -> Params:
+        p = super()._during(step, p)
+        if step.taps is None:
+            return p
+        return p | {marks.TAPS: step.taps, marks.FIRST_LAGS: step.first_lags}
+
+    def _prepared(self, step: Step, p: Params) -> Params:
+        if self._timed:
+            return p
+        return p | {marks.MATRICES: self._discrete(self._during(step, p))}
+
+    def _plan(self, records: list[Record], dt: float | None, simulation: bool) -> Plan:
+        if not self._delayed or self.dt is None:
+            return Plan(self, [{}])
+        starts = delay_starts(self._entries()[self._delay_key], records, self.dt)
+        longest = np.resize(np.max(starts, axis=0) / self.dt, records[0].u.shape[1])
+        skipped = 0 if self._declares_first_state else unknown_start(records, longest)
+        return Plan(self, [{self._delay_key: start} for start in starts], skipped)
+
+    def _offsets(self, records: list[Record]) -> dict[str, Entry]:
+        """They start where the mean input gives the mean output."""
+        if not self.offset:
+            return {}
+        start = {name: entry.value for name, entry in self._entries().items()}
+        A, B, C, D = map(np.nan_to_num, self._continuous(start))
+        u, y = stacked(records)
+        level, axes = np.nanmean(y, axis=0), self._drift_axes(A)
+        drift = np.zeros(axes.shape[1])
+        with suppress(ValueError, np.linalg.LinAlgError):  # a later check names these
+            u = np.resize(u.mean(axis=0), B.shape[1])
+            drift = -axes.T @ B @ u
+            level = level - D @ u + C @ np.linalg.lstsq(A, B @ u + axes @ drift)[0]
+        return {
+            marks.OUTPUT_OFFSET: unbounded_entry(level, True),
+            marks.DRIFT: unbounded_entry(drift, True),
+            marks.DRIFT_AXES: unbounded_entry(axes, False),
+        }
+
+    def _drift_axes(self, A: np.ndarray) -> np.ndarray:
+        """Along others, a constant rate only moves the origin of the state."""
+        return np.eye(len(A)) if self._declares_first_state else linalg.null_space(A.T)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_flags(self, "offset")
+        if self._delayed and self.dt is None:
+            raise ValueError(
+                "input_delay needs even samples. Give the model a dt, and put the data "
+                "on that grid with sksysid.logs.to_grid."
+            )
+        if self._delayed and self._delay_key in self.params:
+            raise ValueError(
+                "params has the key 'input_delay', which that argument uses. Rename it."
+            )
 
     def _marks(self, records: list[Record], dt: float | None) -> Params:
         found = super()._marks(records, dt)

@@ -96,21 +96,21 @@ def joint_prior(params: Any) -> Callable[[Params], Array] | None:
     """The log-density of all that have a prior, as a function of the whole ``p``."""
     priors, repeated = declared(params, "prior"), declared(params, "per_record")
 
-    def log_density(p: Params) -> Array:
+    def joint(p: Params) -> Array:
         total = jnp.zeros(())
         for name, prior in priors.items():
-            own = _density(name, prior, np.shape(params[name].value))
+            own = log_density(name, prior, np.shape(params[name].value))
             total += jnp.sum((jax.vmap(own) if repeated.get(name) else own)(p[name]))
         return total
 
-    return log_density if priors else None
+    return joint if priors else None
 
 
 def check_priors(params: Any) -> None:
     """Each must be finite and differentiable where the optimiser starts."""
     for name, prior in declared(params, "prior").items():
         value = np.asarray(params[name].value, dtype=float)
-        density = _density(name, prior, value.shape)
+        density = log_density(name, prior, value.shape)
         if not callable(prior):
             continue
         try:
@@ -128,7 +128,9 @@ def check_priors(params: Any) -> None:
             )
 
 
-def _density(name: str, prior: Any, shape: tuple[int, ...]) -> Callable[[Any], Array]:
+def log_density(
+    name: str, prior: Any, shape: tuple[int, ...]
+) -> Callable[[Any], Array]:
     if callable(prior):
         return lambda value: jnp.sum(jnp.asarray(prior(value), dtype=float))
     try:

@@ -140,3 +140,26 @@ def step_covariance(
         [sum(terms[i] * moments[i, j] for i in powers[j:]) for j in powers]
     )
     return h * multiply(factor, factor.T)
+
+
+def held_parts(A: Array, B: Array, h: Any, shares: Array) -> tuple[Array, Array, Array]:
+    """``exp(h A) - I``, and the effect of each input over its last share of a step.
+
+    Then its effect over the rest. The doublings of `sampled` pass through every binary
+    digit of a share. A short series adds the share's derivatives.
+    """
+    n, tiny = len(A), h / 2.0**_DOUBLINGS
+    count = jnp.floor(jnp.clip(shares * 2.0**_DOUBLINGS, 0, 2.0**_DOUBLINGS - 1))
+    digits = jnp.floor(count / 2.0 ** np.arange(_DOUBLINGS)[:, None]) % 2
+
+    def double(state: tuple[Array, Array], digit: Array) -> tuple[Any, None]:
+        change, late = state
+        late += digit * (change[:, n:] + multiply(change[:, :n], late))
+        return (2 * change + multiply(change[:, :n], change), late), None
+
+    step = tiny * jnp.hstack([A, B])
+    first = step + multiply(step[:, :n], step) / 2, jnp.zeros_like(B)
+    change, late = jax.lax.scan(double, first, digits)[0]
+    rest, rate = h * shares - tiny * count, B + multiply(A, late)
+    late += rest * rate + rest**2 / 2 * multiply(A, rate)
+    return change[:, :n], late, change[:, n:] - late

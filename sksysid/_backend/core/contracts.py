@@ -21,6 +21,8 @@ class Step(NamedTuple):
     u_next: Any
     duration: Any  # in sampling times; zero for padding, where the state stands still
     record: Any  # the label of the experiment
+    taps: Any = None  # as in Record
+    first_lags: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +35,10 @@ class Record:
     label: int = field(default=0, metadata={"static": True})  # its place in the call
     # Of the step out of each row, in sampling times. None if the times are even.
     durations: np.ndarray | None = None
+    # For a model with dead time, (n_samples, n_delays, width): the input of each delay
+    # at consecutive lags, and where those begin.
+    taps: Any = None
+    first_lags: Any = None
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.u, self.y))
@@ -41,19 +47,22 @@ class Record:
         return len(self.y)
 
     def read(self, start: int = 0, stop: int | None = None) -> "Record":
-        rows = slice(start, stop)
-        durations = None if self.durations is None else self.durations[rows]
-        return replace(self, u=self.u[rows], y=self.y[rows], durations=durations)
+        parts = {key: getattr(self, key) for key in ("u", "y", "durations", "taps")}
+        rows = {k: part[start:stop] for k, part in parts.items() if part is not None}
+        return replace(self, **rows)
 
     def steps(self) -> Step:
         """A row for each sample. After the last one, the input is held."""
         following, n_rows = np.vstack([self.u[1:], self.u[-1:]]), len(self.u)
         durations = np.ones(n_rows) if self.durations is None else self.durations
-        return Step(self.u, following, durations, np.full(n_rows, self.label))
+        first = None if self.taps is None else np.tile(self.first_lags, (n_rows, 1))
+        labels = np.full(n_rows, self.label)
+        return Step(self.u, following, durations, labels, self.taps, first)
 
     def typical_step(self) -> Step:
         u = self.u.mean(axis=0)
-        return Step(u, u, np.float64(1), np.int64(self.label))
+        taps = None if self.taps is None else self.taps.mean(axis=0)
+        return Step(u, u, np.float64(1), np.int64(self.label), taps, self.first_lags)
 
 
 class Reader(Protocol):
@@ -71,7 +80,10 @@ def has_gaps(records: list[Record]) -> bool:
 def stacked(records: list[Record]) -> Record:
     """The rows of all records, for statistics in which time plays no part."""
     u, y = map(np.vstack, zip(*records))
-    return Record(u, y)
+    if records[0].taps is None:
+        return Record(u, y)
+    taps = np.vstack([record.taps for record in records])
+    return Record(u, y, taps=taps, first_lags=records[0].first_lags)
 
 
 @dataclass(frozen=True)
@@ -95,6 +107,7 @@ class Options:
     batch_size: int | None = None
     learning_rate: Any = None  # a number or an optax schedule
     smoother_hidden: tuple[int, ...] = ()
+    forgetting: float = 1.0
 
 
 class System(Protocol):

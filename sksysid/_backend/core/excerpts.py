@@ -1,6 +1,6 @@
 """Bounded parts of the data, for all that need not see every sample."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,16 @@ def head(readers: Iterable[Reader], n_rows: int) -> list[Record]:
         records.append(reader.read(0, n_rows))
         n_rows -= len(records[-1])
         if n_rows < 2:
+            break
+    return records
+
+
+def latest(readers: Sequence[Reader], n_rows: int) -> list[Record]:
+    """The last rows of the data."""
+    records: list[Record] = []
+    for reader in reversed(readers):
+        records.insert(0, reader.read(max(len(reader) - n_rows, 0)))
+        if (n_rows := n_rows - len(records[0])) < 2:
             break
     return records
 

@@ -28,6 +28,12 @@ class Entry(NamedTuple):
     free: np.ndarray
 
 
+def unbounded_entry(value: Any, free: Any) -> Entry:
+    value = np.asarray(value, dtype=float)
+    infinite = np.full(value.shape, np.inf)
+    return Entry(value, -infinite, infinite, np.broadcast_to(free, value.shape) != 0)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:

@@ -1,4 +1,4 @@
-"""Fixed entries of ``p`` that say how a model meets its records, and their use.
+"""Entries of ``p`` that say how a model meets its records, and their use.
 
 No keyword can spell these keys, so they stay clear of the user's parameters. A flag is
 an empty array, whose presence compiled code can test.
@@ -17,7 +17,18 @@ SUBSTEPS = "@substeps"  # as many zeros as a piece has integration steps
 WHITE = "@white"  # flag: ``log_chol_Q`` is that of white noise in the equation
 KNOWN = "@known"  # flag: some of the first state is known exactly
 FIRST_STATES = "@first_states"  # a mean for each record
+OPEN = "@open"  # the first state's factor for new records, if the fit knew more
+TAPS, FIRST_LAGS = "@taps", "@first_lags"  # those of the present step
+MATRICES = "@matrices"  # a linear model's discrete ones, computed ahead of a loop
+OUTPUT_OFFSET = "@output_offset"  # free, like the next
+DRIFT = "@drift"  # constant rates of the state, along the columns of the next
+DRIFT_AXES = "@drift_axes"
 _EACH = "@each:"
+
+
+def unmarked(p: dict[str, Any]) -> dict[str, Any]:
+    """What the user's functions may read."""
+    return {key: value for key, value in p.items() if not key.startswith("@")}
 
 
 def for_each_record(key: str) -> str:

@@ -76,6 +76,9 @@ class Model(Protocol):
     def _during(self, step: Step, p: Params) -> Params:
         """The parameters as the densities see them at one step."""
 
+    def _prepared(self, step: Step, p: Params) -> Params:
+        """With what all steps of one record share, so that a loop need not redo it."""
+
     def _first_mean(self, u: Array, p: Params) -> Array:
         """Of the first state of a record that opens with this input."""
 
@@ -147,6 +150,10 @@ class Snapshot:
             return self.source.prior_logpdf(x, self.source._during(step, p) | own)
         mean, covariance = self.rest(step, p)
         return normal_logpdf(x - mean, cholesky(covariance))
+
+    def prepared(self, steps: Step, p: Params) -> Params:
+        """For a loop over these steps of one record."""
+        return self.source._prepared(jax.tree.map(lambda rows: rows[0], steps), p)
 
     def first_mean(self, step: Step, p: Params) -> Array:
         """Of the state of a record that opens with this step."""

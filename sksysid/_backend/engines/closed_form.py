@@ -9,6 +9,7 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.window import Window
 from sksysid._backend.engines.memory import (
     fits_in_memory,
     matrix_sizes,
@@ -18,12 +19,15 @@ from sksysid._backend.engines.memory import (
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.costs import (
     Cost,
+    fading_likelihood,
     likelihood_cost,
     steady_state_cost,
     window_cost,
 )
+from sksysid._backend.linear.fading import Fading
 from sksysid._backend.linear.free_ends import kernel_loss
 from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.moments import LagMoments
 from sksysid._backend.linear.steady_covariance import needed_window, smoother_taps
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.scoring import descend, widened
@@ -42,6 +46,8 @@ def solve_in_closed_form(problem: Problem, start: Estimate) -> Solution:
     assert problem.lags is not None
     fit = _Fit(problem, problem.lags, len(start.linear.A))
     with one_blas_thread(max(matrix_sizes(problem, fit.n_states)) < _THREADED_SIZE):
+        if problem.past:
+            return fit.fading(start.linear)
         if problem.family == "steady-state":
             return fit.steady_state(start.linear)
         if problem.family != "convolution":
@@ -115,6 +121,27 @@ class _Fit:
                     return self._with_own_taps(best, window.M, loss)
         build = partial(ConvolutionBound, self.lags, window, self.tol)
         bound = self.lags.remembered(("convolution", window.M), build)
+        return self._with_best_kernel(bound, system)
+
+    def fading(self, system: LinearSystem) -> Solution:
+        records, M = (
+            [reader.read() for reader in self.problem.past],
+            self.problem.options.M,
+        )
+        fading = Fading(records, self.problem.options.forgetting)
+        if self.problem.family == "time-varying":
+            return self.run(fading_likelihood(fading), system)
+        lengths = [len(record) for record in records]
+        if M is None:
+            M = min(needed_window(system, int(fading.total)), min(lengths) // 2 - 1)
+        moments = [LagMoments.of(np.hstack([y, u]), 2 * M + 1) for u, y in records]
+        window = Window.of(lengths, M, "free", self.lags.mean)
+        bound = ConvolutionBound(LagData(records, moments), window, self.tol, fading)
+        return self._with_best_kernel(bound, system)
+
+    def _with_best_kernel(
+        self, bound: ConvolutionBound, system: LinearSystem
+    ) -> Solution:
         solution = self.run(Cost(bound, bound.n_samples), system)
         if np.isfinite(solution.objective):
             solution.kernel = bound.kernel(solution.linear)

@@ -12,6 +12,7 @@ from sksysid._backend.core.marks import of_mean_record
 from sksysid._backend.core.model import count_states
 from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import system_of
+from sksysid._backend.core.taps import covers
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.engines.mini_batch import solve_by_batches
@@ -26,6 +27,11 @@ from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.starts.black_box import layout_of, with_params
 
 _ROUGH_TOL = 1e-4
+_MOST_MOVES = 20
+_WANDERS = (
+    "A dead time kept moving, as it does if its input has little effect. Fix it or "
+    "bound it with Param."
+)
 _THREADED_SIZE = 2000
 _WIDEST_WINDOW = 100  # that is chosen here, as the work grows with its cube
 
@@ -43,7 +49,7 @@ def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
         return minimise_errors(problem, information, start.predictor)
 
     if problem.lags is None:
-        return with_restarts(partial(_solve, run), problem, start)
+        return with_restarts(partial(_following_delays, run), problem, start)
     rough_tol = max(problem.options.tol, _ROUGH_TOL * start.null)
     rough = _solve(run, problem.with_options(tol=rough_tol), start)
     gain = (rough.history[-1] - rough.history[0]) * rough.n_samples
@@ -55,6 +61,24 @@ def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
     start.params |= {key: rough.params[key] for key in {"log_dof"} & {*rough.params}}
     solution = _solve(run, problem, start)
     return replace(solution, history=rough.history + solution.history[1:])
+
+
+def _following_delays(
+    run: Callable[[Problem, Estimate, bool], Solution],
+    problem: Problem,
+    start: Estimate,
+) -> Solution:
+    """Solve again for as long as a dead time leaves its taps, or lags change places."""
+    for _ in range(_MOST_MOVES):
+        problem = problem.tapped_at(start.params)
+        solution = _solve(run, problem, start)
+        if not (problem.untapped and np.isfinite(solution.objective)):
+            return solution
+        start = Estimate(params=problem.model.source._tidied(solution.params))
+        inside = covers(problem.records[0], problem.delays_at(solution.params))
+        if inside and start.params is solution.params:
+            return solution
+    return replace(solution, stop_reason=_WANDERS)
 
 
 def solve_by_adam(problem: Problem, start: Estimate) -> Solution:
@@ -92,7 +116,9 @@ def _solve(
     if model._black_box:
         solution.system = system_of(p)
     elif model._linear:
-        rest = jax.tree.map(np.zeros_like, problem.readers[0].read(0, 1)).typical_step()
+        row = problem.readers[0].read(0, 1)
+        rest = jax.tree.map(np.zeros_like, row).typical_step()
+        rest = rest._replace(first_lags=row.first_lags)
         solution.system = linearised_system(
             problem.model, of_mean_record(p), 0 * p["initial_mean"], rest
         )

@@ -15,6 +15,7 @@ from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.newton import minimize_newton
 from sksysid._backend.solvers.second_order import minimize
 from sksysid._backend.solvers.solution import Solution
+from sksysid._backend.starts.noise_levels import noise_of_errors
 from sksysid._backend.starts.predictor import (
     held_variables,
     make_objective,
@@ -41,6 +42,11 @@ def minimise_errors(
     if linear or options.init == "zeros":
         held = held_variables(objective, simulation)
         origin, minimum = problem, minimize(objective, start, options, held)
+    elif problem.model.source._finds_start:
+        origin, (objective, minimum) = (
+            problem,
+            descend_errors(problem, objective, start),
+        )
     else:
         origin, (objective, minimum) = _directly_if_possible(problem, objective, start)
 
@@ -65,6 +71,13 @@ def minimise_errors(
     model, dynamic = problem.model.source, np.diag(curvature) != 0
     if model._noiseless:
         fitted, noise_curvature = _with_sensor_noise(fitted, predictor), 0 * curvature
+    elif model._finds_start and simulation:
+        noise = noise_of_errors(fitted, [each.errors for each in trajectories])
+        fitted, noise_curvature, solution.predictor = (
+            fitted.at(noise),
+            0 * curvature,
+            None,
+        )
     else:
         fitted, noise_curvature = _fit_noise(origin, fitted, dynamic)
     solution.params = fitted.params
@@ -72,9 +85,8 @@ def minimise_errors(
         solution.information = curvature + noise_curvature
     if model._weighs_errors or problem.uneven:  # no one gain suits every sample
         solution.predictor = None
-    elif (
-        simulation and not model._noiseless
-    ):  # the best predictor for dynamics that are already settled
+    elif simulation and solution.predictor and not model._noiseless:
+        # The best predictor for dynamics that are already settled.
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
         settings = ROUGH_ITERATIONS, ROUGH_TOL
         best = minimize_newton(objective, start, *settings, held=objective.theta)

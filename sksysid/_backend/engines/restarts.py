@@ -29,9 +29,10 @@ def with_restarts(
     """A user who has set the starts or the effort gets the verdict alone."""
     options, best = problem.options, solve(problem, start)
     ratio = _ratio(problem, best)
-    if not (start.null or options.max_iter or options.n_init > 1) and ratio > SLIGHT:
+    chosen = start.null or options.max_iter or options.n_init > 1
+    if not (chosen or problem.model.source._finds_start) and ratio > SLIGHT:
         rough = problem.with_options(max_iter=ROUGH_ITERATIONS, tol=ROUGH_TOL)
-        for params in _other_starts(problem.at(start.params)):
+        for params in _other_starts(problem.at(start.params).tapped_at(start.params)):
             other = solve(rough, Estimate(params=params))
             gain = (other.merit - best.merit) * best.n_samples
             if gain > _SAME_NATS and _ratio(problem, other) < ratio:
@@ -67,7 +68,8 @@ def _ratio(problem: Problem, solution: Solution) -> float:
     unfair = problem.family == "simulation" or model._known_noise
     if unfair and not _is_doubtful(problem, solution):
         return 1.0
-    return filter_ratio(problem.model, solution.params, excerpt(problem.readers))
+    records = excerpt(problem.tapped_at(solution.params).readers)
+    return filter_ratio(problem.model, solution.params, records)
 
 
 def _is_doubtful(problem: Problem, solution: Solution) -> bool:

@@ -85,7 +85,7 @@ def output_moments(
     return map_rows(partial(_output_chunk, model, p), (beliefs, steps))
 
 
-def _advance(
+def advance(
     model: Snapshot, p: Params, belief: Belief, step: Step
 ) -> tuple[Belief, Array]:
     flow, mean = jax.jacfwd(
@@ -97,29 +97,34 @@ def _advance(
 
 @compiled
 def _filter_chunk(model: Snapshot, p: Params, first: Belief, inputs: tuple) -> Any:
-    def advance(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
+    p = model.prepared(inputs[0], p)
+
+    def take_in(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
         step, y = sample
         after, log_likelihood = condition(model, p, before, step, y)
-        ahead, flow = _advance(model, p, after, step)
+        ahead, flow = advance(model, p, after, step)
         return ahead, Filtered(before, after, flow, log_likelihood)
 
-    return jax.lax.scan(advance, first, inputs)
+    return jax.lax.scan(take_in, first, inputs)
 
 
 @compiled
 def _advance_chunk(model: Snapshot, p: Params, inputs: tuple) -> Belief:
-    return jax.vmap(partial(_advance, model, p))(*inputs)[0]
+    return jax.vmap(partial(advance, model, p))(*inputs)[0]
 
 
 @compiled
 def _output_chunk(model: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Array]:
-    def moments(belief: Belief, step: Step) -> tuple[Array, Array]:
-        slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
-        noise = model.measurement_covariance(belief.mean, step, p)
-        variance = jnp.diag(sandwich(slope, belief.covariance) + noise)
-        return model.measurement_mean(belief.mean, step, p), variance
+    return jax.vmap(partial(output_of, model, p))(*inputs)
 
-    return jax.vmap(moments)(*inputs)
+
+def output_of(
+    model: Snapshot, p: Params, belief: Belief, step: Step
+) -> tuple[Array, Array]:
+    slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
+    noise = model.measurement_covariance(belief.mean, step, p)
+    variance = jnp.diag(sandwich(slope, belief.covariance) + noise)
+    return model.measurement_mean(belief.mean, step, p), variance
 
 
 def prior_belief(model: Snapshot, p: Params, record: Record) -> Belief:
@@ -190,6 +195,9 @@ def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array,
 def _input_slopes(model: Snapshot, p: Params, x: Array, step: Step) -> Any:
     def means(u: Array) -> tuple[Array, Array]:
         held = step._replace(u=u, u_next=u)
+        if step.taps is not None:
+            change = jnp.resize(u - step.u, (len(step.taps),))
+            held = held._replace(taps=step.taps + change[:, None])
         return model.transition_mean(x, held, p), model.measurement_mean(x, held, p)
 
     return jax.jacfwd(means)(step.u)

@@ -124,6 +124,8 @@ class FilterSystem:
 
 @compiled
 def _simulate_chunk(model: Snapshot, p: Params, x0: Array, steps: Step) -> Any:
+    p = model.prepared(steps, p)
+
     def advance(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
         x_next = model.transition_mean(x, step, p)
         return x_next, (model.measurement_mean(x, step, p), x_next)

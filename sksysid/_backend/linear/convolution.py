@@ -5,7 +5,7 @@ is the kernel on *whitened* windows, so that neither the colour of the signals n
 the length of the record conditions the solve.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -15,6 +15,7 @@ from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.window import Kernel, Window
 from sksysid._backend.linear.algebra import conjugate_gradients
 from sksysid._backend.linear.bundles import Bundle, bundled
+from sksysid._backend.linear.fading import Fading
 from sksysid._backend.linear.free_ends import (
     FreeEnds,
     Terms,
@@ -45,14 +46,28 @@ class _Given(NamedTuple):
 
 
 class ConvolutionBound:
-    """Minus the ELBO as a function of the model alone."""
+    """Minus the ELBO as a function of the model alone.
 
-    def __init__(self, lags: LagData, window: Window, tol: float = 1e-10) -> None:
+    With ``fading``, each sample's terms have its weight. That needs free ends.
+    """
+
+    def __init__(
+        self,
+        lags: LagData,
+        window: Window,
+        tol: float = 1e-10,
+        fading: Fading | None = None,
+    ) -> None:
         self._M = M = window.M
         self._tol, self._at_rest = tol, lags.at_rest
         padded, width = lags.padded(window), 2 * M + 1
         stretches, self.n_records = padded.moments, len(window.covered)
-        self.n_samples = sum(len(span) for span in window.covered)
+        self.n_samples: Any = sum(len(span) for span in window.covered)
+        self._growth, self._first_roots = 1.0, np.ones((1, 1))
+        if fading:
+            heads, tails = fading.roots_at_ends(M)
+            self._growth, self._first_roots = fading.rate**-0.5, heads[0][:, None]
+            self.n_samples, self.n_records = fading.total, heads[0] @ heads[0]
         self._of_covariance = CovarianceCost(
             self.n_samples, self.n_records, lags.at_rest
         )
@@ -65,6 +80,9 @@ class ConvolutionBound:
         if window.free and M:
             ends = zip(*((m.head[:M], m.tail[-M - 1 :]) for m in stretches))
             self._ends = [np.stack([*map(with_ones, rows)], axis=2) for rows in ends]
+            if fading:
+                roots = heads[:M, None], tails[:, None]
+                self._ends = [rows * own for rows, own in zip(self._ends, roots)]
         if window.free:  # records with no middle have only free states
             short = (m.head for m, span in zip(lags.moments, window.spans) if not span)
             self._unfiltered = bundled([*map(lags.as_record, short)], lags.at_rest)
@@ -72,16 +90,19 @@ class ConvolutionBound:
         self._n_channels = n_channels = n_outputs + lags.n_inputs
         size = 1 + width * n_channels
 
-        pairs = padded.window_factor(width + 1)
+        pairs = fading.pairs(M) if fading else padded.window_factor(width + 1)
         first = np.vstack([windows(m.head[:width], width) for m in stretches]).T
         last = np.vstack([windows(m.tail[-width:], width) for m in stretches]).T
-        upper = lapack.dtpqrt(0, min(size, 32), pairs[:size, :size].T, last.T)[0]
+        if fading:
+            first, last = first * heads[M], last * tails[0]
+        before = pairs / self._growth
+        upper = lapack.dtpqrt(0, min(size, 32), before[:size, :size].T, last.T)[0]
         self._root = np.triu(upper * np.sign(np.diag(upper))[:, None]).T
 
         def whiten(rows: np.ndarray) -> np.ndarray:
             return solve_triangular(self._root, rows, lower=True, check_finite=False)
 
-        self._earlier = whiten(pairs[:size, :size])
+        self._earlier = whiten(before[:size, :size])
         self._later = whiten(np.vstack([pairs[:1], pairs[1 + n_channels :]]))
         self._first = whiten(first)
         shift = self._earlier @ self._later[:, :size].T
@@ -89,7 +110,7 @@ class ConvolutionBound:
 
         outputs = 1 + M * n_channels + np.arange(n_outputs)
         inputs = outputs[-1] + 1 + np.arange(lags.n_inputs)
-        self._inputs_before = pairs[[*inputs, 0]]
+        self._inputs_before = before[[*inputs, 0]]
         self._inputs = np.hstack(
             [pairs[[*inputs + n_channels, 0]], first[[*inputs, 0]]]
         )
@@ -126,7 +147,7 @@ class ConvolutionBound:
             given.system, terms, given.means
         )
         by_matrix = -np.vstack(
-            [process @ terms.before.T, measurement @ terms.measured.T]
+            [self._growth * process @ terms.before.T, measurement @ terms.measured.T]
         )
         by_Q = -process @ process.T / 2
         if self._at_rest:
@@ -136,6 +157,10 @@ class ConvolutionBound:
 
     def _given(self, system: LinearSystem) -> _Given:
         system, means = with_prior(system, self._first_inputs, self._at_rest)
+        means, moving = means * self._first_roots, ("A", "B", "state_offset")
+        system = system._replace(
+            **{k: self._growth * getattr(system, k) for k in moving}
+        )
         return _Given(
             system, means, FreeEnds(system, means, *self._ends) if self._ends else None
         )

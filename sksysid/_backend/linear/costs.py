@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import powers
 from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
+from sksysid._backend.linear.fading import Fading
 from sksysid._backend.linear.gaps import end_to_end, filter_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import exact_cost, normalising_cost, total
@@ -32,7 +33,7 @@ class Cost(NamedTuple):
     """A total over ``n_samples`` with its gradient; ``LinAlgError`` if infeasible."""
 
     function: Callable[..., tuple[float, Gradient]]
-    n_samples: int
+    n_samples: Any  # or the sum of their weights
     takes_ceiling: bool = False  # above which it may skip the gradient
 
     def __call__(
@@ -59,6 +60,15 @@ def likelihood_cost(records: list[Record], noise: Noise, at_rest: bool = False) 
     return Cost(
         partial(filter_cost, rows=rows, noise=noise, at_rest=at_rest), n_samples
     )
+
+
+def fading_likelihood(fading: Fading) -> Cost:
+    """The time-varying bound, with a weight on each sample's innovation."""
+    rows, weights = end_to_end(fading.records), np.hstack(fading.weights)
+    function = partial(
+        filter_cost, rows=rows, noise="independent", at_rest=False, weights=weights
+    )
+    return Cost(function, fading.total)
 
 
 def steady_state_cost(records: list[Record], at_rest: bool = False) -> Cost:

@@ -75,9 +75,9 @@ def _beliefs(system: Any, *rows: Any) -> tuple[Array, ...]:
 
 
 @partial(jax.jit, static_argnames="at_rest")
-def _cost_and_gradient(system: Any, *rows: Any, at_rest: bool) -> Any:
+def _cost_and_gradient(system: Any, weights: Any, *rows: Any, at_rest: bool) -> Any:
     return jax.value_and_grad(
-        lambda at: _filter(at, *rows, at_rest=at_rest).cost.sum()
+        lambda at: _filter(at, *rows, at_rest=at_rest).cost @ weights
     )(system)
 
 
@@ -131,11 +131,16 @@ def kalman_smoother(system: LinearSystem, record: Record) -> list[np.ndarray]:
 
 @double_precision()
 def filter_cost(
-    system: LinearSystem, rows: tuple[np.ndarray, ...], noise: Noise, at_rest: bool
+    system: LinearSystem,
+    rows: tuple[np.ndarray, ...],
+    noise: Noise,
+    at_rest: bool,
+    weights: Any = (),
 ) -> tuple[float, Gradient]:
     """`exact_cost` of records `end_to_end`, in a time that no gap adds to."""
+    weights = np.append(weights, np.ones(len(rows[0]) - len(weights)))
     value, by = jax.tree.map(
-        np.array, _cost_and_gradient(system, *rows, at_rest=at_rest)
+        np.array, _cost_and_gradient(system, weights, *rows, at_rest=at_rest)
     )
     if noise == "independent":
         return float(value), Gradient(by.matrix, by.Q, by.R)

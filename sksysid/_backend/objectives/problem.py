@@ -10,6 +10,7 @@ from sksysid._backend.core.contracts import Criterion, Options, Reader, Record, 
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.priors import FORGETTING
+from sksysid._backend.core.taps import WIDTH, with_taps
 from sksysid._backend.core.units import Units
 from sksysid._backend.core.window import Window
 from sksysid._backend.linear.chart import Noise, Structure
@@ -41,6 +42,12 @@ class Problem:
     uneven: bool = False  # whether the times are
     n_inserted: int = 0  # rows that only cut long intervals into pieces
     varying: str = ""  # what, beside gaps, makes the posterior differ between samples
+    # For a grey box with dead time: the records before their taps, the rows left out
+    # of each, and values for further starts.
+    untapped: tuple[Record, ...] = ()
+    skipped: int = 0
+    other_starts: tuple[Params, ...] = ()
+    past: tuple[Reader, ...] = ()  # all that forgetting weighs; the rest is the latest
 
     @property
     def layout(self) -> Layout:
@@ -125,6 +132,12 @@ class Problem:
     def signals(self, record: Record) -> np.ndarray:
         """``[y; u]`` in ``units``, which is what a kernel filters."""
         u, y = self.units.scaled_record(record) if self.lags is None else record
+        if record.taps is not None:
+            inputs = np.arange(u.shape[1])
+            places = self.delays - record.first_lags[inputs]
+            u = self.units.scaled_record(
+                replace(record, u=record.taps[:, inputs, places])
+            ).u
         return np.hstack([y, u])
 
     def rules(self, n_states: int) -> Rules:
@@ -139,6 +152,20 @@ class Problem:
 
     def at(self, params: Params) -> "Problem":
         return replace(self, bare_layout=self.layout.at(params))
+
+    def delays_at(self, params: Params) -> np.ndarray:
+        return self.model.source._delays_at(params, len(self.delays))
+
+    def tapped_at(self, params: Params, width: int = WIDTH) -> "Problem":
+        """With the taps around the dead times of these parameters, if there are any."""
+        if not self.untapped:
+            return self
+        delays = self.delays_at(params)
+        records = [
+            with_taps(r, delays, width).read(self.skipped) for r in self.untapped
+        ]
+        whole = delays[: len(self.delays)].astype(int)
+        return replace(self.on(records), delays=whole)
 
     def on(self, records: list[Record]) -> "Problem":
         """The same problem on a part of the data."""

@@ -16,6 +16,7 @@ from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import multiply
 from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.marks import MATRICES
 from sksysid._backend.core.model import Params, Snapshot, count_states
 from sksysid._backend.objectives.predictor import (
     Errors,
@@ -79,7 +80,8 @@ def sweep(
         moved = shared + move[:n_shared]
         p, predictor = unpack_shared(layout, moved, n_outputs, jnp)
         first = opened(model, p, x + sensitivity @ move, rows, opens)
-        means = _Means(model, layout, moved[: layout.size])
+        p = model.prepared(rows[0], p)
+        means = model if MATRICES in p else _Means(model, layout, moved[: layout.size])
         x_end, (states, errors) = run_predictor(means, p, predictor, first, rows)
         return (x_end, errors.values, errors.doubt), (x_end, errors, states, predictor)
 

@@ -6,7 +6,10 @@ import numpy as np
 from scipy import fft
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.delayed import delay_inputs
+from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.core.taps import delay_inputs
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.units import Units, fill_gaps
 from sksysid._backend.linear.algebra import propagate
 from sksysid._backend.linear.chart import Structure
 from sksysid._backend.starts.relocation import (
@@ -26,9 +29,21 @@ _SHORTEST = 5  # that is worth a warning, since a few states can stand in for le
 _TELLING = 0.02  # share of an output's variance that a delay must explain to be tried
 
 
-def estimate_delays(record: Record, structure: Structure) -> np.ndarray:
-    """In whole samples. A scan finds the basin, and small models its floor."""
-    return _refined(record, _scan(record)[0], structure)[0]
+def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
+    """In whole samples, from the head of a record in any units.
+
+    A scan finds the basin, and small models its floor.
+    """
+    record = record.read(0, KEPT_ROWS)
+    units, delays = Units.of_records([record]), np.zeros(record.u.shape[1], int)
+    u, y = units.scaled_record(record)
+    fill_gaps(y, np.zeros(y.shape[1]))
+    if u.size and len(y) > 20:
+        record, structure = Record(u, y), structure or Structure("output")
+        with one_blas_thread():
+            found = _refined(record, _scan(record)[0], structure)[0]
+        delays[units.kept[units.n_outputs :]] = found
+    return delays
 
 
 def hidden_delays(record: Record, structure: Structure) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
-from sksysid._backend.core.layout import Entry, Layout
+from sksysid._backend.core.layout import Entry, Layout, unbounded_entry
 from sksysid._backend.core.model import Params, Snapshot
 from sksysid._backend.core.units import Units
 from sksysid._backend.inference.extended import Linearisation, linearise, prior_belief
@@ -24,12 +24,6 @@ _STATE_FLOOR, _OUTPUT_FLOOR = 1e-7, 1e-5  # the least noise, in spreads
 
 _LONGEST_HORIZON = 200
 _REST_WEIGHT = 0.01  # of staying at rest, against matching the mean output
-
-
-def _entry(value: Any, free: Any) -> Entry:
-    value = np.asarray(value, dtype=float)
-    infinite = np.full(value.shape, np.inf)
-    return Entry(value, -infinite, infinite, np.broadcast_to(free, value.shape) != 0)
 
 
 def starting_entries(
@@ -53,20 +47,21 @@ def starting_entries(
         entries[name] = Entry(*(np.stack([a] * n_records) for a in entries[name]))
     for key, diagonal in estimated.items():
         free = (np.eye if diagonal else np.tri)(sizes[key])
-        entries[key] = _entry(0 * free, free)
+        entries[key] = unbounded_entry(0 * free, free)
     if model._additive and model.noise == "student-t":
-        entries["log_dof"] = _entry(np.log(4.0), True)
+        entries["log_dof"] = unbounded_entry(np.log(4.0), True)
+    entries |= model._offsets(records)
     resumed = _resume(entries, earlier or {})
     entries |= resumed
     given = declared_state(model, n_records)
     fixed = model._marks(records, dt) | (given.marks if given else {})
-    entries |= {key: _entry(value, False) for key, value in fixed.items()}
+    entries |= {key: unbounded_entry(value, False) for key, value in fixed.items()}
     entries |= _prior(np.zeros(n_states), np.eye(n_states))
     if given:
         entries |= _prior(given.mean, given.factor(np.ones(n_states)))
     # Stand-ins give p its final structure, so that the checks compile nothing twice.
-    entries["floor_Q"] = _entry(np.full(n_states, 1e-100), False)
-    entries["floor_R"] = _entry(np.zeros(n_outputs), False)
+    entries["floor_Q"] = unbounded_entry(np.full(n_states, 1e-100), False)
+    entries["floor_R"] = unbounded_entry(np.zeros(n_outputs), False)
 
     p = {name: entry.value for name, entry in entries.items()}
     step = stacked(records).typical_step()
@@ -91,8 +86,8 @@ def starting_entries(
     }
     for key in set(estimated) - set(resumed):
         entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
-    entries["floor_Q"] = _entry((_STATE_FLOOR * scales.state) ** 2, False)
-    entries["floor_R"] = _entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
+    entries["floor_Q"] = unbounded_entry((_STATE_FLOOR * scales.state) ** 2, False)
+    entries["floor_R"] = unbounded_entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
     else:
@@ -102,7 +97,10 @@ def starting_entries(
 
 
 def _prior(mean: np.ndarray, chol: np.ndarray) -> dict[str, Entry]:
-    return {"initial_mean": _entry(mean, False), "initial_chol": _entry(chol, False)}
+    return {
+        "initial_mean": unbounded_entry(mean, False),
+        "initial_chol": unbounded_entry(chol, False),
+    }
 
 
 def _resume(entries: dict[str, Entry], earlier: dict[str, Any]) -> dict[str, Entry]:

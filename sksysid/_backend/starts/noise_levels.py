@@ -7,13 +7,17 @@ from scipy.optimize import minimize
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import covariance_of, log_chol_of
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._backend.core.layout import flatten
 from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.inference.extended import (
     filter_record,
+    linearise,
     output_moments,
     total_log_likelihood,
 )
+from sksysid._backend.linear.costs import likelihood_cost
 from sksysid._backend.objectives.problem import Problem
 
 _SHARE = 0.02  # of the variance of one-step errors
@@ -89,6 +93,48 @@ def fit_noise_levels(model: Snapshot, p: Params, records: list[Record]) -> Param
         loss, np.zeros(size), method="Nelder-Mead", bounds=bounds, options=options
     )
     return rescaled(found.x)
+
+
+def noise_of_errors(problem: Problem, errors: list[np.ndarray]) -> Params:
+    """The most likely diagonal noises of a linear model, given its simulation errors.
+
+    The closed forms find them without compiling anything.
+    """
+    p, first = problem.params, problem.records[0].read(0, 1)
+    at = linearise(problem.model, p, p["initial_mean"], first.typical_step())
+    of_x, of_y = (np.exp(np.diag(p[key])) for key in ("log_chol_Q", "log_chol_R"))
+    records = [
+        Record(e[:, :0], np.where(np.isnan(record.y), np.nan, e / of_y))
+        for record, e in zip(problem.records, errors)
+    ]
+    cost, nx, ny = (
+        likelihood_cost(head(records, KEPT_ROWS), "independent"),
+        len(of_x),
+        len(of_y),
+    )
+    system = LinearSystem(
+        *(at.flow * of_x / of_x[:, None], np.zeros((nx, 0))),
+        *(at.slope * of_x / of_y[:, None], np.zeros((ny, 0))),
+        *(np.eye(nx), np.eye(ny), np.zeros((nx, ny))),
+        *(np.zeros(nx), np.zeros(ny), np.zeros(nx), 1e4 * np.eye(nx)),
+    )
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        variances = np.exp(2 * logs)
+        try:
+            Q, R = map(np.diag, np.split(variances, [nx]))
+            value, (_, by_Q, by_R) = cost(system._replace(Q=Q, R=R))
+        except np.linalg.LinAlgError:
+            return np.inf, 0 * logs
+        slope = 2 * variances * np.append(np.diag(by_Q), np.diag(by_R))
+        return value / cost.n_samples, slope / cost.n_samples
+
+    bounds = [(-_WIDEST, _WIDEST)] * (nx + ny)
+    logs = minimize(loss, np.zeros(nx + ny), jac=True, bounds=bounds, tol=1e-9).x
+    return p | {
+        "log_chol_Q": _scaled(p["log_chol_Q"], logs[:nx]),
+        "log_chol_R": _scaled(p["log_chol_R"], logs[nx:]),
+    }
 
 
 def _scaled(log_chol: np.ndarray, logs: np.ndarray) -> np.ndarray:

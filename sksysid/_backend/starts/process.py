@@ -1,0 +1,250 @@
+"""The least output error of one output of a process model, from no guess.
+
+Times are in samples. Gains, zeros and offsets enter linearly, and are solved for. A
+scan tries every whole delay at once for a grid of lags, and least squares refines that.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg, optimize
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.lag_chain import Form
+from sksysid._backend.core.taps import unknown_start
+from sksysid._backend.linear.algebra import propagate
+
+_SHORTEST, _LONGEST = 0.02, 100.0  # time constant: in samples, and in record lengths
+_DAMPING = 1e-3, 1e2
+_RATIOS = 0.6, 0.2, 0.04  # of each lag to the one before it, in the scan
+_DAMPINGS = 0.1, 0.35, 0.8
+_MOST_DELAY = 0.6  # of the longest record
+
+
+class Paths(NamedTuple):
+    """Into one output, with a row for each input."""
+
+    shapes: np.ndarray  # the delay, then logarithms: the time constants, any damping
+    weights: np.ndarray  # the gain, then with a zero its product with that time
+    errors: np.ndarray  # (n_samples, n_records); zero where there is none
+    n_errors: int
+    n_nuisance: int
+
+
+def find_paths(
+    form: Form, records: list[Record], given: np.ndarray, limits: np.ndarray
+) -> tuple[Paths, bool]:
+    """The best paths to the records' only output, and whether those begin at rest.
+
+    ``given`` has the user's shapes, or NaN. ``limits`` stacks their two bounds.
+    """
+    settled = _Search(form, records, limits, None)
+    first = settled.best([settled.scan()], given)
+    skipped = unknown_start(records, first.shapes[:, 0] + 1)
+    moving = _Search(form, records, limits, skipped)
+    second = moving.best([first.shapes, moving.scan()], given)
+    if (needed := unknown_start(records, second.shapes[:, 0] + 1)) != skipped:
+        second = _Search(form, records, limits, needed).refine(second.shapes)
+    first = min(first, settled.refine(second.shapes), key=_squares)
+    at_rest = not _is_clearly_better(second, first)
+    return first if at_rest else second, at_rest
+
+
+def _squares(paths: Paths) -> float:
+    return float(np.sum(paths.errors**2)) + 1e-300
+
+
+def _is_clearly_better(free: Paths, settled: Paths) -> bool:
+    """By a test of the squared errors that allows for their correlation."""
+    n_left_out = settled.n_errors - free.n_errors
+    n_added = free.n_nuisance - settled.n_nuisance
+    gain = (_squares(settled) / _squares(free) - 1) * free.n_errors - n_left_out
+    likeness = np.sum(free.errors[1:] * free.errors[:-1]) / _squares(free)
+    gain *= min((1 - likeness) / (1 + likeness), 1.0)
+    return bool(gain > n_added + 4 * np.sqrt(2 * (n_left_out + n_added)))
+
+
+class _Search:
+    """Records lie side by side, each with its own offset. ``skipped=None`` is rest."""
+
+    def __init__(
+        self, form: Form, records: list[Record], limits: np.ndarray, skipped: int | None
+    ) -> None:
+        self.form, self.at_rest = form, skipped is None
+        n_rows, n_inputs = max(map(len, records)), records[0].u.shape[1]
+        self.u = np.zeros((n_inputs, n_rows, len(records)))
+        y = np.full((n_rows, len(records)), np.nan)
+        for k, record in enumerate(records):
+            self.u[:, : len(record), k] = (record.u - record.u[0]).T
+            y[: len(record), k] = record.y[:, 0]
+        y[: skipped or 0] = np.nan
+        self.seen, self.y = ~np.isnan(y), np.nan_to_num(y)
+        self.trends = np.linspace(0, 1, n_rows)[:, None] ** np.arange(
+            1 + form.integrator
+        )
+        widest = np.array(
+            [(0, _MOST_DELAY * n_rows)]
+            + [np.log([_SHORTEST, _LONGEST * n_rows])] * form.n_poles
+            + [np.log(_DAMPING)] * form.underdamped
+        ).T
+        self.lower, self.upper = np.clip(widest[:, None], *limits)
+        self.upper = np.maximum(self.upper, self.lower)
+        self.response = lru_cache(4 * n_inputs)(self._response)
+
+    def best(self, starts: list[np.ndarray], given: np.ndarray) -> Paths:
+        if not np.isnan(given).all():
+            starts = [*starts, np.where(np.isnan(given), starts[0], given)]
+        return min(map(self.refine, starts), key=_squares)
+
+    def scan(self) -> np.ndarray:
+        """One input after another, with those that are known taken out."""
+        n_inputs, shapes = len(self.u), np.zeros_like(self.lower)
+        known: list[int] = []
+        for j in [*range(n_inputs)] * (2 if n_inputs > 1 else 1):
+            others, trials = [k for k in known if k != j], []
+            known = [*others, j]
+            for candidate in self._candidates(j, shapes, others):
+                shapes[j] = candidate
+                trials.append(self.refine(shapes, known, [j], tol=1e-3))
+            shapes = min(trials, key=_squares).shapes
+            if others:
+                shapes = self.refine(shapes, known, tol=1e-3).shapes
+        return shapes
+
+    def refine(
+        self,
+        shapes: np.ndarray,
+        inputs: list[int] | None = None,
+        moving: list[int] | None = None,
+        tol: float = 1e-7,
+    ) -> Paths:
+        inputs = inputs or [*range(len(shapes))]
+        shapes = np.clip(shapes, self.lower, self.upper)
+        free = self.lower < self.upper
+        free[np.setdiff1d(range(len(shapes)), moving or inputs)] = False
+        if self.form.underdamped:  # the pair has one time constant
+            free[:, 2] = False
+        scale = np.sqrt(_squares(self._regress(shapes, inputs)))
+
+        def errors(values: np.ndarray) -> np.ndarray:
+            shapes[free] = values
+            return self._regress(shapes, inputs).errors.ravel() / scale
+
+        if free.any():
+            bounds = self.lower[free], self.upper[free]
+            settings = {"x_scale": "jac", "ftol": tol, "xtol": None, "max_nfev": 40}
+            errors(
+                optimize.least_squares(
+                    errors, shapes[free], "2-point", bounds, **settings
+                ).x
+            )
+        return self._regress(shapes, inputs)
+
+    def _regress(self, shapes: np.ndarray, inputs: list[int]) -> Paths:
+        columns, own = self._columns(shapes, inputs)
+        both = self._without(np.concatenate([columns, self.y[..., None]], axis=2), own)
+        gram = np.tensordot(both, both, ((0, 1), (0, 1)))
+        weights = np.linalg.solve(_ridged(gram[:-1, :-1]), gram[:-1, -1])
+        errors = both @ np.append(-weights, 1)
+        counts = int(self.seen.sum()), own.shape[1] * self.y.shape[1]
+        return Paths(shapes.copy(), weights.reshape(len(inputs), -1), errors, *counts)
+
+    def _columns(self, shapes: np.ndarray, inputs: list[int]) -> tuple[np.ndarray, ...]:
+        """Those of the weights, and the signals that each record has a share of."""
+        parts = [self.response(j, tuple(shapes[j])) for j in inputs]
+        columns = [np.zeros((*self.y.shape, 0)), *(forced for forced, _ in parts)]
+        own = np.hstack([self.trends, *(unforced for _, unforced in parts)])
+        return np.concatenate(columns, axis=2), own
+
+    def _without(self, columns: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """What each record's own signals leave of the columns, where there is data."""
+        seen = self.seen.T[..., None]
+        columns, own = seen * columns.swapaxes(0, 1), seen * own
+        shares = np.linalg.solve(_ridged(own.mT @ own), own.mT @ columns)
+        return (columns - own @ shares).swapaxes(0, 1)
+
+    def _response(self, j: int, shape: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+        """The path's output, with its rate if there is a zero; and its free motions."""
+        form, n_rows, size = self.form, len(self.y), self.form.size
+        times = np.exp(shape[1:])
+        A, b = form.chain(times[: form.n_poles], times[form.n_poles :].sum())
+        rates = np.block([[A, b[:, None]], [np.zeros(size + 1)]])
+        whole, fraction = divmod(shape[0], 1)
+        step, late = linalg.expm(np.multiply.outer([1, 1 - fraction], rates))[:, :-1]
+        flow, effects = step[:, :-1], np.array([late[:, -1], step[:, -1] - late[:, -1]])
+        past = np.pad(self.u[j], [(int(whole) + 2, 0), (0, 0)])
+        x = propagate(
+            flow, np.stack([past[1 : n_rows + 1], past[:n_rows]], 2) @ effects
+        )
+        forced = x[..., -1:]
+        if form.zero:
+            rate = x @ A[-1] + b[-1] * past[1 + (fraction == 0) :][:n_rows]
+            forced = np.stack([x[..., -1], rate], axis=2)
+        if self.at_rest:
+            return forced, np.zeros((n_rows, 0))
+        impulse = np.zeros((n_rows, size))
+        impulse[0, -1] = 1.0
+        return forced, propagate(flow.T, impulse)[:, : form.n_poles]
+
+    def _candidates(
+        self, j: int, shapes: np.ndarray, others: list[int]
+    ) -> Iterator[np.ndarray]:
+        """For each family of lags, the size and whole delay that explain the most."""
+        n_rows, n_records = self.y.shape
+        lags = np.arange(int(self.lower[j, 0]), int(self.upper[j, 0]) + 1)
+        lags = np.unique(np.minimum(lags, n_rows - 1))
+        n_fft = fft.next_fast_len(n_rows + lags[-1], real=True)
+        columns, own = self._columns(shapes, others)
+        apart = np.einsum("tk,rs->trsk", own, np.eye(n_records))
+        known = np.concatenate([columns, apart.reshape(n_rows, n_records, -1)], axis=2)
+        known = (known * self.seen[..., None]).reshape(n_rows * n_records, -1)
+        basis = linalg.orth(known / (np.linalg.norm(known, axis=0) + 1e-300), 1e-8)
+        target = self.y.ravel() - basis @ (basis.T @ self.y.ravel())
+        fixed = np.column_stack([target, basis]).reshape(n_rows, n_records, -1)
+        fixed, seen = (
+            fft.rfft(s, n_fft, axis=0) for s in (fixed, self.seen[..., None])
+        )
+
+        def correlate(spectra: np.ndarray, signals: np.ndarray) -> np.ndarray:
+            product = spectra.mT @ fft.rfft(signals, n_fft, axis=0).conj()
+            return fft.irfft(product, n_fft, axis=0)[lags]
+
+        def explained(shape: np.ndarray) -> tuple[float, np.ndarray]:
+            forced = self._response(j, (0.0, *shape[1:]))[0]
+            across, width = correlate(fixed, forced), forced.shape[2]
+            squares = (forced[..., None] * forced[..., None, :]).reshape(
+                *self.y.shape, -1
+            )
+            gram = correlate(seen, squares).reshape(-1, width, width)
+            ridge = np.diag(1e-10 * np.abs(gram).max(axis=0).diagonal() + 1e-300)
+            gram += ridge - across[:, 1:].mT @ across[:, 1:]
+            gains = (across[:, :1] @ np.linalg.solve(gram, across[:, :1].mT)).ravel()
+            return gains.max(), np.append(lags[gains.argmax()], shape[1:])
+
+        families = [*self._families(n_rows)]
+        for family in families:
+            clipped = np.unique(np.clip(family, self.lower[j], self.upper[j]), axis=0)
+            best = max(map(explained, clipped), key=lambda result: result[0])[1]
+            # The error has a corner at each whole delay, and may fall on either side.
+            for shift in (-0.5, 0.5) if len(families) == 1 else (0.1,):
+                yield best + shift * np.eye(len(best))[0]
+
+    def _families(self, n_rows: int) -> Iterator[np.ndarray]:
+        form = self.form
+        sizes = np.arange(np.log(0.5), np.log(n_rows), 0.4 if form.underdamped else 0.7)
+        places = np.arange(form.n_poles)
+        if form.underdamped:
+            places = np.maximum(places - 1, 0)
+        ratios = _RATIOS if places.any() else _RATIOS[:1]
+        for ratio, damping in product(ratios, _DAMPINGS if form.underdamped else [1]):
+            logs = sizes[:, None] + places * np.log(ratio)
+            tail = np.full((len(sizes), int(form.underdamped)), np.log(damping))
+            yield np.column_stack([0 * sizes, logs, tail])
+
+
+def _ridged(gram: np.ndarray) -> np.ndarray:
+    eye = np.eye(gram.shape[-1])
+    return gram * (1 + 1e-11 * eye) + 1e-200 * eye

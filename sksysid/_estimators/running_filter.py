@@ -1,0 +1,246 @@
+"""A fitted model that runs beside its plant."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.inference.grey_box_system import UNKNOWN
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.measurement_update import Belief
+from sksysid._backend.inference.routed import RoutedSystem
+from sksysid._backend.inference.stepping import ExtendedStepper, KalmanStepper
+from sksysid._data.clock import unless_even
+from sksysid._data.packing import Packing, Part
+from sksysid._estimators.channels import check_new_data, clock_of
+from sksysid._estimators.options import check_count
+from sksysid._estimators.simulation import check_first_states
+from sksysid._fitting.fitted import tapped_system, training_excerpt
+
+
+class RunningFilter:
+    """A Kalman filter that takes one sample at a time. ``make_filter()`` makes one.
+
+    It works in the units of the data, with the offsets and dead times inside, and its
+    memory does not grow. Before the first sample, each input is taken to have held its
+    first value. For a nonlinear model it is the extended Kalman filter. It pickles.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        The model.
+    x0 : array-like of shape (n_states,), default=None
+        The first state, if it is known.
+    """
+
+    __module__ = "sksysid"  # pickles name the public path
+
+    def __init__(self, estimator: Any, x0: Any = None) -> None:
+        # A later fit replaces the estimator's attributes, and leaves these alone.
+        self._estimator = object.__new__(type(estimator))
+        vars(self._estimator).update(vars(estimator))
+        self._x0 = (
+            None if x0 is None else check_first_states(x0, 1, estimator.n_states_)[0]
+        )
+        # A ring of the recent inputs, with the latest at ``_count - 1``.
+        self._inputs = np.zeros((estimator._max_delay() + 2, estimator.n_features_in_))
+        self._count, self._time = 0, None
+        self._begin(training_excerpt(estimator._current_fit())[0].u[0])
+
+    @property
+    def state_(self) -> np.ndarray:
+        """The mean of the state at the latest sample, given all samples so far."""
+        return np.array(self._stepper.filtered.mean)
+
+    @property
+    def covariance_(self) -> np.ndarray:
+        """The covariance of that state."""
+        return np.array(self._stepper.filtered.covariance)
+
+    def update(self, u: Any, y: Any, *, time: Any = None) -> Any:
+        """Take in one sample. One that is refused leaves the filter as it was.
+
+        Parameters
+        ----------
+        u : array-like of shape (n_inputs,), float or None
+            The inputs that are applied from this sample on. None for a time series.
+        y : array-like of shape (n_outputs,), float or None
+            The outputs. NaN is a missing one, and None says that all are missing.
+        time : float or timestamp, default=None
+            Only for a model with ``dt=None``: the time of the sample. By default it
+            comes ``dt_`` after the one before.
+
+        Returns
+        -------
+        y : ndarray of shape (n_outputs,), or float
+            The outputs without their noise, given this sample and all before it. It
+            is a float if ``y`` was 1-D in ``fit``.
+        """
+        own = self._estimator
+        u, total = _sample(() if u is None else u, own.input_names_, "u")
+        if not math.isfinite(total):
+            raise ValueError(f"u is {u}, but every input must be known and finite.")
+        y, total = _sample(
+            [np.nan] * own.n_outputs_ if y is None else y, own.output_names_, "y"
+        )
+        complete = math.isfinite(total)
+        if not complete and np.isinf(y).any():
+            raise ValueError(f"y is {y}. Use NaN, not infinity, for a missing output.")
+        output = self._step(u, y, complete, 1.0 if time is None else self._until(time))
+        self._time = time
+        return float(output[0]) if own._flat_output else output
+
+    def forecast(
+        self,
+        u_future: Any = None,
+        return_std: bool = False,
+        *,
+        steps: int | None = None,
+    ) -> Any:
+        """Predict the samples that follow the latest one. The filter does not change.
+
+        Parameters
+        ----------
+        u_future : array-like of shape (n_steps, n_inputs), default=None
+            Their inputs. With ``dt=None`` in the model, its index has their times.
+        return_std : bool, default=False
+            Whether to return standard deviations too.
+        steps : int, default=None
+            For a time series, the number of samples.
+
+        Returns
+        -------
+        y : array of shape (n_steps, n_outputs) or (n_steps,)
+            The forecast, with the index of ``u_future`` if that has one.
+        std : array of the same form
+            Standard deviations, if ``return_std``.
+        """
+        future, wait, packing = self._check_future(u_future, steps)
+        twin = object.__new__(RunningFilter)
+        vars(twin).update(vars(self), _inputs=self._inputs.copy())
+        twin._stepper = copy.copy(self._stepper)
+        nothing, means, stds = np.full(self._estimator.n_outputs_, np.nan), [], []
+        for u, duration in zip(future.u, [wait, *future.steps().duration]):
+            means.append(twin._step(u, nothing, False, duration))
+            stds.append(np.sqrt(twin._stepper.variances()))
+        spread = [np.array(stds)] if return_std else None
+        return self._estimator._answer(packing, [np.array(means)], spread)
+
+    def __getstate__(self) -> dict[str, Any]:
+        plain = {name: vars(self)[f"_{name}"] for name in _STORED}
+        ahead, filtered = self._stepper.ahead, tuple(self._stepper.filtered)
+        is_linear = isinstance(ahead, Belief)
+        return plain | {"ahead": tuple(ahead) if is_linear else ahead, "now": filtered}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({f"_{name}": state[name] for name in _STORED})
+        self._inputs = self._inputs.copy()
+        self._begin(self._inputs[0])
+        ahead, self._stepper.filtered = state["ahead"], Belief(*state["now"])
+        self._stepper.ahead = Belief(*ahead) if isinstance(ahead, tuple) else ahead
+
+    def _begin(self, u: np.ndarray) -> None:
+        """Start from the prior of a record that opens with this input."""
+        own = self._estimator
+        self._system = own._system()
+        record = Record(u[None], np.full((1, own.n_outputs_), np.nan), UNKNOWN)
+        first = Belief(*self._system.prior(record))
+        if self._x0 is not None:
+            first = Belief(self._x0, 0 * first.covariance)
+        uneven = own._clock and not own._clock["even"]
+        system = _innermost(
+            self._system, replace(record, durations=np.ones(1) if uneven else None)
+        )[0]
+        self._stepper: Any
+        if isinstance(system, KalmanSystem):
+            self._stepper = KalmanStepper(system.system, first)
+            self._taps = tapped_system(own._current_fit())[1]
+        else:
+            self._stepper = ExtendedStepper(system.model, system.params, first)
+
+    def _step(self, u: Any, y: Any, complete: bool, duration: float) -> np.ndarray:
+        inputs, count, size = self._inputs, self._count, len(self._inputs)
+        is_linear = isinstance(self._stepper, KalmanStepper)
+        if is_linear and duration != 1 and unless_even(np.array([duration])):
+            raise ValueError(
+                "This linear model was fitted to even samples, so its filter takes one "
+                f"every {self._estimator.dt_:g}. Give each, with None for a missing y."
+            )
+        if not count:
+            self._begin(u)
+            inputs[:] = u
+        if is_linear:
+            inputs[count % size] = u
+            taps = inputs[(count - self._taps.lags) % size, self._taps.inputs]
+            output = self._stepper.update(taps, y, complete)
+        else:
+            past = np.vstack([np.roll(inputs, -count, axis=0), u])
+            durations = np.append(np.ones(size - 1), [duration, 1.0])
+            record = Record(past, np.tile(y, (size + 1, 1)), UNKNOWN, durations)
+            if self._estimator._clock is None:
+                record = replace(record, durations=None)
+            rows = _innermost(self._system, record)[1].read(-2 if count else -1)
+            output = self._stepper.update(rows)
+            inputs[count % size] = u
+        self._count += 1
+        return output
+
+    def _until(self, time: Any) -> float:
+        """The duration of the step from the latest sample."""
+        if (clock := clock_of(self._estimator)) is None:
+            raise ValueError("time is only for a model with dt=None. Leave it out.")
+        if self._time is None:
+            return 1.0
+        import pandas as pd
+
+        return clock.across(*(pd.Index([t], name="time") for t in (self._time, time)))
+
+    def _check_future(self, u_future: Any, steps: Any) -> tuple[Record, float, Packing]:
+        own = self._estimator
+        if u_future is None and not own.n_features_in_:
+            nothing = Record(*np.empty((2, check_count("steps", steps), 0)))
+            return nothing, 1.0, Packing([Part([0, len(nothing)])], False)
+        if steps is not None:
+            raise ValueError("steps is for a time series. Pass u_future alone.")
+        if isinstance(u_future, list | tuple):  # rows here, and never records
+            u_future = np.asarray(u_future)
+        dataset, packing = check_new_data(own, u_future, None, None)
+        if len(dataset.sources) > 1:
+            raise ValueError("u_future has a gap in its index. Give every row.")
+        index = packing.indexes()[0]
+        timed = self._time is not None and index is not None
+        return (
+            dataset.sources[0].read(),
+            self._until(index[0]) if timed else 1.0,
+            packing,
+        )
+
+
+_STORED = "estimator", "x0", "inputs", "count", "time"
+
+
+def _innermost(system: Any, record: Record) -> tuple[Any, Record]:
+    while isinstance(system, RoutedSystem):
+        system, record = system.route(record)
+    return system, record
+
+
+def _sample(values: Any, names: list[str], name: str) -> tuple[np.ndarray, float]:
+    """One row as a vector, and a number that is finite only if all of it is."""
+    if hasattr(values, "iloc") and values.ndim == 1 and set(values.index) == set(names):
+        values = values[names]
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(float), np.nan)
+        row = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is {values!r}, but must hold numbers.") from error
+    if row.shape != (len(names),):
+        raise ValueError(
+            f"{name} has shape {row.shape}, but one sample has shape ({len(names)},), "
+            f"for {names}. Call update once for each sample."
+        )
+    return row, sum(row.tolist())

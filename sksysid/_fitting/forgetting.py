@@ -1,0 +1,54 @@
+"""The fit of a black box that forgets old samples."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.excerpts import latest
+from sksysid._backend.engines.table import CLOSED_FORM
+from sksysid._backend.objectives.problem import Problem
+from sksysid._data.dataset import Dataset, scaled
+from sksysid._fitting.problem import black_box_problem
+
+# In memory lengths. Older rows weigh under a thousandth, and are dropped. The start,
+# the warnings and the standard errors use as many plain rows as tell as much.
+_KEPT, _JUDGED = 7, 2
+_FEWEST = 100
+
+
+def memory_length(forgetting: float) -> float:
+    return np.inf if forgetting == 1 else -1 / np.log(forgetting)
+
+
+def fading_problem(
+    problem: Problem, dataset: Dataset
+) -> tuple[Problem, Dataset, list[Record]]:
+    """The problem, the recent data that it is judged on, and all the rows it weighs."""
+    options, model = problem.options, problem.model.source
+    if (
+        not CLOSED_FORM.supports(problem)
+        or model._at_rest
+        or options.boundary != "auto"
+    ):
+        raise ValueError(
+            "forgetting needs a LinearModel with Gaussian noise and no initial_state, "
+            "and the default optimizer, backend, boundary and smoother_hidden. Use "
+            "those, or forgetting=1."
+        )
+    length, shortest = memory_length(options.forgetting), 2 * (options.M or 1) + 2
+    lead = _FEWEST + int(problem.delays.max(initial=0))
+    kept = latest(dataset.sources, int(_KEPT * length) + lead + shortest)
+    names = dataset.input_names, dataset.output_names
+    recent = Dataset.of(latest(kept, int(_JUDGED * length) + lead), *names, dataset.dt)
+    problem = black_box_problem(replace(problem, readers=[*recent.sources]), recent)[0]
+    past = [r.read() for r in scaled(kept, problem.delays, problem.units, False)]
+    if (
+        len(past) > 1
+        and len(past[0]) < shortest
+        and len(kept[0]) < len(dataset.sources[-len(kept)])
+    ):
+        past = past[1:]  # only a remnant
+    varying = "records shorter than the window" * (min(map(len, past)) < shortest)
+    varying = "missing samples" if has_gaps(past) else varying
+    return replace(problem, past=tuple(past), varying=varying), recent, kept
