@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
 from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.units import Units
+from sksysid._backend.inference.extended import total_log_likelihood
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.yardstick import needs_a_constant
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
 from sksysid._backend.linear.chart import predictor_of
 from sksysid._backend.linear.conversion import stabilised, with_output_noise
@@ -31,6 +35,7 @@ _VALUES_PER_PARAMETER = 8
 _AMPLE_VALUES = 50
 _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
 _VISIBLE_ERROR = 0.04  # of a simulation, as a share of the output's spread
+_POOR_SIMULATION = 0.05  # share of an output's variance that is left
 _STATE_NATS = 10.0  # that a state must gain to be clearly needed
 _WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
@@ -61,6 +66,12 @@ def model_cautions(
             problem, solution, search, n_values > _AMPLE_VALUES * n_parameters
         )
         found += _missed_dynamics(problem, solution, search)
+    if search is None and _lacks_offsets(problem, solution):
+        found.append(
+            "The outputs rest at a level that the inputs do not explain, and this "
+            "model has no constant term. Use LinearGreyBox(offset=True), or give it "
+            "deviations from the operating point."
+        )
     if (
         problem.family == "convolution"
         and not problem.past
@@ -68,6 +79,22 @@ def model_cautions(
     ):
         found += _poor_window(problem, solution, search)
     return found
+
+
+def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
+    """Whether a linear grey box simulates badly, and a regression wants a constant."""
+    model = problem.model.source
+    if not model._linear or model.offset or not np.isfinite(solution.objective):
+        return False
+    record, system = excerpt(problem.readers)[0], KalmanSystem(solution.linear)
+    if not record.u.size or not needs_a_constant(record):
+        return False
+    record = replace(record, u=problem.inputs_of(record))
+    with suppress(np.linalg.LinAlgError):
+        errors = record.y - system.simulate(record, system.initial_state(record))[0]
+        left = np.nanmean(errors**2, axis=0) / np.nanvar(record.y, axis=0)
+        return bool(solution.shortfall or left.max() > _POOR_SIMULATION)
+    return False
 
 
 def _doubtful_poles(
@@ -202,9 +229,7 @@ def _poor_window(
             "record, which the margins leave out. Lower M, or use GVISteadyState."
         )
     with suppress(np.linalg.LinAlgError):
-        if any(window.spans) and _is_too_short(
-            problem, nearby_system(problem, solution), search, M
-        ):
+        if any(window.spans) and _is_too_short(problem, solution, search, M):
             cure = "Raise M" if problem.options.M is None else 'Set M="auto"'
             yield (
                 "The smoother's kernel has not decayed at the ends of its window, "
@@ -226,14 +251,22 @@ def _margins_hold_the_excitation(problem: Problem, M: int) -> bool:
 
 
 def _is_too_short(
-    problem: Problem, fitted: LinearSystem, search: Search | None, M: int
+    problem: Problem, solution: Solution, search: Search | None, M: int
 ) -> bool:
     """Judged by the likelihood that it costs, where that is cheap to know.
 
     A short window biases the poles, and the fitted kernel then looks short enough.
     """
-    if search is None or not problem.model.source._exact:
-        return smoother_decay(fitted) ** M > 0.1
+    fitted, exact = nearby_system(problem, solution), problem.model.source._exact
+    if search is None or not exact:
+        is_cut = smoother_decay(fitted) ** M > 0.1
+        if not (is_cut and exact and problem.window.free):
+            return is_cut
+        likelihood = total_log_likelihood(
+            problem.model, solution.params, problem.records
+        )
+        gap = likelihood - solution.objective * solution.n_samples
+        return gap > _WINDOW_NATS * (1 + len(fitted.A)) * len(problem.records)
     lags, unbiased = search.lags, search.start(len(fitted.A))
     if needed_window(unbiased, lags.n_samples) <= M:
         return False

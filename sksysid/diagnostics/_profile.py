@@ -9,6 +9,7 @@ from sksysid._fitting.profile import Walk, walk
 from sksysid._fitting.standard_errors import labels_of
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.models._additive import is_free
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 
@@ -22,6 +23,7 @@ class Profile(NamedTuple):
     level: float  #: The confidence of the interval.
     values: np.ndarray  #: The values that were tried, rising.
     log_likelihood: np.ndarray  #: At each, less that at the best.
+    cutoff: float  #: The value of that at the ends of the interval.
 
 
 def profile_likelihood(
@@ -61,7 +63,7 @@ def profile_likelihood(
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
     evidence = gather(estimator, u, y, records)
     estimator = evidence.estimator
-    entry, root = _entry_of(evidence, name), stats.norm.ppf((1 + level) / 2)
+    entry, root = _entry_of(evidence, name), _critical_root(evidence, level)
     fit = estimator._current_fit()
     found = walk(
         evidence.dataset, estimator.model_, estimator._options(), fit, entry, 1.1 * root
@@ -76,7 +78,20 @@ def profile_likelihood(
     deviance = found.deviance - found.deviance[best]
     low, high = (_end(found, deviance, best, sign, root) for sign in (-1, 1))
     estimate = np.concatenate([np.ravel(v) for v in estimator.params_.values()])[entry]
-    return Profile(name, float(estimate), (low, high), level, values, -deviance / 2)
+    return Profile(
+        name, float(estimate), (low, high), level, values, -deviance / 2, -(root**2) / 2
+    )
+
+
+def _critical_root(evidence: Evidence, level: float) -> float:
+    """An estimated noise level widens it, by what is exact for a linear regression."""
+    estimator, tail = evidence.estimator, (1 + level) / 2
+    n_values = sum(np.count_nonzero(~np.isnan(r.y)) for r in evidence.records)
+    spare = max(n_values - np.count_nonzero(np.diag(estimator.params_cov_)), 1)
+    noise = getattr(estimator.model_, "measurement_noise", None)
+    if not (is_free(noise) or callable(noise)):
+        return float(stats.norm.ppf(tail))
+    return float(np.sqrt(n_values * np.log1p(stats.t.ppf(tail, spare) ** 2 / spare)))
 
 
 def _entry_of(evidence: Evidence, name: str) -> int:

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy import stats
 
 from sksysid.diagnostics import Profile, profile_likelihood
 from sksysid.plotting._display import Display
@@ -68,7 +67,7 @@ class ProfileDisplay(Display):
         ends = np.clip(profile.interval, values[0], values[-1])
         label = f"{100 * profile.level:g} % interval"
         panel.axvspan(*ends, color=line.get_color(), alpha=0.15, lw=0, label=label)
-        panel.axhline(-stats.chi2.ppf(profile.level, 1) / 2, color="0.4", ls="--", lw=1)
+        panel.axhline(profile.cutoff, color="0.4", ls="--", lw=1)
         if 0 < 30 * values[0] < values[-1]:
             panel.set_xscale("log")
         panel.set(xlabel=profile.name, ylabel="Log-likelihood less its best")

@@ -5,34 +5,41 @@ Sums of each sample's share in the gradient would not do: for a parameter that a
 briefly or on one record, as after a single step, they are zero at the optimum.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.linear.algebra import propagate
+from sksysid._backend.linear.algebra import matrix_power, propagate
 from sksysid._backend.objectives.sweep import Whitened
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 32, 10
+_ROUNDS, _MOST_DRAWS, _DRAWN_ROWS = 3, 32, 40_000
+
+_Rows = tuple[np.ndarray, Whitened]  # with the variables that the columns belong to
 
 
 def allow_for_colour(
-    own: np.ndarray, whole: np.ndarray, records: list[tuple[np.ndarray, Whitened]]
+    own: np.ndarray, whole: np.ndarray, records: list[_Rows], known: bool
 ) -> np.ndarray:
     """``own`` is the curvature in the first variables of ``whole``; the rest follow.
 
-    Each record comes with the variables that its columns belong to.
+    If the errors' size is ``known``, only their correlation is taken from them.
     """
-    measured = [(places, _measured(rows)) for places, rows in records]
-    measured = [(places, rows) for places, rows in measured if len(rows.errors)]
-    spread = np.sqrt(np.mean(np.vstack([r.errors for _, r in measured]) ** 2, axis=0))
+    records = [(places, _measured(rows)) for places, rows in records]
+    records = [(places, rows) for places, rows in records if len(rows.errors)]
+    spread = np.sqrt(np.mean(np.vstack([r.errors for _, r in records]) ** 2, axis=0))
     if not (len(own) and np.isfinite(whole).all() and (spread > 0).all()):
         return own
-    flow, push = _autoregression([rows.errors / spread for _, rows in measured])
+    errors = [rows.errors / spread for _, rows in records]
+    flow, push = _autoregression(errors)
+    n_draws = min(_DRAWN_ROWS // sum(map(len, errors)), _MOST_DRAWS)
+    for _ in range(_ROUNDS * (flow.any() and n_draws > 0)):
+        taken = _taken_by_the_fit(records, whole, flow, push, n_draws)
+        flow, push = _autoregression([e[:, None] + t for e, t in zip(errors, taken)])
     variance, state_cov = whole.copy(), _stationary(flow, push)
-    for places, (_, columns) in measured:
+    power = np.diag(state_cov)[: len(spread)].mean() if known else 1.0
+    for places, (_, columns) in records:
         white = columns.reshape(-1, len(places))
-        coloured = _variance(columns, flow, push, state_cov)
+        coloured = _variance(columns, flow, push, state_cov) / power
         variance[np.ix_(places, places)] += coloured - white.T @ white
 
     size = len(own)
@@ -50,15 +57,39 @@ def _measured(rows: Whitened) -> Whitened:
     return Whitened(errors, rows.columns[kept])
 
 
-def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Yule and Walker's, which is stable, of the order that Hannan and Quinn choose.
+def _taken_by_the_fit(
+    records: list[_Rows], whole: np.ndarray, flow: np.ndarray, push: np.ndarray, n: int
+) -> list[np.ndarray]:
+    """``n`` draws of the part of such errors that a fit explains away.
 
-    As ``s[k] = flow s[k-1] + push e[k]``, with the errors first in the state ``s``.
+    It is their slowest part, so without it the residuals look too white.
     """
-    n_rows, width = sum(map(len, errors)), errors[0].shape[1]
+    rng, gradient = np.random.default_rng(0), np.zeros((len(whole), n))
+    root = matrix_power(_stationary(flow, push), 0.5)
+    for places, (errors, columns) in records:
+        drive = rng.standard_normal((len(errors), n, errors.shape[1])) @ push.T
+        drive[0] = rng.standard_normal(drive[0].shape) @ root
+        drawn = propagate(flow, drive)[..., : errors.shape[1]]
+        gradient[places] += np.tensordot(columns, drawn, ((0, 1), (0, 2)))
+    moves = _inverse(whole) @ gradient
+    return [(rows.columns @ moves[places]).swapaxes(1, 2) for places, rows in records]
+
+
+def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Yule and Walker's, as ``s[k] = flow s[k-1] + push e[k]`` with the errors first.
+
+    Akaike's criterion chooses the order, if the stricter one of Schwarz finds any
+    colour. The errors may have draws along a middle axis.
+    """
+    n_rows, width = sum(map(len, errors)), errors[0].shape[-1]
     most = min(_MOST_LAGS, n_rows // (_ROWS_PER_WEIGHT * width))
-    lagged: list[Any] = [
-        sum(e[lag:].T @ e[: max(len(e) - lag, 0)] for e in errors) / n_rows
+    gap = np.zeros((most, *errors[0].shape[1:]))
+    joined = np.concatenate([part for own in errors for part in (own, gap)])
+    count = n_rows * joined[0].size / width
+    lagged = [
+        joined[lag:].reshape(-1, width).T
+        @ joined[: len(joined) - lag].reshape(-1, width)
+        / count
         for lag in range(most + 1)
     ]
     lags = range(most + 1)
@@ -71,9 +102,10 @@ def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         past = slice(width, width * (order + 1))
         weights = np.linalg.solve(gram[past, past], gram[past, :width]).T
         left = gram[:width, :width] - weights @ gram[past, :width]
-        price = 2 * weights.size * np.log(np.log(max(n_rows, 16)))
-        fits.append((n_rows * np.linalg.slogdet(left)[1] + price, weights, left))
-    _, weights, left = min(fits, key=lambda fit: fit[0])
+        fits.append((n_rows * np.linalg.slogdet(left)[1], weights, left))
+    _, weights, left = min(fits, key=lambda fit: fit[0] + np.log(n_rows) * fit[1].size)
+    if weights.size:
+        _, weights, left = min(fits, key=lambda fit: fit[0] + 2 * fit[1].size)
     size = max(weights.shape[1], width)
     flow = np.eye(size, k=-width)
     flow[:width, : weights.shape[1]] = weights

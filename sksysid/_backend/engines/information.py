@@ -29,7 +29,12 @@ def predictor_information(
     if own is None:
         own = curvature.corner[:size, :size]
     if simulation:
-        own = allow_for_colour(own, curvature.corner, objective.whitened(vector))
+        own = allow_for_colour(
+            own,
+            curvature.corner,
+            objective.whitened(vector),
+            problem.model.source._weighs_errors,
+        )
     information = np.zeros((problem.layout.size, problem.layout.size))
     where = np.flatnonzero(np.isin(problem.layout.index, objective.layout.index))
     information[np.ix_(where, where)] = own

@@ -10,6 +10,7 @@ from sksysid._backend.inference.extended import filter_record, output_moments
 SLIGHT, GROSS = 1.05, 1.2
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 10, 10
+_CONSTANT_NATS = 10.0
 _NEGLIGIBLE = 1e-3  # of an output's spread
 
 
@@ -26,15 +27,7 @@ def error_ratio(
     records: list[Record], errors: list[np.ndarray], n_states: int
 ) -> float:
     """For the worst output; 1 if too few samples are complete to tell."""
-    u, y = stacked(records)
-    n_channels = u.shape[1] + y.shape[1]
-    n_lags = int(np.clip(len(y) // (_ROWS_PER_WEIGHT * n_channels), 1, _MOST_LAGS))
-    # A filter takes some samples to find the state.
-    settled = np.concatenate([np.arange(len(r)) >= n_lags + n_states for r in records])
-    rows, signals = np.flatnonzero(settled), np.hstack([y, u])
-    complete = ~np.isnan(y).any(axis=1)
-    rows = rows[np.all([complete[rows - lag] for lag in range(n_lags + 1)], axis=0)]
-    past = np.hstack([u[rows], *(signals[rows - 1 - lag] for lag in range(n_lags))])
+    y, (rows, past) = stacked(records).y, _regressors(records, n_states)
     n_rows, n_weights = past.shape
     if n_rows < 3 * n_weights + 30:
         return 1.0
@@ -47,3 +40,30 @@ def error_ratio(
     floor = _NEGLIGIBLE**2 * np.where(centred.any(axis=0), centred.var(axis=0), np.inf)
     ratios = np.where(own < floor, 1.0, own / np.maximum(rival, floor))
     return float(np.sqrt(ratios.max())) if np.isfinite(own).all() else np.inf
+
+
+def needs_a_constant(record: Record) -> bool:
+    """Whether that regression clearly gains by one, for any output."""
+    rows, past = _regressors([record], 0)
+    if len(rows) < 3 * past.shape[1] + 30:
+        return False
+    past, y = past / (np.abs(past).max(axis=0) + 1e-300), record.y[rows]
+    without, given = (
+        np.sum((y - columns @ np.linalg.lstsq(columns, y)[0]) ** 2, axis=0)
+        + _NEGLIGIBLE**4 * np.sum(y**2, axis=0)
+        for columns in (past, np.column_stack([past, np.ones(len(rows))]))
+    )
+    return bool(len(rows) * np.log(np.max(without / given)) > 2 * _CONSTANT_NATS)
+
+
+def _regressors(records: list[Record], n_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have a complete past, and that past with the present inputs."""
+    u, y = stacked(records)
+    n_channels = u.shape[1] + y.shape[1]
+    n_lags = int(np.clip(len(y) // (_ROWS_PER_WEIGHT * n_channels), 1, _MOST_LAGS))
+    # A filter takes some samples to find the state.
+    settled = np.concatenate([np.arange(len(r)) >= n_lags + n_states for r in records])
+    rows, signals = np.flatnonzero(settled), np.hstack([y, u])
+    complete = ~np.isnan(y).any(axis=1)
+    rows = rows[np.all([complete[rows - lag] for lag in range(n_lags + 1)], axis=0)]
+    return rows, np.hstack([u[rows], *(signals[rows - 1 - k] for k in range(n_lags))])

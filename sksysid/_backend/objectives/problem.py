@@ -131,14 +131,16 @@ class Problem:
 
     def signals(self, record: Record) -> np.ndarray:
         """``[y; u]`` in ``units``, which is what a kernel filters."""
+        record = replace(record, u=self.inputs_of(record))
         u, y = self.units.scaled_record(record) if self.lags is None else record
-        if record.taps is not None:
-            inputs = np.arange(u.shape[1])
-            places = self.delays - record.first_lags[inputs]
-            u = self.units.scaled_record(
-                replace(record, u=record.taps[:, inputs, places])
-            ).u
         return np.hstack([y, u])
+
+    def inputs_of(self, record: Record) -> np.ndarray:
+        """Behind the whole samples of any dead time."""
+        if record.taps is None:
+            return record.u
+        inputs = np.arange(len(self.delays))
+        return record.taps[:, inputs, self.delays - record.first_lags[inputs]]
 
     def rules(self, n_states: int) -> Rules:
         settings = self.options.quadrature, self.options.n_points, self.options.seed

@@ -1,8 +1,10 @@
 """The dead time of each input, from the output error of one record in scaled units."""
 
-from itertools import product
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from sksysid._backend.core.contracts import Record
@@ -23,10 +25,18 @@ _LONGEST = 600  # samples, or a third of the record
 _BANK = np.array(
     [0.5, 0.8, 0.93, 0.98, 0.995]
 )  # poles that span most responses roughly
-_JUMPS = (-8, -3, -1, 1, 3, 8)
+# What a sample of delay is worth. A spare zero imitates one, but never the reverse.
+_BONUS_NATS = 2.5
+_TRIAL_ITERATIONS, _NOISE_LAGS = 3, 10
 _MOST_STATES = 4  # for each output
 _SHORTEST = 5  # that is worth a warning, since a few states can stand in for less
 _TELLING = 0.02  # share of an output's variance that a delay must explain to be tried
+
+
+class _Trial(NamedTuple):
+    score: float
+    delays: np.ndarray
+    found: Regression
 
 
 def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
@@ -39,9 +49,12 @@ def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
     u, y = units.scaled_record(record)
     fill_gaps(y, np.zeros(y.shape[1]))
     if u.size and len(y) > 20:
-        record, structure = Record(u, y), structure or Structure("output")
+        record, structure = Record(u, y), structure or Structure("innovation")
         with one_blas_thread():
-            found = _refined(record, _scan(record)[0], structure)[0]
+            rough = _scan(record)[0]
+            if structure.noise != "output":
+                record = _whitened(record, rough, structure)
+            found = _refined(record, rough, structure)[0]
         delays[units.kept[units.n_outputs :]] = found
     return delays
 
@@ -57,6 +70,19 @@ def hidden_delays(record: Record, structure: Structure) -> np.ndarray | None:
         len(record)
     )
     return delays if is_clear and delays.max() >= _SHORTEST else None
+
+
+def _whitened(record: Record, delays: np.ndarray, structure: Structure) -> Record:
+    """Filtered so that output errors are nearly white, and count as a predictor's."""
+    (u, y), n_lags = record, min(_NOISE_LAGS, len(record) // 20)
+    delayed = Record(delay_inputs(u, delays), y).read(min(delays.max(), len(y) // 2))
+    errors = relocated(delayed, prefilters(2 * y.shape[1]), structure).errors()
+    errors /= errors.std(axis=0) + 1e-150
+    runs = sliding_window_view(errors, n_lags + 1, axis=0).reshape(-1, n_lags + 1)
+    taps = np.append(-np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0], 1)
+    held = (np.pad(part, [(n_lags, 0), (0, 0)], "edge") for part in record)
+    u, y = (sliding_window_view(part, n_lags + 1, axis=0) @ taps for part in held)
+    return Record(u, y).read(n_lags * bool(np.ptp(record.u[:5], axis=0).any()))
 
 
 def _scan(record: Record) -> tuple[np.ndarray, float]:
@@ -103,26 +129,25 @@ def _refined(
     skipped = min(rough.max() + 16, len(y) // 2) * bool(np.ptp(u[:5], axis=0).any())
     price = (u.shape[1] + y.shape[1] + 1) * np.log(len(y))
 
-    def fit(delays: np.ndarray, starts: list[np.ndarray]) -> Regression:
-        return relocated(
-            Record(delay_inputs(u, delays), y).read(skipped), starts, structure
-        )
+    def fit(delays: np.ndarray, starts: list[np.ndarray], *limit: int) -> _Trial:
+        delayed = Record(delay_inputs(u, delays), y).read(skipped)
+        found = relocated(delayed, starts, structure, *limit)
+        score = found.cost + price * len(found.b) - _BONUS_NATS * delays.sum()
+        return _Trial(score, delays, found)
 
-    results: list[tuple[float, np.ndarray, Regression]] = []
+    results: list[_Trial] = []
     for n_states in range(1, _MOST_STATES * y.shape[1] + 1):
-        delays = results[-1][1] if results else rough
-        found, moved = fit(delays, prefilters(n_states)), True
-        while moved:
-            moved = False
-            for unit, jump in product(np.eye(len(delays), dtype=int), _JUMPS):
-                trial = np.clip(delays + jump * unit, 0, len(y) // 2)
-                if (other := fit(trial, [found.poles])).cost < found.cost - 0.1:
-                    delays, found, moved = trial, other, True
-        results.append((found.cost + price * n_states, delays, found))
-        if (
-            results[-1][0] > min(score for score, _, _ in results[-3:])
-            and len(results) > 2
-        ):
+        best = fit(results[-1].delays if results else rough, prefilters(n_states))
+        units = np.eye(len(rough), dtype=int)
+        pending = deque(jumps := [*units, *-units, *-2 * units])
+        while pending:
+            jump = pending.popleft()
+            delays = np.clip(best.delays + jump, 0, len(y) // 2)
+            trial = fit(delays, [best.found.poles], _TRIAL_ITERATIONS)
+            if trial.score < best.score - 0.1 and (delays != best.delays).any():
+                best, pending = trial, deque([2 * jump, *jumps])
+        results.append(best)
+        if best.score > min(result.score for result in results):
             break
-    _, delays, found = min(results, key=lambda result: result[0])
+    _, delays, found = min(results, key=lambda result: result.score)
     return delays, found, record.read(skipped)

@@ -4,6 +4,7 @@ Times are in samples. Gains, zeros and offsets enter linearly, and are solved fo
 scan tries every whole delay at once for a grid of lags, and least squares refines that.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
@@ -21,6 +22,7 @@ _SHORTEST, _LONGEST = 0.02, 100.0  # time constant: in samples, and in record le
 _DAMPING = 1e-3, 1e2
 _RATIOS = 0.6, 0.2, 0.04  # of each lag to the one before it, in the scan
 _DAMPINGS = 0.1, 0.35, 0.8
+_AMPLE = 0.25  # of an input's even share of the rows, from which they can show its path
 _MOST_DELAY = 0.6  # of the longest record
 
 
@@ -101,18 +103,29 @@ class _Search:
 
     def scan(self) -> np.ndarray:
         """One input after another, with those that are known taken out."""
-        n_inputs, shapes = len(self.u), np.zeros_like(self.lower)
-        known: list[int] = []
-        for j in [*range(n_inputs)] * (2 if n_inputs > 1 else 1):
-            others, trials = [k for k in known if k != j], []
-            known = [*others, j]
-            for candidate in self._candidates(j, shapes, others):
-                shapes[j] = candidate
-                trials.append(self.refine(shapes, known, [j], tol=1e-3))
-            shapes = min(trials, key=_squares).shapes
-            if others:
-                shapes = self.refine(shapes, known, tol=1e-3).shapes
+        moved = np.logical_or.accumulate(self.u != 0, axis=1)
+        order = np.argsort(-moved.sum(axis=(1, 2)), kind="stable").tolist()
+        shapes = np.zeros_like(self.lower)
+        for count, j in enumerate(order, 1):
+            # Steps of one input after another are told apart by time alone.
+            early, search = (
+                self.seen & ~moved[order[count:]].any(axis=0),
+                copy.copy(self),
+            )
+            if np.sum(early & moved[j]) > _AMPLE * self.seen.sum() / len(order):
+                search.seen, search.y = early, self.y * early
+            shapes = search._rescanned(j, shapes, order[:count])
+        for j in order if len(order) > 1 else ():
+            shapes = self._rescanned(j, shapes, order)
         return shapes
+
+    def _rescanned(self, j: int, shapes: np.ndarray, known: list[int]) -> np.ndarray:
+        others, shapes, trials = [k for k in known if k != j], shapes.copy(), []
+        for candidate in [*self._candidates(j, shapes, others)]:
+            shapes[j] = candidate
+            trials.append(self.refine(shapes, known, [j], tol=1e-3))
+        shapes = min(trials, key=_squares).shapes
+        return self.refine(shapes, known, tol=1e-3).shapes if others else shapes
 
     def refine(
         self,

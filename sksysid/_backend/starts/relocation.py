@@ -5,7 +5,8 @@ repeated poles stay well conditioned. Its prefilter sees a slow plant through no
 where the horizon of a subspace method is too short.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Regression(NamedTuple):
     weights: np.ndarray  # of each input's filtered signals, the inputs, and a constant
     gram: np.ndarray  # of those signals
     variances: np.ndarray  # of each output's error
+    errors: Callable[[], np.ndarray]
     poles: np.ndarray  # of the next prefilter
 
 
@@ -49,10 +51,14 @@ def prefilters(n_states: int) -> list[np.ndarray]:
 
 
 def relocated(
-    record: Record, starts: list[np.ndarray], structure: Structure
+    record: Record,
+    starts: list[np.ndarray],
+    structure: Structure,
+    limit: int = _ITERATIONS,
 ) -> Regression:
     """The best iterate from any of these sets of poles."""
-    tried = (each for poles in starts for each in _iterates(record, poles, structure))
+    runs = (islice(_iterates(record, poles, structure), limit) for poles in starts)
+    tried = (each for run in runs for each in run)
     return min(tried, key=lambda each: each.cost)
 
 
@@ -60,7 +66,7 @@ def _iterates(
     record: Record, poles: np.ndarray, structure: Structure
 ) -> Iterator[Regression]:
     cost = np.inf
-    for _ in range(_ITERATIONS):
+    while True:
         yield (found := _regress(record, poles, structure))
         if not abs(found.cost - cost) > _SETTLED:
             break
@@ -117,9 +123,12 @@ def _regress(record: Record, poles: np.ndarray, structure: Structure) -> Regress
     )
     cost, n_filtered = n_samples * np.log(variances).sum() / 2, of_u.shape[1]
     own = gram[:n_filtered, :n_filtered] / n_samples
-    return Regression(
-        cost, A, b, weights[: size - n_states, :n_outputs].T, own, variances, moved
-    )
+    fitted = weights[:, :n_outputs]
+
+    def errors() -> np.ndarray:
+        return y - columns[:, :size] @ fitted
+
+    return Regression(cost, A, b, fitted[:-n_states].T, own, variances, errors, moved)
 
 
 def _realised(found: Regression, record: Record, structure: Structure) -> LinearSystem:
