@@ -68,7 +68,7 @@ plotting.StepResponseDisplay.from_estimator(estimator)
 # Design a controller
 # -------------------
 # An LQR with integrators tracks a set point for as many outputs as there are inputs.
-# The fitted predictor gain ``gain_`` gives the observer, so it needs no tuning. The
+# The fitted noise gives the observer's gain, so it needs no tuning. The
 # weights are relative to how far each signal moved in the record.
 
 plant = estimator.to_control()
@@ -82,7 +82,7 @@ K = control.dlqr(plant, weights, np.diag(1 / u.var()), integral_action=tracked)[
 on_states, on_sums = K[:, : plant.nstates], K[:, plant.nstates :]
 
 # The controller's states are the observer's, then the summed tracking errors.
-L, pick = estimator.gain_, np.eye(n_tracked, plant.noutputs)
+L, pick = estimator.export().observer_gain, np.eye(n_tracked, plant.noutputs)
 set_points = [f"r{i + 1}" for i in range(n_tracked)]
 controller = control.ss(
     np.block(

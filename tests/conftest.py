@@ -1,13 +1,10 @@
-"""Workers and subprocesses share what they compile, which is most of the work."""
+"""Settings that make the tests quick. Most of their work is tracing and compiling."""
 
+import gc
 import os
-import tempfile
 
-
-def pytest_configure(config):
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:  # as in a worker
-        return
-    folder = tempfile.TemporaryDirectory()
-    config.add_cleanup(folder.cleanup)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+# Two workers that each spread over both cores only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
+# JAX keeps millions of small objects, which every full collection would walk.
+gc.set_threshold(200_000, 50, 100)

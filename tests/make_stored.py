@@ -23,6 +23,7 @@ from sksysid.models import (
     LinearModel,
     NeuralModel,
     Param,
+    ProcessModel,
 )
 
 FOLDER = Path(__file__).parent / "stored"
@@ -78,6 +79,8 @@ def cases():
             GVITimeVarying(model=LinearGreyBox(own.matrices, known, None, **start)),
             *(pd.Series(part[:200].ravel(), times) for part in (U, Y)),
         ),
+        "process": case(PEMSteadyState(model=ProcessModel(), focus="simulation")),
+        "forgetting": case(GVIConvSmoother(1, forgetting=0.99), method="partial_fit"),
         "own densities": case(
             GVITimeVarying(model=own.OwnDensities(1, guess | {"log_w": 0.0}))
         ),

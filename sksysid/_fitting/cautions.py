@@ -149,7 +149,11 @@ def _missed_dynamics(
             'LinearModel(initial_state="rest"). Otherwise record longer before the '
             "step."
         )
-    elif problem.family != "simulation" and _lacks_noise_states(system, search):
+    elif (
+        problem.family != "simulation"
+        and problem.observed.min() > 0.5  # or the search saw mostly filled samples
+        and _lacks_noise_states(system, search)
+    ):
         yield (
             f"Another model of {n_states} state(s) simulates these data far better. "
             "This one spends its states on predicting the noise, which biases its "

@@ -215,6 +215,11 @@ class StateSpaceModel(BaseEstimator):
         return nested_code(self, "log_prior") is not None
 
     @property
+    def _is_penalised(self) -> bool:
+        own = getattr(self.penalty, "__func__", None) is not StateSpaceModel.penalty
+        return own or self._has_priors
+
+    @property
     def _per_record(self) -> list[str]:
         return [*declared(self._params, "per_record")]
 

@@ -88,6 +88,7 @@ SCHEMES = {"rk4": rk4, "euler": euler, "ito-taylor": ito_taylor, "implicit": imp
 SERIES_ORDERS = {"rk4": 4, "euler": 1, "ito-taylor": 2}
 
 
+@jax.jit  # so that it is traced once
 def sampled(rates: Array, h: float, spread: Array | None = None) -> tuple[Array, Any]:
     """``exp(h M) - I`` for ``rates = [A, B]``, the first rows of ``M``, by doubling.
 
@@ -142,6 +143,7 @@ def step_covariance(
     return h * multiply(factor, factor.T)
 
 
+@jax.jit
 def held_parts(A: Array, B: Array, h: Any, shares: Array) -> tuple[Array, Array, Array]:
     """``exp(h A) - I``, and the effect of each input over its last share of a step.
 

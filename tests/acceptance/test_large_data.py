@@ -80,8 +80,8 @@ def test_partial_fit_of_a_new_record_after_fit(data):
 
 def test_a_refused_chunk_loses_nothing(data):
     streamed = estimator().partial_fit(data.u[:500], data.y[:500])
-    with pytest.raises(ValueError, match="needs complete rows"):
-        streamed.partial_fit(data.u[500:600], np.where(np.eye(100, 2), np.nan, 1.0))
+    with pytest.raises(ValueError, match="Use NaN to mark"):
+        streamed.partial_fit(data.u[500:600], np.where(np.eye(100, 2), np.inf, 1.0))
     with pytest.raises(ValueError, match="M has grown"):
         streamed.set_params(M=100).partial_fit(data.u[500:900], data.y[500:900])
     streamed.set_params(M=20).partial_fit(data.u[500:900], data.y[500:900])

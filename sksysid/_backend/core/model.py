@@ -151,9 +151,9 @@ class Snapshot:
         mean, covariance = self.rest(step, p)
         return normal_logpdf(x - mean, cholesky(covariance))
 
-    def prepared(self, steps: Step, p: Params) -> Params:
-        """For a loop over these steps of one record."""
-        return self.source._prepared(jax.tree.map(lambda rows: rows[0], steps), p)
+    def prepared(self, step: Step, p: Params) -> Params:
+        """For many uses on the record of this step."""
+        return self.source._prepared(step, p)
 
     def first_mean(self, step: Step, p: Params) -> Array:
         """Of the state of a record that opens with this step."""

@@ -97,7 +97,7 @@ def advance(
 
 @compiled
 def _filter_chunk(model: Snapshot, p: Params, first: Belief, inputs: tuple) -> Any:
-    p = model.prepared(inputs[0], p)
+    p = model.prepared(take(inputs[0], 0), p)
 
     def take_in(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
         step, y = sample
@@ -185,6 +185,7 @@ def linearised_system(
 
 @compiled
 def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array, ...]:
+    p = model.prepared(step, p)
     means = model.transition_mean, model.measurement_mean
     noises = model.transition_covariance, model.measurement_covariance
     functions = [each for mean in means for each in (mean, jax.jacfwd(mean))]
@@ -193,6 +194,8 @@ def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array,
 
 @compiled
 def _input_slopes(model: Snapshot, p: Params, x: Array, step: Step) -> Any:
+    p = model.prepared(step, p)
+
     def means(u: Array) -> tuple[Array, Array]:
         held = step._replace(u=u, u_next=u)
         if step.taps is not None:

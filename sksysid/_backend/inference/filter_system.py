@@ -124,7 +124,7 @@ class FilterSystem:
 
 @compiled
 def _simulate_chunk(model: Snapshot, p: Params, x0: Array, steps: Step) -> Any:
-    p = model.prepared(steps, p)
+    p = model.prepared(take(steps, 0), p)
 
     def advance(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
         x_next = model.transition_mean(x, step, p)

@@ -110,7 +110,8 @@ class PredictorObjective:
 
     def penalty(self, vector: np.ndarray) -> Any:
         """With its gradient and Hessian in the shared variables."""
-        if not (self.layout.size or self.model.priors):  # nothing that it reads moves
+        own = self.layout.size and self.model.source._is_penalised
+        if not (own or self.model.priors or self.guard):
             return 0.0, 0.0, 0.0
         gain = vector[self.gain].reshape(self.n_states, -1)
         return _penalty(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sksysid._backend.core.chunks import take
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import multiply
@@ -80,7 +81,7 @@ def sweep(
         moved = shared + move[:n_shared]
         p, predictor = unpack_shared(layout, moved, n_outputs, jnp)
         first = opened(model, p, x + sensitivity @ move, rows, opens)
-        p = model.prepared(rows[0], p)
+        p = model.prepared(take(rows[0], 0), p)
         means = model if MATRICES in p else _Means(model, layout, moved[: layout.size])
         x_end, (states, errors) = run_predictor(means, p, predictor, first, rows)
         return (x_end, errors.values, errors.doubt), (x_end, errors, states, predictor)
