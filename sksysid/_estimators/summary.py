@@ -157,7 +157,12 @@ def _modes(estimator: Any) -> list[str]:
         ["Pole", "frequency (rad/time)", "damping", "time constant"]
     ]
     found = diagnostics.modes(estimator)
-    errors = found.frequencies_std, found.damping_ratios_std, found.time_constants_std
+    errors: Any = (
+        found.frequencies_std,
+        found.damping_ratios_std,
+        found.time_constants_std,
+    )
+    errors = errors if errors[0] is not None else np.zeros((3, len(found.poles)))
     for pole, values, stds in zip(
         found.poles, np.transpose(found[1:]), np.array(errors).T
     ):

@@ -1,5 +1,6 @@
 """Frequencies and damping of a linear model."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,10 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
         columns = poles, frequencies, damping, 1 / decay
     order = np.argsort(frequencies)
     found = Modes(*(column[order] for column in columns))
-    if with_std:
+    if not with_std:
+        return found
+    # Matrices that were edited after the fit may have no errors.
+    with suppress(ValueError, np.linalg.LinAlgError):
         changes = _fitting.linear_uncertainty(
             estimator.model_, estimator._current_fit()
         )

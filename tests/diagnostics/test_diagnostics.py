@@ -97,6 +97,18 @@ def test_modes_are_those_of_the_continuous_plant(fitted):
     assert_allclose(modes[1:], [[2.0], [0.1], [5.0]], rtol=0.03)
 
 
+def test_errors_of_the_modes_match_their_scatter():
+    found = []
+    for seed in range(40):
+        u, noise = np.random.default_rng(seed).standard_normal((2, 500))
+        y = signal.lfilter([0, 1], [1, -1.6, 0.8], u) + noise
+        own = diagnostics.modes(PEMSteadyState(2, dt=0.5, focus="simulation").fit(u, y))
+        stds = own.frequencies_std, own.damping_ratios_std, own.time_constants_std
+        found.append([own[1:], stds])
+    values, stds = np.moveaxis(found, 1, 0)
+    assert_allclose(values.std(axis=0), stds.mean(axis=0), rtol=0.3)
+
+
 def test_modes_of_an_integrator_a_delay_and_growth(fitted):
     edited = copy.deepcopy(fitted)
     edited.A_ = np.diag([0.0, 1.0, np.exp(0.2)])
