@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from sksysid._data.blocks import as_floats
 from sksysid._pipeline import final_step
 from sksysid.diagnostics import impulse_response
 
@@ -191,8 +192,7 @@ def _stack(y: Any) -> np.ndarray:
         return np.concatenate([_stack(record) for record in y])
     if hasattr(y, "iloc"):
         y = y.to_numpy(dtype=float, na_value=np.nan)
-    values = np.asarray(y, dtype=float)
-    return values[:, None] if values.ndim == 1 else values
+    return as_floats(y if hasattr(y, "shape") else np.asarray(y), len(y))
 
 
 def _impulse(system: Any, horizon: int) -> np.ndarray:

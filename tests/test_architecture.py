@@ -15,7 +15,7 @@ ORDER = [
     *(f"_backend.{name}" for name in ("core", "linear", "objectives", "solvers")),
     *(f"_backend.{name}" for name in ("inference", "starts", "engines")),
     *("_data", "models", "_fitting", "diagnostics", "_estimators", "plotting"),
-    "datasets",
+    *("datasets", "logs"),
 ]
 
 

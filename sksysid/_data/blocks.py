@@ -34,6 +34,8 @@ def as_floats(block: Any, n_rows: int) -> np.ndarray:
     """A read-only 2-D float64 array, which shares memory with ``block`` if it can."""
     if block is None:
         return np.empty((n_rows, 0))
+    if hasattr(block, "__dask_graph__"):  # whose conversion would drop a mask
+        block = block.compute()
     if isinstance(block, np.ma.MaskedArray):
         block = np.ma.filled(block.astype(np.float64), np.nan)
     values = np.ascontiguousarray(block, dtype=np.float64)
@@ -65,7 +67,8 @@ def _check_values(
     else:
         cure = (
             "Every input must be known and finite. Fill in the value that was "
-            "applied, or split the record there."
+            "applied, hold the one before with sksysid.logs.to_grid, or split the "
+            "record there."
         )
     shown = "NaN" if np.isnan(value) else f"{value:g}"
     raise ValueError(

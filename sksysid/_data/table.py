@@ -59,7 +59,7 @@ def inputs_or_none(u: Any) -> Any:
     """
     if isinstance(u, list | tuple) and u:
         return None if all(inputs_or_none(item) is None for item in u) else u
-    return None if hasattr(u, "iloc") and u.shape[1:] == (0,) else u
+    return None if hasattr(u, "iloc") and u.ndim == 2 and not len(u.columns) else u
 
 
 def gives_only_times(u: Any) -> bool:
@@ -81,12 +81,13 @@ def as_table(data: Any, name: str) -> Table:
         raise TypeError(
             f"{name} is sparse, but dense data is required. Use {name}.toarray()."
         )
-    pandas = sys.modules.get("pandas")
+    pandas, data = sys.modules.get("pandas"), from_xarray(data)
     if pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
         table = _from_pandas(data, name)
+    elif hasattr(data, "columns") or _is_foreign_series(data):
+        table = _from_other_frame(data, name)
     else:
-        columns = list(data.columns) if hasattr(data, "columns") else None
-        table = Table(_as_array(data, name, columns), columns)
+        table = Table(_as_array(data, name, None))
 
     shape = tuple(table.values.shape)
     if table.n_rows == 0:
@@ -100,6 +101,55 @@ def as_table(data: Any, name: str) -> Table:
             f"required.{cure}"
         )
     return table
+
+
+def from_xarray(data: Any) -> Any:
+    """A labelled array as pandas, or as its Dask array; anything else as it is."""
+    xarray = sys.modules.get("xarray")
+    if xarray is None or not isinstance(data, xarray.DataArray | xarray.Dataset):
+        return data
+    if isinstance(data, xarray.Dataset):
+        return data.to_dataframe()[[*data.data_vars]]
+    if "time" in data.dims:
+        data = data.transpose("time", ...)
+    return data.to_pandas() if data.chunks is None and 0 < data.ndim < 3 else data.data
+
+
+def _is_foreign_series(data: Any) -> bool:
+    return (
+        type(data).__module__.partition(".")[0] in ("polars", "pyarrow")
+        or hasattr(data, "iloc")
+        or hasattr(data, "divisions")
+    )
+
+
+def _from_other_frame(data: Any, name: str) -> Table:
+    """Those of Polars, Arrow and the like, which have no index."""
+    import narwhals.stable.v1 as nw
+
+    found: Any = (
+        nw.from_native(data, pass_through=True, allow_series=True)
+        if not hasattr(data, "divisions")
+        else None
+    )
+    if found is data:
+        columns = list(getattr(data, "columns", ())) or None
+        return Table(_as_array(data, name, columns), columns)
+    if not isinstance(found, nw.DataFrame | nw.Series):
+        raise ValueError(
+            f"{name} is a lazy frame. Load it with compute() or collect(), or if it is "
+            "too large for memory, pass a Dask array or a memory map."
+        )
+    frame = found.to_frame() if isinstance(found, nw.Series) else found
+    values = np.empty(frame.shape)
+    for j, (label, kind) in enumerate(frame.schema.items()):
+        if kind in (nw.Datetime, nw.Date, nw.Duration):
+            raise _timestamp_error(name, label, "to_pandas().")
+        column = frame[label].cast(nw.Float64) if kind.is_numeric() else frame[label]
+        values[:, j] = _as_numbers(column.to_numpy(), name, label)
+    if isinstance(found, nw.Series):
+        return Table(values[:, 0], [found.name] if found.name else None)
+    return Table(values, frame.columns)
 
 
 def _as_array(data: Any, name: str, columns: list[Any] | None) -> Any:
@@ -177,8 +227,8 @@ def _as_numbers(column: np.ndarray, name: str, label: Any) -> np.ndarray:
     """One column as floats, or an error that names it and its first wrong entry."""
     if column.dtype.kind == "c":
         raise ValueError(
-            f"Complex data not supported, as in column {label!r} of {name}. Pass the "
-            "real and imaginary parts as two channels."
+            f"Complex data not supported, as in column {label!r} of {name}. Only "
+            "real signals in the time domain are fitted, and no frequency response."
         )
     if column.dtype.kind in "mM":
         raise _timestamp_error(name, label)
@@ -212,8 +262,9 @@ def _parses(text: str | bytes) -> bool:
     return True
 
 
-def _timestamp_error(name: str, label: Any) -> ValueError:
+def _timestamp_error(name: str, label: Any, first: str = "") -> ValueError:
     return ValueError(
         f"Column {label!r} of {name} holds timestamps, which are not a signal. Make it "
-        f"the index, with set_index({label!r}), to give the sampling time, or drop it."
+        f"the index, with {first}set_index({label!r}), to give the sampling time, or "
+        "drop it."
     )

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sksysid._data.calendars import calendar_of
+
 JITTER = 0.25  # how far, in steps, an interval may be from the usual one
 DT_TOLERANCE = 0.01  # relative, for a sampling time that is measured from an index
 _GAP = 1.5  # intervals of at least this many steps end a record
@@ -50,7 +52,9 @@ def starts_from_index(
         return starts, None
 
     is_time = index.dtype.kind not in "iu"
-    step = _usual_step(intervals, is_time)
+    if calendar := calendar_of(index, rows):
+        intervals = calendar.intervals
+    step = usual_step(intervals, is_time)
     gaps = intervals >= _GAP * step
     if getattr(index, "freq", None) is not None:  # such as business days
         gaps[:] = False
@@ -78,7 +82,7 @@ def intervals_within(
 
     An index of other labels has none.
     """
-    index = _as_times(index)
+    index = as_times(index)
     if index.dtype.kind not in "iufmM":
         return index, np.empty(0, int), np.empty(0)
     if index.hasnans:
@@ -99,21 +103,24 @@ def intervals_within(
     return index, rows, intervals
 
 
-def _as_times(index: Any) -> Any:
+def as_times(index: Any) -> Any:
     """Dates, periods and ISO 8601 text as timestamps; any other index as it is."""
     import pandas as pd
 
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if index.dtype.kind != "O":
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        index = pd.Index(index.tolist(), name=index.name)
+    if index.dtype.kind not in "OU" or isinstance(index, pd.MultiIndex):
         return index
     if re.match(r"\d{4}-\d\d-\d\d", str(index[0])):
         with suppress(TypeError, ValueError):
-            return pd.to_datetime(index.astype(object), format="ISO8601", utc=True)
+            zoned = pd.Timestamp(index[0]).tz is not None
+            return pd.to_datetime(index.astype(str), format="ISO8601", utc=zoned)
     return index.infer_objects()
 
 
-def _usual_step(intervals: np.ndarray, is_time: bool) -> float:
+def usual_step(intervals: np.ndarray, is_time: bool) -> float:
     if not is_time and intervals.min() == 1:
         return 1.0
     # Gaps may outnumber the regular intervals, so look near the shortest ones.
@@ -141,14 +148,14 @@ def _check_increasing(index: Any, intervals: np.ndarray, rows: np.ndarray) -> No
         raise ValueError(
             f"The index is shuffled or repeated: it goes back from {index[row - 1]} to "
             f"{index[row]} at row {row}. Rows must be in time order: use sort_index(), "
-            "resample if the times are uneven, and split without shuffling. Pass "
+            "logs.to_grid if they are uneven, and split without shuffling. Pass "
             "several experiments as a list, or as pandas.concat(frames, keys=...)."
         )
     if (intervals == 0).any():
         row = rows[np.argmax(intervals == 0)]
         raise ValueError(
             f"The index is repeated: {index[row]} is at rows {row - 1} and {row}. "
-            "Drop the duplicates, or resample, as with DataFrame.resample."
+            "Merge such rows with sksysid.logs.to_grid(u, y)."
         )
 
 
@@ -160,8 +167,8 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
         raise ValueError(
             f"The index is uneven: the interval from {index[rows[k] - 1]} to "
             f"{index[rows[k]]} (row {rows[k]}) is {steps[k] * step:.6g}, but the usual "
-            f"one is {step:.6g}. This model needs one sampling time, so resample the "
-            f"data onto an even grid, as with DataFrame.resample. {_ANY_TIMES}"
+            f"one is {step:.6g}. This model needs one sampling time, so put the "
+            f"data on an even grid with sksysid.logs.to_grid(u, y). {_ANY_TIMES}"
         )
     if gaps.sum() > _RATE_CHANGE:
         same = gaps[1:] & gaps[:-1] & (np.abs(np.diff(steps)) < 2 * JITTER)
@@ -172,8 +179,8 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
             raise ValueError(
                 f"The index is uneven: from row {rows[k]} its step is "
                 f"{steps[k] * step:.6g}, but elsewhere it is {step:.6g}. This model "
-                "needs one sampling time, so resample the data onto the finer grid, "
-                f"with NaN for the outputs that were not measured. {_ANY_TIMES}"
+                "needs one sampling time, so put the data on the finer grid with "
+                f"sksysid.logs.to_grid(u, y). {_ANY_TIMES}"
             )
 
 
@@ -188,17 +195,17 @@ def continue_index(index: Any, n_rows: int, dt: float | None = None) -> Any:
         outer = [[label] * n_rows for label in index[-1][:-1]]
         inner = continue_index(index.get_level_values(-1), n_rows, dt)
         return pd.MultiIndex.from_arrays([*outer, inner], names=index.names)
-    if isinstance(index, pd.PeriodIndex):
-        step = index.freq
-    elif dt is not None and index.dtype.kind in "iufmM":
+    index = index if isinstance(index, pd.PeriodIndex) else as_times(index)
+    if dt is not None and index.dtype.kind in "iufmM":
         step = pd.Timedelta(seconds=dt) if index.dtype.kind in "mM" else dt
+    elif getattr(index, "freq", None) is not None:
+        step = index.freq
+    elif calendar := calendar_of(index, np.arange(1, len(index))):
+        step = calendar.offset
     elif index.dtype.kind in "iu":
         step = round((index[-1] - index[0]) / (len(index) - 1)) if len(index) > 1 else 1
     elif index.dtype.kind in "fmM" and len(index) > 1:
-        calendar = getattr(index, "freq", None) or getattr(index, "inferred_freq", None)
         step = (index[-1] - index[0]) / (len(index) - 1)
-        if calendar is not None:
-            step = pd.tseries.frequencies.to_offset(calendar)
     else:
         return pd.RangeIndex(len(index), len(index) + n_rows)
     return pd.Index(

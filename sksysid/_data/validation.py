@@ -145,8 +145,8 @@ def _check_alignment(u: Table, y: Table, where: str) -> None:
         if type(left) is not type(right) or left != right:
             raise ValueError(
                 f"u{where} and y{where} have different indexes: at row {row}, u has "
-                f"{left} and y has {right}. Align them, as with "
-                "u.align(y, join='inner', axis=0), or pass u as an array."
+                f"{left} and y has {right}. Align them with "
+                "sksysid.logs.to_grid(u, y), or pass u as an array."
             )
 
 
@@ -199,6 +199,6 @@ def _common_step(steps: list[float]) -> float | None:
     if max(steps) > min(steps) * (1 + DT_TOLERANCE):
         raise ValueError(
             f"The records have different sampling times, from {min(steps):g} to "
-            f"{max(steps):g}. A model has one, so resample them onto the same step."
+            f"{max(steps):g}. A model has one, so give logs.to_grid one dt for all."
         )
     return float(np.median(steps))

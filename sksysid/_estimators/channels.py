@@ -10,6 +10,7 @@ from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._data.table import (
+    from_xarray,
     gives_only_times,
     inputs_or_none,
     is_list_of_records,
@@ -81,7 +82,7 @@ def check_new_data(
     ):
         raise ValueError(
             f"The time index has a step of {dataset.dt:g}, but the model was fitted "
-            f"with dt={estimator.dt_:g}. Resample the data to that step."
+            f"with dt={estimator.dt_:g}. Give sksysid.logs.to_grid that dt."
         )
     if known := estimator._memory["records"]:
         dataset = relabelled(dataset, known, measured)
@@ -90,7 +91,7 @@ def check_new_data(
 
 def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
     """Record or compare column names, with scikit-learn's own messages."""
-    first = u[0] if is_list_of_records(u) else u
+    first = from_xarray(u[0] if is_list_of_records(u) else u)
     if getattr(first, "ndim", 2) != 1:
         validate_data(
             estimator, first, reset=reset, skip_check_array=True, ensure_2d=False

@@ -48,9 +48,10 @@ def _tiny_records(problem: Problem, dataset: Dataset) -> list[str]:
         return []
     return [
         f"The data has many tiny records: {n_tiny} of {n_records} are shorter than 20 "
-        "samples, and no transition is counted between them. If rows are missing, put "
-        "them back with NaN in y (DataFrame.reindex). If this is a shuffled split, use "
-        "TimeSeriesSplit instead. If the times are only rounded, drop them and pass dt."
+        "samples, and no transition is counted between them. If rows are missing, or "
+        "were logged only on change, put them back with sksysid.logs.to_grid(u, y). If "
+        "this is a shuffled split, use TimeSeriesSplit instead. If the times are only "
+        "rounded, drop them and pass dt."
     ]
 
 

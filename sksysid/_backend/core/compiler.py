@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -27,14 +27,13 @@ _FACTORISATIONS = {
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """The options, unless this device or this version of XLA lacks one."""
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS)()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+    """Those that this device and this version of XLA know."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value})()
+            known[name] = value
+    return known
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
