@@ -79,7 +79,7 @@ def read_csv(
     u, y, times = _choose(sheet, asked)
     dates = [k for k in times if not _holds_numbers(sheet.head[k])]
     numeric = {k: name for k, name in (times | u | y).items() if k not in dates}
-    cells = _cells(sheet, numeric, dates, decimal)
+    cells = _cells(sheet, numeric, decimal)
     index = _index(cells, times, dates, dayfirst)
     u_frame, y_frame = (
         cells[[*own]]
@@ -163,17 +163,15 @@ def _columns_of(sheet: Sheet) -> str:
     return f"The columns are {sheet.names}"
 
 
-def _cells(
-    sheet: Sheet, numeric: Columns, dates: list[int], decimal: str | None
-) -> pd.DataFrame:
+def _cells(sheet: Sheet, numeric: Columns, decimal: str | None) -> pd.DataFrame:
     """By pandas' own parser, unless some cell needs a closer look."""
     guess = decimal or evident_mark(sheet.head[[*numeric]]) or "."
-    cells = sheet.cells(guess, dates)
+    cells = sheet.cells(guess)
     if cells.iloc[-1].astype(str).str.strip().str.fullmatch(_TOTAL).any():
         raise ValueError(f"Line {cells.index[-1]} is a total, not a sample. Remove it.")
     if all(cells[k].dtype.kind in "iufb" for k in numeric):
         return cells
-    cells = sheet.cells(None, dates)
+    cells = sheet.cells(None)
     decimal = decimal or decimal_mark(cells[[*numeric]])
     for k, name in numeric.items():
         cells[k] = to_numbers(cells[k], decimal, name)

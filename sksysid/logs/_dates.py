@@ -1,8 +1,6 @@
 """Cells of text as times. The index is the line number."""
 
-from contextlib import suppress
-from datetime import datetime
-from itertools import product
+import re
 
 import numpy as np
 import pandas as pd
@@ -14,52 +12,65 @@ _PLAIN = [
     "%Y/%m/%d",
     "%Y.%m.%d",
 ]
-_CLOCKS = ["%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%H:%M:%S,%f", "%I:%M:%S %p", "%I:%M %p"]
-_ENDINGS = ["", *(joint + clock for joint in (" ", ", ") for clock in _CLOCKS)]
-_MOST_SPELLINGS = 4  # in one column, as whole seconds or midnight may be cut short
+_DATE_AND_CLOCK = r"^(.*?),? *((?<!\S)\d\d?:.*)?$"
 _DAY = pd.Timedelta(days=1)
 
 
 def to_times(text: pd.Series, dayfirst: bool | None) -> pd.Index:
-    first = text.iloc[:1]
-    if first.str.fullmatch(r"\d+:\d\d(:\d\d([.,]\d+)?)?").all():
-        return _times_of_day(text)
-    if first.str.match(r"\d{4}-\d\d?-\d").all():
-        zoned = first.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d*)$").all()
-        found = pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
-        return _complete(found, text).as_unit("ns")
+    first = text.iloc[0]
+    if re.match(r"\d{4}-\d\d?-\d", first):
+        zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d*)$", first))
+        try:
+            found = pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
+        except ValueError:  # only some have a zone
+            found = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        return _complete(found, text)
+    # Few of the dates and times of day differ, so each is read once.
+    (of_date, dates), (of_clock, clocks) = map(pd.factorize, _split(text))
+    clock = _since_midnight(clocks)[of_clock]
+    if dates.tolist() == [""]:
+        midnights = np.cumsum(np.append(False, clock[1:] - clock[:-1] < -_DAY / 2))
+        return _complete((clock + midnights * _DAY).where(text != ""), text)
     # No country writes the month first between full stops.
-    orders = [True] if first.str.match(r"\d+\.\d+\.").all() else [True, False]
-    if not first.str.match(r"\d\d?[-/.]\d").all() or dayfirst is not None:
-        orders = [bool(dayfirst)]
-    readings = sorted((_parsed(text, order) for order in orders), key=pd.Series.count)
-    best = _complete(readings[-1], text)
-    if len(readings) == 1 or readings[0].hasnans or readings[0].equals(readings[1]):
+    orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
+    orders = orders if dayfirst is None else [dayfirst]
+    days = sorted(
+        (_days(dates, order) for order in orders), key=lambda d: d.notna().sum()
+    )
+    best = _complete(days[-1][of_date] + clock, text)
+    if days[0].hasnans or days[0].equals(days[-1]):
         return best
-    return _the_likelier(pd.DatetimeIndex(readings[0]), best, text)
+    return _the_likelier(_complete(days[0][of_date] + clock, text), best, text)
 
 
-def _parsed(text: pd.Series, dayfirst: bool) -> pd.Series:
-    """NaT from the first cell on that no spelling in this order fits."""
+def _split(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The dates and the times of day, of which either may be empty."""
+    first = re.match(_DATE_AND_CLOCK, text.iloc[0])
+    if first and first[2]:  # with leading zeros, every cell splits in one place
+        clocks, end = text.str[first.start(2) :], first.end(1)
+        if (text.str[end : first.start(2)] == first[0][end : first.start(2)]).all():
+            return text.str[:end], clocks
+    parts = text.astype(object).str.extract(_DATE_AND_CLOCK).fillna("")
+    return parts[0], parts[1]
+
+
+def _since_midnight(clocks: pd.Index) -> pd.Index:
+    clocks = clocks.str.upper().str.replace(",", ".")
+    halves = np.asarray(clocks.str.endswith("M")), np.asarray(clocks.str.endswith("PM"))
+    plain = clocks.str.rstrip(" APM").where(clocks != "", "00:00")
+    found = pd.to_datetime("1970-01-01 " + plain, format="ISO8601", errors="coerce")
+    found -= pd.Timestamp(0)
+    shifts = halves[0] * (1 * halves[1] - (found >= _DAY / 2))
+    return found + shifts * (_DAY / 2)
+
+
+def _days(dates: pd.Index, dayfirst: bool) -> pd.Index:
+    """By the spelling in this order that fits the most; NaT where it does not."""
     parts = ("%d", "%m") if dayfirst else ("%m", "%d")
-    dates = [mark.join([*parts, year]) for mark in "/.-" for year in ("%Y", "%y")]
-    forms = [date + ending for date, ending in product(dates + _PLAIN, _ENDINGS)]
-    found = pd.Series(pd.NaT, text.index, "datetime64[ns]")
-    for _ in range(_MOST_SPELLINGS):
-        left = text[found.isna()]
-        form = next(
-            (form for form in forms if len(left) and _fits(left.iloc[0], form)), None
-        )
-        if form is None:
-            break
-        found[left.index] = pd.to_datetime(left, format=form, errors="coerce")
-    return found
-
-
-def _fits(cell: str, form: str) -> bool:
-    with suppress(ValueError):
-        return bool(datetime.strptime(cell, form))
-    return False
+    forms = [mark.join([*parts, year]) for mark in "/.-" for year in ("%y", "%Y")]
+    forms = _PLAIN if not re.match(r"\d\d?[-/.]\d", dates[0]) else forms
+    readings = (pd.to_datetime(dates, format=form, errors="coerce") for form in forms)
+    return max(readings, key=lambda days: days.notna().sum())
 
 
 def _the_likelier(one: pd.Index, other: pd.Index, text: pd.Series) -> pd.Index:
@@ -77,19 +88,12 @@ def _the_likelier(one: pd.Index, other: pd.Index, text: pd.Series) -> pd.Index:
     )
 
 
-def _times_of_day(text: pd.Series) -> pd.Index:
-    whole = text.str.replace(",", ".") + np.where(text.str.count(":") == 1, ":00", "")
-    times = pd.to_timedelta(whole, errors="coerce")
-    midnights = (times.diff() < -_DAY / 2).cumsum()
-    return _complete(times + midnights * _DAY, text).as_unit("ns")
-
-
-def _complete(times: pd.Series, text: pd.Series) -> pd.Index:
+def _complete(times: pd.Series | pd.Index, text: pd.Series) -> pd.Index:
     if times.hasnans:
-        line = times.isna().idxmax()
+        line = text.index[np.argmax(times.isna())]
         raise ValueError(
             f"Line {line} has the time {text[line]!r}, which is no number, and no date "
             "like the others. Correct it, for instance to 2025-03-14 12:00:00, or pass "
             "time=False to count the rows instead."
         )
-    return pd.Index(times)
+    return pd.Index(times).as_unit("ns")

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import pandas as pd
 from sksysid.logs._numbers import NUMBER
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # a tie goes to the earlier one
-_HEAD_LINES, _HEAD_SIZE = 200, 2**20
+_HEAD_LINES = 200
 _UNIT = r"[\[(].*[\])]|[%°-].*|.*/.*|[kmµM]?(s|V|A|W|K|Pa|m|g|Hz|N)|min|h|bar|deg.*|"
 
 
@@ -25,7 +26,7 @@ class Sheet(NamedTuple):
     names: list[str] | None  # None without a header
     head: pd.DataFrame  # the cells of the first samples
 
-    def cells(self, decimal: str | None, as_text: list[int]) -> pd.DataFrame:
+    def cells(self, decimal: str | None) -> pd.DataFrame:
         """Numbers where a column holds only those; with no ``decimal``, all is text."""
         width = self.head.shape[1]
         # A spare column shows the rows that are too long.
@@ -33,7 +34,7 @@ class Sheet(NamedTuple):
         if decimal is None:
             options |= {"dtype": str, "keep_default_na": False}
         else:
-            options |= {"decimal": decimal, "dtype": dict.fromkeys(as_text, str)}
+            options["decimal"] = decimal
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("ignore", pd.errors.ParserWarning)
@@ -61,9 +62,11 @@ class Sheet(NamedTuple):
 def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
     """A header with a name that ``is_wanted`` is preferred to any other."""
     text = _read_text(path)
-    ends = [m.end() for m in re.finditer(r"\r\n|\r|\n|\Z", text[:_HEAD_SIZE])]
-    starts = [0, *ends][: min(len(ends), _HEAD_LINES)]
-    lines = [text[start:end].rstrip("\r\n") for start, end in zip(starts, ends)]
+    ends = [m.end() for m in islice(re.finditer(rb"\r\n|\r|\n|\Z", text), _HEAD_LINES)]
+    starts = [0, *ends]
+    lines = [
+        text[start:end].decode().rstrip("\r\n") for start, end in zip(starts, ends)
+    ]
     if not any(map(str.strip, lines)):
         raise ValueError("The file is empty.")
     tables = [_table_in(lines, separator, is_wanted) for separator in _SEPARATORS]
@@ -75,10 +78,11 @@ def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
         if len(row) > width:
             raise _too_long(line)
     head = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=str)
-    return Sheet(text[starts[first] :].encode(), first + 1, separator, names, head)
+    return Sheet(text[starts[first] :], first + 1, separator, names, head)
 
 
-def _read_text(path: Any) -> str:
+def _read_text(path: Any) -> bytes:
+    """In UTF-8, with plain spaces and minus signs."""
     raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
     if isinstance(raw, str):
         raw = raw.encode()
@@ -86,6 +90,8 @@ def _read_text(path: Any) -> str:
         text = raw.decode("utf-16")
     elif b"\0" in raw:
         raise ValueError("This is not a text file. Save it as CSV, in UTF-8.")
+    elif raw.isascii():
+        return raw
     else:
         try:
             text = raw.decode("utf-8-sig")
@@ -93,7 +99,7 @@ def _read_text(path: Any) -> str:
             text = raw.decode("cp1252", errors="replace")
     for typographic, plain in ("\u00a0", " "), ("\u202f", " "), ("\u2212", "-"):
         text = text.replace(typographic, plain)
-    return text
+    return text.encode()
 
 
 def _table_in(

@@ -76,6 +76,13 @@ def test_each_spelling_of_dates(spelling):
     pd.testing.assert_index_equal(read(dated(spelling))[1].index, STAMPS, exact=False)
 
 
+def test_dates_without_leading_zeros():
+    rows = "3/9/2025 9:05 PM", "3/10/2025", "3/14/2025 12:30:01.5 AM"
+    index = read("time,y\n" + "".join(f"{row},1\n" for row in rows))[1].index
+    expected = "2025-03-09 21:05", "2025-03-10", "2025-03-14 00:30:01.5"
+    assert index.tolist() == [*map(pd.Timestamp, expected)]
+
+
 def test_dates_that_need_more_than_one_cell():
     assert read(dated("%d.%m.%Y;%H:%M", header="Date;Time"))[1].index.equals(STAMPS)
     night = pd.date_range("2025-03-01 23:58", periods=4, freq="min")
