@@ -23,8 +23,9 @@ autodoc_default_options = {"members": True, "inherited-members": "BaseException,
 numpydoc_show_class_members = False
 
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
-    "gallery_dirs": "auto_examples",
+    "examples_dirs": ["../examples/tutorials", "../examples"],
+    "gallery_dirs": ["tutorials", "auto_examples"],
+    "copyfile_regex": r"index\.rst",
     "ignore_pattern": r"benchmarks",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,

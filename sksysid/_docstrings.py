@@ -38,7 +38,7 @@ quadrature : str, default="auto"
     stays moderate. Linear Gaussian models need none.
 n_points : int, default=None
     Points per axis for ``"gauss-hermite"`` (at most 100), and in all for
-    ``"monte-carlo"`` and ``"qmc"`` (at most 100 000).
+    ``"monte-carlo"`` and ``"qmc"`` (at most 20 000).
 """,
     "optimizer_parameter": """
 optimizer : {"auto", "newton", "trust-constr", "adam"}, default="auto"
@@ -85,8 +85,8 @@ params_ : dict
     The estimated parameters, in the user's units like all attributes.
 params_std_ : dict
     Standard errors of the parameters of a grey-box model.
-params_cov_ : ndarray of shape (n_free, n_free)
-    Covariance of the free parameters of a grey-box model.
+params_cov_ : ndarray of shape (n_entries, n_entries)
+    Covariance of all entries of a grey box's ``params_``. Fixed ones have zeros.
 A_, B_, C_, D_ : ndarray
     Matrices of a linear model. With each input delayed by its ``input_delay_``,
     ``x[k+1] = A x[k] + B u[k] + state_offset + w[k]`` and
@@ -96,7 +96,8 @@ Q_, R_, S_ : ndarray
 state_offset_, output_offset_ : ndarray
     Constant terms of a linear model, of shapes (n_states,) and (n_outputs,).
 input_delay_ : ndarray of shape (n_inputs,)
-    Delay of each input of a linear model, in samples.
+    Delay of each input of a linear model, in samples. A grey box's may be fractional,
+    and a ``ProcessModel`` with several outputs has a row for each.
 gain_ : ndarray of shape (n_states, n_outputs)
     Gain of the steady-state predictor on its errors ``e``. For a linear model
     ``x[k+1] = A x[k] + B u[k] + state_offset + gain e[k]``. Other models have one only

@@ -123,7 +123,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         x0 : array-like of shape (n_states,) or (n_records, n_states), default=None
             First state. By default a simulation starts from ``state_mean_``, and a
             prediction from the model's prior. If the model has an ``initial_state``,
-            both start there.
+            both start there. A ``ProcessModel`` is simulated from rest.
         records : array-like of shape (n_samples,), default=None
             As for :meth:`fit`.
 

@@ -9,12 +9,13 @@ import numpy as np
 from sklearn.base import clone
 
 from sksysid._backend.core.contracts import Criterion, Options
+from sksysid._backend.core.quadrature import MAX_POINTS
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
 
 MAX_STATES = 200
 MAX_WINDOW = 2000
-MAX_POINTS = 100_000
+_MOST_UNUSED_POINTS = 100_000  # that a linear model, which needs none, may be given
 MAX_POINTS_PER_AXIS = 100
 
 _CHOICES = {
@@ -181,7 +182,7 @@ def _check_forgetting(value: Any) -> float:
 def _check_points(quadrature: str | None, n_points: int) -> None:
     per_axis = quadrature == "gauss-hermite"
     limit = MAX_POINTS_PER_AXIS if per_axis else MAX_POINTS
-    if n_points > limit:
+    if n_points > (limit if per_axis else _MOST_UNUSED_POINTS):
         raise ValueError(
             f"n_points={n_points} is past the limit of {limit} points "
             f"{'per axis' if per_axis else 'in all'} for quadrature={quadrature!r}. "

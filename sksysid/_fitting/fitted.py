@@ -28,7 +28,7 @@ class Fit:
     """
 
     attributes: dict[str, Any]  # public, by name: "A_", "params_", "converged_", ...
-    memory: dict[str, Any] = field(default_factory=dict)  # doc/storage.rst has the keys
+    memory: dict[str, Any] = field(default_factory=dict)  # see the manual's formats
     cautions: list[str] = field(default_factory=list)  # each becomes a warning
     stop_reason: str = ""  # why "converged_" is false, and the cure
     frozen: Any = None  # the model with the user's code as it was; never stored

@@ -149,7 +149,7 @@ WRONG = [
     ({"learning_rate": -1.0}, "learning_rate"),
     ({"n_states": 10**4}, "limit of 200 states.*GVIConvSmoother"),
     ({"M": 10**6}, "limit of 2000.*GVISteadyState"),
-    ({"quadrature": "qmc", "n_points": 10**9}, "limit of 100000"),
+    ({"quadrature": "qmc", "n_points": 10**9}, "limit of 20000"),
     ({"quadrature": "gauss-hermite", "n_points": 500}, "limit of 100 points per axis"),
 ]
 

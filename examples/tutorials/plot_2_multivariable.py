@@ -1,16 +1,18 @@
 """
-From a record to a controller
-=============================
+A plant with several inputs and outputs
+=======================================
 
-The whole way: load a record, choose the order, fit, check the residuals, plot, export
-to python-control, and design a controller with integral action.
+A board has two heaters and two temperature sensors, and each heater warms both sensors.
+This tutorial reads its log, chooses the order of a linear model, checks the model, and
+designs a controller with integral action.
 
-Pass the path of a CSV file whose inputs are named ``u...`` and outputs ``y...``, and
-then its sampling time if that is not 1. Without one, a board with two heaters and two
-temperature sensors is simulated. ``fit_csv.py`` reads less tidy files.
+To use a file of your own, pass its path, and then its sampling time if that is not 1. Its
+inputs must be named ``u1``, ``u2`` and so on, and its outputs ``y1``, ``y2``.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 
 import control
 import matplotlib.pyplot as plt
@@ -18,7 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from sksysid import PEMSteadyState, diagnostics, plotting
+from sksysid import PEMSteadyState, diagnostics, logs, plotting
 from sksysid.models import LinearModel
 
 
@@ -37,9 +39,10 @@ def simulate_board(n_samples=2400):
     return pd.DataFrame(np.c_[power, measured], columns=["u1", "u2", "y1", "y2"])
 
 
-data = pd.read_csv(sys.argv[1]) if len(sys.argv) > 1 else simulate_board()
+path = Path(tempfile.mkdtemp()) / "board.csv"
+simulate_board().to_csv(path, index=False)
+u, y = logs.read_csv(sys.argv[1] if len(sys.argv) > 1 else path, time=False)
 dt = float(sys.argv[2]) if len(sys.argv) > 2 else 1.0
-u, y = data.filter(regex="^u"), data.filter(regex="^y")
 
 # %%
 # Choose the order and fit

@@ -6,26 +6,47 @@ A valve is opened by 5 %, and a temperature follows, late and slowly. The gain, 
 constant and the dead time of that response are all that a PI controller needs.
 """
 
+import tempfile
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from sksysid import PEMSteadyState, plotting
+from sksysid import PEMSteadyState, logs, plotting
 from sksysid.models import ProcessModel
 
-time = 2.0 * np.arange(400)
-rise = 1 - np.exp(-np.maximum(time - 40 - 31, 0) / 120)
-noise = np.random.default_rng(0).normal(0, 0.2, 400)
-u = pd.Series(40 + 5.0 * (time >= 40), time, name="valve")
-y = pd.Series(65 + 1.6 * 5 * rise + noise, time, name="temperature")
+# %%
+# The file
+# --------
+# A simulated log stands in for yours. As real logs do, it has lost some of its rows.
 
+rng, time = np.random.default_rng(0), 2.0 * np.arange(400)
+rise = 1 - np.exp(-np.maximum(time - 40 - 31, 0) / 120)
+log = pd.DataFrame({"Time": time, "Valve": 40 + 5.0 * (time >= 40)})
+log["Temperature"] = 65 + 1.6 * 5 * rise + rng.normal(0, 0.2, 400)
+path = Path(tempfile.mkdtemp()) / "step.csv"
+log.drop([90, 91, 250]).to_csv(path, sep=";", decimal=",", index=False)
+
+# %%
+# Read it, and fit
+# ----------------
+# ``read_csv`` finds the separator, the decimal mark and the column of times. ``to_grid``
+# puts the lost rows back, and says so. A ``ProcessModel`` needs no initial guess.
+
+u, y = logs.to_grid(*logs.read_csv(path, inputs="valve", outputs="temperature"))
 estimator = PEMSteadyState(model=ProcessModel(), focus="simulation").fit(u, y)
 print(estimator.summary())
 plotting.PredictionDisplay.from_estimator(estimator, u, y)
 
 # %%
-# Skogestad's rule, with a closed-loop time constant equal to the dead time, tunes the
-# controller. The exported plant has the dead time and the operating point.
+# The summary gives the three parameters with their 95 % intervals, in degrees and
+# seconds. Neither test of the residuals is rejected, so one lag is enough.
+#
+# Tune the loop
+# -------------
+# Skogestad's rule tunes the controller, here for a closed loop that is as fast as the dead
+# time. We try it on the exported plant, which has the dead time and the operating point.
 
 gain, lag, dead_time = (value.item() for value in estimator.params_.values())
 proportional, reset = lag / (2 * gain * dead_time), min(lag, 8 * dead_time)
