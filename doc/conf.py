@@ -21,6 +21,8 @@ autodoc_typehints = "none"  # the docstrings give types, with shapes
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException,tuple"}
 numpydoc_show_class_members = False
+# The tutorials are a folder of the examples, so the check of names meets them twice.
+suppress_warnings = ["sphinx_gallery.duplicate_filename"]
 
 sphinx_gallery_conf = {
     "examples_dirs": ["../examples/tutorials", "../examples"],

@@ -13,7 +13,7 @@ class IdentificationWarning(UserWarning):
 def warn(message: str, category: type[Warning] = IdentificationWarning) -> None:
     """Blame the line that called into the package, however deep this is."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals["__name__"].partition(".")[0] in (
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
         "sksysid",
         "contextlib",
     ):

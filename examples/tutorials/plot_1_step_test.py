@@ -31,8 +31,9 @@ log.drop([90, 91, 250]).to_csv(path, sep=";", decimal=",", index=False)
 # %%
 # Read it, and fit
 # ----------------
-# ``read_csv`` finds the separator, the decimal mark and the column of times. ``to_grid``
-# puts the lost rows back, and says so. A ``ProcessModel`` needs no initial guess.
+# ``read_csv`` finds the separator, the decimal mark and the column of times.
+# ``to_grid`` puts the lost rows back, and says so. A ``ProcessModel`` needs no initial
+# guess.
 
 u, y = logs.to_grid(*logs.read_csv(path, inputs="valve", outputs="temperature"))
 estimator = PEMSteadyState(model=ProcessModel(), focus="simulation").fit(u, y)
@@ -45,8 +46,9 @@ plotting.PredictionDisplay.from_estimator(estimator, u, y)
 #
 # Tune the loop
 # -------------
-# Skogestad's rule tunes the controller, here for a closed loop that is as fast as the dead
-# time. We try it on the exported plant, which has the dead time and the operating point.
+# Skogestad's rule tunes the controller, here for a closed loop that is as fast as the
+# dead time. We try it on the exported plant, which has the dead time and the operating
+# point.
 
 gain, lag, dead_time = (value.item() for value in estimator.params_.values())
 proportional, reset = lag / (2 * gain * dead_time), min(lag, 8 * dead_time)

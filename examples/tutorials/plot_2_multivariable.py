@@ -6,8 +6,8 @@ A board has two heaters and two temperature sensors, and each heater warms both 
 This tutorial reads its log, chooses the order of a linear model, checks the model, and
 designs a controller with integral action.
 
-To use a file of your own, pass its path, and then its sampling time if that is not 1. Its
-inputs must be named ``u1``, ``u2`` and so on, and its outputs ``y1``, ``y2``.
+To use a file of your own, pass its path, and then its sampling time if that is not 1.
+Its inputs must be named ``u1``, ``u2`` and so on, and its outputs ``y1``, ``y2``.
 """
 
 import sys

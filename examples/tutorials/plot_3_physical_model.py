@@ -34,10 +34,10 @@ u, y = logs.read_csv(path, inputs="de", outputs=sensors)
 # %%
 # The model
 # ---------
-# You write two functions of the state, the input and the parameters. ``drift`` gives the
-# rates of the four states, and ``output`` gives what the sensors read. Here they come with
-# the simulated data; :doc:`/guides/models` shows how to write your own. The noise needs no
-# description, because the fit estimates it.
+# You write two functions of the state, the input and the parameters. ``drift`` gives
+# the rates of the four states, and ``output`` gives what the sensors read. Here they
+# come with the simulated data; :doc:`/guides/models` shows how to write your own. The
+# noise needs no description, because the fit estimates it.
 
 start = dict.fromkeys(data.params, 0.0)
 model = ContinuousModel(data.drift, data.output, n_states=4, dt=data.dt, params=start)

@@ -2,8 +2,8 @@
 A record of a million samples
 =============================
 
-A long record need not fit in memory. This tutorial fits one from files on disk, and shows
-what the extra data buy.
+A long record need not fit in memory. This tutorial fits one from files on disk, and
+shows what the extra data buy.
 """
 
 import tempfile
@@ -18,8 +18,8 @@ from sksysid.datasets import make_linear_system
 # %%
 # The files
 # ---------
-# A simulated plant of six states stands in for yours. Its input and its two outputs go to
-# NumPy files. HDF5 datasets and Zarr arrays work in the same way.
+# A simulated plant of six states stands in for yours. Its input and its two outputs go
+# to NumPy files. HDF5 datasets and Zarr arrays work in the same way.
 
 folder = Path(tempfile.mkdtemp())
 data = make_linear_system(1_000_000, n_states=6, n_outputs=2, random_state=1)
@@ -29,9 +29,9 @@ np.save(folder / "y.npy", data.y)
 # %%
 # Fit
 # ---
-# A memory map looks like an array, but leaves the data on disk. The convolution smoother
-# reads it once, a chunk at a time. We keep the last tenth back, to judge the model on data
-# that it has not seen.
+# A memory map looks like an array, but leaves the data on disk. The convolution
+# smoother reads it once, a chunk at a time. We keep the last tenth back, to judge the
+# model on data that it has not seen.
 
 u, y = (np.load(folder / name, mmap_mode="r") for name in ("u.npy", "y.npy"))
 estimator = GVIConvSmoother(M="auto").fit(u[:900_000], y[:900_000])
@@ -41,8 +41,8 @@ print(f"R² of the simulation: {estimator.score(u[900_000:], y[900_000:]):.4f}")
 # %%
 # What the data buy
 # -----------------
-# The shaded bands are 95 % intervals. With 500 samples, the response is uncertain wherever
-# the gain is small. With all of them, the bands are too narrow to see.
+# The shaded bands are 95 % intervals. With 500 samples, the response is uncertain
+# wherever the gain is small. With all of them, the bands are too narrow to see.
 
 short = GVIConvSmoother(estimator.n_states_, M="auto").fit(u[:500], y[:500])
 display = plotting.BodeDisplay.from_estimator(short, label="500 samples")
