@@ -6,22 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
+from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.units import Units
-from sksysid._backend.inference.extended import total_log_likelihood
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.yardstick import needs_a_constant
 from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
 from sksysid._backend.linear.chart import predictor_of
 from sksysid._backend.linear.conversion import stabilised, with_output_noise
-from sksysid._backend.linear.costs import likelihood_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments, window_gram
 from sksysid._backend.linear.predictor import LinearPredictor
-from sksysid._backend.linear.steady_covariance import needed_window, smoother_decay
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
@@ -29,7 +25,8 @@ from sksysid._backend.solvers.weak_priors import never_forgets
 from sksysid._backend.starts.linear import with_coloured_noise
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.describe import count_all, nearby_system
+from sksysid._fitting.describe import count_all
+from sksysid._fitting.window_cautions import window_cautions
 
 _VALUES_PER_PARAMETER = 8
 _AMPLE_VALUES = 50
@@ -37,7 +34,6 @@ _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
 _VISIBLE_ERROR = 0.04  # of a simulation, as a share of the output's spread
 _POOR_SIMULATION = 0.05  # share of an output's variance that is left
 _STATE_NATS = 10.0  # that a state must gain to be clearly needed
-_WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
 def model_cautions(
@@ -77,7 +73,7 @@ def model_cautions(
         and not problem.past
         and np.isfinite(solution.objective)
     ):
-        found += _poor_window(problem, solution, search)
+        found += window_cautions(problem, solution, search)
     return found
 
 
@@ -211,72 +207,6 @@ def _lacks_noise_states(system: LinearSystem, search: Search) -> bool:
             and np.max(own - least) > _VISIBLE_ERROR**2
         )
     return False
-
-
-def _poor_window(
-    problem: Problem, solution: Solution, search: Search | None
-) -> Iterator[str]:
-    assert solution.kernel is not None
-    M = solution.kernel.taps.shape[2] // 2
-    window, lengths = problem.with_options(M=M).window, problem.lengths
-    unused = sum(
-        n for n, span in zip(lengths, window.spans) if not (span or window.free)
-    )
-    if unused > 0.1 * sum(lengths):
-        yield (
-            f"{unused} samples are in records too short for margins of M={M}, and were "
-            "not used. Lower M, or use GVISteadyState."
-        )
-    if window.boundary == "margin" and _margins_hold_the_excitation(problem, M):
-        yield (
-            f"The inputs hardly vary outside the M={M} samples at each end of a "
-            "record, which the margins leave out. Lower M, or use GVISteadyState."
-        )
-    with suppress(np.linalg.LinAlgError):
-        if any(window.spans) and _is_too_short(problem, solution, search, M):
-            cure = "Raise M" if problem.options.M is None else 'Set M="auto"'
-            yield (
-                "The smoother's kernel has not decayed at the ends of its window, "
-                f"M={M}, which biases the model. {cure}, or use GVISteadyState."
-            )
-
-
-def _margins_hold_the_excitation(problem: Problem, M: int) -> bool:
-    records = (
-        head(problem.readers, KEPT_ROWS)
-        if problem.lags is None
-        else problem.lags.excerpt
-    )
-    inside = stacked([record.read(M, max(len(record) - M, 0)) for record in records]).u
-    whole = sum(map(len, records)) == sum(problem.lengths)
-    return bool(
-        whole and (inside.var(axis=0) < 0.1 * stacked(records).u.var(axis=0)).any()
-    )
-
-
-def _is_too_short(
-    problem: Problem, solution: Solution, search: Search | None, M: int
-) -> bool:
-    """Judged by the likelihood that it costs, where that is cheap to know.
-
-    A short window biases the poles, and the fitted kernel then looks short enough.
-    """
-    fitted, exact = nearby_system(problem, solution), problem.model.source._exact
-    if search is None or not exact:
-        is_cut = smoother_decay(fitted) ** M > 0.1
-        if not (is_cut and exact and problem.window.free):
-            return is_cut
-        likelihood = total_log_likelihood(
-            problem.model, solution.params, problem.records
-        )
-        gap = likelihood - solution.objective * solution.n_samples
-        return gap > _WINDOW_NATS * (1 + len(fitted.A)) * len(problem.records)
-    lags, unbiased = search.lags, search.start(len(fitted.A))
-    if needed_window(unbiased, lags.n_samples) <= M:
-        return False
-    cost = likelihood_cost(lags.excerpt, "independent", lags.at_rest)
-    loss = cost.function(fitted)[0] - cost.function(unbiased)[0]
-    return loss > _WINDOW_NATS * (1 + len(fitted.A))
 
 
 def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:

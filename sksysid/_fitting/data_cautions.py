@@ -69,7 +69,8 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
             "dynamics, and its noise is fitted as nil. Check the sensor, or remove the "
             "column."
         )
-    if lags is None and len(redundant) == n_outputs + 1:
+    is_physical = lags is None and not problem.model.source._finds_start
+    if is_physical and len(redundant) == n_outputs + 1:
         return  # a single constant input is a step test, which a physical model can use
     effect = "is set to zero" if lags else "rests on the model's structure alone"
     for column in np.flatnonzero(redundant[n_outputs:]):

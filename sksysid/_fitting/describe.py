@@ -51,7 +51,9 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         attributes["kernel_"] = _kernel(problem, solution)
         attributes["M_"] = attributes["kernel_"].shape[2] // 2
     route = {"family": solution.family, "engine": engine, "priors": [*solution.priors]}
-    route["cause"] = problem.varying or "missing samples"
+    route["cause"] = problem.varying or (
+        "missing samples" if problem.has_gaps else "short records"
+    )
     memory: dict[str, Any] = dict.fromkeys(["probe", "records", "taps", "rows"])
     memory |= {"route": route, "unsearched": 0}
     fit = Fit(attributes, memory, [], solution.stop_reason)

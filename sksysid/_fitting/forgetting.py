@@ -6,6 +6,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Record, has_gaps
 from sksysid._backend.core.excerpts import latest
+from sksysid._backend.core.window import WIDEST
 from sksysid._backend.engines.table import CLOSED_FORM
 from sksysid._backend.objectives.problem import Problem
 from sksysid._data.dataset import Dataset, scaled
@@ -36,7 +37,7 @@ def fading_problem(
             "and the default optimizer, backend, boundary and smoother_hidden. Use "
             "those, or forgetting=1."
         )
-    length, shortest = memory_length(options.forgetting), 2 * (options.M or 1) + 2
+    length, shortest = memory_length(options.forgetting), 2 * (options.M or WIDEST) + 2
     lead = _FEWEST + int(problem.delays.max(initial=0))
     kept = latest(dataset.sources, int(_KEPT * length) + lead + shortest)
     names = dataset.input_names, dataset.output_names
@@ -49,6 +50,5 @@ def fading_problem(
         and len(kept[0]) < len(dataset.sources[-len(kept)])
     ):
         past = past[1:]  # only a remnant
-    varying = "records shorter than the window" * (min(map(len, past)) < shortest)
-    varying = "missing samples" if has_gaps(past) else varying
+    varying = "missing samples" * has_gaps(past)
     return replace(problem, past=tuple(past), varying=varying), recent, kept

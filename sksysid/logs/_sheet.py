@@ -115,7 +115,9 @@ def _table_in(
     first = next(
         k
         for k in numeric
-        if counts[k] >= least and len(rows[k]) > width / 2 or k == usual[0]
+        if len(rows[k]) > width / 2
+        and (counts[k] >= least or rows[k][0][:1].isdigit())
+        or k == usual[0]
     )
     texts = [k for k in range(numeric[-1]) if rows[k] and not counts[k]]
     header = next((k for k in texts if any(map(is_wanted, rows[k]))), None)

@@ -75,7 +75,7 @@ def nested_code(model: Any, name: str) -> Any:
     if isinstance(frozen := vars(model).get(name), Program):
         return frozen
     if name == "log_prior":
-        return joint_prior(model._params)
+        return joint_prior(model._declared_params)
     given = getattr(model, "initial_state", None)
     mean = given[0] if isinstance(given, tuple | list) and given else None
     return mean if callable(mean) else None

@@ -16,8 +16,9 @@ from sksysid._backend.core.layout import Entry, unbounded_entry
 from sksysid._backend.core.model import Call, Params
 from sksysid._backend.core.taps import unknown_start
 from sksysid._docstrings import with_shared_docs
+from sksysid.models._abilities import Plan
 from sksysid.models._additive import shapes_of
-from sksysid.models._base import Plan, check_flags
+from sksysid.models._base import check_flags
 from sksysid.models._dead_time import delay_param, delay_starts, is_delay
 from sksysid.models._schemes import held_parts, sampled
 from sksysid.models._timed import TimedModel
@@ -182,7 +183,7 @@ class LinearGreyBox(TimedModel):
         return is_delay(self.input_delay)
 
     @property
-    def _params(self) -> Any:
+    def _declared_params(self) -> Any:
         if not (self._delayed and isinstance(self.params, Mapping)):
             return self.params
         return {**self.params, self._delay_key: delay_param(self.input_delay)}
@@ -206,7 +207,7 @@ class LinearGreyBox(TimedModel):
         skipped = 0 if self._declares_first_state else unknown_start(records, longest)
         return Plan(self, [{self._delay_key: start} for start in starts], skipped)
 
-    def _offsets(self, records: list[Record]) -> dict[str, Entry]:
+    def _offset_entries(self, records: list[Record]) -> dict[str, Entry]:
         """They start where the mean input gives the mean output."""
         if not self.offset:
             return {}

@@ -13,7 +13,8 @@ from sksysid._backend.core.lag_chain import Form
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.taps import unknown_start
 from sksysid._backend.starts.process import Paths, find_paths
-from sksysid.models._base import Plan, StateSpaceModel, check_flags
+from sksysid.models._abilities import Plan
+from sksysid.models._base import StateSpaceModel, check_flags
 from sksysid.models._dead_time import delay_param
 from sksysid.models._param import Param, check_param, check_priors
 from sksysid.models._process_plant import ProcessPlant, state_owners, wide_prior

@@ -44,7 +44,7 @@ class ProcessPlant(LinearGreyBox):
         return True
 
     @property
-    def _params(self) -> Any:
+    def _declared_params(self) -> Any:
         return self.params
 
     def _integrates(self, n_states: int) -> np.ndarray:

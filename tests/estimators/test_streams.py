@@ -50,6 +50,14 @@ def test_forgetting_weighs_the_bound_as_it_does_the_likelihood():
     assert dynamics(by_kernel)[1] == pytest.approx(0.25 + 0.25 / np.e, abs=0.02)
 
 
+def test_forgetting_takes_a_record_shorter_than_its_window():
+    u, y = drifting(610)
+    stream = GVIConvSmoother(1, M="auto", forgetting=0.99).partial_fit(u[:600], y[:600])
+    stream.partial_fit(u[600:], y[600:], new_record=True)
+    assert "which short records need" in stream.summary()
+    assert_allclose(dynamics(stream), [0.9, 0.5], atol=0.04)
+
+
 def test_forgetting_follows_a_gain_that_halves():
     u, y = drifting(4500, change=3000)
     stream = GVIConvSmoother(1, forgetting=0.998)

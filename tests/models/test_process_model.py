@@ -140,6 +140,13 @@ def test_other_forms(model, numerator, denominator, expected):
     assert fit.score(RANDOM, y) > 0.999
 
 
+def test_a_second_record_that_follows_an_unknown_step():
+    y = noisy(respond(RANDOM, [2.0], [10, 1], 7.3))
+    cut = 300 + np.flatnonzero(np.diff(RANDOM[299:]))[0]
+    fit = simulator(ProcessModel()).fit(np.split(RANDOM, [cut]), np.split(y, [cut]))
+    assert_allclose([v.item() for v in fit.params_.values()], [2, 10, 7.3], rtol=0.01)
+
+
 def test_params_fix_and_bound():
     y = noisy(respond(STEP, [2.0], [40, 1], 33.4))
     given = {"dead_time": Param(30.0, fixed=True), "gain": Param(1.0, upper=1.9)}

@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._backend.core.contracts import Record
 
 WIDTH = 10  # of the window of lags, within which a dead time can move during a solve
+_FEW_MOVES = 4  # of an input in a record, as in a step test
 
 
 class Taps(NamedTuple):
@@ -58,6 +59,5 @@ def unknown_start(records: list[Record], delays: np.ndarray) -> int:
     An input that seldom moves is taken to have held its first value.
     """
     moves = sum(np.count_nonzero(np.diff(r.u, axis=0), axis=0) for r in records)
-    moves = np.resize(moves / sum(map(len, records)), len(delays))
-    busy = delays[moves * delays > 1 / 3]
+    busy = delays[np.resize(moves, len(delays)) > _FEW_MOVES * len(records)]
     return int(min(np.ceil(busy.max(initial=0)), min(map(len, records)) // 2))

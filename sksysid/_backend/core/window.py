@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+WIDEST = 100  # automatic window where the work grows with its cube
+
 
 class Kernel(NamedTuple):
     """``mean[k] = bias + sum over j of taps[:, :, j] @ [y; u][k + j - M]``, scaled."""

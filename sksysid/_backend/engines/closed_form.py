@@ -9,7 +9,7 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.window import Window
+from sksysid._backend.core.window import WIDEST, Window
 from sksysid._backend.engines.memory import (
     fits_in_memory,
     matrix_sizes,
@@ -129,11 +129,14 @@ class _Fit:
             self.problem.options.M,
         )
         fading = Fading(records, self.problem.options.forgetting)
-        if self.problem.family == "time-varying":
-            return self.run(fading_likelihood(fading), system)
         lengths = [len(record) for record in records]
         if M is None:
-            M = min(needed_window(system, int(fading.total)), min(lengths) // 2 - 1)
+            M = min(
+                needed_window(system, int(fading.total)), max(lengths) // 2 - 1, WIDEST
+            )
+        if self.problem.family == "time-varying" or min(lengths) < 2 * M + 2:
+            solution = self.run(fading_likelihood(fading), system)
+            return replace(solution, family="time-varying")
         moments = [LagMoments.of(np.hstack([y, u]), 2 * M + 1) for u, y in records]
         window = Window.of(lengths, M, "free", self.lags.mean)
         bound = ConvolutionBound(LagData(records, moments), window, self.tol, fading)

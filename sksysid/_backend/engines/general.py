@@ -14,6 +14,7 @@ from sksysid._backend.core.priors import STABILITY
 from sksysid._backend.core.system import system_of
 from sksysid._backend.core.taps import covers
 from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.core.window import WIDEST
 from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.engines.mini_batch import solve_by_batches
 from sksysid._backend.engines.prediction import auxiliary, minimise_errors
@@ -33,7 +34,6 @@ _WANDERS = (
     "bound it with Param."
 )
 _THREADED_SIZE = 2000
-_WIDEST_WINDOW = 100  # that is chosen here, as the work grows with its cube
 
 
 def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
@@ -141,7 +141,7 @@ def _needed_window(problem: Problem, start: Estimate) -> int:
         pilot = auxiliary(problem)
         found, step = maximise_bound(pilot), stacked(pilot.records).typical_step()
         system = linearised_system(problem.model, found.params, found.mean_state, step)
-    M = min(needed_window(system, sum(problem.lengths)), _WIDEST_WINDOW)
+    M = min(needed_window(system, sum(problem.lengths)), WIDEST)
     return (
         min(M, max(problem.lengths) // 4) if problem.options.boundary == "margin" else M
     )

@@ -100,7 +100,8 @@ def solve(engine: Engine, problem: Problem, starts: list[Estimate]) -> Solution:
 
     def under(priors: tuple[str, ...], start: Estimate) -> Solution:
         solution = engine.solve(replace(problem, priors=priors), start)
-        return replace(solution, family=problem.family, priors=priors + solution.priors)
+        family = solution.family or problem.family
+        return replace(solution, family=family, priors=priors + solution.priors)
 
     def run(start: Estimate) -> Solution:
         if is_guarded and (model.prior or noise == "output"):

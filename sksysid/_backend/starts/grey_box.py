@@ -50,7 +50,7 @@ def starting_entries(
         entries[key] = unbounded_entry(0 * free, free)
     if model._additive and model.noise == "student-t":
         entries["log_dof"] = unbounded_entry(np.log(4.0), True)
-    entries |= model._offsets(records)
+    entries |= model._offset_entries(records)
     resumed = _resume(entries, earlier or {})
     entries |= resumed
     given = declared_state(model, n_records)
