@@ -148,14 +148,14 @@ def _check_increasing(index: Any, intervals: np.ndarray, rows: np.ndarray) -> No
         raise ValueError(
             f"The index is shuffled or repeated: it goes back from {index[row - 1]} to "
             f"{index[row]} at row {row}. Rows must be in time order: use sort_index(), "
-            "logs.to_grid if they are uneven, and split without shuffling. Pass "
-            "several experiments as a list, or as pandas.concat(frames, keys=...)."
+            "resample uneven times with logs.to_grid, and split without shuffling. "
+            "Pass several experiments as a list, or as pandas.concat(frames, keys=...)."
         )
     if (intervals == 0).any():
         row = rows[np.argmax(intervals == 0)]
         raise ValueError(
             f"The index is repeated: {index[row]} is at rows {row - 1} and {row}. "
-            "Merge such rows with sksysid.logs.to_grid(u, y)."
+            "Drop the duplicates, or resample with sksysid.logs.to_grid(u, y)."
         )
 
 
@@ -167,8 +167,8 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
         raise ValueError(
             f"The index is uneven: the interval from {index[rows[k] - 1]} to "
             f"{index[rows[k]]} (row {rows[k]}) is {steps[k] * step:.6g}, but the usual "
-            f"one is {step:.6g}. This model needs one sampling time, so put the "
-            f"data on an even grid with sksysid.logs.to_grid(u, y). {_ANY_TIMES}"
+            f"one is {step:.6g}. This model needs one sampling time, so resample the "
+            f"data with sksysid.logs.to_grid(u, y). {_ANY_TIMES}"
         )
     if gaps.sum() > _RATE_CHANGE:
         same = gaps[1:] & gaps[:-1] & (np.abs(np.diff(steps)) < 2 * JITTER)
@@ -179,7 +179,7 @@ def _check_even(index: Any, steps: np.ndarray, rows: np.ndarray, step: float) ->
             raise ValueError(
                 f"The index is uneven: from row {rows[k]} its step is "
                 f"{steps[k] * step:.6g}, but elsewhere it is {step:.6g}. This model "
-                "needs one sampling time, so put the data on the finer grid with "
+                "needs one sampling time, so resample onto the finer grid with "
                 f"sksysid.logs.to_grid(u, y). {_ANY_TIMES}"
             )
 

@@ -199,6 +199,6 @@ def _common_step(steps: list[float]) -> float | None:
     if max(steps) > min(steps) * (1 + DT_TOLERANCE):
         raise ValueError(
             f"The records have different sampling times, from {min(steps):g} to "
-            f"{max(steps):g}. A model has one, so give logs.to_grid one dt for all."
+            f"{max(steps):g}. A model has one, so resample them with logs.to_grid."
         )
     return float(np.median(steps))

@@ -82,7 +82,7 @@ def check_new_data(
     ):
         raise ValueError(
             f"The time index has a step of {dataset.dt:g}, but the model was fitted "
-            f"with dt={estimator.dt_:g}. Give sksysid.logs.to_grid that dt."
+            f"with dt={estimator.dt_:g}. Resample the data with logs.to_grid."
         )
     if known := estimator._memory["records"]:
         dataset = relabelled(dataset, known, measured)
