@@ -14,7 +14,7 @@ N_ROWS = 1_000_000
 
 def seconds(function, *arguments, **options):
     return min(
-        timeit.repeat(lambda: function(*arguments, **options), number=1, repeat=2)
+        timeit.repeat(lambda: function(*arguments, **options), number=1, repeat=5)
     )
 
 

@@ -1,6 +1,7 @@
 """Cells of text as times. The index is the line number."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -19,14 +20,9 @@ _DAY = pd.Timedelta(days=1)
 def to_times(text: pd.Series, dayfirst: bool | None) -> pd.Index:
     first = text.iloc[0]
     if re.match(r"\d{4}-\d\d?-\d", first):
-        zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d*)$", first))
-        try:
-            found = pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
-        except ValueError:  # only some have a zone
-            found = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        return _complete(found, text)
+        return _complete(_iso_times(text), text)
     # Few of the dates and times of day differ, so each is read once.
-    (of_date, dates), (of_clock, clocks) = map(pd.factorize, _split(text))
+    (of_date, dates), (of_clock, clocks) = _split(text)
     clock = _since_midnight(clocks)[of_clock]
     if dates.tolist() == [""]:
         midnights = np.cumsum(np.append(False, clock[1:] - clock[:-1] < -_DAY / 2))
@@ -43,15 +39,28 @@ def to_times(text: pd.Series, dayfirst: bool | None) -> pd.Index:
     return _the_likelier(_complete(days[0][of_date] + clock, text), best, text)
 
 
-def _split(text: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """The dates and the times of day, of which either may be empty."""
+def _iso_times(text: pd.Series) -> pd.Series:
+    zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d*)$", text.iloc[0]))
+    if not zoned:
+        # Arrow is five times faster, if it is installed and every cell is regular.
+        with suppress(ImportError, NameError, TypeError, ValueError):
+            return text.astype("timestamp[ns][pyarrow]").astype("datetime64[ns]")
+    try:
+        return pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
+    except ValueError:  # only some have a zone
+        return pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+
+
+def _split(text: pd.Series) -> list[tuple[np.ndarray, pd.Index]]:
+    """The dates and the times of day, each factorised. Either may be empty."""
     first = re.match(_DATE_AND_CLOCK, text.iloc[0])
     if first and first[2]:  # with leading zeros, every cell splits in one place
-        clocks, end = text.str[first.start(2) :], first.end(1)
-        if (text.str[end : first.start(2)] == first[0][end : first.start(2)]).all():
-            return text.str[:end], clocks
+        place = first.start(2)
+        codes, dates = pd.factorize(text.str[:place])
+        if not place or dates.str.endswith(" ").all():
+            return [(codes, dates.str.rstrip(", ")), pd.factorize(text.str[place:])]
     parts = text.astype(object).str.extract(_DATE_AND_CLOCK).fillna("")
-    return parts[0], parts[1]
+    return [pd.factorize(parts[0]), pd.factorize(parts[1])]
 
 
 def _since_midnight(clocks: pd.Index) -> pd.Index:

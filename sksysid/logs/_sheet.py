@@ -20,7 +20,7 @@ _UNIT = r"[\[(].*[\])]|[%°-].*|.*/.*|[kmµM]?(s|V|A|W|K|Pa|m|g|Hz|N)|min|h|bar|
 
 
 class Sheet(NamedTuple):
-    body: bytes  # from the first sample on, in UTF-8
+    source: Path | bytes  # a file that pandas can read, or the samples in UTF-8
     first_line: int
     separator: str
     names: list[str] | None  # None without a header
@@ -35,12 +35,17 @@ class Sheet(NamedTuple):
             options |= {"dtype": str, "keep_default_na": False}
         else:
             options["decimal"] = decimal
+        if isinstance(self.source, bytes):
+            source: Any = io.BytesIO(self.source)
+        else:
+            source, options["skiprows"] = self.source, self.first_line - 1
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("ignore", pd.errors.ParserWarning)
             try:
                 cells = pd.read_csv(
-                    io.BytesIO(self.body),
+                    source,
+                    compression=None,
                     sep=r"\s+" if self.separator == " " else self.separator,
                     skip_blank_lines=False,
                     skipinitialspace=True,
@@ -48,7 +53,8 @@ class Sheet(NamedTuple):
                 )
             except pd.errors.ParserError as error:
                 if found := re.search(r"fields in line (\d+)", str(error)):
-                    raise _too_long(self.first_line + int(found[1]) - 1) from None
+                    unread = self.first_line - 1 - options.get("skiprows", 0)
+                    raise _too_long(int(found[1]) + unread) from None
                 raise ValueError(f"The file is not valid CSV: {error}") from None
         cells.index += self.first_line
         if decimal is None:
@@ -61,7 +67,8 @@ class Sheet(NamedTuple):
 
 def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
     """A header with a name that ``is_wanted`` is preferred to any other."""
-    text = _read_text(path)
+    raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
+    text = _plain_text(raw)
     ends = [m.end() for m in islice(re.finditer(rb"\r\n|\r|\n|\Z", text), _HEAD_LINES)]
     starts = [0, *ends]
     lines = [
@@ -78,12 +85,15 @@ def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
         if len(row) > width:
             raise _too_long(line)
     head = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=str)
-    return Sheet(text[starts[first] :], first + 1, separator, names, head)
+    # pandas reads a file on several cores, but counts a quoted line break as no line.
+    is_direct = text == raw and not hasattr(path, "read") and Path(path).is_file()
+    is_direct = is_direct and not re.search(rb'"|\r[^\n]', text[: starts[first] + 1])
+    source = Path(path) if is_direct else text[starts[first] :]
+    return Sheet(source, first + 1, separator, names, head)
 
 
-def _read_text(path: Any) -> bytes:
+def _plain_text(raw: str | bytes) -> bytes:
     """In UTF-8, with plain spaces and minus signs."""
-    raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
     if isinstance(raw, str):
         raw = raw.encode()
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -1,8 +1,11 @@
 """Files as people save them give the clean one's frames, or name the cause."""
 
 import io
+import re
 import runpy
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,8 +23,18 @@ STAMPS = pd.date_range(
 
 
 def read(content, **options):
+    """From a path and from an open file, which take different ways to pandas."""
     raw = content if isinstance(content, bytes) else content.encode()
-    return read_csv(io.BytesIO(raw), **options)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "log.csv").write_bytes(raw)
+        try:
+            frames = read_csv(path, **options)
+        except ValueError as error:
+            with pytest.raises(ValueError, match=re.escape(str(error))):
+                read_csv(io.BytesIO(raw), **options)
+            raise
+    assert_frame_equal(*map(pd.concat, (frames, read_csv(io.BytesIO(raw), **options))))
+    return frames
 
 
 def dated(spelling, stamps=STAMPS, header="Time"):
@@ -39,6 +52,8 @@ def dated(spelling, stamps=STAMPS, header="Time"):
         PLAIN.replace("1234.5", '"1,234.5"'),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.replace("\n", "\r"),
+        ("\nRig 4\n\n" + PLAIN).replace("\n", "\r\n"),
+        '"Rig 4,\nsecond run"\n' + PLAIN,
         PLAIN.replace("\n", ",,,\n"),
         PLAIN.replace(",", "\t").encode("utf-16"),
         PLAIN.replace("3,", "3,NaN").replace(",", "   "),
@@ -73,7 +88,7 @@ def test_columns_by_position(top):
     ],
 )
 def test_each_spelling_of_dates(spelling):
-    pd.testing.assert_index_equal(read(dated(spelling))[1].index, STAMPS, exact=False)
+    assert read(dated(spelling))[1].index.tolist() == STAMPS.tolist()
 
 
 def test_dates_without_leading_zeros():
@@ -122,3 +137,11 @@ def test_the_example_fits_a_hair_dryer(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["fit_csv.py", str(path), "--n-states", "4"])
     runpy.run_path(str(ROOT / "examples" / "fit_csv.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-2]) > 85
+
+
+@pytest.mark.parametrize("top", ["", "Rig 4\n\n"])
+@pytest.mark.parametrize("row", ["1,2,3", "1,2,3,4,5"])
+def test_a_long_row_far_down_a_file_that_is_read_in_parts(top, row):
+    rows = "0.123456789,0.987654321\n" * 300_000
+    with pytest.raises(ValueError, match=f"Line {300_002 + 2 * bool(top)} has more"):
+        read(f"{top}u,y\n{rows}{row}\n{rows}")
