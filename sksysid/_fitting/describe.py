@@ -189,16 +189,21 @@ def _kernel(problem: Problem, solution: Solution) -> np.ndarray:
 def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.ndarray:
     """The mean of a black box's predicted states."""
     predictor = predictor_of(system, "innovation" if noise == "output" else noise)
+    runs = run_bundles(predictor, lags.bundles, system)
+    mean = np.vstack([run.live_states for run in runs]).mean(axis=0)
     if lags.is_short:
-        runs = run_bundles(predictor, lags.bundles, system)
-        return np.vstack([run.live_states for run in runs]).mean(axis=0)
-    n_states, (y, inputs) = (
-        len(system.A),
-        np.split(np.append(lags.mean, 1), [lags.n_outputs]),
+        return mean
+    y, inputs = np.split(np.append(lags.mean, 1), [lags.n_outputs])
+    forced, from_inputs = np.split(
+        predictor.matrix[:, len(mean) :] @ inputs, [len(mean)]
     )
-    forced = predictor.matrix[:, n_states:] @ inputs
-    drive = forced[:n_states] + predictor.gain @ (y - forced[n_states:])
-    return np.linalg.lstsq(np.eye(n_states) - predictor.closed_loop, drive)[0]
+    identity = np.eye(len(mean))
+    decay = identity - predictor.closed_loop
+    drift = forced + predictor.gain @ (y - from_inputs) - decay @ mean
+    # The mean is in equilibrium with the mean data, but for what the records' ends add.
+    # That swamps a mode that is slower than a record, so there the excerpt decides.
+    balance = np.vstack([decay, identity / lags.lengths.mean()])
+    return mean + np.linalg.lstsq(balance, np.append(drift, 0 * drift))[0]
 
 
 def _kalman_gain(system: LinearSystem) -> np.ndarray:

@@ -14,6 +14,7 @@ from sksysid import (
     GVIConvSmoother,
     GVISteadyState,
     GVITimeVarying,
+    IdentificationWarning,
     PEMSteadyState,
     diagnostics,
     metrics,
@@ -204,11 +205,19 @@ def test_a_heater_behind_two_more_minutes_of_delay():
         [v.item() for v in fit.params_.values()], [0.66, 163, 143], rtol=0.02
     )
     assert metrics.fit_percent(y[10_000:], fit.predict(u)[10_000:]) > 79
-    aware, unaware = (
-        PEMSteadyState(2, model=LinearModel(input_delay=given)).fit(
-            u[:10_000], y[:10_000]
-        )
-        for given in ("auto", 0)
-    )
+    aware = PEMSteadyState(2, model=LinearModel(input_delay="auto"))
+    aware.fit(u[:10_000], y[:10_000])
+    with pytest.warns(IdentificationWarning, match=r"lag the inputs by 14\d"):
+        unaware = PEMSteadyState(2).fit(u[:10_000], y[:10_000])
     assert metrics.fit_percent(y[10_000:], aware.predict(u)[10_000:]) > 79
     assert diagnostics.input_correlation_test(unaware).p_value < 1e-3
+
+
+@pytest.mark.skipif(not HEATER.exists(), reason="../shared/data is absent")
+def test_the_mean_state_of_a_predictor_that_is_slower_than_the_record():
+    log = pd.read_csv(HEATER)
+    u, y = log.Q1.to_numpy()[120:10_120], log.T1.to_numpy()[:10_000]
+    model = LinearModel(input_delay=126)
+    fit = PEMSteadyState(2, model=model, focus="simulation").fit(u, y)
+    assert_allclose(fit.state_mean_, fit.smooth(u, y)[0].mean(axis=0), atol=0.2)
+    assert np.abs(fit.predict(u) - y)[2000:].max() < y.std()

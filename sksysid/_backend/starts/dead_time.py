@@ -22,15 +22,15 @@ from sksysid._backend.starts.relocation import (
 )
 
 _LONGEST = 600  # samples, or a third of the record
-_BANK = np.array(
-    [0.5, 0.8, 0.93, 0.98, 0.995]
-)  # poles that span most responses roughly
+# Poles that span most responses roughly.
+_BANK = np.array([0.5, 0.8, 0.93, 0.98, 0.995])
 # What a sample of delay is worth. A spare zero imitates one, but never the reverse.
 _BONUS_NATS = 2.5
 _TRIAL_ITERATIONS, _NOISE_LAGS = 3, 10
 _MOST_STATES = 4  # for each output
 _SHORTEST = 5  # that is worth a warning, since a few states can stand in for less
-_TELLING = 0.02  # share of an output's variance that a delay must explain to be tried
+# A delay is tried if it explains either share, of an output or of what is left of it.
+_OF_OUTPUT, _OF_ERROR = 0.02, 0.25
 
 
 class _Trial(NamedTuple):
@@ -59,13 +59,16 @@ def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
     return delays
 
 
-def hidden_delays(record: Record, structure: Structure) -> np.ndarray | None:
+def hidden_delays(
+    record: Record, structure: Structure, n_states: int | None
+) -> np.ndarray | None:
     """The delays, if they explain what twice as many states cannot."""
-    rough, gain = _scan(record)
-    if rough.max(initial=0) < _SHORTEST or gain < _TELLING or len(record) < 50:
+    rough, is_telling = _scan(record)
+    if rough.max(initial=0) < _SHORTEST or not is_telling or len(record) < 50:
         return None
     delays, delayed, undelayed = _refined(record, rough, structure)
-    rival = relocated(undelayed, prefilters(2 * len(delayed.b) + 2), structure)
+    n_states = min(len(delayed.b), n_states or len(delayed.b))
+    rival = relocated(undelayed, prefilters(2 * n_states + 2), structure)
     is_clear = np.min(delayed.variances / rival.variances) < 1 - 2 / np.sqrt(
         len(record)
     )
@@ -85,25 +88,21 @@ def _whitened(record: Record, delays: np.ndarray, structure: Structure) -> Recor
     return Record(u, y).read(n_lags * bool(np.ptp(record.u[:5], axis=0).any()))
 
 
-def _scan(record: Record) -> tuple[np.ndarray, float]:
-    """The delay at which each input explains most, and how much more than at none."""
+def _scan(record: Record) -> tuple[np.ndarray, bool]:
+    """The delay at which each input explains most, and whether any is worth a try."""
     (A, b), (u, y), n_samples = all_pass(_BANK), record, len(record)
     n_lags, y = min(_LONGEST, n_samples // 3) + 1, y - y.mean(axis=0)
     n_fft = fft.next_fast_len(n_samples + n_lags, real=True)
-    delays, parts, gain = (
-        np.zeros(u.shape[1], int),
-        np.zeros((u.shape[1], *y.shape)),
-        0.0,
-    )
+    delays, parts = np.zeros(u.shape[1], int), np.zeros((u.shape[1], *y.shape))
+    is_telling = False
     # A second round sees each input with the others' parts taken out.
     for i in [*range(u.shape[1])] * (1 + (1 < u.shape[1] <= 3)):
         bank = propagate(A, np.append(0, u[:-1, i] - u[0, i])[:, None] * b)
         target = y - parts.sum(axis=0) + parts[i]
         spectra = fft.rfft(target.T, n_fft) * fft.rfft(bank.T, n_fft).conj()[:, None]
         across = np.moveaxis(fft.irfft(spectra, n_fft)[..., :n_lags], 2, 0)
-        lost = np.vstack(
-            [0 * b, bank[:-n_lags:-1]]
-        )  # the rows that each delay pushes out
+        # The rows that each delay pushes out.
+        lost = np.vstack([0 * b, bank[:-n_lags:-1]])
         sums = bank.sum(axis=0) - np.cumsum(lost, axis=0)
         grams = bank.T @ bank - np.cumsum(lost[:, :, None] * lost[:, None], axis=0)
         grams += (
@@ -113,10 +112,13 @@ def _scan(record: Record) -> tuple[np.ndarray, float]:
         weights = np.linalg.solve(grams, across)
         explained = np.sum(weights * across, axis=1) / n_samples
         delays[i] = best = int(np.argmax(explained.sum(axis=1)))
-        gain = max(gain, np.max(explained[best] - explained[0]))
+        needed = np.clip(
+            _OF_ERROR * (target.var(axis=0) - explained[best]), 1e-4, _OF_OUTPUT
+        )
+        is_telling |= bool(np.any(explained[best] - explained[0] > needed))
         shifted = np.pad(bank, [(best, 0), (0, 0)])[:n_samples]
         parts[i] = (shifted - shifted.mean(axis=0)) @ weights[best]
-    return delays, gain
+    return delays, is_telling
 
 
 def _refined(

@@ -76,7 +76,8 @@ class Search:
         if self.lags.n_inputs * self.lags.n_outputs > _LARGEST_LADDER:
             return None
         with suppress(np.linalg.LinAlgError):
-            return hidden_delays(max(self.lags.excerpt, key=len), self.structure)
+            record = max(self.lags.excerpt, key=len)
+            return hidden_delays(record, self.structure, self.options.n_states)
         return None
 
     def order(self) -> int:
