@@ -73,12 +73,13 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
     if is_physical and len(redundant) == n_outputs + 1:
         return  # a single constant input is a step test, which a physical model can use
     effect = "is set to zero" if lags else "rests on the model's structure alone"
+    at_rest = ', and use LinearModel(initial_state="rest")' if lags else ""
     for column in np.flatnonzero(redundant[n_outputs:]):
         if np.ptp(stacked(head(dataset.sources, KEPT_ROWS)).u[:, column]) == 0:
             yield (
                 f"Column {column} ({dataset.input_names[column]!r}) of u is constant, "
                 f"so its effect {effect}. If the log begins after a step, add a row "
-                'from before the step, and use LinearModel(initial_state="rest").'
+                f"from before the step{at_rest}."
             )
             continue
         yield (

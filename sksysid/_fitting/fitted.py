@@ -99,3 +99,8 @@ def tapped_system(fit: Fit) -> tuple[LinearSystem, Taps]:
 
 def _attribute(field: str) -> str:
     return field.replace("initial_", "initial_state_") + "_"
+
+
+def keep_rows(fit: Fit, records: list[Record]) -> None:
+    """Copies, for a stream that lag moments cannot stand for."""
+    fit.memory["rows"] = [(np.array(u), np.array(y)) for u, y in records]

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,12 @@ from sksysid._fitting.fitted import (
     Fit,
     fitted_system,
     keep_excerpt,
+    keep_rows,
     training_excerpt,
 )
 from sksysid._fitting.forgetting import memory_length
 from sksysid._fitting.problem import empty_digest, from_digest, stated
-from sksysid._fitting.run import fit, solved
+from sksysid._fitting.run import fit, solved, updated
 
 _GROWTH = 0.25  # of the data since the last search for a start, that calls for another
 _RARE = 0.01  # share of missing outputs that a long stream fills in, to keep no rows
@@ -54,16 +54,13 @@ def partial_fit(
         result = fit(dataset, model, options, None)
         return _keeping_rows(result, dataset)
     unsearched = previous.memory["unsearched"] + dataset.n_samples
-    update = unsearched < _GROWTH * min(n_before, 4 * memory_length(options.forgetting))
     stream = _Stream(problem, dataset, previous, n_before, not new_record)
-    result = stream.fitted(update)
-    if update and result.attributes["converged_"]:
-        result.memory["unsearched"] = unsearched
-    return (
-        result
-        if not update or result.attributes["converged_"]
-        else stream.fitted(False)
-    )
+    if unsearched < _GROWTH * min(n_before, 4 * memory_length(options.forgetting)):
+        result = stream.fitted(update=True)
+        if result.attributes["converged_"]:
+            result.memory["unsearched"] = unsearched
+            return result
+    return stream.fitted(update=False)
 
 
 @dataclass(frozen=True)
@@ -78,24 +75,25 @@ class _Stream:
 
     def fitted(self, update: bool) -> Fit:
         options, rows = self.problem.options, self._rows()
-        start = self.previous if update else None
+        route, start = (updated, self.previous) if update else (solved, None)
         if options.forgetting < 1 or rows and _needs_rows(rows, self.chunk):
             if not rows:
                 raise _start_anew("forgetting was 1, so the fit kept no rows to weigh")
             new = self.chunk.load()
             whole = [*rows[:-1], stacked([rows[-1], new[0]]), *new[1:]]
             dataset = self._dataset(whole if self.continues else rows + new)
-            result = fit(dataset, self.problem.model.source, options, start, update)
+            result = fit(dataset, self.problem.model.source, options, start, route)
             return _keeping_rows(result, dataset)
 
         digest = self._digest(rows)
-        extend = partial(
-            digest.extended, continues=self.continues, verbose=options.verbose
+        chunk = self.chunk
+        if _has_gaps(chunk):
+            chunk = self._filled(chunk.load(), digest)
+        longer = digest.extended(
+            chunk.sources, continues=self.continues, verbose=options.verbose
         )
-        if (longer := extend(self.chunk.sources)).has_gaps:
-            longer = extend(self._filled(self.chunk.load(), digest).sources)
-        result = solved(
-            CLOSED_FORM, from_digest(self.problem, longer), self.chunk, start, update
+        result = route(
+            CLOSED_FORM, from_digest(self.problem, longer), self.chunk, start
         )
         result.memory["digest"] = longer.to_plain()
         kept = training_excerpt(self.previous)
@@ -143,15 +141,20 @@ def _needs_rows(rows: list[Record], chunk: Dataset) -> bool:
     missing = np.isnan(stacked(rows).y)
     if len(missing) > KEPT_ROWS:
         return bool(missing.mean() > _RARE)
-    blocks = (
-        source.read(*span) for source in chunk.sources for span in source.chunks()
+    return bool(missing.any()) or _has_gaps(chunk)
+
+
+def _has_gaps(chunk: Dataset) -> bool:
+    return any(
+        has_gaps([source.read(*span)])
+        for source in chunk.sources
+        for span in source.chunks()
     )
-    return bool(missing.any()) or any(has_gaps([block]) for block in blocks)
 
 
 def _keeping_rows(result: Fit, dataset: Dataset) -> Fit:
     if "digest" not in result.memory and not result.memory["rows"]:
-        result.memory["rows"] = [(np.array(u), np.array(y)) for u, y in dataset.load()]
+        keep_rows(result, dataset.load())
     return result
 
 

@@ -48,12 +48,7 @@ def grey_box_problem(
     options = problem.options
     streamed = problem.by_batches
     source = problem.model.source
-    if streamed and (
-        problem.uneven or source._per_record or source._finds_start or source._delayed
-    ):
-        raise _needs_whole_records(
-            "uneven times, dead times, or values for each record"
-        )
+    _refuse_batches(problem, _needs_planning(problem))
     records = excerpt(problem.readers) if streamed else problem.records
     source, (first, *others), skipped = source._plan(
         records, dt, options.criterion == "simulation"
@@ -82,8 +77,10 @@ def grey_box_problem(
         {name: entry[i] for name, entry in entries.items()} for i in range(4)
     )
     varying = _what_varies(replace(problem, model=model), start)
-    if streamed and (varying or source._first_state_varies(start)):
-        raise _needs_whole_records(varying or "a first state that varies")
+    first_state = (
+        "a first state that varies" if source._first_state_varies(start) else ""
+    )
+    _refuse_batches(problem, varying or first_state)
     if problem.uneven and options.criterion == "prediction" and not source._noiseless:
         raise ValueError(
             "The times are uneven, so no constant gain suits every step. Use "
@@ -118,11 +115,24 @@ def _what_varies(problem: Problem, p: dict[str, Any]) -> str:
     return next((cause for cause, holds in causes.items() if holds), "")
 
 
-def _needs_whole_records(cause: str) -> ValueError:
-    return ValueError(
-        f'Mini-batches do not take {cause}. Use GVITimeVarying, or optimizer="auto" '
-        "without smoother_hidden."
-    )
+def _needs_planning(problem: Problem) -> str:
+    """What the model must read whole records for, before it has any parameters."""
+    model = problem.model.source
+    causes = {
+        "uneven times": problem.uneven,
+        "parameters for each record": model._per_record,
+        "a ProcessModel": model._finds_start,
+        "dead times": model._delayed,
+    }
+    return next((cause for cause, holds in causes.items() if holds), "")
+
+
+def _refuse_batches(problem: Problem, cause: str) -> None:
+    if cause and problem.by_batches:
+        raise ValueError(
+            f"Mini-batches do not take {cause}. Use GVITimeVarying, or "
+            'optimizer="auto" without smoother_hidden.'
+        )
 
 
 def black_box_problem(problem: Problem, dataset: Dataset) -> tuple[Problem, Digest]:

@@ -1,6 +1,7 @@
 """The path of every fit."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from sksysid._data.despike import has_spikes
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
-from sksysid._fitting.fitted import Fit, keep_excerpt
+from sksysid._fitting.fitted import Fit, keep_excerpt, keep_rows
 from sksysid._fitting.forgetting import fading_problem
 from sksysid._fitting.pinning import pinned, probe
 from sksysid._fitting.problem import (
@@ -33,6 +34,34 @@ from sksysid._fitting.recognition import signatures_to_keep
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
 from sksysid._warnings import warn
 
+# From a problem and the previous fit, by an engine, to the new fit.
+Route = Callable[[Engine, Problem, Dataset, Fit | None], Fit]
+
+
+def solved(
+    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit:
+    """Warnings about the data come before the work, and those about the model after."""
+    search = None if problem.lags is None else search_for(problem)
+    early = _warned(data_cautions(problem, dataset))
+    solution = _solve(engine, problem, search, previous)
+    problem = problem.tapped_at(solution.params)
+    return _described(engine, problem, solution, search, early, dataset)
+
+
+def updated(
+    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit:
+    """A black box with a little more data keeps its window and its warnings."""
+    assert previous is not None
+    search = search_for(problem)
+    problem = problem.with_options(M=problem.options.M or previous.attributes["M_"])
+    solution = _solve(engine, problem, search, previous)
+    with one_blas_thread():
+        result = describe(problem, solution, engine.name)
+    result.attributes = previous.attributes | result.attributes
+    return replace(result, cautions=previous.cautions)
+
 
 @double_precision()
 def fit(
@@ -40,16 +69,16 @@ def fit(
     model: Any,
     options: Options,
     previous: Fit | None,
-    update: bool = False,
+    route: Route = solved,
 ) -> Fit:
-    """Fit a model, from the ``previous`` fit if there is one. See `solved` too."""
+    """Fit a model, from the ``previous`` fit if there is one."""
     problem = stated(dataset, model, options)
     engine = pick_engine(problem)
     engine.refuse_if_too_large(problem, options.n_states or 1)
     if options.forgetting < 1:
         problem, dataset, kept = fading_problem(problem, dataset)
-        result = solved(engine, problem, dataset, previous, update)
-        result.memory["rows"] = [(np.array(u), np.array(y)) for u, y in kept]
+        result = route(engine, problem, dataset, previous)
+        keep_rows(result, kept)
     elif normal := _with_normal_tails(problem, dataset, previous):
         result = normal
     else:
@@ -57,7 +86,7 @@ def fit(
             problem, digest = black_box_problem(problem, dataset)
         else:
             problem, digest = grey_box_problem(problem, previous, dataset.dt), None
-        result = solved(engine, problem, dataset, previous, update)
+        result = route(engine, problem, dataset, previous)
         resumable = engine is CLOSED_FORM and problem.family == "convolution"
         if resumable and digest and not digest.has_gaps:
             result.memory["digest"] = digest.to_plain()
@@ -67,31 +96,6 @@ def fit(
         result.frozen = frozen
         result.memory["probe"] = probe(result)
     return result
-
-
-def solved(
-    engine: Engine,
-    problem: Problem,
-    dataset: Dataset,
-    previous: Fit | None,
-    update: bool = False,
-) -> Fit:
-    """Warnings about the data come before the work, and those about the model after.
-
-    An ``update`` for a little more data keeps the previous fit's window and warnings.
-    """
-    search = None if problem.lags is None else search_for(problem)
-    if update and previous:
-        problem = problem.with_options(M=problem.options.M or previous.attributes["M_"])
-        solution = _solve(engine, problem, search, previous)
-        with one_blas_thread():
-            result = describe(problem, solution, engine.name)
-        result.attributes = previous.attributes | result.attributes
-        return replace(result, cautions=previous.cautions)
-    early = _warned(data_cautions(problem, dataset))
-    solution = _solve(engine, problem, search, previous)
-    problem = problem.tapped_at(solution.params)
-    return _described(engine, problem, solution, search, early, dataset)
 
 
 def _with_normal_tails(

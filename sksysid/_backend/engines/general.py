@@ -11,7 +11,7 @@ from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.marks import of_mean_record
 from sksysid._backend.core.model import count_states
 from sksysid._backend.core.priors import STABILITY
-from sksysid._backend.core.system import system_of
+from sksysid._backend.core.system import LinearSystem, system_of
 from sksysid._backend.core.taps import covers
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.window import WIDEST
@@ -116,22 +116,24 @@ def _solve(
     if model._black_box:
         solution.system = system_of(p)
     elif model._linear:
-        row = problem.readers[0].read(0, 1)
-        rest = jax.tree.map(np.zeros_like, row).typical_step()
-        rest = rest._replace(first_lags=row.first_lags)
-        solution.system = linearised_system(
-            problem.model, of_mean_record(p), 0 * p["initial_mean"], rest
-        )
-        if model._varying_noise:
-            step = stacked(problem.records).typical_step()
-            near = linearise(
-                problem.model, of_mean_record(p), solution.mean_state, step
-            )
-            solution.system = solution.system._replace(Q=near[-2], R=near[-1])
+        solution.system = _grey_box_system(problem, solution)
     if model._exact and (predictor := solution.predictor):
         gain, cov = solution.linear.A @ predictor.gain, np.array(predictor.scale)
         solution.system = with_innovations(solution.linear, gain, cov)
     return solution
+
+
+def _grey_box_system(problem: Problem, solution: Solution) -> LinearSystem:
+    """The matrices of a linear grey box. Varying noise is that at the mean state."""
+    p, row = of_mean_record(solution.params), problem.readers[0].read(0, 1)
+    rest = jax.tree.map(np.zeros_like, row).typical_step()
+    rest = rest._replace(first_lags=row.first_lags)
+    system = linearised_system(problem.model, p, 0 * p["initial_mean"], rest)
+    if not problem.model.source._varying_noise:
+        return system
+    step = stacked(problem.records).typical_step()
+    *_, Q, R = linearise(problem.model, p, solution.mean_state, step)
+    return system._replace(Q=Q, R=R)
 
 
 def _needed_window(problem: Problem, start: Estimate) -> int:

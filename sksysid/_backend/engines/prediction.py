@@ -39,14 +39,12 @@ def minimise_errors(
         start = starting_vector(problem, objective, simulation)
     else:
         start = objective.pack(objective.layout.start(), given, [])
+    origin = problem
     if linear or options.init == "zeros":
         held = held_variables(objective, simulation)
-        origin, minimum = problem, minimize(objective, start, options, held)
+        minimum = minimize(objective, start, options, held)
     elif problem.model.source._finds_start:
-        origin, (objective, minimum) = (
-            problem,
-            descend_errors(problem, objective, start),
-        )
+        objective, minimum = descend_errors(problem, objective, start)
     else:
         origin, (objective, minimum) = _directly_if_possible(problem, objective, start)
 
@@ -70,19 +68,16 @@ def minimise_errors(
     curvature = predictor_information(fitted, predictor, x0, simulation)
     model, dynamic = problem.model.source, np.diag(curvature) != 0
     if model._noiseless:
-        fitted, noise_curvature = _with_sensor_noise(fitted, predictor), 0 * curvature
+        fitted = _with_sensor_noise(fitted, predictor)
     elif model._finds_start and simulation:
-        noise = noise_of_errors(fitted, [each.errors for each in trajectories])
-        fitted, noise_curvature, solution.predictor = (
-            fitted.at(noise),
-            0 * curvature,
-            None,
-        )
+        errors = [each.errors for each in trajectories]
+        fitted, solution.predictor = fitted.at(noise_of_errors(fitted, errors)), None
     else:
         fitted, noise_curvature = _fit_noise(origin, fitted, dynamic)
+        curvature = curvature + noise_curvature
     solution.params = fitted.params
     if information:
-        solution.information = curvature + noise_curvature
+        solution.information = curvature
     if model._weighs_errors or problem.uneven:  # no one gain suits every sample
         solution.predictor = None
     elif simulation and solution.predictor and not model._noiseless:
