@@ -16,7 +16,8 @@ from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._backend.objectives.elbo import elbo, make_rules, make_samples
 from sksysid._data.validation import check_data
-from sksysid._fitting.problem import grey_box_problem, stated
+from sksysid._fitting.grey_box import grey_box_problem
+from sksysid._fitting.problem import stated
 
 
 def random_covariance(size, rng):

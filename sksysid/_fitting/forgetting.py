@@ -10,7 +10,7 @@ from sksysid._backend.core.window import WIDEST
 from sksysid._backend.engines.table import CLOSED_FORM
 from sksysid._backend.objectives.problem import Problem
 from sksysid._data.dataset import Dataset, scaled
-from sksysid._fitting.problem import black_box_problem
+from sksysid._fitting.black_box import black_box_problem
 
 # In memory lengths. Older rows weigh under a thousandth, and are dropped. The start,
 # the warnings and the standard errors use as many plain rows as tell as much.

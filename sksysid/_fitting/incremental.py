@@ -15,6 +15,7 @@ from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.objectives.problem import Problem
 from sksysid._data.dataset import Dataset
 from sksysid._data.digest import Digest
+from sksysid._fitting.black_box import empty_digest, from_digest
 from sksysid._fitting.fitted import (
     Fit,
     fitted_system,
@@ -23,7 +24,7 @@ from sksysid._fitting.fitted import (
     training_excerpt,
 )
 from sksysid._fitting.forgetting import memory_length
-from sksysid._fitting.problem import empty_digest, from_digest, stated
+from sksysid._fitting.problem import stated
 from sksysid._fitting.run import fit, solved, updated
 
 _GROWTH = 0.25  # of the data since the last search for a start, that calls for another

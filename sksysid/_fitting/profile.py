@@ -21,7 +21,8 @@ from sksysid._backend.starts.predictor import (
 )
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.fitted import Fit
-from sksysid._fitting.problem import grey_box_problem, stated
+from sksysid._fitting.grey_box import grey_box_problem
+from sksysid._fitting.problem import stated
 
 _STRIDE = 0.5  # in the root of the deviance, which counts standard errors
 _MOST_POINTS = 16  # on each side

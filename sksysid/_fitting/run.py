@@ -19,17 +19,15 @@ from sksysid._backend.solvers.weak_priors import has_heavy_tails
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._data.despike import has_spikes
+from sksysid._fitting.black_box import black_box_problem
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, keep_excerpt, keep_rows
 from sksysid._fitting.forgetting import fading_problem
+from sksysid._fitting.grey_box import grey_box_problem
 from sksysid._fitting.pinning import pinned, probe
-from sksysid._fitting.problem import (
-    black_box_problem,
-    grey_box_problem,
-    stated,
-)
+from sksysid._fitting.problem import stated
 from sksysid._fitting.recognition import signatures_to_keep
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
 from sksysid._warnings import warn

@@ -1,0 +1,111 @@
+"""The problem of a black box: scaled units and lag moments, from one pass."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
+from sksysid._backend.core.units import Units, with_complete_rows
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.patches import Gaps
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.starts.dead_time import delays_of
+from sksysid._data.dataset import Dataset, Source, scaled
+from sksysid._data.despike import despiked
+from sksysid._data.digest import Digest, Stretch
+
+
+def black_box_problem(problem: Problem, dataset: Dataset) -> tuple[Problem, Digest]:
+    """After one pass over the data."""
+    model, verbose = problem.model.source, problem.options.verbose
+    sources = (
+        despiked(dataset.sources) if model.noise == "student-t" else dataset.sources
+    )
+    digest = empty_digest(problem, sources).extended(sources, verbose=verbose)
+    found = from_digest(problem, digest)
+    found = replace(
+        found,
+        readers=scaled(problem.readers, digest.delays, found.units, digest.at_rest),
+    )
+    return _with_gaps(found, digest) if digest.has_gaps else found, digest
+
+
+def empty_digest(problem: Problem, sources: list[Source]) -> Digest:
+    n_channels = len(problem.units.kept)
+    max_lag = int(np.clip(3200 // n_channels, 8, 128))
+    if problem.options.criterion == "convolution":
+        max_lag = max(max_lag, 2 * (problem.options.M or 0) + 1)
+    delays = _delays(problem, sources)
+    return Digest.empty(sources, delays, max_lag, problem.model.source._at_rest)
+
+
+def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
+    """With ``input_delay="auto"``, those that the head of the longest record shows."""
+    if not (problem.model.source._finds_delays and len(problem.delays)):
+        return problem.delays
+    return delays_of(excerpt(sources, KEPT_ROWS)[0], problem.structure)
+
+
+def from_digest(problem: Problem, digest: Digest) -> Problem:
+    """The problem of a stream, which has no samples to go back to."""
+    stretches = [stretch for stretch in digest.stretches if stretch.moments.n_rows]
+    if max((stretch.moments.n_rows for stretch in stretches), default=0) < 2:
+        raise ValueError(
+            "No record has the 2 samples that a fit needs, after leaving out the first "
+            f"{digest.delays.max(initial=0)} for input_delay. Give longer records."
+        )
+    units = _units(problem, stretches, digest.origin)
+    shifted = replace(units, centre=units.centre - digest.origin)
+    at_rest, weights = problem.structure.at_rest, units.weights
+    opening = set(np.cumsum([0, *(s.moments.n_rows for s in stretches)]).tolist())
+    pieces = [r for s in stretches for k, r in s.pieces if k in opening or not at_rest]
+    lags = LagData(
+        [shifted.scaled_rows(rows) for rows in pieces],
+        [s.moments.mapped(shifted.centre, weights) for s in stretches],
+        at_rest,
+    )
+    observed = np.ones(lags.n_outputs)
+    return replace(
+        problem,
+        readers=[],
+        delays=digest.delays,
+        units=units,
+        observed=observed,
+        lags=lags,
+    )
+
+
+def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Units:
+    moments, n_outputs = [s.moments for s in stretches], problem.units.n_outputs
+    raw = np.vstack([origin[:0, None] * origin, *(m.head for m in moments if m.is_raw)])
+    squares = raw.T @ raw + sum(m.products[0] for m in moments if not m.is_raw)
+    count, sums = (
+        sum(m.n_rows for m in moments),
+        np.sum([m.sums for m in moments], axis=0),
+    )
+    cov = squares / count - np.outer(sums, sums) / count**2
+    if filled := [rows for s in stretches for _, rows, _ in s.gaps]:
+        rows = np.vstack(filled)
+        left, rest = max(count - len(rows), 1), sums - rows.sum(axis=0)
+        complete = (squares - rows.T @ rows) / left - np.outer(rest, rest) / left**2
+        cov = with_complete_rows(cov, complete[:n_outputs, :n_outputs], left)
+    return Units.of(sums / count + origin, cov, n_outputs, problem.model.source.offset)
+
+
+def _with_gaps(problem: Problem, digest: Digest) -> Problem:
+    """Filled samples shape the start; the objective sees only observed ones."""
+    units, kept = problem.units, problem.units.kept[: problem.units.n_outputs]
+    rows, filled, position, n_missing = [], [], 0, np.zeros(kept.sum())
+    for stretch in (s for s in digest.stretches if s.moments.n_rows):
+        none = (
+            np.zeros(0, int),
+            np.zeros((0, len(units.kept))),
+            np.zeros((0, len(kept)), bool),
+        )
+        places, values, missing = map(np.concatenate, zip(none, *stretch.gaps))
+        rows.append(places - position)
+        filled.append(units.scaled_rows(values + digest.origin).y)
+        position += stretch.moments.n_rows
+        n_missing += missing[:, kept].sum(axis=0)
+    gaps = Gaps(problem.readers, rows, filled) if n_missing.any() else None
+    return replace(problem, observed=1 - n_missing / position, gaps=gaps)
