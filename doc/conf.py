@@ -32,6 +32,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
+    "ignore_repr_types": r"sksysid\.plotting",
 }
 
 

@@ -59,7 +59,8 @@ plotting.OrderSelectionDisplay.from_estimator(estimator)
 # Check the model
 # ---------------
 # If the residuals are correlated with their past or with the inputs, the model missed
-# something, and its error bands are too narrow.
+# something, and its error bands are too narrow. A p-value under 0.05 says so. The
+# tests are the better judge, because one lag in twenty leaves the grey band by chance.
 
 for test in diagnostics.whiteness_test, diagnostics.input_correlation_test:
     print(f"{test.__name__}: p = {test(estimator).p_value:.3g}")

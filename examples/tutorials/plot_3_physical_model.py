@@ -10,6 +10,7 @@ process noise allows for that, and one without it must bend the derivatives inst
 import tempfile
 from pathlib import Path
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -34,13 +35,48 @@ u, y = logs.read_csv(path, inputs="de", outputs=sensors)
 # %%
 # The model
 # ---------
-# You write two functions of the state, the input and the parameters. ``drift`` gives
-# the rates of the four states, and ``output`` gives what the sensors read. Here they
-# come with the simulated data; :doc:`/guides/models` shows how to write your own. The
-# noise needs no description, because the fit estimates it.
+# You write two functions of the state, the input and the parameters, with
+# ``jax.numpy``. ``drift`` gives the rates of the four states, and ``output`` gives what
+# the sensors read. The noise needs no description, because the fit estimates it.
+
+GRAVITY, THRUST = 9.81, 1.0  # m/s²
+SPEED, CHORD = 100.0, 2.4  # m/s and m
+FORCE, MOMENT = 2e-3, 5e-4  # from the air's density, the wing, the mass and the inertia
+
+
+def aerodynamics(x, u, p):
+    speed, alpha, _, q = x
+    change = speed / SPEED - 1
+    CD = p["CD0"] + p["CD_V"] * change + p["CD_alpha"] * alpha
+    CL = p["CL0"] + p["CL_V"] * change + p["CL_alpha"] * alpha
+    Cm = p["Cm0"] + p["Cm_V"] * change + p["Cm_alpha"] * alpha
+    Cm += p["Cm_q"] * q * CHORD / (2 * SPEED) + p["Cm_de"] * u[0]
+    return speed**2 * jnp.array([FORCE * CD, FORCE * CL, MOMENT * Cm])
+
+
+def drift(x, u, p):
+    speed, alpha, pitch, q = x
+    drag, lift, moment = aerodynamics(x, u, p)
+    along = THRUST * jnp.cos(alpha) - drag - GRAVITY * jnp.sin(pitch - alpha)
+    across = GRAVITY * jnp.cos(pitch - alpha) - lift - THRUST * jnp.sin(alpha)
+    return jnp.array([along, q + across / speed, q, moment])
+
+
+def output(x, u, p):
+    drag, lift, moment = aerodynamics(x, u, p)
+    sin, cos = jnp.sin(x[1]), jnp.cos(x[1])
+    forward, downward = THRUST + lift * sin - drag * cos, -lift * cos - drag * sin
+    return jnp.array([*x, moment, forward, downward])
+
+
+# %%
+# Fit
+# ---
+# ``params`` names the unknowns, and gives the values that the fit starts from. Each
+# estimate comes with its standard error.
 
 start = dict.fromkeys(data.params, 0.0)
-model = ContinuousModel(data.drift, data.output, n_states=4, dt=data.dt, params=start)
+model = ContinuousModel(drift, output, n_states=4, dt=0.1, params=start)
 estimator = GVISteadyState(model=model).fit(u, y)
 
 for name, true in data.params.items():

@@ -41,11 +41,11 @@ print(f"R² of the simulation: {estimator.score(u[900_000:], y[900_000:]):.4f}")
 # %%
 # What the data buy
 # -----------------
-# The shaded bands are 95 % intervals. With 500 samples, the response is uncertain
+# The shaded bands are 95 % intervals. With 150 samples, the response is uncertain
 # wherever the gain is small. With all of them, the bands are too narrow to see.
 
-short = GVIConvSmoother(estimator.n_states_, M="auto").fit(u[:500], y[:500])
-display = plotting.BodeDisplay.from_estimator(short, label="500 samples")
+short = GVIConvSmoother(estimator.n_states_, M="auto").fit(u[:150], y[:150])
+display = plotting.BodeDisplay.from_estimator(short, label="150 samples")
 plotting.BodeDisplay.from_estimator(
     estimator, ax=display.axes_, label="900 000 samples"
 )
