@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,12 +88,12 @@ class _Stream:
             return _keeping_rows(result, dataset)
 
         digest = self._digest(rows)
-        chunk = self.chunk
-        if _has_gaps(chunk):
-            chunk = self._filled(chunk.load(), digest)
-        longer = digest.extended(
-            chunk.sources, continues=self.continues, verbose=options.verbose
+        extend = partial(
+            digest.extended, continues=self.continues, verbose=options.verbose
         )
+        # The pass finds any gaps, so that a large chunk without them is read only once.
+        if (longer := extend(self.chunk.sources)).has_gaps:
+            longer = extend(self._filled(self.chunk.load(), digest).sources)
         result = route(
             CLOSED_FORM, from_digest(self.problem, longer), self.chunk, start
         )
@@ -142,15 +143,10 @@ def _needs_rows(rows: list[Record], chunk: Dataset) -> bool:
     missing = np.isnan(stacked(rows).y)
     if len(missing) > KEPT_ROWS:
         return bool(missing.mean() > _RARE)
-    return bool(missing.any()) or _has_gaps(chunk)
-
-
-def _has_gaps(chunk: Dataset) -> bool:
-    return any(
-        has_gaps([source.read(*span)])
-        for source in chunk.sources
-        for span in source.chunks()
+    blocks = (
+        source.read(*span) for source in chunk.sources for span in source.chunks()
     )
+    return bool(missing.any()) or any(has_gaps([block]) for block in blocks)
 
 
 def _keeping_rows(result: Fit, dataset: Dataset) -> Fit:
