@@ -12,7 +12,8 @@ from scipy import sparse
 _NUMERIC_KINDS = "biuf"
 _CSV_HINT = (
     "Every channel must be numeric. If it was read from a CSV file, check the "
-    "separator and the decimal mark (sep=, decimal=); otherwise drop the column."
+    "separator and the decimal mark (sep=, decimal=), or let sksysid.logs.read_csv "
+    "find them; otherwise drop the column."
 )
 
 
@@ -162,7 +163,7 @@ def _as_array(data: Any, name: str, columns: list[Any] | None) -> Any:
         if isinstance(data, str | Mapping | PathLike):
             raise ValueError(
                 f"{name} is a {type(data).__name__}, but must be an array or a frame. "
-                "Load it first, as with pandas.read_csv or pandas.DataFrame."
+                "Load it first, as with sksysid.logs.read_csv or pandas.DataFrame."
             )
         try:
             data = np.asarray(data)

@@ -67,7 +67,8 @@ class Sheet(NamedTuple):
 
 def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
     """A header with a name that ``is_wanted`` is preferred to any other."""
-    raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
+    file = None if hasattr(path, "read") else Path(path).expanduser()
+    raw = path.read() if file is None else file.read_bytes()
     text = _plain_text(raw)
     ends = [m.end() for m in islice(re.finditer(rb"\r\n|\r|\n|\Z", text), _HEAD_LINES)]
     starts = [0, *ends]
@@ -86,9 +87,8 @@ def open_sheet(path: Any, is_wanted: Callable[[str], bool]) -> Sheet:
             raise _too_long(line)
     head = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=str)
     # pandas reads a file on several cores, but counts a quoted line break as no line.
-    is_direct = text == raw and not hasattr(path, "read") and Path(path).is_file()
-    is_direct = is_direct and not re.search(rb'"|\r[^\n]', text[: starts[first] + 1])
-    source = Path(path) if is_direct else text[starts[first] :]
+    is_plain = text == raw and not re.search(rb'"|\r[^\n]', text[: starts[first] + 1])
+    source = file if file and is_plain and file.is_file() else text[starts[first] :]
     return Sheet(source, first + 1, separator, names, head)
 
 
