@@ -396,8 +396,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         u0 : array-like of shape (n_inputs,), default=None
-            The inputs at the operating point; by default their mean in the training
-            data. An integrating plant gets the nearest ones that hold it still.
+            The inputs at the operating point; by default their mean in the first 8192
+            training rows. An integrating plant gets the nearest that hold it still.
 
         Returns
         -------
