@@ -34,10 +34,8 @@ def search_for(problem: Problem) -> Search:
 
     Their weight in it fades as records grow, so only short ones are cut.
     """
-    lags, held_share = (
-        problem.lags,
-        getattr(problem.model.source, "validation_fraction", 0),
-    )
+    lags, model = problem.lags, problem.model.source
+    held_share = getattr(model, "validation_fraction", 0)
     assert lags is not None
     if held_share and lags.is_short:
         kept = [r.read(0, len(r) - int(held_share * len(r))) for r in lags.excerpt]
@@ -47,7 +45,7 @@ def search_for(problem: Problem) -> Search:
             [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in kept],
             lags.at_rest,
         )
-    return Search(lags, problem.structure, problem.options)
+    return Search(lags, problem.structure, problem.options, bool(model._networks))
 
 
 def black_box_starts(

@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 from sksysid import GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.datasets import make_duffing
-from sksysid.models import Duffing, StateSpaceModel
+from sksysid.models import Duffing, NeuralModel, StateSpaceModel
 
 
 @pytest.mark.parametrize(
@@ -130,6 +130,15 @@ def test_a_variational_fit_converges_on_the_corners_of_the_tanks():
     example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
     estimator = GVITimeVarying(model=example["MODEL"])
     assert estimator.fit(*measured("cascaded_tanks_train")).converged_
+
+
+def test_a_network_learns_the_tanks_that_mislead_a_linear_simulator():
+    training = measured("cascaded_tanks_train")
+    rmse = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")["simulation_rmse"]
+    linear = PEMSteadyState(2, focus="simulation")
+    neural = PEMSteadyState(2, focus="simulation", model=NeuralModel(), random_state=10)
+    errors = [rmse(each.fit(*training), *training) for each in (linear, neural)]
+    assert errors[1] < 0.4 * errors[0]
 
 
 def test_silverbox_from_zeros():

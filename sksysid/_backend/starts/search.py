@@ -56,6 +56,7 @@ class Search:
     lags: LagData
     structure: Structure
     options: Options
+    for_network: bool = False
 
     def __post_init__(self) -> None:
         self.order_selection: dict[str, np.ndarray] | None = None
@@ -114,7 +115,9 @@ class Search:
         systems = [
             self._subspace(n_states) if is_direct else self.predictor(n_states).linear
         ]
-        if noise == "output" and (simulator := self.simulator(n_states)):
+        # The best simulator may bend its poles to mimic what a network should learn.
+        rivalled = noise == "output" and not self.for_network
+        if rivalled and (simulator := self.simulator(n_states)):
             systems.append(simulator)
         with progress(self.options.verbose, "start") as report:
             return self._best_of(systems, noise, report).linear
