@@ -198,7 +198,7 @@ def _on_threads(
     with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
         pending: deque = deque()
         for span in spans:
-            pending.append(pool.submit(run, span))
+            pending.append(pool.submit(one_blas_thread()(run), span))
             if len(pending) > n_threads:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -32,6 +32,8 @@ from sksysid._fitting.fitted import Fit
 from sksysid._fitting.pinning import CHANGED, has_changed, pinned
 from sksysid._warnings import warn
 from sksysid.models import LinearModel
+from sksysid.models._code_checks import explaining_callbacks
+from sksysid.models._freezing import users_code
 
 
 class StateSpaceEstimator(RegressorMixin, BaseEstimator):
@@ -93,7 +95,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         if self.warm_start and self.__sklearn_is_fitted__():
             self._check_warm_start(dataset)
             previous = self._current_fit()
-        self._adopt(_fitting.fit(dataset, model, options, previous), description)
+        with explaining_callbacks(users_code(model)):
+            self._adopt(_fitting.fit(dataset, model, options, previous), description)
         return self
 
     def predict(

@@ -10,8 +10,9 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.marks import unmarked
-from sksysid._backend.core.model import Params, count_states
+from sksysid._backend.core.model import FIRST_MEAN, Params, count_states
 from sksysid._backend.core.program import Program
+from sksysid.models._code_checks import check_derivatives
 from sksysid.models._param import joint_prior
 
 # The arguments before ``p`` of all that a user may write.
@@ -31,6 +32,7 @@ _FUNCTIONS = {
     **dict.fromkeys(("matrices", *_NOISES), ""),
 }
 _NESTED = {"first_mean": "u", "log_prior": ""}  # which sit inside other settings
+_SPOKEN = {"first_mean": FIRST_MEAN, "log_prior": "A prior in params"}
 _OF_ALL_RECORDS = ("penalty", "log_prior")
 
 
@@ -51,11 +53,10 @@ def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
         arguments = [examples[letter] for letter in letters]
         own = p if name in _OF_ALL_RECORDS else model._during(step, p)
         arguments.append(unmarked(own) if name not in _METHODS else own)
-        parts[name] = (
-            function
-            if isinstance(function, Program)
-            else Program.of(_in_floats(function, name == "matrices"), *arguments)
-        )
+        if not isinstance(function, Program):
+            function = Program.of(_in_floats(function, name == "matrices"), *arguments)
+            check_derivatives(_SPOKEN.get(name, name), function, letters, arguments)
+        parts[name] = function
     vars(frozen).update(parts)
     return frozen
 

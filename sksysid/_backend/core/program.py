@@ -7,18 +7,25 @@ and never when the computation has, wherever the function reads its values from.
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Literal
+
+# JAX remembers the trace of each function that it has seen, be it a helper under ``jit``
+# or a branch of ``cond``, with the globals that it read. A new context has no memory.
+_trace_context, _trace_numbers = jax.make_user_context(), count()
 
 
 @dataclass(frozen=True)
 class _Trace:
     digest: str
-    jaxpr: ClosedJaxpr = field(compare=False)  # of the constants, then of the arguments
+    # It takes the fixed constants, then the hoisted ones, then the arguments.
+    graph: Jaxpr = field(compare=False)
+    fixed: tuple[Any, ...] = field(compare=False)
     keys: tuple[str, ...] = field(compare=False)  # of ``p``, the last argument
     results: Any = field(compare=False)  # their tree
     n_arguments: int = field(compare=False)
@@ -34,91 +41,82 @@ class Program:
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
-        # JAX remembers the trace of a function that it has seen, so it gets a new one.
-        trace = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)
-        closed, shapes = trace(*arguments)
-        jaxpr, values = _hoisted(closed)
-        results = jax.tree.structure(shapes)
-        words = [*_describe(jaxpr), str(jax.tree.structure(arguments)), str(results)]
-        if "custom_jvp_call" in words:  # whose rule is no part of the trace
-            words += _describe(_derivative(closed, arguments))
+        with _trace_context(next(_trace_numbers)):
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            graph, fixed, values = _hoisted(traced)
+            results = jax.tree.structure(shapes)
+            layout = str(jax.tree.structure(arguments)), str(results)
+            words = [*_describe((graph, fixed, layout))]
+            if "custom_jvp_call" in words:  # whose rule is no part of the trace
+                words += _describe(_derivative(traced, arguments))
         digest = hashlib.sha256("\n".join(words).encode()).hexdigest()
         constants = np.concatenate([np.empty(0), *map(np.ravel, values)])
         keys = tuple(arguments[-1])
-        return cls(constants, _Trace(digest, jaxpr, keys, results, len(arguments)))
+        return cls(
+            constants, _Trace(digest, graph, fixed, keys, results, len(arguments))
+        )
 
     def __call__(self, *arguments: Any) -> Any:
-        jaxpr, p = self.trace.jaxpr, arguments[-1]
-        given = jax.tree.leaves((arguments[:-1], {k: p[k] for k in self.trace.keys}))
-        kinds: list[Any] = [variable.aval for variable in jaxpr.jaxpr.invars]
+        trace, p = self.trace, arguments[-1]
+        given = jax.tree.leaves((arguments[:-1], {k: p[k] for k in trace.keys}))
+        kinds: list[Any] = [v.aval for v in trace.graph.invars[len(trace.fixed) :]]
         ends = np.cumsum([0, *(kind.size for kind in kinds)])
         constants = [
             self.constants[ends[i] : ends[i + 1]].reshape(kinds[i].shape)
             for i in range(len(kinds) - len(given))
         ]
         inputs = map(jnp.asarray, [*constants, *given], [k.dtype for k in kinds])
-        results = jaxpr_as_fun(jaxpr)(*inputs)
-        return jax.tree.unflatten(self.trace.results, results)
+        results = jax.core.eval_jaxpr(trace.graph, [], *trace.fixed, *inputs)
+        return jax.tree.unflatten(trace.results, results)
 
 
-def _hoisted(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[np.ndarray]]:
-    """A program whose first arguments are the floating-point constants, and those.
+def _graph(traced: Any) -> Jaxpr:
+    """Before JAX 0.11 a trace wraps its graph, and from then on it is the graph."""
+    return getattr(traced, "jaxpr", traced)
 
-    Other constants, and those inside loops and branches, stay part of the program.
+
+def _hoisted(traced: Any) -> tuple[Jaxpr, tuple[Any, ...], list[np.ndarray]]:
+    """Return a graph that takes its constants, the fixed ones, and the floating ones.
+
+    Constants inside loops and branches stay part of the graph.
     """
-    known = dict(zip(closed.jaxpr.constvars, closed.consts))
+    graph = _graph(traced)
+    known = dict(zip(graph.constvars, traced.consts))
 
     def is_hoisted(atom: Any) -> bool:
         is_constant = isinstance(atom, Literal) or atom in known
         return is_constant and jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
-    groups = [*(equation.invars for equation in closed.eqns), closed.jaxpr.outvars]
-    atoms = [*filter(is_hoisted, (atom for group in groups for atom in group))]
+    groups = [*(equation.invars for equation in graph.eqns), graph.outvars]
+    atoms: list[Any] = [atom for group in groups for atom in group if is_hoisted(atom)]
     atoms = [*{id(atom): atom for atom in atoms}.values()]
     values = [np.array(a.val if isinstance(a, Literal) else known[a]) for a in atoms]
-    fresh = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
+    fresh = _graph(jax.make_jaxpr(lambda *_: None)(*values)).invars
     swaps = dict(zip(map(id, atoms), fresh))
     *inputs, outputs = ([swaps.get(id(a), a) for a in group] for group in groups)
     kept = [variable for variable in known if not is_hoisted(variable)]
-    jaxpr = closed.jaxpr.replace(
-        constvars=kept,
-        invars=[*fresh, *closed.jaxpr.invars],
-        eqns=[old.replace(invars=new) for old, new in zip(closed.eqns, inputs)],
+    graph = graph.replace(
+        constvars=[],
+        invars=[*kept, *fresh, *graph.invars],
+        eqns=[old.replace(invars=new) for old, new in zip(graph.eqns, inputs)],
         outvars=outputs,
     )
-    return ClosedJaxpr(jaxpr, [known[variable] for variable in kept]), values
+    return graph, tuple(known[variable] for variable in kept), values
 
 
-def _derivative(closed: ClosedJaxpr, arguments: tuple) -> ClosedJaxpr:
+def _derivative(traced: Any, arguments: tuple) -> Any:
+    def run(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(_graph(traced), traced.consts, *inputs)
+
     inputs = tuple(jax.tree.leaves(arguments))
-    return jax.make_jaxpr(lambda at: jax.jvp(jaxpr_as_fun(closed), at, at))(inputs)
+    return jax.make_jaxpr(lambda at: jax.jvp(run, at, at))(inputs)
 
 
 def _describe(part: Any) -> Iterator[str]:
-    """Words that are the same only for programs that compute the same."""
-    if isinstance(part, ClosedJaxpr):
-        yield from _describe((part.jaxpr, part.consts))
-    elif isinstance(part, Jaxpr):
-        numbers: dict[Any, int] = {}
-
-        def named(atoms: Any) -> list[Any]:
-            return [
-                (
-                    a.val
-                    if isinstance(a, Literal)
-                    else numbers.setdefault(a, len(numbers)),
-                    str(a.aval),
-                )
-                for a in atoms
-            ]
-
-        yield from _describe(named([*part.constvars, *part.invars]))
-        for equation in part.eqns:
-            yield equation.primitive.name
-            settings = {k: v for k, v in equation.params.items() if "jvp" not in k}
-            ends = named(equation.invars), named(equation.outvars)
-            yield from _describe((ends, sorted(settings.items())))
-        yield from _describe(named(part.outvars))
+    """Yield words that are the same only for programs that compute the same."""
+    if hasattr(part, "eqns"):
+        yield from _describe(getattr(part, "consts", ()))
+        yield from _describe_graph(_graph(part))
     elif isinstance(part, tuple | list):
         yield f"{len(part)} parts"
         for item in part:
@@ -128,3 +126,23 @@ def _describe(part: Any) -> Iterator[str]:
         yield np.asarray(jax.random.key_data(part) if is_key else part).tobytes().hex()
     else:
         yield repr(part)
+
+
+def _describe_graph(graph: Jaxpr) -> Iterator[str]:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.val
+        return numbers.setdefault(atom, len(numbers))
+
+    def named(atoms: Any) -> list[Any]:
+        return [(name(atom), str(atom.aval)) for atom in atoms]
+
+    yield from _describe(named([*graph.constvars, *graph.invars]))
+    for equation in graph.eqns:
+        yield equation.primitive.name
+        settings = {k: v for k, v in equation.params.items() if "jvp" not in k}
+        ends = named(equation.invars), named(equation.outvars)
+        yield from _describe((ends, sorted(settings.items())))
+    yield from _describe(named(graph.outvars))

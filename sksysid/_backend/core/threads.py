@@ -1,5 +1,6 @@
 """Control of BLAS threads, which slow small matrices down many times over."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,7 +8,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limit, _n_holders = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
 
 
 @cache
@@ -16,22 +17,24 @@ def _blas() -> ThreadpoolController:
 
 
 def allowed_threads() -> int:
-    """As many as BLAS may use, which joblib and Dask lower in their workers."""
-    return max((pool["num_threads"] for pool in _blas().info()), default=1)
+    """Return as many as BLAS may use, which joblib and Dask lower in their workers."""
+    if pools := _blas().info():
+        return max(pool["num_threads"] for pool in pools)
+    # Apple's Accelerate does not tell. Those workers set this variable too.
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    return int(given) if given.isdigit() else os.cpu_count() or 1
 
 
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """The setting is global, so the last of concurrent fits is the one to undo it."""
-    global _n_holders
-    with _lock:
-        if wanted and not _n_holders:
-            _limit.enter_context(_blas().limit(limits=1))
-        _n_holders += wanted
-    try:
+    """Limit BLAS for the calling thread. Each worker thread must enter it itself.
+
+    MKL has a limit for each thread, and OpenBLAS one for all. So a thread undoes only
+    what it changed, and never brings back a limit that another had set.
+    """
+    with ExitStack() as limit:
+        if wanted:
+            with _lock:
+                wide = [p["filepath"] for p in _blas().info() if p["num_threads"] > 1]
+                limit.enter_context(_blas().select(filepath=wide).limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _n_holders -= wanted
-            if not _n_holders:
-                _limit.close()

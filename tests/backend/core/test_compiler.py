@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sksysid._backend.core.compiler import _without_batched_lapack, compiled
+from sksysid._backend.core import lapack_loops
+from sksysid._backend.core.compiler import compiled
 
 
 def test_compiled_code_has_no_batched_factorisation():
@@ -30,7 +31,7 @@ def test_compiled_code_has_no_batched_factorisation():
 
     with jax.enable_x64(True):
         assert batched_calls(function)
-        assert not batched_calls(_without_batched_lapack(function))
+        assert not batched_calls(lapack_loops.looped(function))
         np.testing.assert_allclose(compiled(function)(*arguments), function(*arguments))
 
 
