@@ -20,17 +20,21 @@ class Clock:
 
     def read(self, index: Any, starts: np.ndarray, n_rows: int) -> tuple[Any, Any]:
         """Where records start, and the interval out of each row, or else NaN."""
+        if index is None:
+            return starts, np.broadcast_to(np.nan, n_rows)  # which takes no memory
         intervals = np.full(n_rows, np.nan)
-        if index is not None:
-            starts, index = split_levels(index, starts)
-            index, rows, found = intervals_within(index, starts)
-            counts = index.dtype.kind in "iu"
-            if not (counts and index.name is None and (found == 1).all()):
-                intervals[rows - 1] = found * (counts and self.tick or 1.0)
+        starts, index = split_levels(index, starts)
+        index, rows, found = intervals_within(index, starts)
+        counts = index.dtype.kind in "iu"
+        if not (counts and index.name is None and (found == 1).all()):
+            intervals[rows - 1] = found * (counts and self.tick or 1.0)
         return starts, intervals
 
     def durations(self, records: list[np.ndarray]) -> tuple[float, list[Any]]:
         """The sampling time, and each record's intervals in it; None if all are 1."""
+        has_times = not all(np.isnan(np.fmax.reduce(own)) for own in records)
+        if self.even and self.step and not has_times:
+            return self.step, [None] * len(records)
         if not self.even and any(np.isnan(own[:-1]).any() for own in records):
             raise ValueError(
                 "The model has dt=None, so it takes its times from the index, but the "

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Criterion, Options, System
+from sksysid._backend.inference.blockwise import unmeasured
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
@@ -27,6 +29,7 @@ from sksysid._estimators.options import (
     resolve_dt,
 )
 from sksysid._estimators.running_filter import RunningFilter
+from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
 from sksysid._fitting.fitted import Fit
 from sksysid._fitting.pinning import CHANGED, has_changed, pinned
@@ -99,6 +102,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._adopt(_fitting.fit(dataset, model, options, previous), description)
         return self
 
+    @on_one_fit
     def predict(
         self,
         u: Any,
@@ -152,7 +156,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 "a first state, pass a frame with the times and no columns as u."
             )
         dataset, packing = check_new_data(self, u, y_measured, records)
-        system, means, stds = self._system(), [], []
+        system, results = self._system(), []
         states: Any = [None] * packing.n_records
         if x0 is not None:
             states = simulation.check_first_states(
@@ -162,21 +166,22 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             states = simulation.default_states(self, system, dataset)
 
         is_exact = x0 is not None or not self.model_._declares_first_state
+        gather = partial(simulation.gather_predictions, n_outputs=self.n_outputs_)
         for source, state in zip(dataset.sources, states):
-            if y_measured is None:
-                mean = simulation.simulate(
-                    system, source, state, self._max_delay(), self.n_outputs_
-                )
-                if return_std:
-                    unmeasured = replace(source.read(), y=np.full(mean.shape, np.nan))
-                    first = state if is_exact else None
-                    stds.append(system.predict(unmeasured, 1, first)[1])
-            else:
-                mean, std = system.predict(source.read(), horizon, state)
-                stds.append(std)
-            means.append(mean)
-        return self._answer(packing, means, stds if return_std else None)
+            rows = range(len(source))
+            if y_measured is not None:
+                blocks = system.predictions(source, horizon, state)
+                results.append(gather(blocks, rows, with_std=return_std))
+                continue
+            delay, n_outputs = self._max_delay(), self.n_outputs_
+            results.append([simulation.simulate(system, source, state, delay, n_outputs)])
+            if return_std:
+                first = state if is_exact else None
+                blocks = system.predictions(unmeasured(source, n_outputs), 1, first)
+                results[-1].append(gather(blocks, rows, with_std=True)[1])
+        return self._answer(packing, results)
 
+    @on_one_fit
     def score(
         self, u: Any, y: Any, sample_weight: Any = None, *, records: Any = None
     ) -> float:
@@ -210,6 +215,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._system(), dataset, self.state_mean_, self._max_delay(), weights
         ).average()
 
+    @on_one_fit
     def estimate_initial_state(
         self, u: Any, y: Any, *, records: Any = None
     ) -> np.ndarray:
@@ -239,6 +245,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         is_single = len(states) == 1 and not packing.is_list and records is None
         return states[0] if is_single else states
 
+    @on_one_fit
     def forecast(
         self,
         u: Any,
@@ -275,14 +282,16 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """
         dataset, packing = self._check_measured(u, y, records)
         futures, packing = simulation.check_future(self, packing, u_future, steps)
-        system = self._system()
-        results = [
-            simulation.forecast(system, source.read(), *future)
-            for source, future in zip(dataset.sources, futures)
-        ]
-        means, stds = map(list, zip(*results))
-        return self._answer(packing, means, stds if return_std else None)
+        system, results = self._system(), []
+        for source, future in zip(dataset.sources, futures):
+            whole = simulation.continued(source, *future)
+            blocks, rows = system.predictions(whole, 1), range(len(source), len(whole))
+            results.append(
+                simulation.gather_predictions(blocks, rows, self.n_outputs_, return_std)
+            )
+        return self._answer(packing, results)
 
+    @on_one_fit
     def smooth(self, u: Any, y: Any, *, records: Any = None) -> tuple[Any, Any]:
         """Estimate each state from the whole of its record.
 
@@ -310,6 +319,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         names = [f"x{i}" for i in range(self.n_states_)]
         return packing.pack(means, names), packing.pack(covariances, names)
 
+    @on_one_fit
     def log_likelihood(self, u: Any, y: Any, *, records: Any = None) -> float:
         """Log-density of the observed outputs, given the inputs.
 
@@ -328,9 +338,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             The total over records, samples and outputs, with all constants.
         """
         dataset, _ = self._check_measured(u, y, records)
-        system = self._system()
-        return float(sum(system.log_likelihood(s.read()) for s in dataset.sources))
+        return float(sum(map(self._system().log_likelihood, dataset.sources)))
 
+    @on_one_fit
     def summary(self, u: Any = None, y: Any = None, *, records: Any = None) -> Summary:
         """Report the parameters, the fit of each output and tests of the residuals.
 
@@ -349,6 +359,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """
         return summarize(self, u, y, records)
 
+    @on_one_fit
     def to_control(self, dt: float | None = None, continuous: bool = False) -> Any:
         """Export a linear model to python-control, with its channel names.
 
@@ -372,6 +383,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """
         return export.to_control(self, dt, continuous)
 
+    @on_one_fit
     def to_scipy(self, dt: float | None = None, continuous: bool = False) -> Any:
         """Export a linear model to SciPy, as :meth:`to_control` does.
 
@@ -389,6 +401,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """
         return export.to_scipy(self, dt, continuous)
 
+    @on_one_fit
     def export(self, u0: Any = None) -> Bunch:
         """Give a linear model with its operating point and observer, for a controller.
 
@@ -411,6 +424,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """
         return export.for_controller(self, u0)
 
+    @on_one_fit
     def make_filter(self, x0: Any = None) -> RunningFilter:
         """Make a filter that takes one sample at a time, to run beside the plant.
 
@@ -453,6 +467,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
+    @on_one_fit
     def __getstate__(self) -> dict[str, Any]:
         return storage.to_stored(self.__dict__)
 
@@ -517,6 +532,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         state["_frozen"] = fit.frozen
         self.__dict__ = state
 
+    def _as_it_stands(self) -> Self:
+        """Return a twin that keeps this fit when the estimator gets another."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__
+        return twin
+
     def _current_fit(self) -> Fit:
         """The fit as the attributes now stand, so that edits to them take effect."""
         check_is_fitted(self)
@@ -548,17 +569,13 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         self._require_outputs(y)
         return check_new_data(self, u, y, records)
 
+    @on_one_fit
     def _prediction_score(self, u: Any, y: Any, horizon: int, records: Any) -> float:
         dataset, _ = self._check_measured(u, y, records)
         return scoring.prediction_score(self._system(), dataset, horizon).average()
 
-    def _answer(
-        self, packing: Packing, means: list[np.ndarray], stds: list[np.ndarray] | None
-    ) -> Any:
+    def _answer(self, packing: Packing, results: list[list[np.ndarray]]) -> Any:
+        """Pack each record's means, and its deviations if there are any."""
         labels = self._output_labels or self.output_names_
-        mean = packing.pack(means, labels, self._flat_output)
-        return (
-            mean
-            if stds is None
-            else (mean, packing.pack(stds, labels, self._flat_output))
-        )
+        parts = [packing.pack([*own], labels, self._flat_output) for own in zip(*results)]
+        return parts[0] if len(parts) == 1 else tuple(parts)

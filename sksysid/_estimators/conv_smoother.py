@@ -11,6 +11,7 @@ from sksysid._data.dataset import Dataset
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
+from sksysid._estimators.sharing import exclusive
 from sksysid._estimators.storage import UNSTORED
 from sksysid._fitting.fitted import Fit
 
@@ -131,6 +132,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @exclusive
     def partial_fit(
         self, u: Any, y: Any, *, new_record: bool = False, records: Any = None
     ) -> Self:
@@ -138,7 +140,8 @@ class GVIConvSmoother(StateSpaceEstimator):
 
         The result is that of ``fit`` on all chunks so far. It needs a Gaussian
         ``LinearModel``. A small chunk only waits, and is taken in when the model is
-        next used or some hundred rows have gathered.
+        next used or some hundred rows have gathered. Other threads may use the
+        estimator meanwhile.
 
         Parameters
         ----------
@@ -174,18 +177,18 @@ class GVIConvSmoother(StateSpaceEstimator):
 
     if not TYPE_CHECKING:
 
+        @exclusive
         def __getattr__(self, name: str) -> Any:
             """The fitted attributes are hidden while rows wait."""
-            if name not in vars(self).get("_hidden", ()):
-                raise AttributeError(
-                    f"{type(self).__name__!r} object has no attribute {name!r}"
-                )
-            self._catch_up()
-            return getattr(self, name)
+            if name in vars(self).get("_hidden", ()):
+                self._catch_up()
+            # It may be back because another thread has caught up.
+            return object.__getattribute__(self, name)
 
-    def __getstate__(self) -> dict[str, Any]:
+    @exclusive
+    def _as_it_stands(self) -> Self:
         self._catch_up()
-        return super().__getstate__()
+        return super()._as_it_stands()
 
     def _can_wait(self, chunk: _Chunk) -> bool:
         """Whether it is small, and nothing about it could be refused later."""
@@ -195,7 +198,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         return is_small and vars(self).get("_streamed") == (chunk.model, chunk.options)
 
     def _hold(self, chunk: _Chunk) -> None:
-        dataset, state = chunk.dataset, self.__dict__
+        dataset, state = chunk.dataset, dict(self.__dict__)
         rows = [stacked(dataset.load())]  # a copy, as the caller may reuse its buffer
         dataset = Dataset.of(rows, dataset.input_names, dataset.output_names, None)
         if "_hidden" not in state:
@@ -205,6 +208,7 @@ class GVIConvSmoother(StateSpaceEstimator):
             *state.get("_waiting", []),
             chunk._replace(dataset=dataset),
         ]
+        self.__dict__ = state
 
     def _catch_up(self) -> None:
         if "_waiting" not in (before := self.__dict__):
@@ -227,6 +231,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self._adopt(_fitting.partial_fit(*chunk, *stream), description)
         self._streamed = chunk.model, chunk.options
 
+    @exclusive
     def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
         super()._adopt(fit, description)
         self.__dict__ = _without_waiting(self.__dict__)

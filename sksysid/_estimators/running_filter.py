@@ -39,6 +39,7 @@ class RunningFilter:
     __module__ = "sksysid"  # pickles name the public path
 
     def __init__(self, estimator: Any, x0: Any = None) -> None:
+        estimator = estimator._as_it_stands()
         # A later fit replaces the estimator's attributes, and leaves these alone.
         self._estimator = object.__new__(type(estimator))
         vars(self._estimator).update(vars(estimator))
@@ -126,8 +127,8 @@ class RunningFilter:
         for u, duration in zip(future.u, [wait, *future.steps().duration]):
             means.append(twin._step(u, nothing, False, duration))
             stds.append(np.sqrt(twin._stepper.variances()))
-        spread = [np.array(stds)] if return_std else None
-        return self._estimator._answer(packing, [np.array(means)], spread)
+        wanted = [means, stds] if return_std else [means]
+        return self._estimator._answer(packing, [[*map(np.array, wanted)]])
 
     def __getstate__(self) -> dict[str, Any]:
         plain = {name: vars(self)[f"_{name}"] for name in _STORED}

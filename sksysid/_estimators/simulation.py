@@ -1,12 +1,11 @@
 """Run a fitted model free of measurements: along a record, or past its end."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, System
+from sksysid._backend.core.contracts import LazyRecord, Reader, Record, System
 from sksysid._backend.core.marks import FIRST_STATES
 from sksysid._backend.inference.grey_box_system import UNKNOWN
 from sksysid._data.clock import unless_even
@@ -127,17 +126,39 @@ def check_future(
     return list(zip(waits, futures)), form
 
 
-def forecast(
-    system: System, past: Record, wait: float, future: Record
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and standard deviation of the outputs that follow ``past``."""
-    unknown = np.full((len(future), past.y.shape[1]), np.nan)
-    durations = np.r_[past.steps().duration[:-1], wait, future.steps().duration]
-    whole = replace(
-        past,
-        u=np.vstack([past.u, future.u]),
-        y=np.vstack([past.y, unknown]),
-        durations=unless_even(durations),
-    )
-    mean, std = system.predict(whole, 1)
-    return mean[len(past) :].copy(), std[len(past) :].copy()
+def gather_predictions(
+    blocks: Iterator[tuple[np.ndarray, np.ndarray]],
+    rows: range,
+    n_outputs: int,
+    with_std: bool,
+) -> list[np.ndarray]:
+    """Return the means of the last ``rows``, and if wanted their deviations."""
+    results = [np.empty((len(rows), n_outputs)) for _ in range(2 if with_std else 1)]
+    stop = -rows.start
+    for block in blocks:
+        start, stop = stop, stop + len(block[0])
+        for result, part in zip(results, block):
+            result[max(start, 0) : max(stop, 0)] = part[max(-start, 0) :]
+    return results
+
+
+def continued(past: Source, wait: float, future: Record) -> Reader:
+    """Return the past, and after a duration of ``wait`` the future's inputs alone."""
+    n_past, n_rows = len(past), len(past) + len(future)
+    unknown = np.full((len(future), len(past.output_names)), np.nan)
+    durations = unless_even(np.append(wait, future.steps().duration))
+    if durations is not None or past.durations is not None:
+        earlier = np.ones(n_past) if past.durations is None else past.durations
+        durations = unless_even(np.r_[earlier[:-1], wait, future.steps().duration])
+
+    def fetch(start: int, stop: int) -> Record:
+        known = past.read(start, stop)
+        rows = slice(max(start - n_past, 0), max(stop - n_past, 0))
+        return Record(
+            np.vstack([known.u, future.u[rows]]),
+            np.vstack([known.y, unknown[rows]]),
+            past.label,
+            None if durations is None else durations[start:stop],
+        )
+
+    return LazyRecord(n_rows, fetch)

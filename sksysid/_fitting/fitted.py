@@ -40,7 +40,8 @@ def restore(model: Any, fit: Fit) -> System:
     if not model._black_box:
         p, model = fit.memory["params"], fit.frozen or model
         shared = model._exact and set(record_keys(p)) <= {FIRST_STATES}
-        return GreyBoxSystem(model, p, tapped_system(fit) if shared else None)
+        n_inputs = training_excerpt(fit)[0].u.shape[1]
+        return GreyBoxSystem(model, p, n_inputs, tapped_system(fit) if shared else None)
     if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
         system = KalmanSystem(fitted_system(fit.attributes), model._at_rest)
     else:

@@ -56,7 +56,7 @@ def fitted(estimator: Any) -> Any:
     """The fitted estimator, taken out of any pipeline or search."""
     estimator = final_step(estimator)[0]
     check_is_fitted(estimator)
-    return estimator
+    return estimator._as_it_stands()
 
 
 def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:

@@ -1,6 +1,6 @@
 """The records and options of a fit, and what every fitted model can do."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -73,6 +73,21 @@ class Reader(Protocol):
     def read(self, start: int = 0, stop: int | None = None) -> Record: ...
 
 
+@dataclass(frozen=True)
+class LazyRecord:
+    """A `Reader` whose rows are made when they are read."""
+
+    n_rows: int
+    fetch: Callable[[int, int], Record]  # from a first row up to a last, both in range
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    def read(self, start: int = 0, stop: int | None = None) -> Record:
+        first, last, _ = slice(start, stop).indices(self.n_rows)
+        return self.fetch(first, last)
+
+
 def has_gaps(records: list[Record]) -> bool:
     return any(np.isnan(record.y).any() for record in records)
 
@@ -124,19 +139,27 @@ class System(Protocol):
     def prior(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """Mean and covariance of the first state, before any output is known."""
 
-    def predict(
-        self, record: Record, horizon: int, x0: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def predictions(
+        self, reader: Reader, horizon: int, x0: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Mean and standard deviation of each ``y[k]`` given ``y[:k - horizon + 1]``.
 
-        The first state is exactly ``x0`` if given, else it has the model's prior.
-        Rows of NaN at the end of ``y`` make this a forecast.
+        They come for one block of rows after another. The first state is exactly ``x0``
+        if given, else it has the model's prior. Rows of NaN at the end of ``y`` make
+        this a forecast.
         """
+
+    def predict(
+        self, reader: Reader, horizon: int, x0: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `predictions` of all rows."""
+        means, stds = zip(*self.predictions(reader, horizon, x0))
+        return np.vstack(means), np.vstack(stds)
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         """State means and covariances given the whole record."""
 
-    def log_likelihood(self, record: Record) -> float:
+    def log_likelihood(self, reader: Reader) -> float:
         """Log-density of the observed outputs, with all constants."""
 
     def initial_state(self, record: Record) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Long intervals between uneven samples, cut into steps that a model can take."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,14 @@ _MOST_ROWS, _MOST_GROWTH = 200_000, 20  # a record may pass one of these, but no
 
 def in_pieces(model: Snapshot, p: Params, record: Record) -> tuple[Record, np.ndarray]:
     """The record with unmeasured rows put in, and the places of its own rows."""
-    if record.durations is None:
-        return record, np.arange(len(record))
-    steps = record.steps()
-    counts = np.maximum(np.ceil(steps.duration / p[LONGEST] - 1e-9), 1)
-    counts[-1] = 1
+    if record.durations is not None:
+        check_pieces(p, record)
+    return cut_in_pieces(model, p, record)
+
+
+def check_pieces(p: Params, record: Record) -> None:
+    """Refuse an uneven record whose gaps would take too many steps."""
+    counts = _count_pieces(p, record.durations)
     if counts.sum() > max(_MOST_ROWS, _MOST_GROWTH * len(record)):
         row = counts.argmax()
         raise ValueError(
@@ -25,6 +29,21 @@ def in_pieces(model: Snapshot, p: Params, record: Record) -> tuple[Record, np.nd
             f"the model, and {counts[row]:.3g} of them follow row {row}. Split the "
             "record at its long gaps, or raise the model's max_step."
         )
+
+
+def _count_pieces(p: Params, durations: Any) -> np.ndarray:
+    counts = np.maximum(np.ceil(durations / p[LONGEST] - 1e-9), 1)
+    counts[-1] = 1
+    return counts
+
+
+def cut_in_pieces(
+    model: Snapshot, p: Params, record: Record
+) -> tuple[Record, np.ndarray]:
+    """As `in_pieces`, for a part of a record that has passed `check_pieces`."""
+    if record.durations is None:
+        return record, np.arange(len(record))
+    steps, counts = record.steps(), _count_pieces(p, record.durations)
     owners = np.repeat(np.arange(len(record)), counts.astype(int))
     places = (np.cumsum(counts) - counts).astype(int)
     u, y = record.u[owners], np.full((len(owners), record.y.shape[1]), np.nan)

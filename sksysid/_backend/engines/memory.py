@@ -1,23 +1,16 @@
 """What each engine needs of memory, from the sizes alone."""
 
-import os
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from sksysid._backend.core.chunks import CHUNK
 from sksysid._backend.core.excerpts import PILOT_ROWS
+from sksysid._backend.core.memory_limit import memory_limit
 from sksysid._backend.objectives.bound import count_factors
 from sksysid._backend.objectives.problem import Problem
 
 _GIB = 2**30
-_ASSUMED = 16 * _GIB  # where the operating system does not tell
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
 _BY_BATCHES = 'GVIConvSmoother or PEMSteadyState with optimizer="adam"'
 _ADVICE = {
     "time-varying": f"Use GVISteadyState, or {_BY_BATCHES}.",
@@ -29,28 +22,6 @@ _ADVICE = {
 USUAL_BATCH = 2048  # the largest that Adam chooses itself
 
 Needs = Iterator[tuple[float, str]]  # floats, and the cure if they are too many
-
-
-def memory_limit() -> int:
-    """Bytes for a fit: half of what the machine, container and process allow."""
-    try:
-        sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, OSError, ValueError):
-        sizes = [_ASSUMED]
-    for path in _CONTAINER_LIMITS:
-        try:
-            sizes.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    with suppress(ImportError):  # Windows has no such limits
-        import resource
-
-        caps = (
-            resource.getrlimit(kind)[0]
-            for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-        )
-        sizes += [cap for cap in caps if cap > 0]
-    return min(sizes) // 2
 
 
 def fits_in_memory(needs: Needs) -> bool:

@@ -18,3 +18,6 @@ class DelayedSystem(RoutedSystem):
 
     def route(self, record: Record) -> tuple[System, Record]:
         return self.system, replace(record, u=delay_inputs(record.u, self.input_delay))
+
+    def longest_lag(self) -> int:
+        return int(self.input_delay.max(initial=0))

@@ -1,6 +1,5 @@
 """Simulation, prediction and smoothing with any fitted model."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +9,11 @@ from jax import Array
 
 from sksysid._backend.core.chunks import scan_rows, take
 from sksysid._backend.core.compiler import compiled, double_precision
-from sksysid._backend.core.contracts import EVERY_ROW, Record, Step
+from sksysid._backend.core.contracts import EVERY_ROW, Reader, Record, Step
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.model import Model, Params, Snapshot
-from sksysid._backend.core.pieces import in_pieces
+from sksysid._backend.core.pieces import check_pieces, cut_in_pieces, in_pieces
+from sksysid._backend.inference.blockwise import BlockwiseSystem
 from sksysid._backend.inference.extended import (
     filter_record,
     first_shift,
@@ -21,7 +21,6 @@ from sksysid._backend.inference.extended import (
     postpone,
     prior_belief,
     smooth_record,
-    total_log_likelihood,
 )
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.objectives.errors import PredictorObjective
@@ -31,7 +30,7 @@ from sksysid._backend.solvers.newton import minimize_newton
 _ANCHOR = 1e-6  # of the prior's precision
 
 
-class FilterSystem:
+class FilterSystem(BlockwiseSystem):
     """The ``System`` protocol by an extended Kalman filter.
 
     It is exact for linear Gaussian models, and otherwise an approximation.
@@ -55,37 +54,38 @@ class FilterSystem:
     def prior(self, record: Record) -> Belief:
         return prior_belief(self.model, self.params, record)
 
+    def first_belief(self, reader: Reader) -> Belief:
+        if reader.read(0, 1).durations is not None:
+            check_pieces(self.params, reader.read())
+        return super().first_belief(reader)
+
     @double_precision()
-    def predict(
-        self, record: Record, horizon: int, x0: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def predict_block(
+        self, record: Record, first: Belief, horizon: int
+    ) -> tuple[Belief, tuple[np.ndarray, np.ndarray]]:
         model, p = self.model, self.params
-        if x0 is None:
-            first = self.prior(record)
-        else:
-            first = Belief(np.asarray(x0, dtype=float), np.zeros((len(x0), len(x0))))
-        if horizon >= len(record.y):
-            record, horizon = replace(record, y=np.full_like(record.y, np.nan)), 1
-        record, places = self._cut(record)
+        record, places = cut_in_pieces(model, p, record)
         beliefs, steps = filter_record(model, p, record, first).before, record.steps()
         lags = places - places[np.maximum(np.arange(len(places)) - horizon + 1, 0)]
-        chosen = take(beliefs, places)
+        before, chosen = take(beliefs, places), take(beliefs, places)
         for lag in range(1, lags.max() + 1):
             beliefs = postpone(model, p, beliefs, steps)
             for own, part in zip(chosen, beliefs):
                 own[lags == lag] = part[places[lags == lag]]
         means, variances = output_moments(model, p, chosen, take(steps, places))
-        return means, np.sqrt(variances)
+        return before, (means, np.sqrt(variances))
+
+    @double_precision()
+    def weigh_block(self, record: Record, first: Belief) -> tuple[Belief, np.ndarray]:
+        record, places = cut_in_pieces(self.model, self.params, record)
+        run = take(filter_record(self.model, self.params, record, first), places)
+        return run.before, run.log_likelihood
 
     @double_precision()
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         record, places = self._cut(record)
         moments = smooth_record(self.model, self.params, record)
         return moments.mean[places], moments.covariance[places]
-
-    @double_precision()
-    def log_likelihood(self, record: Record) -> float:
-        return total_log_likelihood(self.model, self.params, [self._cut(record)[0]])
 
     @double_precision()
     def initial_state(self, record: Record) -> np.ndarray:

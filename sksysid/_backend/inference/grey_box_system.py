@@ -14,7 +14,7 @@ from sksysid._backend.core import marks
 from sksysid._backend.core.contracts import Record, System
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.core.taps import Taps, with_taps
+from sksysid._backend.core.taps import WIDTH, Taps, with_taps
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.routed import RoutedSystem
@@ -32,6 +32,7 @@ def tapped(model: Any, p: Params, record: Record) -> Record:
 class GreyBoxSystem(RoutedSystem):
     model: Any
     params: Params
+    n_inputs: int
     linear: tuple[LinearSystem, Taps] | None  # if that is exact for every even record
 
     def route(self, record: Record) -> tuple[System, Record]:
@@ -44,6 +45,11 @@ class GreyBoxSystem(RoutedSystem):
             mean, covariance = general.prior(head)
             linear = linear._replace(initial_mean=mean, initial_cov=covariance)
         return KalmanSystem(linear), replace(record, u=taps.of(record.u))
+
+    def longest_lag(self) -> int:
+        if not self.model._delayed:
+            return 0
+        return int(self.model._delays_at(self.params, self.n_inputs).max()) + WIDTH
 
     def _params_of(self, label: int) -> Params:
         p = marks.of_mean_record(self.params)

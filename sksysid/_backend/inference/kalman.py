@@ -6,12 +6,14 @@ import numpy as np
 
 from sksysid._backend.core.contracts import EVERY_ROW, Record
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
+from sksysid._backend.inference.blockwise import BlockwiseSystem
+from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.linear.algebra import powers, propagate
 from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
 
 
 @dataclass(frozen=True)
-class KalmanSystem:
+class KalmanSystem(BlockwiseSystem):
     """The ``System`` protocol for a linear Gaussian model."""
 
     system: LinearSystem
@@ -31,25 +33,24 @@ class KalmanSystem:
         model = self._starting(record)
         return model.initial_mean, model.initial_cov
 
-    def predict(
-        self, record: Record, horizon: int, x0: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        model = self._starting(record)
-        if x0 is not None:
-            model = model._replace(initial_mean=x0, initial_cov=0 * model.initial_cov)
-        means, covs, _ = kalman_filter(model, record)
+    def predict_block(
+        self, record: Record, first: Belief, horizon: int
+    ) -> tuple[Belief, tuple[np.ndarray, np.ndarray]]:
+        model = self._starting_at(first)
+        before = Belief(*kalman_filter(model, record)[:2])
         with np.errstate(all="ignore"):
-            means, covs = _postponed(model, record.u, means, covs, horizon - 1)
+            means, covs = _postponed(model, record.u, *before, horizon - 1)
             y = means @ model.C.T + record.u @ model.D.T + model.output_offset
             variance = ((model.C @ covs) * model.C).sum(axis=-1) + np.diag(model.R)
-            return y, np.sqrt(variance)
+            return before, (y, np.sqrt(variance))
+
+    def weigh_block(self, record: Record, first: Belief) -> tuple[Belief, np.ndarray]:
+        means, covs, costs = kalman_filter(self._starting_at(first), record)
+        return Belief(means, covs), -costs
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         means, covs = kalman_smoother(self._starting(record), record)
         return means, covs
-
-    def log_likelihood(self, record: Record) -> float:
-        return -float(kalman_filter(self._starting(record), record)[2].sum())
 
     def initial_state(self, record: Record) -> np.ndarray:
         """Least squares, with each output in units of its own spread.
@@ -72,6 +73,11 @@ class KalmanSystem:
         with np.errstate(all="ignore"):
             shift = right.T @ (along / (values + (noise + 1e-24) / values))
         return model.initial_mean + factor @ shift
+
+    def _starting_at(self, first: Belief) -> LinearSystem:
+        return self.system._replace(
+            initial_mean=first.mean, initial_cov=first.covariance
+        )
 
     def _starting(self, record: Record) -> LinearSystem:
         model = self.system

@@ -1,14 +1,20 @@
 """A fitted model that hands each record, perhaps changed, to another."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sksysid._backend.core.contracts import EVERY_ROW, Record, System
+from sksysid._backend.core.contracts import EVERY_ROW, LazyRecord, Reader, Record, System
 
 
-class RoutedSystem:
+class RoutedSystem(System):
     """The ``System`` protocol, from a subclass's `route`."""
 
     def route(self, record: Record) -> tuple[System, Record]:
+        raise NotImplementedError
+
+    def longest_lag(self) -> int:
+        """Return how many earlier rows `route` reads to change a row."""
         raise NotImplementedError
 
     def simulate(
@@ -21,20 +27,27 @@ class RoutedSystem:
         system, record = self.route(record)
         return system.prior(record)
 
-    def predict(
-        self, record: Record, horizon: int, x0: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        system, record = self.route(record)
-        return system.predict(record, horizon, x0)
+    def predictions(
+        self, reader: Reader, horizon: int, x0: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        system, reader = self._route_lazily(reader)
+        return system.predictions(reader, horizon, x0)
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
         system, record = self.route(record)
         return system.smooth(record)
 
-    def log_likelihood(self, record: Record) -> float:
-        system, record = self.route(record)
-        return system.log_likelihood(record)
+    def log_likelihood(self, reader: Reader) -> float:
+        system, reader = self._route_lazily(reader)
+        return system.log_likelihood(reader)
 
     def initial_state(self, record: Record) -> np.ndarray:
         system, record = self.route(record)
         return system.initial_state(record)
+
+    def _route_lazily(self, reader: Reader) -> tuple[System, Reader]:
+        def fetch(start: int, stop: int) -> Record:
+            lead = min(start, self.longest_lag())
+            return self.route(reader.read(start - lead, stop))[1].read(lead)
+
+        return self.route(reader.read(0, 2))[0], LazyRecord(len(reader), fetch)

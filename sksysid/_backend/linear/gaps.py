@@ -116,7 +116,7 @@ def end_to_end(records: list[Record]) -> tuple[np.ndarray, ...]:
 def kalman_filter(system: LinearSystem, record: Record) -> list[np.ndarray]:
     """Predicted state means and covariances, and each sample's cost."""
     return [
-        np.array(part)[: len(record)]
+        np.asarray(part)[: len(record)]
         for part in _beliefs(system, *end_to_end([record]))
     ]
 
