@@ -21,3 +21,23 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if slow.match(item.name):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def lapack_gets_no_empty_array():
+    """One would corrupt the heap, and so fail in some other test, or in none."""
+    from scipy.linalg import lapack
+
+    def guarded(name, routine):
+        def call(*arguments, **options):
+            assert all(getattr(a, "size", 1) for a in arguments), f"{name} got one"
+            return routine(*arguments, **options)
+
+        return call
+
+    sources = (Path(__file__).parents[1] / "sksysid").rglob("*.py")
+    text = "".join(path.read_text("utf-8") for path in sources)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in set(re.findall(r"lapack\.(\w+)\(", text)):
+            patch.setattr(lapack, name, guarded(name, getattr(lapack, name)))
+        yield

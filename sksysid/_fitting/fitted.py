@@ -62,8 +62,9 @@ def model_params(model: Any, fit: Fit) -> Params:
 def keep_excerpt(
     result: Fit, readers: Sequence[Reader], kept: list[Record], continues: bool
 ) -> None:
-    """Store the head of the data, for the reports."""
-    if (room := KEPT_ROWS - sum(map(len, kept))) > 0:
+    """Store the head of the data, for the reports. A dead time lengthens it."""
+    delay = np.max(result.attributes.get("input_delay_", 0), initial=0)
+    if (room := KEPT_ROWS + int(np.ceil(delay)) - sum(map(len, kept))) > 0:
         first, *others = head(readers, room)
         first = stacked([kept.pop(), first]) if continues else first
         kept = [*kept, first, *others]

@@ -71,6 +71,9 @@ def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[A
         if has_gaps([record]):
             y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
         records.append(Record(u, y))
+    if not records:  # all rows that were kept come before the dead time is over
+        yield LinearSystem(*(np.full_like(part, np.nan) for part in fitted))
+        return
     structure = Structure(
         fit.memory["noise"], model.feedthrough, model.offset, (), model._at_rest
     )

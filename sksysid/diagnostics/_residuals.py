@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
+from sksysid._backend.core.memory_limit import memory_limit
 from sksysid.diagnostics._fitted import Evidence, gather
 
 _CHUNK = 4096
 _FAR_LAGS, _FAR_GROUPS = 600, 20
+_HARMLESS_LAGS = 1000  # so many may outnumber the samples
 
 
 class ResidualTest(NamedTuple):
@@ -84,9 +86,9 @@ def input_correlation_test(
     n_lags : int, default=None
         Lags 0 to ``n_lags`` are tested. By default 20 past the longest input delay,
         more for a large model and fewer for a short record; and then, to see a missing
-        dead time, up to 600 further lags in a few groups. Under feedback with no
-        delay, the input reacts to the residual, and lag 0 rejects a right model
-        unless it has feedthrough.
+        dead time, up to 600 further lags in a few groups. The lags that a delay of
+        over 600 passes are grouped too. Under feedback with no delay, the input reacts
+        to the residual, and lag 0 rejects a right model unless it has feedthrough.
     records : array-like of shape (n_samples,), default=None
         The experiment that each row belongs to.
 
@@ -105,7 +107,8 @@ def whiteness(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     n_absorbed = estimator.n_states_ * white[0].shape[1]
     n_absorbed *= 1 if estimator.n_features_in_ else 2
     usual = max(20, 4 * estimator.n_states_ // estimator.n_outputs_)
-    lags = np.arange(1, _check_lags(n_lags, min(usual, evidence.n_samples // 5)) + 1)
+    default = min(usual, evidence.n_samples // 5)
+    lags = np.arange(1, _check_lags(n_lags, default, evidence.n_samples) + 1)
 
     products = _lag_products(white, white, lags)
     squares = [e**2 for e in white]
@@ -120,17 +123,8 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     n_inputs, n_states = estimator.n_features_in_, estimator.n_states_
     if not n_inputs:
         raise ValueError("A time series has no inputs to test. Use whiteness_test.")
+    edges = _input_edges(evidence, n_lags)
     raw, white = _residuals(evidence)
-    usual, delay = max(20, 4 * n_states // estimator.n_outputs_), estimator._max_delay()
-    affordable = evidence.n_samples // (5 * n_inputs)
-    edges = np.arange(_check_lags(n_lags, min(usual + delay, affordable)) + 2)
-    farthest = min(edges[-1] + _FAR_LAGS, max(map(len, raw)) // 3)
-    n_groups = min(_FAR_GROUPS, affordable // 4 - len(edges)) * (n_lags is None)
-    if n_groups > 0 and farthest > edges[-1]:
-        edges = np.union1d(
-            edges, np.geomspace(edges[-1], farthest, n_groups + 1).round()
-        )
-    edges = edges.astype(int)
     lags = np.arange(edges[-1])
     inputs = _standardized([record.u for record in evidence.records])
 
@@ -147,6 +141,33 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     if np.any(getattr(estimator, "D_", 0)):
         n_absorbed += n_inputs * n_white
     return _conclude(evidence, statistic, n_terms, n_absorbed, lags, raw, inputs)
+
+
+def _input_edges(evidence: Evidence, n_lags: int | None) -> np.ndarray:
+    """Return the lags at which the groups of past inputs begin, and the last ends."""
+    estimator, n_samples = evidence.estimator, evidence.n_samples
+    n_inputs, delay = estimator.n_features_in_, estimator._max_delay()
+    usual = max(20, 4 * estimator.n_states_ // estimator.n_outputs_)
+    affordable = n_samples // (5 * n_inputs)
+    edges = np.arange(_check_lags(n_lags, min(usual + delay, affordable), n_samples) + 2)
+    if n_lags is not None:
+        n_terms = len(edges) * n_inputs
+        if 8 * n_terms * (6 * n_terms + 4 * _CHUNK) > memory_limit():
+            raise ValueError(
+                f"n_lags={n_lags} needs a matrix of {n_terms} by {n_terms}, which is "
+                "too large for the memory. Give fewer lags, or leave n_lags out."
+            )
+        return edges
+    if delay > _FAR_LAGS:  # single lags only where the inputs act, or might
+        delays = np.append(0, estimator.input_delay_).astype(int)
+        near = np.add.outer(delays, np.arange(-usual, usual + 2))
+        edges = np.unique(near[near >= 0])[: max(affordable, 1) + 2]
+    farthest = min(edges[-1] + _FAR_LAGS, max(map(len, evidence.records)) // 3)
+    n_groups = min(_FAR_GROUPS, affordable // 4 - len(edges))
+    if n_groups > 0 and farthest > edges[-1]:
+        far = np.geomspace(edges[-1], farthest, n_groups + 1)
+        edges = np.union1d(edges, far.round().astype(int))
+    return edges
 
 
 def _conclude(
@@ -181,12 +202,17 @@ def _conclude(
     )
 
 
-def _check_lags(n_lags: Any, default: int) -> int:
+def _check_lags(n_lags: Any, default: int, n_samples: int) -> int:
     if n_lags is None:
         return max(1, default)
     if not isinstance(n_lags, int | np.integer) or n_lags < 1:
         raise ValueError(
             f"n_lags must be None or an integer of at least 1, got {n_lags!r}."
+        )
+    if n_lags > max(n_samples, _HARMLESS_LAGS):
+        raise ValueError(
+            f"n_lags={n_lags}, but there are only {n_samples} samples to test. Give "
+            "far fewer lags than samples, or leave n_lags out."
         )
     return int(n_lags)
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.triangular import lower_factor, solve_factored, solve_lower, solve_lower_band
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -42,21 +44,16 @@ class Curvature:
         if eliminated is None:
             return None
         schur, band_chol, coupling = eliminated
-        chol, failed = lapack.dpotrf(schur, lower=True)
-        if failed:
+        if (chol := lower_factor(schur)) is None:
             return None
 
-        def solve_dense(right: np.ndarray) -> np.ndarray:
-            return lapack.dpotrs(chol, right, lower=True)[0] if n_dense else right
-
         def solve(right: np.ndarray) -> np.ndarray:
-            half = lapack.dtbtrs(band_chol, right[n_dense:], uplo="L")[0]
-            dense = solve_dense(right[:n_dense] - coupling.T @ half)
+            half = solve_lower_band(band_chol, right[n_dense:])
+            dense = solve_factored(chol, right[:n_dense] - coupling.T @ half)
             half -= coupling @ dense
-            banded = lapack.dtbtrs(band_chol, half, uplo="L", trans="T")[0]
-            return np.concatenate([dense, banded])
+            return np.concatenate([dense, solve_lower_band(band_chol, half, trans="T")])
 
-        return solve_dense if self.band is None else solve
+        return partial(solve_factored, chol) if self.band is None else solve
 
     def profile(self, n_kept: int) -> np.ndarray | None:
         """Curvature in the first variables, when all others follow their optimum."""
@@ -69,11 +66,8 @@ class Curvature:
             if eliminated is None:
                 continue
             schur = eliminated[0]
-            if n_kept == len(schur):
-                return schur
-            chol, failed = lapack.dpotrf(schur[n_kept:, n_kept:], lower=True)
-            if not failed:
-                half = lapack.dtrtrs(chol, schur[n_kept:, :n_kept], lower=True)[0]
+            if (chol := lower_factor(schur[n_kept:, n_kept:])) is not None:
+                half = solve_lower(chol, schur[n_kept:, :n_kept])
                 return schur[:n_kept, :n_kept] - half.T @ half
         return None
 
@@ -88,9 +82,7 @@ class Curvature:
         chol, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
         if failed:
             return None
-        coupling = self.border
-        if n_dense:
-            coupling = lapack.dtbtrs(chol, coupling, uplo="L")[0]
+        coupling = solve_lower_band(chol, self.border)
         return schur - coupling.T @ coupling, chol, coupling
 
 

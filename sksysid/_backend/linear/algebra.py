@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
+from sksysid._backend.core.triangular import solve_lower_band
+
 _MAX_DOUBLINGS = 48
 _NEGLIGIBLE = 1e-18
 _SMALL_RECURSION = (
@@ -76,7 +78,7 @@ def _substitute(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
         .swapaxes(0, 1)
         .reshape(-1, len(drive) * size)
     )
-    solved = lapack.dtbtrs(np.tile(block, (len(drive), 1)).T, right.T, "L", diag="U")[0]
+    solved = solve_lower_band(np.tile(block, (len(drive), 1)).T, right.T, diag="U")
     return solved.T.reshape(-1, len(drive), size).swapaxes(0, 1).reshape(drive.shape)
 
 

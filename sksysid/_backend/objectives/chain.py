@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import lapack
 
 from sksysid._backend.core.chunks import concatenate, scan_rows, take
 from sksysid._backend.core.compiler import compiled
@@ -25,6 +24,7 @@ from sksysid._backend.core.densities import (
     multiply,
     sandwich,
 )
+from sksysid._backend.core.triangular import solve_lower_band
 from sksysid._backend.linear.steady_covariance import shared_covariance
 from sksysid._backend.objectives.posterior import Posterior
 
@@ -141,11 +141,11 @@ class Conditionals:
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times columns, of shape (n_samples, n_states, n_columns)."""
         band = band_storage(np.zeros_like(self.flow), -self.flow[1:])
-        substitute = partial(lapack.dtbtrs, band, uplo="L", diag="U")
+        substitute = partial(solve_lower_band, band, diag="U")
         flat = len(right) * right.shape[1], right.shape[2]
-        pulled = substitute(right.reshape(flat), trans="T")[0].reshape(right.shape)
+        pulled = substitute(right.reshape(flat), trans="T").reshape(right.shape)
         pushed = self.root @ self.root.mT @ np.ascontiguousarray(pulled)
-        solved = substitute(pushed.reshape(flat))[0]
+        solved = substitute(pushed.reshape(flat))
         return np.ascontiguousarray(solved).reshape(right.shape)
 
 
