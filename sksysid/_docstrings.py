@@ -23,8 +23,8 @@ initial_state : tuple, default=None
 """,
     "model_parameters": """
 n_states : int or "auto", default="auto"
-    Order of the model, at most 200. ``"auto"`` takes the order of a grey-box model,
-    and otherwise picks it from the data.
+    Order of the model, which is practical up to 60 for a black box. ``"auto"`` takes
+    the order of a grey-box model, and otherwise picks it from the data.
 model : model from :mod:`sksysid.models`, default=None
     What is estimated. None is ``LinearModel()``, a linear black box.
 dt : float, default=None

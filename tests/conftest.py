@@ -14,12 +14,14 @@ os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
 gc.set_threshold(200_000, 50, 100)
 
 
+_LINES = (Path(__file__).parent / "slow.txt").read_text().splitlines()
+is_slow = re.compile("|".join(line for line in _LINES if line[:1] != "#")).match
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    lines = (Path(__file__).parent / "slow.txt").read_text().splitlines()
-    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
     for item in items:
-        if slow.match(item.name):
+        if is_slow(item.name):
             item.add_marker(pytest.mark.slow)
 
 

@@ -16,7 +16,8 @@ import sksysid
 from sksysid import datasets, logs, metrics, models
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.filterwarnings("ignore")
+# A reader who follows the manual meets no warning, but for the one that it describes.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:to_grid, with a step of")
 
 PAGES = [ROOT / "doc/quickstart.rst", *sorted(ROOT.glob("doc/guides/*.rst"))]
 SCRIPTS = sorted(ROOT.glob("examples/**/plot_*.py"))

@@ -174,7 +174,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 results.append(gather(blocks, rows, with_std=return_std))
                 continue
             delay, n_outputs = self._max_delay(), self.n_outputs_
-            results.append([simulation.simulate(system, source, state, delay, n_outputs)])
+            results.append(
+                [simulation.simulate(system, source, state, delay, n_outputs)]
+            )
             if return_std:
                 first = state if is_exact else None
                 blocks = system.predictions(unmeasured(source, n_outputs), 1, first)
@@ -483,6 +485,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     ) -> tuple[Dataset, Any, Options, dict[str, Any]]:
         """Check everything that a first fit needs, and change nothing."""
         model = check_model(self.model)
+        model._check_settings()
         options = self._options()
         self._require_outputs(y)
         clock = Clock(self.dt, self.dt, bool(self.dt)) if model._timed else None
@@ -577,5 +580,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     def _answer(self, packing: Packing, results: list[list[np.ndarray]]) -> Any:
         """Pack each record's means, and its deviations if there are any."""
         labels = self._output_labels or self.output_names_
-        parts = [packing.pack([*own], labels, self._flat_output) for own in zip(*results)]
+        parts = [
+            packing.pack([*own], labels, self._flat_output) for own in zip(*results)
+        ]
         return parts[0] if len(parts) == 1 else tuple(parts)

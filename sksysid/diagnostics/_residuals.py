@@ -149,7 +149,9 @@ def _input_edges(evidence: Evidence, n_lags: int | None) -> np.ndarray:
     n_inputs, delay = estimator.n_features_in_, estimator._max_delay()
     usual = max(20, 4 * estimator.n_states_ // estimator.n_outputs_)
     affordable = n_samples // (5 * n_inputs)
-    edges = np.arange(_check_lags(n_lags, min(usual + delay, affordable), n_samples) + 2)
+    edges = np.arange(
+        _check_lags(n_lags, min(usual + delay, affordable), n_samples) + 2
+    )
     if n_lags is not None:
         n_terms = len(edges) * n_inputs
         if 8 * n_terms * (6 * n_terms + 4 * _CHUNK) > memory_limit():

@@ -68,5 +68,5 @@ def explaining_callbacks(names: Iterable[str]) -> Iterator[None]:
         raise ValueError(
             f"A callback in the model's {' or '.join(names)} failed. Write it with "
             "jax.numpy in place of pure_callback. JAX runs a callback in single "
-            'precision, unless you call jax.config.update("jax_enable_x64", True) first.'
+            'precision, unless jax.config.update("jax_enable_x64", True) came first.'
         ) from error

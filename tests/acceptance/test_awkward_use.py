@@ -1,6 +1,7 @@
 """Searches that diverge, wrong options, limits, and fits that stop or fail."""
 
 import tracemalloc
+import warnings
 from contextlib import contextmanager
 
 import jax
@@ -20,7 +21,14 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, _fitting
+from sksysid import (
+    GVIConvSmoother,
+    GVISteadyState,
+    GVITimeVarying,
+    PEMSteadyState,
+    _fitting,
+    diagnostics,
+)
 from sksysid.datasets import make_linear_system
 from sksysid.models import DiscreteModel, LinearModel, Param
 
@@ -232,3 +240,49 @@ def test_failed_chunk_leaves_the_stream_as_it_was():
     for estimator in stream, untouched:
         estimator.partial_fit(u[500:], y[500:])
     assert_array_equal(stream.A_, untouched.A_)
+
+
+def test_a_dead_time_longer_than_the_usual_excerpt_has_a_summary():
+    u, y = plant(20_000, delay=9000)
+    estimator = PEMSteadyState(1, model=LinearModel(input_delay=9000)).fit(u, y)
+    summary = estimator.summary()
+    gain, error = map(float, summary.split("u0 -> y0")[1].split()[:2])
+    assert 0 < error < 0.1 and abs(gain - 5) < 4 * error
+
+    # Earlier releases stored 8192 rows whatever the dead time.
+    estimator._memory["excerpt"] = [(u[:8192, None], y[:8192, None])]
+    old_gain, old_error = estimator.summary().split("u0 -> y0")[1].split()[:2]
+    assert (float(old_gain), old_error) == (gain, "nan")
+
+
+def test_the_input_test_looks_near_a_long_dead_time():
+    u, y = plant(5000, delay=1000)
+    estimator = PEMSteadyState(1, model=LinearModel(input_delay=1000)).fit(u, y)
+    u, y = plant(5000, delay=1000, seed=1)
+    right = diagnostics.input_correlation_test(estimator, u, y)
+    echo = diagnostics.input_correlation_test(estimator, u, y + np.roll(u, 1005))
+    assert right.dof < 100 and echo.p_value < 1e-20
+
+
+@pytest.mark.parametrize("name", ["whiteness_test", "input_correlation_test"])
+def test_more_lags_than_samples_are_refused(name):
+    estimator = PEMSteadyState(1).fit(*plant())
+    with pytest.raises(ValueError, match="n_lags=1000000.*only 1000 samples"):
+        getattr(diagnostics, name)(estimator, n_lags=10**6)
+
+
+def test_more_lags_than_memory_holds_are_refused():
+    u, y = plant(10**6)
+    estimator = PEMSteadyState(1).fit(u[:1000], y[:1000])
+    with pytest.raises(ValueError, match="n_lags=900000.*memory"):
+        diagnostics.input_correlation_test(estimator, u, y, n_lags=900_000)
+
+
+def test_an_order_too_large_for_the_memory_names_the_largest_that_fits(monkeypatch):
+    monkeypatch.setattr("sksysid._backend.engines.memory.memory_limit", lambda: 2**20)
+    with pytest.raises(ValueError, match="Lower n_states to 9 or less"):
+        PEMSteadyState(200).fit(*plant())
+    with pytest.raises(ValueError, match="Lower n_states to 9 or less"):
+        PEMSteadyState(10).fit(*plant())
+    with warnings.catch_warnings(action="ignore"):
+        assert PEMSteadyState(9, max_iter=2).fit(*plant()).n_states_ == 9

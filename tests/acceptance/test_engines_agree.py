@@ -1,11 +1,14 @@
 """An engine changes how fast the optimum is found, and nothing that a user can see."""
 
 import warnings
+from contextlib import contextmanager
 from functools import cache
+from pkgutil import resolve_name
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import is_slow
 from front_helpers import all_estimators, no_warning, plant, pole_of, warns
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -76,13 +79,55 @@ MODELS = {
 }
 
 
+# The function that takes each engine's steps.
+SOLVERS = {
+    "closed forms": "sksysid._backend.engines.closed_form.descend",
+    "scoring": "sksysid._backend.engines.variational.minimize_profiled",
+    "Newton": "sksysid._backend.solvers.second_order.minimize_newton",
+    "trust-constr": "sksysid._backend.solvers.second_order.minimize_trust_constr",
+    "Adam": "sksysid._backend.solvers.adam.Trainer.run",
+}
+
+
+@contextmanager
+def watching_solvers():
+    """Collect each solver's name and what its steps gain per sample, as it runs."""
+    runs = []
+
+    def watched(name, solver):
+        def run(objective, *others):
+            result = solver(objective, *others)
+            history = (result[0] if name == "scoring" else result).history
+            n_samples = 1 if name in ("closed forms", "Adam") else objective.n_samples
+            runs.append((name, np.abs(np.diff(history)) / n_samples))
+            return result
+
+        return run
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, path in SOLVERS.items():
+            patch.setattr(path, watched(name, resolve_name(path)))
+        yield runs
+
+
+def solvers_behind(estimator, runs):
+    """Those that took some step of the history which the estimator reports."""
+    reported = np.abs(np.diff(estimator.objective_history_))
+    return {
+        name
+        for name, gains in runs
+        if np.isclose(gains[gains > 1e-10, None], reported, 1e-7, 1e-14).any()
+    }
+
+
 @cache
 def fitted(model, criterion, gaps, engine):
     Estimator, settings = CRITERIA[criterion]
     estimator = Estimator(2, model=MODELS[model], **settings, **ENGINES[engine])
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, watching_solvers() as runs:
         warnings.simplefilter("always")
         estimator.fit(*experiments(gaps, model))
+    assert solvers_behind(estimator, runs) == {engine}
     return estimator, sorted(str(warning.message) for warning in caught)
 
 
@@ -113,6 +158,13 @@ def cases():
             yield "grey box", criterion, gaps, "Newton", engine
     for criterion, gaps in ("margins", 0), ("steady-state", 0), ("time-varying", 1):
         yield "grey box", criterion, gaps, "Newton", "scoring"
+
+
+def test_the_quick_tests_have_each_model_criterion_and_pair_of_engines():
+    name = test_every_engine_gives_the_same_answer.__name__
+    quick = [c for c in cases() if not is_slow(f"{name}[{'-'.join(map(str, c))}]")]
+    for kind in np.s_[:1], np.s_[1:2], np.s_[2:3], np.s_[3:]:
+        assert {case[kind] for case in quick} == {case[kind] for case in cases()}
 
 
 @pytest.mark.parametrize("model, criterion, gaps, reference, engine", [*cases()])

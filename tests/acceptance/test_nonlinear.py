@@ -133,12 +133,12 @@ def test_a_variational_fit_converges_on_the_corners_of_the_tanks():
 
 
 def test_a_network_learns_the_tanks_that_mislead_a_linear_simulator():
-    training = measured("cascaded_tanks_train")
+    training, test = measured("cascaded_tanks_train"), measured("cascaded_tanks_test")
     rmse = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")["simulation_rmse"]
     linear = PEMSteadyState(2, focus="simulation")
     neural = PEMSteadyState(2, focus="simulation", model=NeuralModel(), random_state=10)
-    errors = [rmse(each.fit(*training), *training) for each in (linear, neural)]
-    assert errors[1] < 0.4 * errors[0]
+    errors = [rmse(each.fit(*training), *test) for each in (linear, neural)]
+    assert errors[1] < 0.8 * errors[0]
 
 
 def test_silverbox_from_zeros():

@@ -54,7 +54,9 @@ def make_model(kind, params, noises, n_inputs):
 
 
 def every_case():
-    physical = product(["discrete", "continuous", "grey box"], PARAMS, ["known", "free"])
+    physical = product(
+        ["discrete", "continuous", "grey box"], PARAMS, ["known", "free"]
+    )
     models = [*physical, ("process", "one", "free"), ("black box", "one", "free")]
     lengths = [(1,), (2,), (1, 1), (1, 30), (30,)]
     return [*product(models, [0, 1], lengths)]

@@ -3,9 +3,9 @@
 import subprocess
 import sys
 import tracemalloc
+from contextlib import ExitStack
 
 import dask.array as da
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,7 +135,10 @@ def test_large_array_is_checked_as_it_is_read(kind, tmp_path):
     values = np.ones((1_000_000, 2), dtype=np.float32)
     values[900_001, 1] = np.nan
     np.save(tmp_path / "u.npy", values)
-    with h5py.File(tmp_path / "u.h5", "w") as file:
+    with ExitStack() as files:
+        if kind == "hdf5":
+            h5py = pytest.importorskip("h5py")
+            file = files.enter_context(h5py.File(tmp_path / "u.h5", "w"))
         u = {
             "ndarray": lambda: values,
             "memmap": lambda: np.load(tmp_path / "u.npy", mmap_mode="r"),

@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 from front_helpers import no_warning, plant, warns
 from grey_box_helpers import whole_state
+from jax.experimental.ode import odeint
 
 from sksysid import GVISteadyState
-from sksysid.models import DiscreteModel
+from sksysid._backend.core.program import Program
+from sksysid.models import DiscreteModel, Param
 
 config = types.ModuleType("config")
 config.GAIN = 1.0
@@ -57,6 +59,115 @@ def test_a_new_fit_reads_the_constants_anew(monkeypatch):
     after = [with_gain(reader).params_["b"] for reader in readers]
     np.testing.assert_allclose(before, 0.5, atol=0.05)
     np.testing.assert_allclose(after, np.divide(before, 2), rtol=1e-4)
+
+
+@jax.jit
+def jitted(u):
+    return config.GAIN * u
+
+
+def branch(u):
+    return config.GAIN * u
+
+
+def loop_body(total, u):
+    return total + config.GAIN * u, None
+
+
+@jax.jit
+def with_a_table(u):
+    return np.array([[config.GAIN]]) @ u
+
+
+HELPERS = {
+    "jit": jitted,
+    "array under jit": with_a_table,
+    "cond": lambda u: jax.lax.cond(u[0] > 0, branch, branch, u),
+    "scan": lambda u: jax.lax.scan(loop_body, jnp.zeros(()), u)[0],
+}
+
+
+@pytest.mark.parametrize("kind", HELPERS)
+def test_a_new_fit_traces_the_helpers_anew(kind, monkeypatch):
+    def transition(x, u, p):
+        return p["a"] * x + p["b"] * HELPERS[kind](u)
+
+    before = fitted(transition).params_["b"]
+    monkeypatch.setattr(config, "GAIN", 2.0)
+    assert before == pytest.approx(0.5, abs=0.05)
+    assert fitted(transition).params_["b"] == pytest.approx(before / 2, rel=1e-4)
+
+
+def test_a_rule_for_a_derivative_is_part_of_the_program():
+    def digest(slope):
+        @jax.custom_jvp
+        def function(x):
+            return x
+
+        function.defjvp(lambda at, move: (at[0], slope * move[0]))
+        return Program.of(lambda x, p: function(x), np.ones(1), {}).trace.digest
+
+    assert digest(1.0) == digest(1.0) != digest(2.0)
+
+
+@jax.custom_vjp
+def backwards_only(x):
+    return x
+
+
+backwards_only.defvjp(lambda x: (x, None), lambda _, pull: (pull,))
+
+
+def open_loop(x):
+    def step(state):
+        return state[0] + 1, 1.0 * state[1]
+
+    return jax.lax.while_loop(lambda state: state[0] < 3, step, (0, x))[1]
+
+
+def called_back(x, function=np.tanh):
+    shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return jax.pure_callback(function, shape, x, vmap_method="expand_dims")
+
+
+def integrated(x):
+    return odeint(lambda z, t: -z, x, jnp.arange(2.0))[-1]
+
+
+@pytest.mark.parametrize(
+    "helper, cure",
+    [
+        (backwards_only, "custom_vjp by custom_jvp"),
+        (open_loop, "while_loop by a fori_loop"),
+        (called_back, "pure_callback by jax.numpy"),
+        (integrated, "odeint.*ContinuousModel.*DirectAdjoint"),
+    ],
+)
+def test_code_without_derivatives_is_refused_before_any_work(helper, cure, caplog):
+    named = f"^transition cannot be differentiated.*{cure}"
+    with jax.log_compiles(), pytest.raises(ValueError, match=named):
+        fitted(lambda x, u, p: p["a"] * helper(x) + p["b"] * u)
+    assert "jit(_finite)" not in caplog.text  # the first program that a fit compiles
+
+
+def test_a_prior_without_derivatives_is_named():
+    params = {"a": Param(0.5, prior=lambda a: -(backwards_only(a) ** 2))}
+    model = DiscreteModel(lambda x, u, p: p["a"] * x + u, whole_state, 1, params)
+    with pytest.raises(ValueError, match="^A prior in params cannot be differ"):
+        GVISteadyState(model=model).fit(*plant(50))
+
+
+def test_such_code_is_fine_where_it_sees_only_the_inputs():
+    estimator = fitted(lambda x, u, p: p["a"] * x + p["b"] * open_loop(u))
+    assert estimator.params_["b"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_callback_that_fails_is_explained():
+    def transition(x, u, p):
+        return p["a"] * x + p["b"] * called_back(u, lambda u: np.float32(u))
+
+    with pytest.raises(ValueError, match="callback in .*transition.*jax.numpy"):
+        fitted(transition)
 
 
 def test_a_fitted_model_keeps_its_constants_and_a_loaded_one_checks_them(monkeypatch):

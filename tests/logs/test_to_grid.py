@@ -79,21 +79,22 @@ HEATER = {"inputs": "Q1", "outputs": "T1"}
 @needs_logs
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "name, columns",
+    "name, columns, linear_share, least_score",
     [
-        ("heater_four_hours", HEATER),
-        ("heater_steps", {"time": 0, "inputs": 1, "outputs": 2}),
-        ("battery", {"inputs": "current", "outputs": "voltage"}),
-        ("motor_generator", {}),
+        ("heater_four_hours", HEATER, 1.0, 0.3),
+        ("heater_steps", {"time": 0, "inputs": 1, "outputs": 2}, 1.0, 0.3),
+        # Later the battery runs empty, which no linear model foresees.
+        ("battery", {"inputs": "current", "outputs": "voltage"}, 0.4, 0.9),
+        ("motor_generator", {}, 1.0, 0.3),
     ],
 )
-def test_each_measured_log_in_three_lines(name, columns):
+def test_each_measured_log_in_three_lines(name, columns, linear_share, least_score):
     u, y = logs.to_grid(*logs.read_csv(DATA / "logs" / f"{name}.csv", **columns))
     fit = PEMSteadyState(3).fit(u.iloc[: len(u) // 2], y.iloc[: len(y) // 2])
     rest = u.iloc[len(u) // 2 :], y.iloc[len(y) // 2 :]
     assert make_prediction_scorer(1)(fit, *rest) > 0.95
-    # The battery runs empty in its second half, which no linear model foresees.
-    assert fit.score(*rest) > 0.3 or name == "battery"
+    stop = int(linear_share * len(rest[0]))
+    assert fit.score(*(part.iloc[:stop] for part in rest)) > least_score
     assert y.notna().all(axis=None)
 
 

@@ -136,12 +136,14 @@ def test_growth_rate_bounds_the_spectral_radius():
 
 def test_neural_smoother_closes_most_of_the_gap_on_duffing():
     data, M = make_duffing(2000, random_state=0), 25
-    linear = GVIConvSmoother(model=Duffing(), M=M).fit(data.u, data.y)
+    # All three bounds leave out the same margins.
+    linear = GVIConvSmoother(model=Duffing(), M=M, boundary="margin")
+    linear.fit(data.u, data.y)
     network = clone(linear).set_params(smoother_hidden=(16,), max_iter=600)
     network.fit(data.u, data.y)
     free = GVISteadyState(model=Duffing()).fit(data.u[M:-M], data.y[M:-M])
-    halfway = (linear.lower_bound_ + free.lower_bound_) / 2
-    assert halfway < network.lower_bound_ < free.lower_bound_
+    most_of_the_way = 0.25 * linear.lower_bound_ + 0.75 * free.lower_bound_
+    assert most_of_the_way < network.lower_bound_ < free.lower_bound_
     errors = [
         e.params_["log_sigma_w"] - data.params["log_sigma_w"] for e in (linear, network)
     ]

@@ -9,7 +9,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sksysid._backend.core.layout import Layout
-from sksysid._backend.core.triangular import lower_factor, solve_factored, solve_lower, solve_lower_band
+from sksysid._backend.core.triangular import (
+    lower_factor,
+    solve_factored,
+    solve_lower,
+    solve_lower_band,
+)
 
 Solver = Callable[[np.ndarray], np.ndarray]
 

@@ -26,8 +26,8 @@ def _group_limits() -> Iterator[int]:
             if not controllers or "memory" in controllers.split(","):
                 groups.add(group)
     for own in map(Path, groups):
-        for group in own, *own.parents:
-            for file in f".{group}/memory.max", f"memory{group}/memory.limit_in_bytes":
+        for path in own, *own.parents:
+            for file in f".{path}/memory.max", f"memory{path}/memory.limit_in_bytes":
                 with suppress(OSError, ValueError):  # it is absent, or says "max"
                     yield int((_ROOT / "sys/fs/cgroup" / file).read_text())
 

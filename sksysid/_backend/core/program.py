@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-# JAX remembers the trace of each function that it has seen, be it a helper under ``jit``
-# or a branch of ``cond``, with the globals that it read. A new context has no memory.
+# JAX remembers the trace of each function that it has seen, such as a helper under jit
+# or a branch of cond, with the globals that it read. A new context has no such memory.
 _trace_context, _trace_numbers = jax.make_user_context(), count()
 
 

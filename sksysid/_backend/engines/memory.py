@@ -1,5 +1,6 @@
 """What each engine needs of memory, from the sizes alone."""
 
+from bisect import bisect
 from collections.abc import Iterator
 
 import numpy as np
@@ -51,9 +52,14 @@ def matrix_sizes(problem: Problem, n_states: int) -> tuple[int, int]:
 
 
 def start_needs(problem: Problem, n_states: int) -> Needs:
-    if problem.model.source._black_box:
-        n_entries = matrix_sizes(problem, n_states)[0]
-        yield 8.0 * n_entries**2, "Lower n_states, or fit fewer channels at once."
+    def needed(order: int) -> float:
+        return 8.0 * matrix_sizes(problem, order)[0] ** 2
+
+    if not problem.model.source._black_box:
+        return
+    most = bisect(range(1, n_states + 1), memory_limit() / 8, key=needed)
+    lower = f"Lower n_states to {most} or less, or fit" if most else "Fit"
+    yield needed(n_states), f"{lower} fewer channels at once."
 
 
 def closed_form_needs(problem: Problem, n_states: int) -> Needs:

@@ -1,4 +1,4 @@
-"""A filter run over a record in blocks, so that memory does not grow with the record."""
+"""A filter run over a record in blocks, so that its memory does not grow."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

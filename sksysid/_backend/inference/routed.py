@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sksysid._backend.core.contracts import EVERY_ROW, LazyRecord, Reader, Record, System
+from sksysid._backend.core.contracts import (
+    EVERY_ROW,
+    LazyRecord,
+    Reader,
+    Record,
+    System,
+)
 
 
 class RoutedSystem(System):

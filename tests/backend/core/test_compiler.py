@@ -1,5 +1,6 @@
 """Compiled programs cannot deadlock."""
 
+import os
 import re
 import subprocess
 import sys
@@ -7,11 +8,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from sksysid._backend.core import lapack_loops
 from sksysid._backend.core.compiler import compiled
 
 
+@pytest.mark.skipif(not lapack_loops.NEEDED, reason="this JAX does not deadlock")
 def test_compiled_code_has_no_batched_factorisation():
     """Two of them at once can hang XLA, so they become loops with the same result."""
 
@@ -53,3 +56,34 @@ assert fitted.converged_ and abs(fitted.params_["a"] - 0.8) < 0.01
 """
     # In a process of its own, so that a deadlock is a failure.
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+def test_several_large_batches_at_once_finish():
+    """Without the loops this hangs JAX 0.10.0 to 0.11.0 on two cores."""
+    program = """
+import jax, jax.numpy as jnp, numpy as np
+from sksysid._backend.core.compiler import compiled
+
+def solve(*batches):
+    factors = map(jnp.linalg.cholesky, batches)
+    return [jax.scipy.linalg.solve_triangular(f, f, lower=True) for f in factors]
+
+run, batch = compiled(solve), np.tile(np.eye(5), (8000, 1, 1))
+for _ in range(30):
+    jax.block_until_ready(run(batch, 2 * batch, 3 * batch, 4 * batch))
+"""
+    environment = os.environ | {"JAX_CPU_ENABLE_ASYNC_DISPATCH": "1"}
+    command = [sys.executable, "-c", program]
+    subprocess.run(command, check=True, timeout=300, env=environment)
+
+
+@pytest.mark.parametrize("by_name", [True, False])
+def test_a_cpu_that_is_chosen_beside_a_gpu_is_guarded(by_name, monkeypatch):
+    guarded = []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(lapack_loops, "NEEDED", True)
+    monkeypatch.setattr(lapack_loops, "looped", lambda f: guarded.append(f) or f)
+    run = compiled(jnp.negative)
+    assert run(1.0) == -1 and not guarded
+    with jax.default_device("cpu" if by_name else jax.devices("cpu")[0]):
+        assert run(1.0) == -1 and guarded

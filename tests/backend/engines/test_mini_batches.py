@@ -71,16 +71,30 @@ def test_batches_add_up_to_the_bound_of_whole_records(boundary):
 def test_null_start_reaches_the_exact_optimum(make):
     with no_warning():
         estimator = make(init="zeros", max_iter=150).fit(U, Y)
-    best = exact(estimator)
+    # Adam's bound leaves out the margins, so that of the exact fit must too.
+    same_bound, covered = {}, slice(None)
+    if make is smoother:
+        same_bound, covered = {"boundary": "margin"}, slice(M, -M)
+    best = exact(make(**same_bound))
     assert_recovers(estimator)
     assert pole_of(estimator) == pytest.approx(pole_of(best), abs=1e-3)
-    # The two routes treat the first state differently, which is worth a few nats.
-    gap = best.objective_history_[-1] - estimator.objective_history_[-1]
-    assert abs(gap) < 3e-3
     assert estimator.n_iter_ == 150
+
+    # The first state's prior belongs to the basis, which the two fits do not share.
+    # Given the first samples it has no say. A standard error is worth half a nat.
+    given_the_start = [
+        fit.log_likelihood(U, Y) - fit.log_likelihood(U[:M], Y[:M])
+        for fit in (estimator, best)
+    ]
+    assert given_the_start[0] == pytest.approx(given_the_start[1], abs=0.25)
+
     # The last entry is of the model that was returned, and not of some other iterate.
-    history, likelihood = estimator.objective_history_, estimator.log_likelihood(U, Y)
-    assert history[-1] == pytest.approx(likelihood / len(Y), abs=3e-3)
+    u, y, history = U[covered], Y[covered], estimator.objective_history_
+    shortfalls = [
+        fit.log_likelihood(u, y) - len(y) * fit.objective_history_[-1]
+        for fit in (estimator, best)
+    ]
+    assert shortfalls[0] == pytest.approx(shortfalls[1], abs=0.05)
     assert history[0] < history[10] - 0.1 < history[-1] - 0.1
 
 
