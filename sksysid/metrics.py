@@ -172,9 +172,7 @@ class _Scorer:
             return estimator.score(u, y, records=records)
         if self.kind == "prediction":
             return estimator._prediction_score(u, y, self.horizon, records)
-        total = estimator.log_likelihood(u, y, records=records)
-        n_samples = sum(map(len, y)) if _is_list_of_records(y) else np.shape(y)[0]
-        return total / n_samples if np.isfinite(total) else -np.inf
+        return estimator._likelihood_score(u, y, records)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=repr(self))

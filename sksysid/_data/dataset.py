@@ -27,6 +27,7 @@ class Source:
     where: str = ""  # for messages: "[2]" if the arrays are the third items of lists
     label: int = 0  # its place among the records of the call
     durations: np.ndarray | None = None  # as in Record
+    level: np.ndarray | None = None  # which `read` takes off the outputs
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -43,14 +44,16 @@ class Source:
             self.output_names,
             self.where,
         )
+        if self.level is not None and self.y is not None:
+            record = replace(record, y=record.y - self.level)
         durations = None if self.durations is None else self.durations[first:last]
         return replace(record, label=self.label, durations=durations)
 
-    def chunks(self) -> list[tuple[int, int]]:
+    def chunks(self, first: int = 0) -> list[tuple[int, int]]:
         """Ranges of rows that cover the record, each of a few megabytes."""
         width = max(1, len(self.input_names) + len(self.output_names))
         size = max(1024, _CHUNK_VALUES // width)
-        return [(k, min(k + size, len(self))) for k in range(0, len(self), size)]
+        return [(k, min(k + size, len(self))) for k in range(first, len(self), size)]
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,10 @@ class Dataset:
     @property
     def n_samples(self) -> int:
         return sum(len(source) for source in self.sources)
+
+    @property
+    def levels(self) -> list[Any]:
+        return [0.0 if s.level is None else s.level for s in self.sources]
 
     def load(self) -> list[Record]:
         return [source.read() for source in self.sources]

@@ -13,11 +13,13 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
-from sksysid._backend.core.contracts import Criterion, Options, System
+from sksysid._backend.core.contracts import Criterion, Options
 from sksysid._backend.inference.blockwise import unmeasured
+from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
+from sksysid._data.sequel import End, end_of
 from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
 from sksysid._estimators import export, scoring, simulation, storage
@@ -28,10 +30,11 @@ from sksysid._estimators.options import (
     check_options,
     resolve_dt,
 )
+from sksysid._estimators.response_cautions import response_cautions
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
-from sksysid._fitting.fitted import Fit
+from sksysid._fitting.fitted import Fit, blind_rows, longest_delay
 from sksysid._fitting.pinning import CHANGED, has_changed, pinned
 from sksysid._warnings import warn
 from sksysid.models import LinearModel
@@ -67,6 +70,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     _output_labels: list[Any] | None
     _flat_output: bool
     _clock: dict[str, Any] | None  # the fields of a Clock
+    _dt_is_known: bool
+    _end: End | None  # of the data so far, where partial_fit goes on
 
     def _criterion(self) -> Criterion:
         raise NotImplementedError
@@ -181,7 +186,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 first = state if is_exact else None
                 blocks = system.predictions(unmeasured(source, n_outputs), 1, first)
                 results[-1].append(gather(blocks, rows, with_std=True)[1])
-        return self._answer(packing, results)
+        return self._answer(packing, results, dataset.levels)
 
     @on_one_fit
     def score(
@@ -190,7 +195,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         """R² of the simulation, averaged over the outputs.
 
         The first ``min(50, n_samples // 5)`` samples of each record set its first
-        state and are not scored. A time series gets the R² one step ahead.
+        state and are not scored. A model with dead time first skips the rows that
+        inputs from before the record drive. A time series gets the R² one step ahead.
 
         Parameters
         ----------
@@ -210,12 +216,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         dataset, packing = self._check_measured(u, y, records)
         weights = scoring.check_weights(sample_weight, packing)
         if not self.n_features_in_:
-            return scoring.prediction_score(
-                self._system(), dataset, 1, weights
-            ).average()
-        return scoring.simulation_score(
-            self._system(), dataset, self.state_mean_, self._max_delay(), weights
-        ).average()
+            return scoring.prediction_score(self, dataset, 1, weights).average()
+        return scoring.simulation_score(self, dataset, weights).average()
 
     @on_one_fit
     def estimate_initial_state(
@@ -266,7 +268,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             The past, as for :meth:`fit`.
         u_future : array-like of shape (n_steps, n_inputs), default=None
             The inputs that follow, or a list with those of each record. A model with
-            inputs needs them. With ``dt=None`` in the model, their index has the times.
+            inputs needs them. If they are dated, they must begin at the next sample.
+            With ``dt=None`` in the model, their index has the times.
         steps : int, default=None
             Number of samples to forecast. By default, as many as ``u_future`` has.
         return_std : bool, default=False
@@ -291,7 +294,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             results.append(
                 simulation.gather_predictions(blocks, rows, self.n_outputs_, return_std)
             )
-        return self._answer(packing, results)
+        return self._answer(packing, results, dataset.levels)
 
     @on_one_fit
     def smooth(self, u: Any, y: Any, *, records: Any = None) -> tuple[Any, Any]:
@@ -499,6 +502,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "dt_": dt or 1.0,
             "_dt_is_known": dt is not None,
             "_clock": clock and asdict(clock),
+            "_end": end_of(packing.indexes()[-1], dt),
         }
         return replace(dataset, dt=dt), model, options, description
 
@@ -515,7 +519,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             )
 
     def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
-        """Replace the previous fit in one step."""
+        """Judge the fit, and replace the previous one by it in one step."""
         if not fit.attributes["converged_"]:
             warn(
                 f"{type(self).__name__} did not converge. {fit.stop_reason}",
@@ -525,6 +529,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         stale = {
             *vars(self).get("_fit_names", ()),
             *vars(self).get("_description_names", ()),
+            *storage.UNSTORED,
         }
         state = {name: value for name, value in vars(self).items() if name not in stale}
         state |= fit.attributes | description
@@ -533,6 +538,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         state["_memory"] = fit.memory
         state["_cautions"] = fit.cautions
         state["_frozen"] = fit.frozen
+        if not fit.memory["unsearched"]:  # an update of a stream keeps its warnings
+            twin = object.__new__(type(self))
+            twin.__dict__ = state
+            for caution in (found := response_cautions(twin)):
+                warn(caution)
+            state["_cautions"] = [*fit.cautions, *found]
         self.__dict__ = state
 
     def _as_it_stands(self) -> Self:
@@ -553,12 +564,18 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._frozen = fit.frozen
         return replace(fit, frozen=self._frozen)
 
-    def _system(self) -> System:
+    def _system(self) -> RoutedSystem:
         fit = self._current_fit()
         return _fitting.restore(self.model_, fit)
 
     def _max_delay(self) -> int:
-        return int(np.ceil(np.max(getattr(self, "input_delay_", 0), initial=0)))
+        return longest_delay(vars(self))
+
+    def _known_dt(self) -> float | None:
+        return self.dt_ if self._dt_is_known else None
+
+    def _blind_rows(self) -> int:
+        return blind_rows(self.model_, vars(self))
 
     def _require_outputs(self, y: Any) -> None:
         if y is None:
@@ -575,10 +592,18 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     @on_one_fit
     def _prediction_score(self, u: Any, y: Any, horizon: int, records: Any) -> float:
         dataset, _ = self._check_measured(u, y, records)
-        return scoring.prediction_score(self._system(), dataset, horizon).average()
+        return scoring.prediction_score(self, dataset, horizon).average()
 
-    def _answer(self, packing: Packing, results: list[list[np.ndarray]]) -> Any:
+    @on_one_fit
+    def _likelihood_score(self, u: Any, y: Any, records: Any) -> float:
+        return scoring.likelihood_score(self, self._check_measured(u, y, records)[0])
+
+    def _answer(
+        self, packing: Packing, results: list[list[np.ndarray]], levels: Any = ()
+    ) -> Any:
         """Pack each record's means, and its deviations if there are any."""
+        for (means, *_), level in zip(results, levels):
+            means += level
         labels = self._output_labels or self.output_names_
         parts = [
             packing.pack([*own], labels, self._flat_output) for own in zip(*results)

@@ -1,11 +1,13 @@
 """Remember the channels of the training data, and hold later data to them."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from sksysid._backend.core.marks import record_keys
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
@@ -18,7 +20,9 @@ from sksysid._data.table import (
 )
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid._data.validation import TRANSPOSE, check_data
-from sksysid._fitting.recognition import relabelled
+from sksysid._fitting.levels import less_levels, levels_for
+from sksysid._fitting.recognition import relabelled, resembled
+from sksysid._warnings import warn
 
 
 def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, Any]:
@@ -86,7 +90,35 @@ def check_new_data(
         )
     if known := estimator._memory["records"]:
         dataset = relabelled(dataset, known, measured)
+        # Outputs show a record's level, but none of its other values.
+        if record_keys(estimator._memory.get("params", {})) or not measured:
+            _warn_of_altered_records(estimator._memory, dataset, measured)
+    if estimator.model_._levelled:
+        fit = estimator._current_fit()
+        levels = levels_for(estimator.model_, fit, dataset, measured)
+        dataset = less_levels(dataset, levels)
     return dataset, packing
+
+
+def _warn_of_altered_records(
+    memory: dict[str, Any], dataset: Dataset, measured: bool
+) -> None:
+    """Other data get the mean values as a matter of course, but these surprise."""
+    n_known = len(memory["records"])
+    if n_known < 2:
+        return
+    for source in dataset.sources:
+        if 0 <= source.label < n_known:
+            continue
+        record = source.read()
+        if not measured:
+            record = replace(record, y=record.y[:, :0])
+        if (place := resembled(record, memory["landmarks"])) is not None:
+            warn(
+                f"This looks like training record {place}, but its rows or digits "
+                "differ, so it gets the mean of the values that each record has of its "
+                "own. For that record's values, pass it exactly as it was fitted."
+            )
 
 
 def _feature_names(estimator: Any, u: Any, reset: bool) -> None:

@@ -8,6 +8,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sksysid import _fitting
 from sksysid._backend.core.contracts import Criterion, Options, stacked
 from sksysid._data.dataset import Dataset
+from sksysid._data.sequel import end_of, relation
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
@@ -149,7 +150,8 @@ class GVIConvSmoother(StateSpaceEstimator):
             The next inputs and outputs, as for :meth:`fit`.
         new_record : bool, default=False
             Whether the chunk starts a new experiment. By default its first row
-            follows the last row of the previous chunk.
+            follows the last row of the previous chunk, unless a pandas index shows
+            a gap between them. An index that shows an overlap is refused.
         records : array-like of shape (n_samples,), default=None
             As for :meth:`fit`, if further experiments start inside the chunk.
 
@@ -166,14 +168,27 @@ class GVIConvSmoother(StateSpaceEstimator):
             self._adopt(fit, description)
             self._streamed = model, options
             return self
-        dataset, _ = self._check_measured(u, y, records)
+        dataset, packing = self._check_measured(u, y, records)
+        indexes = packing.indexes()
+        new_record = bool(new_record) or self._is_after_a_gap(indexes[0])
         chunk = _Chunk(dataset, check_model(self.model), self._options())
         if not new_record and self._can_wait(chunk):
             self._hold(chunk)
         else:
             self._catch_up()
-            self._take_in(chunk, bool(new_record))
+            self._take_in(chunk, new_record)
+        self._end = end_of(indexes[-1], self._known_dt())
         return self
+
+    def _is_after_a_gap(self, index: Any) -> bool:
+        place = relation(self._end, index)
+        if place == "earlier":
+            raise ValueError(
+                f"The chunk starts at {index[0]}, which is not after the rows that the "
+                "estimator already has, so some would count twice. Drop those rows. If "
+                "this is another experiment, pass new_record=True."
+            )
+        return place == "later"
 
     if not TYPE_CHECKING:
 
@@ -234,7 +249,6 @@ class GVIConvSmoother(StateSpaceEstimator):
     @exclusive
     def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
         super()._adopt(fit, description)
-        self.__dict__ = _without_waiting(self.__dict__)
 
     def _criterion(self) -> Criterion:
         return "convolution"

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import System
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._estimators.simulation import first_state, simulate_chunks
+from sksysid.diagnostics._fitted import known_parts
 
 _DIVERGED = -1e12  # errors a million times the spread of the signal
+_NOTHING = (
+    "There is nothing to score: after the dead time, and the samples that set each "
+    "record's first state, no output is left that is measured and has a weight. Give "
+    "longer records."
+)
 
 Weights = list[np.ndarray] | None
 
@@ -50,10 +55,7 @@ class RSquared:
 
     def average(self) -> float:
         if not self.weight.any():
-            raise ValueError(
-                "There is nothing to score: after the samples that set each record's "
-                "first state, every output is NaN or has zero weight."
-            )
+            raise ValueError(_NOTHING)
         return float(np.nanmean(self.per_output()))
 
 
@@ -63,36 +65,44 @@ def warm_up(n_samples: int) -> int:
 
 
 def simulation_score(
-    system: System,
-    dataset: Dataset,
-    default_state: np.ndarray,
-    max_delay: int,
-    weights: Weights = None,
+    estimator: Any, dataset: Dataset, weights: Weights = None
 ) -> RSquared:
     """Compare each record with its simulation from an estimated first state."""
-    sums = RSquared(len(dataset.output_names))
-    for k, source in enumerate(dataset.sources):
-        skipped = warm_up(len(source))
-        x0 = first_state(system, source.read(0, skipped), default_state)
-        for start, y, simulated in simulate_chunks(system, source, x0, max_delay):
-            rows = slice(max(0, skipped - start), len(y))
+    sums, delay = RSquared(len(dataset.output_names)), estimator._max_delay()
+    system, first = estimator._system(), estimator._blind_rows()
+    for k, inner, known in known_parts(estimator, dataset.sources):
+        head = known.read(0, warm_up(len(known)))
+        x0 = first_state(inner, head, estimator.state_mean_)
+        chunks = simulate_chunks(system, dataset.sources[k], x0, delay, first)
+        for start, y, simulated in chunks:
+            rows = slice(max(0, first + len(head) - start), len(y))
             own = None if weights is None else weights[k][start:][rows]
             sums.add(y[rows], simulated[rows], own)
     return sums
 
 
 def prediction_score(
-    system: System, dataset: Dataset, horizon: int, weights: Weights = None
+    estimator: Any, dataset: Dataset, horizon: int, weights: Weights = None
 ) -> RSquared:
     """Compare each record with its predictions ``horizon`` steps ahead."""
     sums = RSquared(len(dataset.output_names))
-    for k, source in enumerate(dataset.sources):
-        record, rows = source.read(), slice(warm_up(len(source)), None)
+    for k, system, known in known_parts(estimator, dataset.sources):
+        rows = slice(warm_up(len(known)) - len(known), None)
         with np.errstate(all="ignore"):
-            predicted = system.predict(record, horizon)[0]
+            predicted = system.predict(known, horizon)[0]
         own = None if weights is None else weights[k][rows]
-        sums.add(record.y[rows], predicted[rows], own)
+        sums.add(known.read().y[rows], predicted[rows], own)
     return sums
+
+
+def likelihood_score(estimator: Any, dataset: Dataset) -> float:
+    """Return the log-likelihood per sample."""
+    parts = [*known_parts(estimator, dataset.sources)]
+    if not parts:
+        raise ValueError(_NOTHING)
+    total = sum(system.log_likelihood(known) for _, system, known in parts)
+    n_samples = sum(len(known) for *_, known in parts)
+    return total / n_samples if np.isfinite(total) else -np.inf
 
 
 def check_weights(sample_weight: Any, packing: Packing) -> Weights:

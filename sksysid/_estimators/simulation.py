@@ -11,6 +11,7 @@ from sksysid._backend.inference.grey_box_system import UNKNOWN
 from sksysid._data.clock import unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
+from sksysid._data.sequel import end_of, relation
 from sksysid._data.table import gives_only_times
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.options import check_count
@@ -18,11 +19,14 @@ from sksysid._warnings import warn
 
 
 def simulate_chunks(
-    system: System, source: Source, x0: np.ndarray, max_delay: int
+    system: System, source: Source, x0: np.ndarray, max_delay: int, first: int = 0
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each chunk's first row, measured outputs and simulated outputs."""
+    """Yield each chunk's first row, measured outputs and simulated outputs.
+
+    ``x0`` is the state at the row ``first``, where the simulation begins.
+    """
     state = x0
-    for start, stop in source.chunks():
+    for start, stop in source.chunks(first):
         before = min(start, max(max_delay, 1))
         record = source.read(start - before, stop + 1)
         rows = slice(before, before + stop - start)
@@ -119,11 +123,29 @@ def check_future(
             f"steps={steps}, but u_future has only {min(lengths)} rows. Pass a row for "
             "each step, or leave steps out."
         )
-    ends = zip(past.indexes(), packing.indexes())
+    ends = [*zip(past.indexes(), packing.indexes())]
+    for before, after in ends if clock is None else ():
+        _check_follows(before, after, estimator._known_dt())
     waits = [1.0 if clock is None else clock.across(*pair) for pair in ends]
     is_labelled = packing.parts[0].index is not None
     form = packing.head(lengths) if is_labelled else past.continued(lengths, dt)
     return list(zip(waits, futures)), form
+
+
+def _check_follows(past: Any, future: Any, dt: float | None) -> None:
+    """Row numbers are only labels, as are times that run from zero to mean now."""
+    if past is None or future is None:
+        return
+    past, future = (index.get_level_values(-1) for index in (past, future))
+    end, start = end_of(past, dt), end_of(future[:1], dt)
+    if start is None or start["kind"] == "count" or start["last"] == 0:
+        return
+    if relation(end, future) != "next":
+        raise ValueError(
+            f"u_future starts at {future[0]}, but the past ends at {past[-1]}, and a "
+            "forecast begins with the row after that. Give the inputs from that row "
+            "on. To take these values as the next ones anyway, pass them as an array."
+        )
 
 
 def gather_predictions(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 5
+FORMAT = 6
 # The user's code as it was traced, then the bookkeeping of partial_fit.
 UNSTORED = "_frozen", "_waiting", "_hidden", "_streamed"
 
@@ -58,12 +58,22 @@ def _from_format_4(state: State) -> State:
     return state | {"_memory": memory, "_clock": None, "_description_names": names}
 
 
+def _from_format_5(state: State) -> State:
+    """Format 6 has the end of the data's index, and landmarks of the records."""
+    if "_memory" not in state:
+        return state
+    memory = state["_memory"] | {"landmarks": []}
+    names = [*state["_description_names"], "_end"]
+    return state | {"_memory": memory, "_end": None, "_description_names": names}
+
+
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
 UPGRADES: dict[int, Callable[[State], State]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
     4: _from_format_4,
+    5: _from_format_5,
 }
 
 

@@ -8,14 +8,16 @@ from scipy import stats
 
 from sksysid import diagnostics
 from sksysid._backend.core.marks import OPEN
-from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, STABILITY
+from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, REST, STABILITY
 from sksysid._estimators import scoring
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
+from sksysid.diagnostics._response_test import opinion_on
 
 _WIDTH = 78
 _UNINFORMED = 0.05  # share of a prior's width
+_SETTLINGS = 20  # time constants in the data, below which a mode may be a drift
 _FAMILIES = {
     "time-varying": "time-varying posterior",
     "steady-state": "steady-state posterior",
@@ -27,6 +29,7 @@ _PRIORS = {
     STABILITY: "stability, which keeps the poles inside the unit circle",
     FORGETTING: "forgetting, which keeps the predictor's poles inside the unit circle",
     NORMAL_TAILS: "normal tails, as the data show none heavier",
+    REST: "rest at the first sample, as the outputs are flat until the inputs move",
 }
 
 
@@ -45,6 +48,7 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
         _modes(estimator),
         _quality(evidence),
         _tests(evidence),
+        _response(evidence),
         [
             line
             for caution in estimator._cautions
@@ -107,7 +111,7 @@ def _overview(estimator: Any) -> list[str]:
 
 def _parameters(estimator: Any) -> list[str]:
     """Grey-box parameters; for a black box the gains, which no basis changes."""
-    estimates = []
+    estimates, remarks = [], []
     if hasattr(estimator, "params_std_"):
         heading = "Parameter"
         for name, errors in estimator.params_std_.items():
@@ -124,6 +128,7 @@ def _parameters(estimator: Any) -> list[str]:
         for (i, j), gain in np.ndenumerate(static.response[0].real):
             label = f"{estimator.input_names_[j]} -> {estimator.output_names_[i]}"
             estimates.append((label, gain, static.magnitude_std[0, i, j]))
+        remarks = _open_gains(estimator, estimates)
     if not estimates:
         return []
 
@@ -132,7 +137,19 @@ def _parameters(estimator: Any) -> list[str]:
         margin = stats.norm.ppf(0.975) * float(error)
         spread = [float(error), value - margin, value + margin]
         rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
-    return _table(rows) + _priors(estimator, estimates)
+    return _table(rows) + remarks + _priors(estimator, estimates)
+
+
+def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
+    """A mode that outlasts the data makes a gain huge, and its interval meaningless."""
+    slowest = np.abs(np.linalg.eigvals(estimator.A_)).max()
+    is_slow = slowest**estimator.n_samples_ > np.exp(-_SETTLINGS)
+    names = [name for name, gain, std in estimates if is_slow and 2 * std > abs(gain)]
+    remark = (
+        f"The static gain is undetermined for {', '.join(names)}: the data are too "
+        "short for the slowest mode to settle."
+    )
+    return textwrap.wrap(remark * bool(names), _WIDTH)
 
 
 def _priors(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
@@ -174,12 +191,10 @@ def _modes(estimator: Any) -> list[str]:
 
 def _quality(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
-    dataset, system = evidence.dataset, estimator._system()
-    scores = {"one-step fit %": scoring.prediction_score(system, dataset, 1)}
+    dataset = evidence.dataset
+    scores = {"one-step fit %": scoring.prediction_score(estimator, dataset, 1)}
     if estimator.n_features_in_:
-        scores["simulation fit %"] = scoring.simulation_score(
-            system, dataset, estimator.state_mean_, estimator._max_delay()
-        )
+        scores["simulation fit %"] = scoring.simulation_score(estimator, dataset)
     fits = [100 * (1 - np.sqrt(1 - sums.per_output())) for sums in scores.values()]
     rows = [
         [name, *(f"{x:.2f}" for x in own)]
@@ -208,4 +223,20 @@ def _tests(evidence: Evidence) -> list[str]:
         rows.append(
             [name, test.statistic, f"{test.dof:.4g}", f"{test.p_value:.3g}", verdict]
         )
+    return _table(rows)
+
+
+def _response(evidence: Evidence) -> list[str]:
+    estimator = evidence.estimator
+    if not estimator.n_features_in_:
+        return []
+    opinion = opinion_on(evidence)
+    rows: list[list[Any]] = [["Response test", "error %", "p-value", "verdict"]]
+    for name, p_value, error, is_wrong in zip(
+        estimator.output_names_, opinion.p_value, opinion.error, opinion.contradicts()
+    ):
+        verdict = "contradicted" if is_wrong else "stands"
+        if np.isnan(p_value):
+            verdict = "too little data"
+        rows.append([name, f"{100 * error:.1f}", f"{p_value:.3g}", verdict])
     return _table(rows)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
+from sksysid._backend.core.excerpts import KEPT_ROWS
 from sksysid._backend.core.units import Units, with_complete_rows
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.patches import Gaps
@@ -40,10 +40,27 @@ def empty_digest(problem: Problem, sources: list[Source]) -> Digest:
 
 
 def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
-    """With ``input_delay="auto"``, those that the head of the longest record shows."""
+    """With ``input_delay="auto"``, those that the longest record shows.
+
+    Each input is judged on the rows where it first moves.
+    """
     if not (problem.model.source._finds_delays and len(problem.delays)):
         return problem.delays
-    return delays_of(excerpt(sources, KEPT_ROWS)[0], problem.structure)
+    delays, source = np.zeros_like(problem.delays), max(sources, key=len)
+    waiting = np.ones(len(delays), bool)
+    for start, stop in [(0, KEPT_ROWS // 2), *source.chunks()]:
+        u = source.read(max(start - 1, 0), stop).u
+        while (moved := (u != u[0]) & waiting).any():
+            onset = start + int(moved.any(axis=1).argmax())
+            begin = 0 if onset < KEPT_ROWS // 2 else onset - KEPT_ROWS // 8
+            rows = source.read(begin, begin + KEPT_ROWS)
+            early = rows.u[: KEPT_ROWS // 2 + 1]
+            shown = waiting & (early != early[0]).any(axis=0)
+            delays[shown] = delays_of(rows, problem.structure)[shown]
+            waiting &= ~shown & ~moved[onset - start]
+        if not waiting.any():
+            break
+    return delays
 
 
 def from_digest(problem: Problem, digest: Digest) -> Problem:

@@ -11,10 +11,10 @@ from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.units import Units
 from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._backend.inference.yardstick import needs_a_constant
-from sksysid._backend.linear.algebra import inverse_factor, spectral_radius
+from sksysid._backend.inference.second_opinion import VISIBLE
+from sksysid._backend.inference.yardstick import FAIR, needs_a_constant
+from sksysid._backend.linear.algebra import inverse_factor, propagate, spectral_radius
 from sksysid._backend.linear.chart import predictor_of
-from sksysid._backend.linear.conversion import stabilised, with_output_noise
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments, window_gram
 from sksysid._backend.linear.predictor import LinearPredictor
@@ -22,18 +22,15 @@ from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.weak_priors import never_forgets
-from sksysid._backend.starts.linear import with_coloured_noise
+from sksysid._backend.starts.rest import begins_at_rest
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.describe import count_all
 from sksysid._fitting.window_cautions import window_cautions
 
 _VALUES_PER_PARAMETER = 8
-_AMPLE_VALUES = 50
 _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
-_VISIBLE_ERROR = 0.04  # of a simulation, as a share of the output's spread
-_POOR_SIMULATION = 0.05  # share of an output's variance that is left
-_STATE_NATS = 10.0  # that a state must gain to be clearly needed
+_MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
 
 
 def model_cautions(
@@ -57,10 +54,7 @@ def model_cautions(
             search.lags, problem.units, dataset, len(solution.linear.A)
         )
     if search is not None and problem.model.source._linear:
-        # On an ample record such a mode is a spare one, and damping it is a full cure.
-        found += _doubtful_poles(
-            problem, solution, search, n_values > _AMPLE_VALUES * n_parameters
-        )
+        found += _doubtful_poles(problem, solution, search)
         found += _missed_dynamics(problem, solution, search)
     if search is None and _lacks_offsets(problem, solution):
         found.append(
@@ -89,22 +83,20 @@ def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
     with suppress(np.linalg.LinAlgError):
         errors = record.y - system.simulate(record, system.initial_state(record))[0]
         left = np.nanmean(errors**2, axis=0) / np.nanvar(record.y, axis=0)
-        return bool(solution.shortfall or left.max() > _POOR_SIMULATION)
+        return bool(solution.shortfall or left.max() > FAIR**2)
     return False
 
 
 def _doubtful_poles(
-    problem: Problem, solution: Solution, search: Search, ample: bool
+    problem: Problem, solution: Solution, search: Search
 ) -> Iterator[str]:
     lags, system, exact = search.lags, solution.linear, problem.model.source._exact
     noise = problem.structure.noise if exact else "independent"
-    damped = FORGETTING in solution.priors
-    if exact and not ample and (damped or never_forgets(solution, noise)):
+    if exact and FORGETTING not in solution.priors and never_forgets(solution, noise):
         yield (
             f"{lags.n_samples} samples cannot show how noise drives the slowest mode: "
-            "the best-fitting predictor never forgets its start. "
-            + "A weak prior damps it as far as the data allow. " * damped
-            + "Predictions may drift on new data. Give more data, or lower n_states."
+            "the best-fitting predictor never forgets its start. Predictions may drift "
+            "on new data. Give more data, or lower n_states."
         )
     if problem.family == "simulation":
         if (
@@ -138,6 +130,12 @@ def _missed_dynamics(
             'hold. Use LinearModel(input_delay="auto"), or give the dead time as '
             "input_delay."
         )
+    elif lags.at_rest and _begins_in_motion(search, n_states):
+        yield (
+            "The data do not begin at rest, although the model says so, and that "
+            "biases it. Leave initial_state out, or begin each record where the plant "
+            "has settled."
+        )
     elif _misses_the_start(problem, system, lags):
         yield (
             "The input steps too early for the record to show where the plant was "
@@ -145,17 +143,24 @@ def _missed_dynamics(
             'LinearModel(initial_state="rest"). Otherwise record longer before the '
             "step."
         )
-    elif (
-        problem.family != "simulation"
-        and problem.observed.min() > 0.5  # or the search saw mostly filled samples
-        and _lacks_noise_states(system, search)
-    ):
-        yield (
-            f"Another model of {n_states} state(s) simulates these data far better. "
-            "This one spends its states on predicting the noise, which biases its "
-            "response to the inputs. Raise n_states, or use "
-            'PEMSteadyState(focus="simulation").'
-        )
+
+
+def _begins_in_motion(search: Search, n_states: int) -> bool:
+    """Whether a free first state fits far better, and with another response."""
+    lags = search.lags
+    if all(map(begins_at_rest, lags.excerpt)):
+        return False
+    structure = search.structure._replace(at_rest=False)
+    free = Search(replace(lags, at_rest=False), structure, search.options)
+    systems = [own.predictor(n_states).linear for own in (search, free)]
+    gain = search.promise(systems[0]) - free.promise(systems[1])
+    u = max(lags.excerpt, key=len).u
+    forced, own = (
+        propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T + u @ s.D.T
+        for s in systems
+    )
+    is_alike = np.all((forced - own).std(axis=0) < VISIBLE / 2 * own.std(axis=0))
+    return bool(gain > _MOTION_NATS and not is_alike)
 
 
 def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> bool:
@@ -187,26 +192,6 @@ def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> 
         )
         return bool(before <= n_states or (doubtful & early).any())
     return True
-
-
-def _lacks_noise_states(system: LinearSystem, search: Search) -> bool:
-    """Whether the output-error start does far better, once its noise has states too."""
-    lags, rival = search.lags, search.simulators.get(len(system.A))
-    if rival is None:
-        return False
-    with suppress(np.linalg.LinAlgError):
-        gain = search.promise(system) - search.promise(
-            with_coloured_noise(rival, lags, search.rng)
-        )
-        stable = stabilised(system, 1 - 0.1 / lags.n_excerpt)
-        own, least = (
-            np.diag(with_output_noise(s, lags.bundles).R) for s in (stable, rival)
-        )
-        return bool(
-            gain > _STATE_NATS * lags.n_outputs
-            and np.max(own - least) > _VISIBLE_ERROR**2
-        )
-    return False
 
 
 def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:

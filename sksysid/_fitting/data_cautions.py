@@ -10,6 +10,7 @@ from sksysid._backend.core.model import count_states
 from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.objectives.problem import Problem
 from sksysid._data.dataset import Dataset
+from sksysid._fitting.experiment_cautions import experiment_cautions
 
 _SEARCHED_VALUES = 2**20  # at each end of a record, for a sensor that sticks
 _SHORTEST_STICK = 30
@@ -21,6 +22,7 @@ def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
         *_tiny_records(problem, dataset),
         *_redundant_channels(problem, dataset),
         *_stuck_sensors(dataset),
+        *experiment_cautions(problem, dataset),
         *_slow_kernel(problem),
     ]
 
@@ -74,12 +76,14 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
         return  # a single constant input is a step test, which a physical model can use
     effect = "is set to zero" if lags else "rests on the model's structure alone"
     at_rest = ', and use LinearModel(initial_state="rest")' if lags else ""
+    cure = f"If the log begins after a step, add a row from before the step{at_rest}."
+    if problem.past:
+        cure = "It has been at rest for as long as forgetting remembers. Move it again."
     for column in np.flatnonzero(redundant[n_outputs:]):
         if np.ptp(stacked(head(dataset.sources, KEPT_ROWS)).u[:, column]) == 0:
             yield (
                 f"Column {column} ({dataset.input_names[column]!r}) of u is constant, "
-                f"so its effect {effect}. If the log begins after a step, add a row "
-                f"from before the step{at_rest}."
+                f"so its effect {effect}. {cure}"
             )
             continue
         yield (

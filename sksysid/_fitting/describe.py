@@ -55,7 +55,7 @@ def describe(problem: Problem, solution: Solution, engine: str) -> Fit:
         "missing samples" if problem.has_gaps else "short records"
     )
     memory: dict[str, Any] = dict.fromkeys(["probe", "records", "taps", "rows"])
-    memory |= {"route": route, "unsearched": 0}
+    memory |= {"route": route, "unsearched": 0, "landmarks": []}
     fit = Fit(attributes, memory, [], solution.stop_reason)
     if problem.lags is None:
         _add_grey_box(fit, problem, solution)
@@ -100,6 +100,7 @@ def _add_grey_box(fit: Fit, problem: Problem, solution: Solution) -> None:
         attributes["Q_"], attributes["R_"] = map(
             np.array, linearise(problem.model, of_mean_record(p), x, step)[-2:]
         )
+        attributes["Q_"] *= not model._noiseless  # the floor only serves the solver
     if (gain := _gain(problem, solution)) is not None:
         attributes["gain_"] = gain
     fit.memory["params"] = p

@@ -17,6 +17,8 @@ from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.grey_box_system import GreyBoxSystem
 from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.routed import RoutedSystem
+from sksysid._backend.linear.conversion import PRIOR_VARIANCE
 from sksysid._fitting.neural import user_params
 
 
@@ -34,7 +36,7 @@ class Fit:
     frozen: Any = None  # the model with the user's code as it was; never stored
 
 
-def restore(model: Any, fit: Fit) -> System:
+def restore(model: Any, fit: Fit) -> RoutedSystem:
     """The fitted model, ready to simulate, predict and smooth."""
     system: System
     if not model._black_box:
@@ -43,10 +45,22 @@ def restore(model: Any, fit: Fit) -> System:
         n_inputs = training_excerpt(fit)[0].u.shape[1]
         return GreyBoxSystem(model, p, n_inputs, tapped_system(fit) if shared else None)
     if model._exact or NORMAL_TAILS in (fit.memory["route"] or {}).get("priors", ()):
-        system = KalmanSystem(fitted_system(fit.attributes), model._at_rest)
+        system = KalmanSystem(
+            fitted_system(fit.attributes), model._at_rest, PRIOR_VARIANCE
+        )
     else:
         system = FilterSystem(fit.frozen or model, model_params(model, fit))
     return DelayedSystem(system, np.asarray(fit.attributes["input_delay_"]))
+
+
+def longest_delay(attributes: dict[str, Any]) -> int:
+    return int(np.ceil(np.max(attributes.get("input_delay_", 0), initial=0)))
+
+
+def blind_rows(model: Any, attributes: dict[str, Any]) -> int:
+    """Count the first rows of a record on which inputs from before it act."""
+    is_declared = model._at_rest or model._declares_first_state
+    return 0 if is_declared else longest_delay(attributes)
 
 
 def model_params(model: Any, fit: Fit) -> Params:
@@ -63,8 +77,8 @@ def keep_excerpt(
     result: Fit, readers: Sequence[Reader], kept: list[Record], continues: bool
 ) -> None:
     """Store the head of the data, for the reports. A dead time lengthens it."""
-    delay = np.max(result.attributes.get("input_delay_", 0), initial=0)
-    if (room := KEPT_ROWS + int(np.ceil(delay)) - sum(map(len, kept))) > 0:
+    room = KEPT_ROWS + longest_delay(result.attributes) - sum(map(len, kept))
+    if room > 0:
         first, *others = head(readers, room)
         first = stacked([kept.pop(), first]) if continues else first
         kept = [*kept, first, *others]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.contracts import Options, Record, has_gaps
 from sksysid._backend.core.excerpts import latest
 from sksysid._backend.core.window import WIDEST
 from sksysid._backend.engines.table import CLOSED_FORM
@@ -20,6 +20,13 @@ _FEWEST = 100
 
 def memory_length(forgetting: float) -> float:
     return np.inf if forgetting == 1 else -1 / np.log(forgetting)
+
+
+def recent_part(dataset: Dataset, options: Options, delays: np.ndarray) -> Dataset:
+    """Return the rows on which a fit that forgets is judged."""
+    n_rows = int(_JUDGED * memory_length(options.forgetting)) + _FEWEST
+    records = latest(dataset.sources, n_rows + int(delays.max(initial=0)))
+    return Dataset.of(records, dataset.input_names, dataset.output_names, dataset.dt)
 
 
 def fading_problem(
@@ -40,8 +47,7 @@ def fading_problem(
     length, shortest = memory_length(options.forgetting), 2 * (options.M or WIDEST) + 2
     lead = _FEWEST + int(problem.delays.max(initial=0))
     kept = latest(dataset.sources, int(_KEPT * length) + lead + shortest)
-    names = dataset.input_names, dataset.output_names
-    recent = Dataset.of(latest(kept, int(_JUDGED * length) + lead), *names, dataset.dt)
+    recent = recent_part(dataset, options, problem.delays)
     problem = black_box_problem(replace(problem, readers=[*recent.sources]), recent)[0]
     past = [r.read() for r in scaled(kept, problem.delays, problem.units, False)]
     if (

@@ -13,6 +13,8 @@ from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.grey_box import starting_entries
 from sksysid._fitting.fitted import Fit
 
+_MOST_SLACK = 300.0
+
 
 def grey_box_problem(
     problem: Problem, previous: Fit | None, dt: float | None = None
@@ -23,9 +25,10 @@ def grey_box_problem(
     source = problem.model.source
     _refuse_batches(problem, _needs_planning(problem))
     records = excerpt(problem.readers) if streamed else problem.records
-    source, (first, *others), skipped = source._plan(
+    source, (first, *others), skipped, slack = source._plan(
         records, dt, options.criterion == "simulation"
     )
+    options = replace(options, tol=options.tol * min(slack, _MOST_SLACK))
     if options.n_states not in (None, source.n_states):
         raise ValueError(
             f"n_states={options.n_states}, but for these data the model has "

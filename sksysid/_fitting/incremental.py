@@ -42,6 +42,11 @@ def partial_fit(
     new_record: bool,
 ) -> Fit:
     """Add a chunk to a stream of ``n_before`` rows, and fit all that it holds."""
+    if model._levelled:
+        raise ValueError(
+            'partial_fit cannot take offset="per_record", as a level needs the whole '
+            "of its record. Use fit."
+        )
     if previous is not None and model._black_box and model._finds_delays:
         model = copy.copy(model)  # with the delays that the first chunk showed
         model.input_delay = previous.attributes["input_delay_"].tolist()

@@ -10,6 +10,7 @@ from sksysid._backend.core import marks
 from sksysid._backend.core.compiler import compiled, double_precision
 from sksysid._backend.core.contracts import Record, Step, has_gaps
 from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.priors import REST
 from sksysid._backend.core.system import LinearSystem, split_matrix
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units
@@ -20,6 +21,8 @@ from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._data.dataset import scaled
 from sksysid._fitting.fitted import Fit, tapped_system, training_excerpt
 from sksysid._fitting.standard_errors import split_like
+
+_MOST_LEVELS = 32  # records that stand for all, if each has its own level
 
 
 @double_precision()
@@ -64,9 +67,9 @@ def _matrix_derivatives(
 def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[Any]:
     units = Units(**fit.memory["units"])
     system, records = units.scaled_system(fitted), []
-    for reader in scaled(
-        training_excerpt(fit), fit.attributes["input_delay_"], units, model._at_rest
-    ):
+    at_rest = model._at_rest or REST in (fit.memory["route"] or {}).get("priors", ())
+    kept, delays = training_excerpt(fit), fit.attributes["input_delay_"]
+    for reader in scaled(kept, delays, units, at_rest):
         u, y = record = reader.read()
         if has_gaps([record]):
             y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
@@ -74,14 +77,28 @@ def _black_box_changes(model: Any, fit: Fit, fitted: LinearSystem) -> Iterator[A
     if not records:  # all rows that were kept come before the dead time is over
         yield LinearSystem(*(np.full_like(part, np.nan) for part in fitted))
         return
-    structure = Structure(
-        fit.memory["noise"], model.feedthrough, model.offset, (), model._at_rest
-    )
+    noise, n_samples = fit.memory["noise"], fit.memory["n_informative"]
+    structure = Structure(noise, model.feedthrough, bool(model.offset), (), at_rest)
+    wide, columns = system, [*range(system.matrix.shape[1] - 1), -1]
+    if model._levelled:
+        wide, records = _with_level_inputs(system, records)
     with one_blas_thread(len(system.A) < 25):
-        deviations = matrix_deviations(
-            system, structure, records, fit.memory["n_informative"]
-        )
+        deviations = matrix_deviations(wide, structure, records, n_samples)
+    deviations = deviations[..., columns]
     for deviation in deviations:
         yield units.user_system(
             system._replace(**split_matrix(deviation, len(system.A)))
         )
+
+
+def _with_level_inputs(
+    system: LinearSystem, records: list[Record]
+) -> tuple[LinearSystem, list[Record]]:
+    """An idle input for each further record, so that its level counts as unknown."""
+    records = records[:_MOST_LEVELS]
+    flags = np.eye(len(records))[:, 1:]
+    more = [(0, 0), (0, flags.shape[1])]
+    return system._replace(B=np.pad(system.B, more), D=np.pad(system.D, more)), [
+        Record(np.hstack([u, np.tile(own, (len(u), 1))]), y)
+        for (u, y), own in zip(records, flags)
+    ]

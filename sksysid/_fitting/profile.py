@@ -52,7 +52,13 @@ def walk(
     options = replace(options, optimizer="auto", smoother_hidden=(), init="auto")
     options = replace(options, M=fit.attributes.get("M_"), max_iter=None, verbose=0)
     problem = stated(dataset, model, options)
-    problem = grey_box_problem(problem, fit, dataset.dt).at(fit.memory["params"])
+    problem, fitted = grey_box_problem(problem, fit, dataset.dt), fit.memory["params"]
+    # Records that had levels of their own come without them, and may find new ones.
+    shaped = {
+        key: np.broadcast_to(fitted.get(key, value), value.shape)
+        for key, value in problem.params.items()
+    }
+    problem = problem.at(shaped)
     problem = replace(problem, model=Snapshot(fit.frozen))
     layout, names = problem.layout, fit.attributes["params_"]
     place = np.concatenate([layout.places(name).ravel() for name in names])[entry]

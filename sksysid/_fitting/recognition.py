@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.marks import record_keys
@@ -13,11 +14,28 @@ from sksysid._fitting.fitted import Fit
 
 Signature = tuple[str, str]  # of the inputs with their times, and of the outputs
 
+_LANDMARKS, _LANDMARK_ROWS = 5, 4
 
-def signatures_to_keep(fit: Fit, dataset: Dataset) -> list[Signature] | None:
-    if not record_keys(fit.memory.get("params", {})):
+
+def keep_signatures(fit: Fit, dataset: Dataset) -> None:
+    if record_keys(fit.memory.get("params", {})) or "record_offsets_" in fit.attributes:
+        records = dataset.load()
+        fit.memory["records"] = [_signature(record) for record in records]
+        fit.memory["landmarks"] = [_landmarks(record) for record in records]
+
+
+def resembled(record: Record, landmarks: list[np.ndarray]) -> int | None:
+    """Return the place of the one training record that this is a part or a copy of."""
+    rows = _rounded(record)
+    if len(rows) < _LANDMARK_ROWS or not rows.size:
         return None
-    return [_signature(record) for record in dataset.load()]
+    runs = sliding_window_view(rows, _LANDMARK_ROWS, axis=0)
+    matches = []
+    for place, marks in enumerate(landmarks):
+        hits = [(runs == m[: rows.shape[1]]).all(axis=(1, 2)).any() for m in marks]
+        if sum(hits) > len(marks) / 2:
+            matches.append(place)
+    return matches[0] if len(matches) == 1 else None
 
 
 def relabelled(dataset: Dataset, known: list[Signature], measured: bool) -> Dataset:
@@ -43,3 +61,18 @@ def _signature(record: Record) -> Signature:
         for part in (inputs, record.y)
     )
     return first, second
+
+
+def _landmarks(record: Record) -> np.ndarray:
+    """Return a few short runs of rows, which outlast trimming and rounding."""
+    rows = _rounded(record)
+    if len(rows) < _LANDMARK_ROWS:
+        return np.zeros((0, rows.shape[1], _LANDMARK_ROWS), np.float32)
+    runs = sliding_window_view(rows, _LANDMARK_ROWS, axis=0)
+    return runs[np.linspace(0, len(runs) - 1, _LANDMARKS + 2).astype(int)[1:-1]]
+
+
+def _rounded(record: Record) -> np.ndarray:
+    rows = np.nan_to_num(np.hstack([record.u, record.y]), nan=np.inf)
+    with np.errstate(over="ignore"):
+        return rows.astype(np.float32)

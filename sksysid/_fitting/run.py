@@ -9,28 +9,33 @@ import numpy as np
 
 from sksysid._backend.core.compiler import double_precision
 from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._backend.core.model import Snapshot
-from sksysid._backend.core.priors import NORMAL_DOF, NORMAL_TAILS
+from sksysid._backend.core.priors import NORMAL_DOF, NORMAL_TAILS, REST
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.table import CLOSED_FORM, Engine, pick_engine, solve
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.weak_priors import has_heavy_tails
+from sksysid._backend.starts.rest import must_rest
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
-from sksysid._data.despike import has_spikes
+from sksysid._data.despike import despiked, has_spikes
 from sksysid._fitting.black_box import black_box_problem
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, keep_excerpt, keep_rows
-from sksysid._fitting.forgetting import fading_problem
+from sksysid._fitting.forgetting import fading_problem, recent_part
 from sksysid._fitting.grey_box import grey_box_problem
+from sksysid._fitting.levels import best_levels, less_levels, take_levels
 from sksysid._fitting.pinning import pinned, probe
 from sksysid._fitting.problem import stated
-from sksysid._fitting.recognition import signatures_to_keep
+from sksysid._fitting.recognition import keep_signatures
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
 from sksysid._warnings import warn
+
+_TAIL_ROWS = 128 * KEPT_ROWS  # on which the errors' tails are judged
 
 # From a problem and the previous fit, by an engine, to the new fit.
 Route = Callable[[Engine, Problem, Dataset, Fit | None], Fit]
@@ -52,13 +57,18 @@ def updated(
 ) -> Fit:
     """A black box with a little more data keeps its window and its warnings."""
     assert previous is not None
-    search = search_for(problem)
     problem = problem.with_options(M=problem.options.M or previous.attributes["M_"])
-    solution = _solve(engine, problem, search, previous)
-    with one_blas_thread():
-        result = describe(problem, solution, engine.name)
+    result = _unjudged(engine, problem, dataset, previous)
     result.attributes = previous.attributes | result.attributes
     return replace(result, cautions=previous.cautions)
+
+
+def _unjudged(
+    engine: Engine, problem: Problem, dataset: Dataset, previous: Fit | None
+) -> Fit:
+    solution = _solve(engine, problem, search_for(problem), previous)
+    with one_blas_thread():
+        return describe(problem, solution, engine.name)
 
 
 @double_precision()
@@ -70,29 +80,102 @@ def fit(
     route: Route = solved,
 ) -> Fit:
     """Fit a model, from the ``previous`` fit if there is one."""
+    model._check_settings()
+    if not model._levelled:
+        result = _fit_as_given(dataset, model, options, previous, route)
+    elif model._black_box:
+        result = _fit_with_levels(dataset, model, options, previous)
+    else:
+        result = _fit_as_given(dataset, model, options, previous, route)
+        result.attributes["record_offsets_"] = take_levels(result)
+    keep_signatures(result, dataset)
+    if model._levelled:
+        dataset = less_levels(dataset, result.attributes["record_offsets_"])
+    if options.forgetting < 1:
+        dataset = recent_part(dataset, options, result.attributes["input_delay_"])
+    keep_excerpt(result, dataset.sources, [], continues=False)
+    if frozen := pinned(model, result):
+        result.frozen = frozen
+        result.memory["probe"] = probe(result)
+    return result
+
+
+def _fit_as_given(
+    dataset: Dataset, model: Any, options: Options, previous: Fit | None, route: Route
+) -> Fit:
     problem = stated(dataset, model, options)
     engine = pick_engine(problem)
     engine.refuse_if_too_large(problem, options.n_states or 1)
     if options.forgetting < 1:
-        problem, dataset, kept = fading_problem(problem, dataset)
-        result = route(engine, problem, dataset, previous)
+        problem, recent, kept = fading_problem(problem, dataset)
+        result = route(engine, problem, recent, previous)
         keep_rows(result, kept)
-    elif normal := _with_normal_tails(problem, dataset, previous):
-        result = normal
-    else:
-        if model._black_box:
-            problem, digest = black_box_problem(problem, dataset)
-        else:
-            problem, digest = grey_box_problem(problem, previous, dataset.dt), None
-        result = route(engine, problem, dataset, previous)
-        resumable = engine is CLOSED_FORM and problem.family == "convolution"
-        if resumable and digest and not digest.has_gaps:
-            result.memory["digest"] = digest.to_plain()
-    keep_excerpt(result, dataset.sources, [], continues=False)
-    result.memory["records"] = signatures_to_keep(result, dataset)
-    if frozen := pinned(model, result):
-        result.frozen = frozen
-        result.memory["probe"] = probe(result)
+        return result
+    if not model._black_box:
+        problem = grey_box_problem(problem, previous, dataset.dt)
+        return route(engine, problem, dataset, previous)
+    if _rests_unasked(model, dataset):
+        twin = _with(model, initial_state="rest")
+        result = _fit_as_given(dataset, twin, options, previous, route)
+        result.memory["route"]["priors"].append(REST)
+        if "digest" in result.memory:  # further rows may well do without that prior
+            result.memory["digest"] = black_box_problem(problem, dataset)[1].to_plain()
+        return result
+    if normal := _with_normal_tails(problem, dataset, previous):
+        return normal
+    problem, digest = black_box_problem(problem, dataset)
+    result = route(engine, problem, dataset, previous)
+    if (
+        engine is CLOSED_FORM
+        and problem.family == "convolution"
+        and not digest.has_gaps
+    ):
+        result.memory["digest"] = digest.to_plain()
+    return result
+
+
+def _with(model: Any, **settings: Any) -> Any:
+    twin = copy.copy(model)
+    vars(twin).update(settings)
+    return twin
+
+
+def _quickest(options: Options) -> Options:
+    return replace(options, optimizer="auto", backend="auto", smoother_hidden=())
+
+
+def _rests_unasked(model: Any, dataset: Dataset) -> bool:
+    if not (model._linear and model.prior and dataset.input_names) or model._at_rest:
+        return False
+    return must_rest(source.read(0, KEPT_ROWS) for source in dataset.sources)
+
+
+def _fit_with_levels(
+    dataset: Dataset, model: Any, options: Options, previous: Fit | None
+) -> Fit:
+    """The closed forms find the levels, whichever engine then fits what is left."""
+    if options.forgetting < 1:
+        raise ValueError('offset="per_record" cannot forget. Use forgetting=1.')
+    shared = _with(model, offset=True)
+    normal = _with(shared, noise="gaussian")
+    quick = replace(_quickest(options), init="auto", n_init=1, max_iter=None, verbose=0)
+    is_spiky = model.noise != "gaussian"
+    clean = replace(dataset, sources=despiked(dataset.sources)) if is_spiky else dataset
+
+    def shifted(data: Dataset, levels: np.ndarray) -> Dataset:
+        names = data.input_names, data.output_names
+        return Dataset.of(less_levels(data, levels).load(), *names, data.dt)
+
+    def refit(levels: np.ndarray, last: Fit | None) -> Fit:
+        if last:
+            normal.input_delay = last.attributes["input_delay_"].tolist()
+        return _fit_as_given(shifted(clean, levels), normal, quick, last, _unjudged)
+
+    levels = best_levels(normal, clean.load(), refit)
+    result = _fit_as_given(shifted(dataset, levels), shared, options, previous, solved)
+    result.memory.pop("digest", None)
+    result.attributes["record_offsets_"] = levels
+    result.attributes["n_parameters_"] += levels[1:].size
     return result
 
 
@@ -100,20 +183,23 @@ def _with_normal_tails(
     problem: Problem, dataset: Dataset, previous: Fit | None
 ) -> Fit | None:
     """A Student-t black box in its normal limit, unless the data have heavier tails."""
-    twin = copy.copy(problem.model.source)
-    if not (twin._black_box and twin.noise == "student-t" and twin.prior):
+    model = problem.model.source
+    if not (model._linear and model.noise == "student-t" and model.prior):
         return None
-    twin.noise = "gaussian"
-    problem = replace(problem, model=Snapshot(twin))
-    if not CLOSED_FORM.supports(problem) or has_spikes(dataset.sources):
+    problem = replace(problem, model=Snapshot(_with(model, noise="gaussian")))
+    if not problem.model.source._exact or has_spikes(dataset.sources):
         return None
     problem = black_box_problem(problem, dataset)[0]
-    search = search_for(problem)
-    solution = _solve(CLOSED_FORM, problem, search, previous)
-    if has_heavy_tails(solution.linear, problem.records, problem.structure):
+    quick = replace(problem, options=_quickest(problem.options))
+    search, engine = search_for(problem), pick_engine(problem)
+    solution = _solve(pick_engine(quick), quick, search, previous)
+    records = head(problem.readers, _TAIL_ROWS)
+    if has_heavy_tails(solution.linear, records, problem.structure):
         return None
+    if quick.options != problem.options:
+        solution = _solve(engine, problem, search, previous)
     early = _warned(data_cautions(problem, dataset))
-    result = _described(CLOSED_FORM, problem, solution, search, early, dataset)
+    result = _described(engine, problem, solution, search, early, dataset)
     result.attributes["params_"]["dof"] = NORMAL_DOF
     result.attributes["n_parameters_"] += 1
     result.memory["route"]["priors"].append(NORMAL_TAILS)

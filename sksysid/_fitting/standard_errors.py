@@ -43,6 +43,10 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     gap = np.minimum(values - layout.lower, layout.upper - values)
     curvature = np.abs(np.diag(information))
     at_bound = (curvature > 0) & (gap < _AT_BOUND / np.sqrt(curvature + 1e-300))
+    # A dead time of zero is a corner, where one side shows no curvature.
+    undelayed, step = _are_undelayed(problem, values)
+    curvature = np.where(undelayed, np.maximum(curvature, step**-2), curvature)
+    at_bound |= undelayed & (gap < _AT_BOUND * step)
     # The objective has no peak at a bound, so the others are taken with it held there.
     information = information * np.outer(~at_bound, ~at_bound)
     information[at_bound, at_bound] = curvature[at_bound]
@@ -74,6 +78,9 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     fit.attributes["params_cov_"] = covariance
     fit.attributes["params_std_"] = split_like(reported, np.sqrt(np.diag(covariance)))
 
+    minor = problem.model.source._minor(params, problem.units.scale)
+    is_minor = np.concatenate([np.ravel(minor[name]) for name in reported] or [[]])
+    vague &= is_minor[rows] == 0
     if solution.shortfall:  # the data are not to blame
         lost = ", ".join(labels[rows[undetermined | vague]])
         fit.cautions.append(
@@ -98,7 +105,7 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
             "with Param(value, fixed=True), or record a richer experiment.",
         ),
         (
-            at_bound[wanted] & ~undetermined & ~_are_undelayed(problem, values)[wanted],
+            at_bound[wanted] & ~undetermined & ~undelayed[wanted],
             "The estimate of {} is at a bound, where its standard error does not give "
             "a confidence interval. Widen the bound, or fix the parameter.",
         ),
@@ -107,12 +114,12 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
             fit.cautions.append(text.format(", ".join(labels[rows[chosen]])))
 
 
-def _are_undelayed(problem: Problem, values: np.ndarray) -> np.ndarray:
-    """Which free entries are dead times that rest on zero, as many rightly do."""
+def _are_undelayed(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Which free entries are dead times that may rightly rest on zero; and a sample."""
     layout, model = problem.layout, problem.model.source
     places: Any = layout.places(model._delay_key) if model._delayed else []
     is_delay = np.isin(np.arange(layout.size), places) & (layout.lower == 0)
-    return is_delay & (values < layout.upper / 2)
+    return is_delay & (values < layout.upper / 2), model.dt if model._delayed else 1.0
 
 
 def _prior_widths(problem: Problem, params: Params) -> np.ndarray:

@@ -8,6 +8,7 @@ from sksysid.diagnostics._residuals import (
     input_correlation_test,
     whiteness_test,
 )
+from sksysid.diagnostics._response_test import ResponseTest, response_test
 from sksysid.diagnostics._responses import (
     FrequencyResponse,
     TimeResponse,
@@ -22,6 +23,7 @@ __all__ = [
     "Modes",
     "Profile",
     "ResidualTest",
+    "ResponseTest",
     "TimeResponse",
     "frequency_response",
     "impulse_response",
@@ -29,6 +31,7 @@ __all__ = [
     "input_correlation_test",
     "modes",
     "profile_likelihood",
+    "response_test",
     "step_response",
     "whiteness_test",
 ]

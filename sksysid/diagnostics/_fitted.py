@@ -1,5 +1,6 @@
 """What diagnostics, plots and export read from a fitted estimator."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import _fitting
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Reader, Record, System
 from sksysid._backend.core.taps import Taps
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.fitted import tapped_system
@@ -30,6 +31,7 @@ class Evidence:
     records: list[Record]
     is_training: bool
     indexes: list[Any]  # the pandas index of each record, or None
+    levels: Any  # of each record, which its outputs here lack
 
     @property
     def n_samples(self) -> int:
@@ -42,14 +44,24 @@ class Evidence:
 
     @cached_property
     def innovations(self) -> list[np.ndarray]:
-        """One-step errors in standard deviations; NaN where an output is missing."""
-        system, errors = self.estimator._system(), []
-        for record in self.records:
+        """One-step errors in standard deviations; NaN where there is none."""
+        errors = [np.full(record.y.shape, np.nan) for record in self.records]
+        for k, system, known in known_parts(self.estimator, self.records):
             with np.errstate(all="ignore"):
-                mean, std = system.predict(record, 1)
-                scaled = (record.y - mean) / std
-            errors.append(np.where(np.isfinite(scaled), scaled, np.nan))
+                mean, std = system.predict(known, 1)
+                scaled = (known.read().y - mean) / std
+            errors[k][-len(known) :] = np.where(np.isfinite(scaled), scaled, np.nan)
         return errors
+
+
+def known_parts(
+    estimator: Any, readers: Sequence[Reader]
+) -> Iterator[tuple[int, System, Reader]]:
+    """Yield each record's place, its system, and the rows that known inputs drive."""
+    system, first = estimator._system(), estimator._blind_rows()
+    for place, reader in enumerate(readers):
+        if len(reader) > first:
+            yield place, *system.from_row(reader, first)
 
 
 def fitted(estimator: Any) -> Any:
@@ -65,14 +77,15 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
     estimator = fitted(estimator)
     kept = _fitting.training_excerpt(estimator._current_fit())
     if u is None and y is None:
-        return Evidence(estimator, kept, True, [None] * len(kept))
+        levels = getattr(estimator, "record_offsets_", np.zeros(len(kept)))
+        return Evidence(estimator, kept, True, [None] * len(kept), levels)
 
     dataset, packing = estimator._check_measured(u, y, records)
     given = dataset.load()
     is_training = dataset.n_samples == estimator.n_samples_ and _start_alike(
         given, kept
     )
-    return Evidence(estimator, given, is_training, packing.indexes())
+    return Evidence(estimator, given, is_training, packing.indexes(), dataset.levels)
 
 
 def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrices:

@@ -7,10 +7,14 @@ import numpy as np
 from scipy import linalg, stats
 
 from sksysid._backend.core.memory_limit import memory_limit
+from sksysid._backend.inference.second_opinion import SURE
 from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.diagnostics._nuisance import beyond_noise, less_regression
+from sksysid.diagnostics._response_test import opinion_on
 
 _CHUNK = 4096
 _FAR_LAGS, _FAR_GROUPS = 600, 20
+_COLOURED = 0.01  # p-value of the whiteness test
 _HARMLESS_LAGS = 1000  # so many may outnumber the samples
 
 
@@ -74,8 +78,9 @@ def input_correlation_test(
     """Test whether the residuals are uncorrelated with past inputs.
 
     It is the score test of a regression of the one-step errors on the lagged inputs,
-    so these need not be white. A rejection says that the path from the inputs missed
-    something: try more states or an input delay.
+    so these need not be white. Nor need the errors: it allows for what their own past
+    predicts. A rejection says that the path from the inputs missed something: try more
+    states or an input delay. :func:`response_test` says how much that matters.
 
     Parameters
     ----------
@@ -87,8 +92,8 @@ def input_correlation_test(
         Lags 0 to ``n_lags`` are tested. By default 20 past the longest input delay,
         more for a large model and fewer for a short record; and then, to see a missing
         dead time, up to 600 further lags in a few groups. The lags that a delay of
-        over 600 passes are grouped too. Under feedback with no delay, the input reacts
-        to the residual, and lag 0 rejects a right model unless it has feedthrough.
+        over 600 passes are grouped too. Lag 0 does not count if the inputs are seen to
+        react to the outputs.
     records : array-like of shape (n_samples,), default=None
         The experiment that each row belongs to.
 
@@ -128,18 +133,32 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     lags = np.arange(edges[-1])
     inputs = _standardized([record.u for record in evidence.records])
 
-    statistic, n_terms, n_white = 0.0, 0, white[0].shape[1]
-    for i in range(n_white):
-        score, information = 0.0, np.zeros(((len(edges) - 1) * n_inputs,) * 2)
-        for terms in _score_terms([e[:, i] for e in white], inputs, edges):
-            score += terms.sum(axis=0)
-            information += terms.T @ terms
-        scaled = score @ _inverse_root(information)
-        statistic += scaled @ scaled
-        n_terms += len(scaled)
+    n_white, errors, known = white[0].shape[1], white, None
     n_absorbed = n_states * (n_inputs + n_white)
     if np.any(getattr(estimator, "D_", 0)):
         n_absorbed += n_inputs * n_white
+    by_simulation = estimator._criterion() == "simulation" and hasattr(estimator, "A_")
+    opinion = opinion_on(evidence)
+    if by_simulation or whiteness(evidence, None).p_value < _COLOURED:
+        errors, known = beyond_noise(evidence, white, by_simulation)
+        n_absorbed *= not by_simulation
+        if n_lags is None and not any(opinion.p_value < SURE):
+            # Far lags are slow signals, which explain slow errors by chance.
+            edges = edges[np.append(True, np.diff(edges) == 1)]
+    if any(opinion.feedback < SURE):
+        edges = edges[1:]  # the present input reacts to the present error
+
+    statistic, n_terms = 0.0, 0
+    for i in range(errors[0].shape[1]):
+        others = [np.zeros((len(e), 0)) for e in errors] if known is None else known(i)
+        own, n_others = less_regression([e[:, i] for e in errors], others)
+        score, information = np.zeros(1), np.zeros((1, 1))
+        for terms in _score_terms(own, inputs, edges, others):
+            score = score + terms.sum(axis=0)
+            information = information + terms.T @ terms
+        scaled = score @ _inverse_root(information)
+        statistic += scaled @ scaled
+        n_terms += max(len(scaled) - n_others, 0)
     return _conclude(evidence, statistic, n_terms, n_absorbed, lags, raw, inputs)
 
 
@@ -258,17 +277,20 @@ def _lag_products(
 
 
 def _score_terms(
-    residuals: list[np.ndarray], inputs: list[np.ndarray], edges: np.ndarray
+    residuals: list[np.ndarray],
+    inputs: list[np.ndarray],
+    edges: np.ndarray,
+    others: list[np.ndarray],
 ) -> Iterator[np.ndarray]:
-    """Chunks of each residual times its past inputs, one row for each sample.
+    """Chunks of each residual times its past inputs and the others, a row a sample.
 
     The inputs are averaged over the lags from each edge up to the next.
     """
-    for e, u in zip(residuals, inputs):
+    for e, u, other in zip(residuals, inputs, others):
         # Holding the first input adds no direction that the record does not excite.
         sums = np.cumsum(np.pad(u, ((edges[-1], 0), (0, 0)), mode="edge"), axis=0)
         for start in range(0, len(e), _CHUNK):
             rows = np.arange(start, min(start + _CHUNK, len(e)))
             totals = -np.diff(sums[rows[:, None] + edges[-1] - edges], axis=1)
             means = totals / np.diff(edges)[:, None]
-            yield (e[rows, None, None] * means).reshape(len(rows), -1)
+            yield e[rows, None] * np.hstack([means.reshape(len(rows), -1), other[rows]])

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sksysid._backend.core import marks
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     model: Any
     starts: list[Params]  # values to take in place of the model's own
     skipped: int = 0  # first rows of each record, on which unknown inputs act
+    slack: float = 1.0  # by which coloured errors overstate the gain of a step
 
 
 class Abilities:
@@ -43,6 +45,11 @@ class Abilities:
 
     @property
     def _at_rest(self) -> bool:
+        return False
+
+    @property
+    def _levelled(self) -> bool:
+        """Whether each record has a level of its own."""
         return False
 
     @property
@@ -80,6 +87,13 @@ class Abilities:
     def _declares_first_state(self) -> bool:
         given = getattr(self, "initial_state", None)
         return not (self._black_box or given is None)
+
+    @property
+    def _deterministic(self) -> bool:
+        """Whether it is nonlinear, and its parameters alone decide every state."""
+        given = getattr(self, "initial_state", None)
+        is_known = self._declares_first_state and not np.any(given and given[1])
+        return is_known and self._noiseless and not self._linear
 
     @property
     def _has_priors(self) -> bool:
@@ -123,6 +137,14 @@ class Abilities:
     def _tidied(self, p: Params) -> Params:
         """The same model in the form that is reported; ``p`` itself if it is."""
         return p
+
+    def _merged(self, p: Params) -> Params:
+        """Entries that have met another, where a descent would only zigzag."""
+        return {}
+
+    def _minor(self, p: Params, spreads: np.ndarray) -> Params:
+        """Which entries matter too little to be missed, given the channels' spreads."""
+        return {key: np.zeros(np.shape(value), bool) for key, value in p.items()}
 
     def _reported(self, places: Params) -> Params:
         """Of entries that only repeat another, the places become that one's."""

@@ -219,6 +219,17 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         )
 
 
+def is_per_record(offset: Any) -> bool:
+    return isinstance(offset, str) and offset == "per_record"
+
+
+def check_offset(offset: Any) -> None:
+    if not (isinstance(offset, bool | np.bool_) or is_per_record(offset)):
+        raise ValueError(
+            f'offset={offset!r} is not valid. Give True or False, or "per_record".'
+        )
+
+
 def check_flags(model: Any, *names: str) -> None:
     for name in names:
         if not isinstance(value := getattr(model, name), bool | np.bool_):

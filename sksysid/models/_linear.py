@@ -9,7 +9,7 @@ from jax import Array
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid.models._additive import AdditiveNoiseModel
-from sksysid.models._base import check_choice, check_flags
+from sksysid.models._base import check_choice, check_flags, check_offset, is_per_record
 
 
 class LinearModel(AdditiveNoiseModel):
@@ -26,17 +26,19 @@ class LinearModel(AdditiveNoiseModel):
         Whether to estimate ``D``. If False it is zero.
     input_delay : int, sequence of int or "auto", default=0
         Dead time in samples, for all inputs or for each. ``"auto"`` estimates each
-        input's, up to 600 samples or a third of the record, into ``input_delay_``.
+        input's, up to a third of the record or 2730 samples, into ``input_delay_``.
     stable : bool, default=False
         Whether to keep every pole inside the unit circle.
-    offset : bool, default=True
-        Whether to estimate the two offsets. If False they are zero.
+    offset : bool or "per_record", default=True
+        Whether to estimate the two offsets. If False they are zero. ``"per_record"``
+        adds a level to the outputs of each record, as ``record_offsets_``.
     noise : {"gaussian", "student-t"}, default="gaussian"
         Distribution of ``v``. Student t withstands outliers, and is slower to fit.
     prior : "auto" or None, default="auto"
         ``"auto"`` prefers a stable model, a predictor that forgets its start, and
-        normal tails, where the data can hardly tell them from the optimum.
-        ``summary()`` names a prior that was active. None gives the plain optimum.
+        normal tails, where the data can hardly tell them from the optimum. It fits an
+        early step or hit from rest, if the rows before it are flat. ``summary()`` names
+        a prior that was active. None gives the plain optimum.
     initial_state : None or "rest", default=None
         With ``"rest"``, each record starts in equilibrium with its first input, in the
         fit and in every method. A step test with few rows before the step needs that.
@@ -57,7 +59,7 @@ class LinearModel(AdditiveNoiseModel):
         feedthrough: bool = True,
         input_delay: int | Sequence[int] | str = 0,
         stable: bool = False,
-        offset: bool = True,
+        offset: bool | str = True,
         noise: str = "gaussian",
         *,
         prior: str | None = "auto",
@@ -91,9 +93,14 @@ class LinearModel(AdditiveNoiseModel):
     def _at_rest(self) -> bool:
         return isinstance(self.initial_state, str) and self.initial_state == "rest"
 
+    @property
+    def _levelled(self) -> bool:
+        return is_per_record(self.offset)
+
     def _check_settings(self) -> None:
         check_choice("noise", self.noise, ("gaussian", "student-t"))
-        check_flags(self, "feedthrough", "stable", "offset")
+        check_flags(self, "feedthrough", "stable")
+        check_offset(self.offset)
         if not (
             self.prior is None or isinstance(self.prior, str) and self.prior == "auto"
         ):

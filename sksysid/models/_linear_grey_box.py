@@ -18,7 +18,7 @@ from sksysid._backend.core.taps import unknown_start
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._abilities import Plan
 from sksysid.models._additive import shapes_of
-from sksysid.models._base import check_flags
+from sksysid.models._base import check_offset, is_per_record
 from sksysid.models._dead_time import delay_param, delay_starts, is_delay
 from sksysid.models._schemes import held_parts, sampled
 from sksysid.models._timed import TimedModel
@@ -46,10 +46,11 @@ class LinearGreyBox(TimedModel):
     dt : float or None
         The sampling time, in the unit of time of ``A`` and ``B``. With None, the index
         of the data gives the time of each sample, and the times may be uneven.
-    offset : bool, default=False
+    offset : bool or "per_record", default=False
         Whether to estimate constant terms, so that the equations may be written for
         deviations from an unknown operating point. They are ``state_offset_`` and
-        ``output_offset_``.
+        ``output_offset_``. ``"per_record"`` adds a level to the outputs of each record,
+        as ``record_offsets_``.
     input_delay : float, Param or list of them, default=0
         Dead time in the unit of ``dt``, for all inputs or for each. It need not be a
         whole number of samples. A `Param` is estimated, as ``params_["input_delay"]``.
@@ -68,6 +69,7 @@ class LinearGreyBox(TimedModel):
     1
     """
 
+    offset: bool | str
     offset, input_delay = False, 0  # for models that were stored without them
     _linear, _delay_key = True, "input_delay"
 
@@ -77,7 +79,7 @@ class LinearGreyBox(TimedModel):
         params: Mapping[str, Any],
         dt: float | None,
         *,
-        offset: bool = False,
+        offset: bool | str = False,
         input_delay: Any = 0,
         max_step: float | None = None,
         noise: str = "gaussian",
@@ -183,6 +185,14 @@ class LinearGreyBox(TimedModel):
         return is_delay(self.input_delay)
 
     @property
+    def _levelled(self) -> bool:
+        return is_per_record(self.offset)
+
+    @property
+    def _per_record(self) -> list[str]:
+        return super()._per_record + [marks.OUTPUT_OFFSET] * self._levelled
+
+    @property
     def _declared_params(self) -> Any:
         if not (self._delayed and isinstance(self.params, Mapping)):
             return self.params
@@ -232,7 +242,7 @@ class LinearGreyBox(TimedModel):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_flags(self, "offset")
+        check_offset(self.offset)
         if self._delayed and self.dt is None:
             raise ValueError(
                 "input_delay needs even samples. Give the model a dt, and put the data "

@@ -12,9 +12,10 @@ from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.lag_chain import Form
 from sksysid._backend.core.model import Params
 from sksysid._backend.core.taps import unknown_start
-from sksysid._backend.starts.process import Paths, find_paths
+from sksysid._backend.starts.process import Paths
+from sksysid._backend.starts.process_paths import find_paths
 from sksysid.models._abilities import Plan
-from sksysid.models._base import StateSpaceModel, check_flags
+from sksysid.models._base import StateSpaceModel, check_flags, is_per_record
 from sksysid.models._dead_time import delay_param
 from sksysid.models._param import Param, check_param, check_priors
 from sksysid.models._process_plant import ProcessPlant, state_owners, wide_prior
@@ -59,6 +60,9 @@ class ProcessModel(StateSpaceModel):
     params : dict, default=None
         A `Param` for any key of ``params_``, to fix or bound it or to give it a prior.
         Its value is broadcast to all paths, and is tried as a further start.
+    offset : True or "per_record", default=True
+        Each output has one offset. ``"per_record"`` adds a level for each record, as
+        ``record_offsets_``, for tests at different ambient conditions.
 
     Examples
     --------
@@ -66,6 +70,7 @@ class ProcessModel(StateSpaceModel):
     >>> model = ProcessModel(2, params={"dead_time": Param(5.0, upper=30.0)})
     """
 
+    offset: bool | str = True  # for models that were stored without it
     _additive = _linear = _finds_start = True
 
     def __init__(
@@ -77,6 +82,7 @@ class ProcessModel(StateSpaceModel):
         underdamped: bool = False,
         delay: bool = True,
         params: Mapping[str, Any] | None = None,
+        offset: bool | str = True,
     ) -> None:
         self.n_poles = n_poles
         self.zero = zero
@@ -84,6 +90,11 @@ class ProcessModel(StateSpaceModel):
         self.underdamped = underdamped
         self.delay = delay
         self.params = params
+        self.offset = offset
+
+    @property
+    def _levelled(self) -> bool:
+        return is_per_record(self.offset)
 
     @property
     def _form(self) -> Form:
@@ -97,6 +108,10 @@ class ProcessModel(StateSpaceModel):
 
     def _check_settings(self) -> None:
         check_flags(self, "zero", "integrator", "underdamped", "delay")
+        if not (self.offset is True or self._levelled):
+            raise ValueError(
+                f'offset={self.offset!r} is not valid. Give True or "per_record".'
+            )
         least = 2 if self.underdamped else 1 - self.integrator
         count = self.n_poles
         if isinstance(count, bool) or count not in range(least, _MOST_POLES + 1):
@@ -123,16 +138,17 @@ class ProcessModel(StateSpaceModel):
         form, dt, n_inputs = self._form, dt or 1.0, u.shape[1]
         params = self._for_paths(y.shape[1], n_inputs)
         given, *limits = (_shapes(params, part, form, dt) for part in range(3))
-        found, at_rest = zip(
+        gain, bounds = params["gain"], np.array(limits).swapaxes(0, 1)
+        barred = np.array(gain.fixed) & (gain.value == 0)
+        found, at_rest, held, colour = zip(
             *(
-                find_paths(
-                    form, _searched(records, i), given[i], np.array(limits)[:, i]
-                )
+                find_paths(form, _searched(records, i, barred[i]), given[i], bounds[i])
                 for i in range(y.shape[1])
             )
         )
         values = _values(found, form, dt)
-        plant = self._plant(params, values, dt)
+        values["zero_time_constant"][held | barred] = 0.0
+        plant = self._plant(_held(params, held | barred), values, dt)
         start = plant._tidied({key: own.value for key, own in plant._entries().items()})
 
         owners, wide = state_owners(form, y.shape[1], n_inputs), wide_prior(form, u, y)
@@ -145,9 +161,8 @@ class ProcessModel(StateSpaceModel):
         start["log_chol_Q"] = np.diag(np.log(_PROCESS_SHARE * spread[owners]))
         start["log_chol_R"] = np.diag(np.log(spread))
         moving = values["dead_time"][~np.array(at_rest)].ravel() / dt
-        return Plan(
-            plant, [start], unknown_start(records, moving) if moving.size else 0
-        )
+        skipped = unknown_start(records, moving) if moving.size else 0
+        return Plan(plant, [start], skipped, max(colour) ** 2 if simulation else 1.0)
 
     def _as_fitted(self, p: Params) -> ProcessPlant:
         values = {name: marks.of_record(p, 0)[name] for name in self._names}
@@ -163,7 +178,7 @@ class ProcessModel(StateSpaceModel):
             value = np.where(held, param.value, values[name])
             value = np.clip(value, param.lower, param.upper)
             started[name] = replace(param, value=value)
-        return ProcessPlant.of(self._form, started, dt)
+        return ProcessPlant.of(self._form, started, dt, self.offset)
 
     def _for_paths(self, n_outputs: int, n_inputs: int) -> dict[str, Param]:
         """Every parameter in its full shape. A value that the user left open is NaN."""
@@ -204,8 +219,18 @@ class ProcessModel(StateSpaceModel):
         return params
 
 
-def _searched(records: list[Record], output: int) -> list[Record]:
-    own = [replace(record, y=record.y[:, [output]]) for record in records]
+def _held(params: dict[str, Param], paths: np.ndarray) -> dict[str, Param]:
+    """Of these paths, only the gain is left to fit."""
+    held = {}
+    for name in params.keys() - {"gain"}:
+        param, fixed = params[name], np.array(params[name].fixed)
+        value = np.where(fixed, param.value, np.nan)
+        held[name] = replace(param, value=value, fixed=(fixed.T | paths.T).T)
+    return params | held
+
+
+def _searched(records: list[Record], output: int, barred: np.ndarray) -> list[Record]:
+    own = [replace(r, u=r.u * ~barred, y=r.y[:, [output]]) for r in records]
     measured = [record for record in own if not np.isnan(record.y).all()]
     return excerpt(measured, _SEARCHED_ROWS)[:_SEARCHED_RECORDS]
 

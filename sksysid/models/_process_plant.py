@@ -13,6 +13,7 @@ from sksysid.models._linear_grey_box import LinearGreyBox
 from sksysid.models._param import Param
 
 _PRIOR_WIDTH = 100.0  # in spreads of an output
+_ALIKE = 0.1  # relative difference of two lags that no data can tell
 
 
 class ProcessPlant(LinearGreyBox):
@@ -25,14 +26,16 @@ class ProcessPlant(LinearGreyBox):
     _form: Form
 
     @classmethod
-    def of(cls, form: Form, params: dict[str, Param], dt: float) -> "ProcessPlant":
+    def of(
+        cls, form: Form, params: dict[str, Param], dt: float, offset: bool | str
+    ) -> "ProcessPlant":
         noises: Any = dict.fromkeys(["process_noise", "measurement_noise"], "diagonal")
         first = partial(_at_rest, form), 1.0
         plant = cls(
             partial(_matrices, form),
             params,
             dt,
-            offset=True,
+            offset=offset,
             initial_state=first,
             **noises,
         )
@@ -55,11 +58,14 @@ class ProcessPlant(LinearGreyBox):
 
     def _offsets_at(self, p: Params, records: list[Record]) -> Params:
         """Those that leave no mean error, and for an integrator no trend."""
-        u, y = stacked(records)
+        if self._levelled and not self._form.integrator:
+            own, shared = (
+                np.array([_level(p, [r]) for r in records]),
+                _level(p, records),
+            )
+            return {marks.OUTPUT_OFFSET: np.where(np.isnan(own), shared, own)}
         if not self._form.integrator:
-            return {
-                marks.OUTPUT_OFFSET: np.nanmean(y, axis=0) - p["gain"] @ u.mean(axis=0)
-            }
+            return {marks.OUTPUT_OFFSET: _level(p, records)}
         u, y = longest = max(records, key=len)
         sums = self.dt * np.cumsum(u, axis=0) @ p["gain"].T
         time = np.polynomial.polynomial.polyvander(self.dt * np.arange(len(longest)), 1)
@@ -87,6 +93,21 @@ class ProcessPlant(LinearGreyBox):
             p if (times == p["time_constant"]).all() else p | {"time_constant": times}
         )
 
+    def _merged(self, p: Params) -> Params:
+        times = p["time_constant"]
+        is_near = np.abs(np.diff(np.log(times), prepend=np.inf)) < _ALIKE
+        return {"time_constant": is_near}
+
+    def _minor(self, p: Params, spreads: np.ndarray) -> Params:
+        """Those of weak paths. The check of the whole response covers them."""
+        sizes = np.abs(marks.of_mean_record(p)["gain"]).reshape(p["gain"].shape[-2:])
+        sizes = sizes * spreads[len(sizes) :]
+        is_weak = sizes < sizes.max(axis=1, keepdims=True) / 2
+        weak = dict.fromkeys(self.params, is_weak) | {
+            "time_constant": is_weak[..., None]
+        }
+        return {key: np.broadcast_to(own, p[key].shape) for key, own in weak.items()}
+
     def _reported(self, places: Params) -> Params:
         if "damping" not in places:
             return places
@@ -96,6 +117,12 @@ class ProcessPlant(LinearGreyBox):
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         return super()._calls(n_states, n_inputs * n_outputs, n_outputs)[:4]
+
+
+def _level(p: Params, records: list[Record]) -> np.ndarray:
+    u, y = stacked(records)
+    mean = np.ma.masked_invalid(y).mean(axis=0).filled(np.nan)
+    return mean - p["gain"] @ u.mean(axis=0)
 
 
 def state_owners(form: Form, n_outputs: int, n_inputs: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from sksysid._estimators.options import check_count
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
-from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.diagnostics._fitted import Evidence, gather, known_parts
 from sksysid.plotting._display import BAND, Display, line_with_band
 
 
@@ -98,12 +98,16 @@ class PredictionDisplay(_SignalDisplay):
             The drawn display.
         """
         evidence = gather(estimator, u, y, records)
-        estimator, system = evidence.estimator, evidence.estimator._system()
+        estimator = evidence.estimator
         if horizon is not None or not estimator.n_features_in_:
             horizon = check_count("horizon", 1 if horizon is None else horizon)
 
-        means, stds = [], []
-        for record in evidence.records:
+        means, stds = (
+            [np.full(record.y.shape, np.nan) for record in evidence.records]
+            for _ in range(2)
+        )
+        for k, system, known in known_parts(estimator, evidence.records):
+            record = known.read()
             if horizon is None:
                 head = record.read(0, warm_up(len(record)))
                 x0 = first_state(system, head, estimator.state_mean_)
@@ -112,11 +116,11 @@ class PredictionDisplay(_SignalDisplay):
                 std = system.predict(unmeasured, 1, x0)[1]
             else:
                 mean, std = system.predict(record, horizon)
-            means.append(mean)
-            stds.append(std)
+            means[k][-len(record) :] = mean + evidence.levels[k]
+            stds[k][-len(record) :] = std
         return cls(
             _time_axis(evidence),
-            _joined([record.y for record in evidence.records]),
+            _joined([r.y + own for r, own in zip(evidence.records, evidence.levels)]),
             _joined(means),
             _joined(stds),
             estimator.output_names_,

@@ -111,12 +111,13 @@ def watching_solvers():
 
 
 def solvers_behind(estimator, runs):
-    """Those that took some step of the history which the estimator reports."""
+    """Those that took some step of the history which the estimator reports, or all."""
     reported = np.abs(np.diff(estimator.objective_history_))
     return {
         name
         for name, gains in runs
         if np.isclose(gains[gains > 1e-10, None], reported, 1e-7, 1e-14).any()
+        or (len(gains) == len(reported) and np.allclose(gains, reported, 1e-7, 1e-14))
     }
 
 

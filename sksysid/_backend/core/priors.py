@@ -14,6 +14,7 @@ from sksysid._backend.core.densities import floored_covariance
 
 STABILITY, FORGETTING = "stability", "forgetting"
 NORMAL_TAILS, NORMAL_DOF = "normal tails", 1e6  # a Student t that the data do not need
+REST = "rest"  # at the first sample, where a free state would absorb the response
 PRIOR_NATS = {STABILITY: 0.01, FORGETTING: 2.0}  # over the whole data set
 
 _DOUBLINGS = 32

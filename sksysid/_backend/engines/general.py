@@ -18,7 +18,7 @@ from sksysid._backend.core.window import WIDEST
 from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.engines.mini_batch import solve_by_batches
 from sksysid._backend.engines.prediction import auxiliary, minimise_errors
-from sksysid._backend.engines.restarts import with_restarts
+from sksysid._backend.engines.restarts import SAME_NATS, with_restarts, with_verdict
 from sksysid._backend.engines.variational import maximise_bound
 from sksysid._backend.inference.extended import linearise, linearised_system
 from sksysid._backend.linear.chart import with_innovations
@@ -44,6 +44,10 @@ def solve_by_second_order(problem: Problem, start: Estimate) -> Solution:
     """
 
     def run(problem: Problem, start: Estimate, information: bool) -> Solution:
+        if problem.variational and problem.model.source._deterministic:
+            # The posterior is one path, so the bound is the errors' likelihood.
+            by_errors = problem.with_options(criterion="prediction")
+            return replace(minimise_errors(by_errors, information), predictor=None)
         if problem.variational:
             return maximise_bound(problem, information)
         return minimise_errors(problem, information, start.predictor)
@@ -68,7 +72,8 @@ def _following_delays(
     problem: Problem,
     start: Estimate,
 ) -> Solution:
-    """Solve again for as long as a dead time leaves its taps, or lags change places."""
+    """Solve again while a dead time gains by leaving its taps, or lags swap places."""
+    best = -np.inf
     for _ in range(_MOST_MOVES):
         problem = problem.tapped_at(start.params)
         solution = _solve(run, problem, start)
@@ -76,13 +81,18 @@ def _following_delays(
             return solution
         start = Estimate(params=problem.model.source._tidied(solution.params))
         inside = covers(problem.records[0], problem.delays_at(solution.params))
-        if inside and start.params is solution.params:
+        stalls = (solution.merit - best) * solution.n_samples < SAME_NATS
+        if inside and (stalls or start.params is solution.params):
             return solution
+        if stalls:
+            break
+        best = solution.merit
     return replace(solution, stop_reason=_WANDERS)
 
 
 def solve_by_adam(problem: Problem, start: Estimate) -> Solution:
-    return _solve(solve_by_batches, problem, start)
+    solution = _solve(solve_by_batches, problem, start)
+    return with_verdict(problem, solution) if problem.lags is None else solution
 
 
 def _solve(

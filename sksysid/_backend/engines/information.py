@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksysid._backend.engines.colour import allow_for_colour
+from sksysid._backend.linear.colour import allow_for_colour
 from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.starts.predictor import (

@@ -8,7 +8,7 @@ from sksysid._backend.core.priors import FORGETTING
 from sksysid._backend.engines.information import predictor_information
 from sksysid._backend.engines.predictor_descent import Found, descend_errors
 from sksysid._backend.engines.variational import maximise_bound
-from sksysid._backend.inference.yardstick import SLIGHT, error_ratio
+from sksysid._backend.inference.yardstick import SLIGHT, error_ratio, simulates_well
 from sksysid._backend.objectives.errors import PredictorObjective
 from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.objectives.problem import Problem
@@ -100,7 +100,9 @@ def _directly_if_possible(
     direct = descend_errors(problem.with_options(max_iter=steps), objective, start)
     if not direct.minimum.stop_reason:
         errors = [each.errors for each in objective.trajectories(direct.minimum.vector)]
-        if error_ratio(problem.records, errors, objective.n_states) < SLIGHT:
+        found = problem.model, objective.unpack(direct.minimum.vector)[0]
+        ratio = error_ratio(problem.records, errors, objective.n_states)
+        if ratio < SLIGHT or simulates_well(*found, excerpt(problem.readers)):
             return problem, direct
     origin = problem.at(maximise_bound(auxiliary(problem)).params)
     second = starting_vector(origin, objective, problem.family == "simulation")

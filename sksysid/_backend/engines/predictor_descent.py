@@ -35,6 +35,10 @@ def descend_errors(
     cancel the growing mode, and the predictor would be useless on other data.
     """
     held = held_variables(objective, problem.family == "simulation")
+    if problem.family == "simulation":  # whose start is already the optimum's
+        for key, is_merged in problem.model.source._merged(problem.params).items():
+            places = objective.layout.places(key)[is_merged]
+            held = np.append(held, places[places >= 0])
     if len(held) or problem.lags is not None or not objective.layout.size:
         return Found(objective, minimize(objective, start, problem.options, held))
     run = partial(_with_rough_gain, problem.options)

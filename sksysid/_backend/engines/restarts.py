@@ -19,7 +19,7 @@ from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.starts.grey_box import scatter
 
 _SCATTERED = 3
-_SAME_NATS = 1.0  # within which two fits have found one optimum
+SAME_NATS = 1.0  # within which two fits have found one optimum
 _FLAT = 1e-6  # curvature, at a unit diagonal
 
 
@@ -30,21 +30,28 @@ def with_restarts(
     options, best = problem.options, solve(problem, start)
     ratio = _ratio(problem, best)
     chosen = start.null or options.max_iter or options.n_init > 1
-    if not (chosen or problem.model.source._finds_start) and ratio > SLIGHT:
+    if not chosen and ratio > SLIGHT:
         rough = problem.with_options(max_iter=ROUGH_ITERATIONS, tol=ROUGH_TOL)
         for params in _other_starts(problem.at(start.params).tapped_at(start.params)):
             other = solve(rough, Estimate(params=params))
             gain = (other.merit - best.merit) * best.n_samples
-            if gain > _SAME_NATS and _ratio(problem, other) < ratio:
+            if gain > SAME_NATS and _ratio(problem, other) < ratio:
                 polished = solve(problem, Estimate(params=other.params))
                 lost = (other.merit - polished.merit) * other.n_samples
-                best = polished if lost < _SAME_NATS else other
+                best = polished if lost < SAME_NATS else other
                 ratio = _ratio(problem, best)
-            confirmed = abs(gain) < _SAME_NATS and best.converged
+            confirmed = abs(gain) < SAME_NATS and best.converged
             if confirmed or not _is_poor(problem, best, ratio):
                 break
     best.shortfall = ratio if _is_poor(problem, best, ratio) else None
     return best
+
+
+def with_verdict(problem: Problem, solution: Solution) -> Solution:
+    """For an engine whose every start takes passes over all the data."""
+    ratio = _ratio(problem, solution)
+    solution.shortfall = ratio if _is_poor(problem, solution, ratio) else None
+    return solution
 
 
 def _is_poor(problem: Problem, solution: Solution, ratio: float) -> bool:
@@ -63,7 +70,7 @@ def _other_starts(problem: Problem) -> Iterator[Params]:
 def _ratio(problem: Problem, solution: Solution) -> float:
     """The `filter_ratio`, or 1 where the best optimum may well predict badly too."""
     model = problem.model.source
-    if not model._additive or model._noiseless:
+    if not model._additive or model._noiseless or model._finds_start:
         return 1.0
     unfair = problem.family == "simulation" or model._known_noise
     if unfair and not _is_doubtful(problem, solution):

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from sksysid._backend.core.contracts import EVERY_ROW, Record
+from sksysid._backend.core.excerpts import PILOT_ROWS
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.inference.blockwise import BlockwiseSystem
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.linear.algebra import powers, propagate
 from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
+
+_RARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,7 @@ class KalmanSystem(BlockwiseSystem):
 
     system: LinearSystem
     at_rest: bool = False
+    prior_excess: float = 0.0  # its variance over that of the training states, if known
 
     def simulate(
         self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
@@ -72,7 +77,22 @@ class KalmanSystem(BlockwiseSystem):
         noise = unexplained @ unexplained / max(len(left) - len(values), 1)
         with np.errstate(all="ignore"):
             shift = right.T @ (along / (values + (noise + 1e-24) / values))
+        is_wild = self.prior_excess * shift @ shift > stats.chi2.isf(_RARE, len(shift))
+        if is_wild and (near := self._familiar_state(record)) is not None:
+            return near
         return model.initial_mean + factor @ shift
+
+    def _familiar_state(self, record: Record) -> np.ndarray | None:
+        """Return one like those of training, unless the samples speak against that.
+
+        Least squares lets a mode that a few samples hardly show absorb their noise.
+        """
+        narrow = self.system.initial_cov / self.prior_excess
+        familiar = KalmanSystem(self.system._replace(initial_cov=narrow))
+        record = record.read(0, PILOT_ROWS)
+        loss = KalmanSystem(self.system).log_likelihood(record)
+        loss -= familiar.log_likelihood(record)
+        return familiar.smooth(record)[0][0] if loss < 0 else None
 
     def _starting_at(self, first: Belief) -> LinearSystem:
         return self.system._replace(

@@ -36,7 +36,7 @@ class RoutedSystem(System):
     def predictions(
         self, reader: Reader, horizon: int, x0: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        system, reader = self._route_lazily(reader)
+        system, reader = self.from_row(reader)
         return system.predictions(reader, horizon, x0)
 
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -44,16 +44,20 @@ class RoutedSystem(System):
         return system.smooth(record)
 
     def log_likelihood(self, reader: Reader) -> float:
-        system, reader = self._route_lazily(reader)
+        system, reader = self.from_row(reader)
         return system.log_likelihood(reader)
 
     def initial_state(self, record: Record) -> np.ndarray:
         system, record = self.route(record)
         return system.initial_state(record)
 
-    def _route_lazily(self, reader: Reader) -> tuple[System, Reader]:
-        def fetch(start: int, stop: int) -> Record:
-            lead = min(start, self.longest_lag())
-            return self.route(reader.read(start - lead, stop))[1].read(lead)
+    def from_row(self, reader: Reader, first: int = 0) -> tuple[System, Reader]:
+        """Route the rows from ``first``, as a record that knows the earlier inputs."""
 
-        return self.route(reader.read(0, 2))[0], LazyRecord(len(reader), fetch)
+        def fetch(start: int, stop: int) -> Record:
+            lead = min(first + start, self.longest_lag())
+            rows = reader.read(first + start - lead, first + stop)
+            return self.route(rows)[1].read(lead)
+
+        opening = reader.read(first, first + 2)
+        return self.route(opening)[0], LazyRecord(len(reader) - first, fetch)

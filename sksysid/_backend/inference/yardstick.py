@@ -1,13 +1,22 @@
 """How a model's one-step errors compare with those of least squares on past samples."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
 from sksysid._backend.core.model import Params, Snapshot, count_states
-from sksysid._backend.inference.extended import filter_record, output_moments
+from sksysid._backend.inference.extended import (
+    filter_record,
+    output_moments,
+    smooth_record,
+)
+from sksysid._backend.inference.measurement_update import Belief
+from sksysid._backend.inference.second_opinion import Remainder, second_opinion
 
 # Ratios of the errors' sizes. A right model's is at most 1, up to chance.
 SLIGHT, GROSS = 1.05, 1.2
+FAIR = 1 / 3  # share of an output that a sound simulation may leave
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 10, 10
 _CONSTANT_NATS = 10.0
@@ -15,12 +24,34 @@ _NEGLIGIBLE = 1e-3  # of an output's spread
 
 
 def filter_ratio(model: Snapshot, p: Params, records: list[Record]) -> float:
-    """The `error_ratio` of the model's Kalman filter."""
-    errors = []
+    """The `error_ratio` of the model's Kalman filter, or 1 if only its noise is off."""
+    errors = [record.y - _predicted(model, p, record) for record in records]
+    ratio = error_ratio(records, errors, count_states(p))
+    return 1.0 if ratio > SLIGHT and simulates_well(model, p, records) else ratio
+
+
+def simulates_well(model: Snapshot, p: Params, records: list[Record]) -> bool:
+    """Whether a free run leaves little, and the inputs explain little of that.
+
+    On smooth measurements, a regression predicts far better than a right model does.
+    """
+    parts = []
     for record in records:
-        before = filter_record(model, p, record).before
-        errors.append(record.y - output_moments(model, p, before, record.steps())[0])
-    return error_ratio(records, errors, count_states(p))
+        x0 = smooth_record(model, p, record).mean[0]
+        unseen = replace(record, y=np.nan * record.y)
+        response = _predicted(model, p, unseen, Belief(x0, np.zeros(2 * x0.shape)))
+        parts.append(Remainder(record.u, response, record.y - response))
+    if not all(np.isfinite(part.response).all() for part in parts):
+        return False
+    opinion = second_opinion(parts, np.zeros(records[0].u.shape[1], int))
+    return bool(np.all(opinion.left < FAIR) and not opinion.contradicts().any())
+
+
+def _predicted(
+    model: Snapshot, p: Params, record: Record, first: Belief | None = None
+) -> np.ndarray:
+    before = filter_record(model, p, record, first).before
+    return output_moments(model, p, before, record.steps())[0]
 
 
 def error_ratio(

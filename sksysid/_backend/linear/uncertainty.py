@@ -6,9 +6,10 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.curvature import information_axes
 from sksysid._backend.core.excerpts import head
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.algebra import matrix_power, propagate
+from sksysid._backend.linear.algebra import matrix_power
 from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
+from sksysid._backend.linear.colour import Whitened, gradient_variance
 from sksysid._backend.linear.conversion import converted, with_output_noise
 from sksysid._backend.linear.information import information, sensitivities
 from sksysid._backend.linear.likelihood import run_bundles
@@ -44,24 +45,22 @@ def matrix_deviations(
 def _simulation_covariance(
     chart: Chart, noise: LinearPredictor, records: list[Record], at_rest: bool
 ) -> np.ndarray:
-    """The sandwich formula, as the free-run error is coloured by the noise model."""
+    """The sandwich formula, as the free-run errors are coloured."""
     system, n_outputs = chart.origin, len(noise.innovation_cov)
     free = np.pad(chart.free, ((0, 0), (0, n_outputs)))
     records = head(records, max(_MAX_SENSITIVITIES // (free.sum() * n_outputs), 100))
     bundles = bundled(records, at_rest)
     errors = with_output_noise(system, bundles).R
     free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
-    bread, meat = np.zeros((2, free.sum(), free.sum()))
-    colour = np.linalg.cholesky(noise.innovation_cov)
+    bread, whitened = np.zeros((free.sum(), free.sum())), []
     for run in run_bundles(free_run, bundles, system):
         rows = sensitivities(free_run, run, free)[0]
         bread += np.tensordot(rows, rows, ((0, 1), (0, 1)))
-        by_time = rows.reshape(len(rows), -1, n_outputs, rows.shape[2]).swapaxes(0, 1)
-        backwards = by_time.mT[::-1] / np.sqrt(np.diag(errors))
-        weights = backwards.copy()
-        weights[1:] += propagate(system.A.T, backwards @ system.C)[:-1] @ noise.gain
-        weights = weights @ colour
-        meat += np.tensordot(weights, weights, ((0, 1, 3), (0, 1, 3)))
+        white = np.where(run.bundle.counted, run.innovations, np.nan)
+        for own, columns in zip(white.swapaxes(0, 1) / np.sqrt(np.diag(errors)), rows):
+            columns = columns.reshape(*own.shape, -1)
+            whitened.append((np.arange(len(bread)), Whitened(own, columns)))
+    meat = gradient_variance(bread, whitened, False)
     inverse = _inverse(bread)
     return sum(len(y) for _, y in records) * inverse @ meat @ inverse
 

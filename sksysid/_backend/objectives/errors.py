@@ -20,11 +20,12 @@ from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.layout import Layout, straight_hessian
 from sksysid._backend.core.model import Params, Snapshot, count_states
 from sksysid._backend.core.priors import memory_penalty
+from sksysid._backend.linear.colour import Whitened
 from sksysid._backend.objectives.predictor import (
     Predictor,
     prior_state,
 )
-from sksysid._backend.objectives.sweep import Trajectory, Whitened, sweep, unpack_shared
+from sksysid._backend.objectives.sweep import Trajectory, sweep, unpack_shared
 
 
 class Guard(NamedTuple):

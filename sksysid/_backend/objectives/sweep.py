@@ -19,6 +19,7 @@ from sksysid._backend.core.densities import multiply
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.marks import MATRICES
 from sksysid._backend.core.model import Params, Snapshot, count_states
+from sksysid._backend.linear.colour import Whitened
 from sksysid._backend.objectives.predictor import (
     Errors,
     Predictor,
@@ -34,13 +35,6 @@ class Trajectory(NamedTuple):
 
     states: Any
     errors: Any
-
-
-class Whitened(NamedTuple):
-    """A record's errors in their own spread, with a row for each sample."""
-
-    errors: Any  # NaN where there is none
-    columns: Any  # their derivatives by the parameters, and then by the first state
 
 
 def _unpack_noise(gain: Any, noise: Any, floor: Any) -> Predictor:

@@ -9,11 +9,19 @@ from scipy import fft
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.core.system import NOISE_FLOOR
 from sksysid._backend.core.taps import delay_inputs
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units, fill_gaps
 from sksysid._backend.linear.algebra import propagate
 from sksysid._backend.linear.chart import Structure
+from sksysid._backend.linear.pasts import (
+    MOST_GROUPS,
+    filtered,
+    lag_edges,
+    past_means,
+    regress,
+)
 from sksysid._backend.starts.relocation import (
     Regression,
     all_pass,
@@ -21,11 +29,14 @@ from sksysid._backend.starts.relocation import (
     relocated,
 )
 
-_LONGEST = 600  # samples, or a third of the record
+_LONGEST_HIDDEN = 600  # samples, up to which a fit looks for a delay unasked
 # Poles that span most responses roughly.
 _BANK = np.array([0.5, 0.8, 0.93, 0.98, 0.995])
 # What a sample of delay is worth. A spare zero imitates one, but never the reverse.
 _BONUS_NATS = 2.5
+# What a delay must gain over none. For each factor e, as the longer a delay is, the
+# more there are to try; and for each sample, as each takes a row from the fit.
+_TOLL_NATS, _ROW_NATS = 2.0, 0.05
 _TRIAL_ITERATIONS, _NOISE_LAGS = 3, 10
 _MOST_STATES = 4  # for each output
 _SHORTEST = 5  # that is worth a warning, since a few states can stand in for less
@@ -51,10 +62,10 @@ def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
     if u.size and len(y) > 20:
         record, structure = Record(u, y), structure or Structure("innovation")
         with one_blas_thread():
-            rough = _scan(record)[0]
-            if structure.noise != "output":
-                record = _whitened(record, rough, structure)
-            found = _refined(record, rough, structure)[0]
+            white = _whitened(record, np.zeros(u.shape[1], int))
+            white = _whitened(record, _scan(white, len(y) // 3)[0])
+            rough = _scan(white, len(y) // 3)[0]
+            found = _refined(white, rough, structure)[0]
         delays[units.kept[units.n_outputs :]] = found
     return delays
 
@@ -63,7 +74,7 @@ def hidden_delays(
     record: Record, structure: Structure, n_states: int | None
 ) -> np.ndarray | None:
     """The delays, if they explain what twice as many states cannot."""
-    rough, is_telling = _scan(record)
+    rough, is_telling = _scan(record, min(_LONGEST_HIDDEN, len(record) // 3))
     if rough.max(initial=0) < _SHORTEST or not is_telling or len(record) < 50:
         return None
     delays, delayed, undelayed = _refined(record, rough, structure)
@@ -75,23 +86,35 @@ def hidden_delays(
     return delays if is_clear and delays.max() >= _SHORTEST else None
 
 
-def _whitened(record: Record, delays: np.ndarray, structure: Structure) -> Record:
-    """Filtered so that output errors are nearly white, and count as a predictor's."""
+def _whitened(record: Record, delays: np.ndarray) -> Record:
+    """Filter it so that output errors are nearly white, and count as a predictor's.
+
+    The filter comes from a regression of each output on its own past and the inputs',
+    which neither drift nor feedback misleads.
+    """
     (u, y), n_lags = record, min(_NOISE_LAGS, len(record) // 20)
-    delayed = Record(delay_inputs(u, delays), y).read(min(delays.max(), len(y) // 2))
-    errors = relocated(delayed, prefilters(2 * y.shape[1]), structure).errors()
-    errors /= errors.std(axis=0) + 1e-150
-    runs = sliding_window_view(errors, n_lags + 1, axis=0).reshape(-1, n_lags + 1)
-    taps = np.append(-np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0], 1)
-    held = (np.pad(part, [(n_lags, 0), (0, 0)], "edge") for part in record)
-    u, y = (sliding_window_view(part, n_lags + 1, axis=0) @ taps for part in held)
-    return Record(u, y).read(n_lags * bool(np.ptp(record.u[:5], axis=0).any()))
+    edges = lag_edges(len(y) // 8, min(len(y) // (8 * u.shape[1]), MOST_GROUPS))
+    inputs = past_means(delay_inputs(u, delays), edges).reshape(len(y), -1)
+    runs = sliding_window_view(y, n_lags + 1, axis=0).reshape(len(y) - n_lags, -1)
+    gram = len(runs) * np.cov(np.hstack([inputs[n_lags:], runs]), rowvar=False)
+    left = regress(gram, inputs.shape[1], inputs.shape[1]).left
+    left = left.reshape(2 * (y.shape[1], n_lags + 1))
+    own = np.einsum("oioj->oij", left) + len(y) * NOISE_FLOOR * np.eye(n_lags + 1)
+    # One filter serves all outputs, each weighed by its own error.
+    pooled = np.tensordot(np.linalg.inv(own)[:, -1, -1], own, 1)
+    white = filtered(record, np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])[::-1])
+    return white.read(n_lags * bool(np.ptp(u[:5], axis=0).any()))
 
 
-def _scan(record: Record) -> tuple[np.ndarray, bool]:
+def delay_toll(delays: np.ndarray) -> np.ndarray:
+    """Return the nats that each delay must gain over none."""
+    return _TOLL_NATS * np.log1p(delays) + _ROW_NATS * delays
+
+
+def _scan(record: Record, longest: int) -> tuple[np.ndarray, bool]:
     """The delay at which each input explains most, and whether any is worth a try."""
     (A, b), (u, y), n_samples = all_pass(_BANK), record, len(record)
-    n_lags, y = min(_LONGEST, n_samples // 3) + 1, y - y.mean(axis=0)
+    n_lags, y = longest + 1, y - y.mean(axis=0)
     n_fft = fft.next_fast_len(n_samples + n_lags, real=True)
     delays, parts = np.zeros(u.shape[1], int), np.zeros((u.shape[1], *y.shape))
     is_telling = False
@@ -111,7 +134,9 @@ def _scan(record: Record) -> tuple[np.ndarray, bool]:
         )
         weights = np.linalg.solve(grams, across)
         explained = np.sum(weights * across, axis=1) / n_samples
-        delays[i] = best = int(np.argmax(explained.sum(axis=1)))
+        left = np.maximum(target.var(axis=0) - explained, NOISE_FLOOR)
+        costs = n_samples / 2 * np.log(left).sum(axis=1) + delay_toll(np.arange(n_lags))
+        delays[i] = best = int(np.argmin(costs))
         needed = np.clip(
             _OF_ERROR * (target.var(axis=0) - explained[best]), 1e-4, _OF_OUTPUT
         )
@@ -134,22 +159,28 @@ def _refined(
     def fit(delays: np.ndarray, starts: list[np.ndarray], *limit: int) -> _Trial:
         delayed = Record(delay_inputs(u, delays), y).read(skipped)
         found = relocated(delayed, starts, structure, *limit)
-        score = found.cost + price * len(found.b) - _BONUS_NATS * delays.sum()
+        score = found.cost + price * len(found.b) + delay_toll(delays).sum()
         return _Trial(score, delays, found)
 
     results: list[_Trial] = []
+    units, longest = np.eye(len(rough), dtype=int), max(len(y) // 3, rough.max())
     for n_states in range(1, _MOST_STATES * y.shape[1] + 1):
         best = fit(results[-1].delays if results else rough, prefilters(n_states))
-        units = np.eye(len(rough), dtype=int)
         pending = deque(jumps := [*units, *-units, *-2 * units])
         while pending:
             jump = pending.popleft()
-            delays = np.clip(best.delays + jump, 0, len(y) // 2)
+            delays = np.clip(best.delays + jump, 0, longest)
             trial = fit(delays, [best.found.poles], _TRIAL_ITERATIONS)
             if trial.score < best.score - 0.1 and (delays != best.delays).any():
                 best, pending = trial, deque([2 * jump, *jumps])
         results.append(best)
         if best.score > min(result.score for result in results):
             break
-    _, delays, found = min(results, key=lambda result: result.score)
-    return delays, found, record.read(skipped)
+    best = min(results, key=lambda result: result.score)
+    for jump in units:
+        for _ in best.found.b:  # each state has one zero, to stand in for one sample
+            trial = fit(best.delays + jump, [best.found.poles], _TRIAL_ITERATIONS)
+            if trial.found.cost > best.found.cost + _BONUS_NATS:
+                break
+            best = trial
+    return best.delays, best.found, record.read(skipped)

@@ -42,7 +42,7 @@ def starting_entries(
     sizes = {"log_chol_Q": n_states, "log_chol_R": n_outputs}
     estimated = model._estimated_covariances() if model._additive else {}
 
-    entries = model._entries()
+    entries = model._entries() | model._offset_entries(records)
     for name in model._per_record:
         entries[name] = Entry(*(np.stack([a] * n_records) for a in entries[name]))
     for key, diagonal in estimated.items():
@@ -50,7 +50,6 @@ def starting_entries(
         entries[key] = unbounded_entry(0 * free, free)
     if model._additive and model.noise == "student-t":
         entries["log_dof"] = unbounded_entry(np.log(4.0), True)
-    entries |= model._offset_entries(records)
     resumed = _resume(entries, earlier or {})
     entries |= resumed
     given = declared_state(model, n_records)
@@ -86,7 +85,10 @@ def starting_entries(
     }
     for key in set(estimated) - set(resumed):
         entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
-    entries["floor_Q"] = unbounded_entry((_STATE_FLOOR * scales.state) ** 2, False)
+    floor = _STATE_FLOOR * scales.state
+    if model._deterministic:  # a state that starts small may grow, and so would this
+        floor = np.minimum(floor, _STATE_FLOOR * np.where(x == 0, np.inf, np.abs(x)))
+    entries["floor_Q"] = unbounded_entry(floor**2, False)
     entries["floor_R"] = unbounded_entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))

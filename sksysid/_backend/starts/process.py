@@ -15,8 +15,8 @@ from scipy import fft, linalg, optimize
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.lag_chain import Form
-from sksysid._backend.core.taps import unknown_start
 from sksysid._backend.linear.algebra import propagate
+from sksysid._backend.starts.dead_time import delay_toll
 
 _SHORTEST, _LONGEST = 0.02, 100.0  # time constant: in samples, and in record lengths
 _DAMPING = 1e-3, 1e2
@@ -36,40 +36,17 @@ class Paths(NamedTuple):
     n_nuisance: int
 
 
-def find_paths(
-    form: Form, records: list[Record], given: np.ndarray, limits: np.ndarray
-) -> tuple[Paths, bool]:
-    """The best paths to the records' only output, and whether those begin at rest.
-
-    ``given`` has the user's shapes, or NaN. ``limits`` stacks their two bounds.
-    """
-    settled = _Search(form, records, limits, None)
-    first = settled.best([settled.scan()], given)
-    skipped = unknown_start(records, first.shapes[:, 0] + 1)
-    moving = _Search(form, records, limits, skipped)
-    second = moving.best([first.shapes, moving.scan()], given)
-    if (needed := unknown_start(records, second.shapes[:, 0] + 1)) != skipped:
-        second = _Search(form, records, limits, needed).refine(second.shapes)
-    first = min(first, settled.refine(second.shapes), key=_squares)
-    at_rest = not _is_clearly_better(second, first)
-    return first if at_rest else second, at_rest
-
-
-def _squares(paths: Paths) -> float:
+def squares(paths: Paths) -> float:
     return float(np.sum(paths.errors**2)) + 1e-300
 
 
-def _is_clearly_better(free: Paths, settled: Paths) -> bool:
-    """By a test of the squared errors that allows for their correlation."""
-    n_left_out = settled.n_errors - free.n_errors
-    n_added = free.n_nuisance - settled.n_nuisance
-    gain = (_squares(settled) / _squares(free) - 1) * free.n_errors - n_left_out
-    likeness = np.sum(free.errors[1:] * free.errors[:-1]) / _squares(free)
-    gain *= min((1 - likeness) / (1 + likeness), 1.0)
-    return bool(gain > n_added + 4 * np.sqrt(2 * (n_left_out + n_added)))
+def cost_of(paths: Paths) -> float:
+    """In nats, if the errors are white."""
+    tolls = delay_toll(paths.shapes[:, 0])
+    return float(paths.n_errors * np.log(squares(paths)) / 2 + tolls.sum())
 
 
-class _Search:
+class PathSearch:
     """Records lie side by side, each with its own offset. ``skipped=None`` is rest."""
 
     def __init__(
@@ -99,7 +76,34 @@ class _Search:
     def best(self, starts: list[np.ndarray], given: np.ndarray) -> Paths:
         if not np.isnan(given).all():
             starts = [*starts, np.where(np.isnan(given), starts[0], given)]
-        return min(map(self.refine, starts), key=_squares)
+        return min(map(self.refine, starts), key=cost_of)
+
+    def idle(self, shapes: np.ndarray) -> np.ndarray:
+        """Return whether each input explains no more than chance does. One stays."""
+        kept = [*range(len(shapes))]
+        while len(kept) > 1 and (
+            (worth := self._worth(shapes, kept)).min() < np.log(self.seen.sum())
+        ):
+            del kept[worth.argmin()]
+        return ~np.isin(range(len(shapes)), kept)
+
+    def strongest(self, shapes: np.ndarray) -> int:
+        return int(self._worth(shapes, [*range(len(shapes))]).argmax())
+
+    def _worth(self, shapes: np.ndarray, inputs: list[int]) -> np.ndarray:
+        """Return the nats that each of these inputs adds to the others."""
+
+        def cost(own: list[int]) -> float:
+            return cost_of(self._regress(shapes, own)._replace(shapes=shapes[own]))
+
+        without = [cost([k for k in inputs if k != j]) for j in inputs]
+        return np.array(without) - cost(inputs)
+
+    def errors_of(self, paths: Paths) -> np.ndarray:
+        """Return the errors here of paths that were fitted to other signals."""
+        columns, own = self._columns(paths.shapes, [*range(len(paths.shapes))])
+        errors = self.y - columns @ paths.weights.ravel()
+        return self._without(errors[..., None], own)[..., 0]
 
     def scan(self) -> np.ndarray:
         """One input after another, with those that are known taken out."""
@@ -124,7 +128,7 @@ class _Search:
         for candidate in [*self._candidates(j, shapes, others)]:
             shapes[j] = candidate
             trials.append(self.refine(shapes, known, [j], tol=1e-3))
-        shapes = min(trials, key=_squares).shapes
+        shapes = min(trials, key=cost_of).shapes
         return self.refine(shapes, known, tol=1e-3).shapes if others else shapes
 
     def refine(
@@ -140,7 +144,7 @@ class _Search:
         free[np.setdiff1d(range(len(shapes)), moving or inputs)] = False
         if self.form.underdamped:  # the pair has one time constant
             free[:, 2] = False
-        scale = np.sqrt(_squares(self._regress(shapes, inputs)))
+        scale = np.sqrt(squares(self._regress(shapes, inputs)))
 
         def errors(values: np.ndarray) -> np.ndarray:
             shapes[free] = values
@@ -163,7 +167,9 @@ class _Search:
         weights = np.linalg.solve(_ridged(gram[:-1, :-1]), gram[:-1, -1])
         errors = both @ np.append(-weights, 1)
         counts = int(self.seen.sum()), own.shape[1] * self.y.shape[1]
-        return Paths(shapes.copy(), weights.reshape(len(inputs), -1), errors, *counts)
+        return Paths(
+            shapes.copy(), weights.reshape(-1, 1 + self.form.zero), errors, *counts
+        )
 
     def _columns(self, shapes: np.ndarray, inputs: list[int]) -> tuple[np.ndarray, ...]:
         """Those of the weights, and the signals that each record has a share of."""
@@ -228,14 +234,16 @@ class _Search:
         def explained(shape: np.ndarray) -> tuple[float, np.ndarray]:
             forced = self._response(j, (0.0, *shape[1:]))[0]
             across, width = correlate(fixed, forced), forced.shape[2]
-            squares = (forced[..., None] * forced[..., None, :]).reshape(
+            products = (forced[..., None] * forced[..., None, :]).reshape(
                 *self.y.shape, -1
             )
-            gram = correlate(seen, squares).reshape(-1, width, width)
+            gram = correlate(seen, products).reshape(-1, width, width)
             ridge = np.diag(1e-10 * np.abs(gram).max(axis=0).diagonal() + 1e-300)
             gram += ridge - across[:, 1:].mT @ across[:, 1:]
             gains = (across[:, :1] @ np.linalg.solve(gram, across[:, :1].mT)).ravel()
-            return gains.max(), np.append(lags[gains.argmax()], shape[1:])
+            left = np.maximum(1 - gains / (target @ target + 1e-300), 1e-12)
+            nats = -self.seen.sum() * np.log(left) / 2 - delay_toll(lags)
+            return nats.max(), np.append(lags[nats.argmax()], shape[1:])
 
         families = [*self._families(n_rows)]
         for family in families:

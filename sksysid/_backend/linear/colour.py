@@ -5,14 +5,24 @@ Sums of each sample's share in the gradient would not do: for a parameter that a
 briefly or on one record, as after a single step, they are zero at the optimum.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+from scipy import fft
 
 from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.algebra import matrix_power, propagate
-from sksysid._backend.objectives.sweep import Whitened
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 32, 10
 _ROUNDS, _MOST_DRAWS, _DRAWN_ROWS = 3, 32, 40_000
+
+
+class Whitened(NamedTuple):
+    """A record's errors in their own spread, with a row for each sample."""
+
+    errors: Any  # NaN where there is none
+    columns: Any  # their derivatives by the parameters, and then by the first state
+
 
 _Rows = tuple[np.ndarray, Whitened]  # with the variables that the columns belong to
 
@@ -24,11 +34,27 @@ def allow_for_colour(
 
     If the errors' size is ``known``, only their correlation is taken from them.
     """
+    if not (size := len(own)):
+        return own
+    variance = gradient_variance(whole, records, known)
+    if variance is whole:
+        return own
+    follow = np.vstack(
+        [np.eye(size), -_inverse(whole[size:, size:]) @ whole[size:, :size]]
+    )
+    variance = follow.T @ variance @ follow
+    return own @ _inverse(variance) @ own if np.isfinite(variance).all() else own
+
+
+def gradient_variance(
+    whole: np.ndarray, records: list[_Rows], known: bool
+) -> np.ndarray:
+    """Return it for the curvature ``whole``, which it equals for white errors."""
     records = [(places, _measured(rows)) for places, rows in records]
     records = [(places, rows) for places, rows in records if len(rows.errors)]
     spread = np.sqrt(np.mean(np.vstack([r.errors for _, r in records]) ** 2, axis=0))
-    if not (len(own) and np.isfinite(whole).all() and (spread > 0).all()):
-        return own
+    if not (np.isfinite(whole).all() and (spread > 0).all()):
+        return whole
     errors = [rows.errors / spread for _, rows in records]
     flow, push = _autoregression(errors)
     n_draws = min(_DRAWN_ROWS // sum(map(len, errors)), _MOST_DRAWS)
@@ -41,13 +67,7 @@ def allow_for_colour(
         white = columns.reshape(-1, len(places))
         coloured = _variance(columns, flow, push, state_cov) / power
         variance[np.ix_(places, places)] += coloured - white.T @ white
-
-    size = len(own)
-    follow = np.vstack(
-        [np.eye(size), -_inverse(whole[size:, size:]) @ whole[size:, :size]]
-    )
-    variance = follow.T @ variance @ follow
-    return own @ _inverse(variance) @ own if np.isfinite(variance).all() else own
+    return variance
 
 
 def _measured(rows: Whitened) -> Whitened:
@@ -124,13 +144,16 @@ def _variance(
 ) -> np.ndarray:
     """Of ``sum(columns[k].T @ errors[k])``: what each innovation does from then on."""
     n_rows, width, n_columns = columns.shape
-    effects, first = np.empty((n_columns, n_rows - 1, width)), []
-    for column, effect in zip(np.moveaxis(columns, 2, 0), effects):
-        adjoint = propagate(flow.T, column[::-1] @ np.eye(width, len(flow)))
-        effect[:] = adjoint[:-1] @ push
-        first.append(adjoint[-1])
-    flat, opening = effects.reshape(n_columns, -1), np.array(first)
-    return flat @ flat.T + opening @ state_cov @ opening.T
+    impulse = np.zeros((n_rows, width, len(flow)))
+    impulse[0] = np.eye(width, len(flow))
+    decay, n_fft = propagate(flow.T, impulse), fft.next_fast_len(2 * n_rows, real=True)
+    kernel, spectra = (fft.rfft(own, n_fft, axis=0) for own in (decay @ push, columns))
+    effects = fft.irfft(kernel.conj().mT @ spectra, n_fft, axis=0)[1:n_rows]
+    flat, opening = (
+        effects.reshape(-1, n_columns),
+        np.tensordot(columns, decay, 2 * [(0, 1)]),
+    )
+    return flat.T @ flat + opening @ state_cov @ opening.T
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

@@ -1,0 +1,65 @@
+"""The long past of some signals in few columns, for regressions on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from sksysid._backend.core.contracts import Record
+
+MOST_GROUPS, SINGLE_LAGS = 21, 8  # of lags, and those of them that hold one lag
+_RIDGE = 1e-10  # of a Gram matrix with a unit diagonal
+
+
+def lag_edges(longest: int, most: int) -> np.ndarray:
+    """Return the edges of at ``most`` so many groups: single lags, then wider ones."""
+    n_single = max(most * SINGLE_LAGS // MOST_GROUPS, 1)
+    wide = np.geomspace(n_single, max(longest, n_single), max(most - n_single, 0) + 1)
+    return np.union1d(np.arange(n_single), wide.round().astype(int))
+
+
+def past_means(signals: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return each signal's mean over the lags after each edge, up to the next edge.
+
+    The shape is (n_samples, n_signals, n_groups). Before the first row, a signal has
+    held its first value.
+    """
+    n_rows, longest = len(signals), edges[-1]
+    sums = np.zeros((signals.shape[1], longest + n_rows + 1))
+    np.cumsum((signals - signals[0]).T, axis=1, out=sums[:, longest + 1 :])
+    means = np.empty((len(sums), len(edges) - 1, n_rows))
+    for group, (near, far) in enumerate(zip(longest - edges, longest - edges[1:])):
+        recent, earlier = sums[:, near : near + n_rows], sums[:, far : far + n_rows]
+        means[:, group] = (recent - earlier) / (near - far) + signals[0, :, None]
+    return means.transpose(2, 0, 1)
+
+
+def filtered(record: Record, weights: np.ndarray) -> Record:
+    """Return each signal less the weighted rows before it, the latest first."""
+    taps = np.append(1, -weights)[:, None]
+    moves = (signal.oaconvolve(part - part[0], taps, axes=0) for part in record)
+    return Record(*(part[: len(record)] for part in moves))
+
+
+class Regressed(NamedTuple):
+    """The result of least squares, with a column for each target."""
+
+    weights: np.ndarray
+    left: np.ndarray  # the Gram matrix of what the targets keep
+    rank: int  # of the regressors
+
+    @property
+    def squares(self) -> np.ndarray:
+        return np.maximum(np.diag(self.left), 0)
+
+
+def regress(gram: np.ndarray, n_known: int, first_target: int) -> Regressed:
+    """Regress the last columns of a Gram matrix on its first ``n_known``."""
+    known, targets = slice(n_known), slice(first_target, None)
+    scale = np.sqrt(np.diag(gram)[known])[:, None] + 1e-150
+    sizes, axes = np.linalg.eigh(gram[known, known] / scale / scale.T)
+    kept = sizes > _RIDGE
+    root = axes[:, kept] / np.sqrt(sizes[kept]) / scale
+    along = root.T @ gram[known, targets]
+    left = gram[targets, targets] - along.T @ along
+    return Regressed(root @ along, left, int(kept.sum()))

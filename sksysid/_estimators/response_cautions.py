@@ -1,0 +1,134 @@
+"""Whether the data contradict a fitted response, or leave it open. Every fit asks."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.inference.second_opinion import SURE, VISIBLE, WRONG, Opinion
+from sksysid.diagnostics import frequency_response, impulse_response, step_response
+from sksysid.diagnostics._fitted import gather
+from sksysid.diagnostics._response_test import opinion_on
+
+_VAGUE_STEP = 0.125  # standard error, at which the 95 % interval is 25 % to each side
+_SETTLED = 0.999  # share of an impulse response's energy
+
+_FEEDBACK = (
+    "The inputs seem to react to the outputs, and such feedback biases a simulation "
+    'focus. Use focus="prediction", as in '
+    'PEMSteadyState(model=LinearModel(input_delay="auto")).'
+)
+
+
+def response_cautions(estimator: Any) -> list[str]:
+    """Judge a new fit on the excerpt that it keeps."""
+    if estimator.n_features_in_ and np.isfinite(estimator.objective_history_[-1]):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            evidence = gather(estimator, None, None, None)
+            opinion = opinion_on(evidence)
+            found = _leading(estimator, opinion) or _contradicted(estimator, opinion)
+            if not (found or estimator._cautions or not estimator.converged_):
+                found = _undetermined(estimator, opinion, evidence.records)
+            return [found] if found else []
+    return []
+
+
+def _leading(estimator: Any, opinion: Opinion) -> str:
+    """Behind a dead time, outputs that are logged early only shorten it."""
+    lead = np.nan_to_num(opinion.lead)
+    if lead.max() < VISIBLE or np.max(getattr(estimator, "input_delay_", 0)) >= 1:
+        return ""
+    return (
+        f"The output {estimator.output_names_[lead.argmax()]!r} leads the input: it "
+        "moves before the input that causes the move, which biases the model. Check "
+        "the time stamps, and shift y later against u."
+    )
+
+
+def _contradicted(estimator: Any, opinion: Opinion) -> str:
+    is_biased = _is_biased(estimator, opinion)
+    wrong = opinion.contradicts(VISIBLE if is_biased else WRONG)
+    if not wrong.any():
+        return ""
+    worst = np.argmax(np.where(wrong, opinion.error, 0))
+    return (
+        "The data contradict the model's response to the inputs: that of "
+        f"{estimator.output_names_[worst]!r} is off by about "
+        f"{100 * opinion.error[worst]:.0f} % (see diagnostics.response_test). "
+        + (_FEEDBACK if is_biased else _cure(estimator, opinion))
+    )
+
+
+def _is_biased(estimator: Any, opinion: Opinion) -> bool:
+    return estimator._criterion() == "simulation" and any(opinion.feedback < SURE)
+
+
+def _cure(estimator: Any, opinion: Opinion) -> str:
+    model, is_simulation = estimator.model_, estimator._criterion() == "simulation"
+    if estimator._cautions or not estimator.converged_:
+        return "The other warning of this fit names the likeliest cause."
+    if model._finds_start:
+        cures = ["raise n_poles", "give the paths a zero"]
+    elif model._black_box:
+        cures = ["raise n_states"]
+        cures += ['use input_delay="auto"'] * (not model._finds_delays)
+    else:
+        cures = ["start from other values", "add the dynamics that the model lacks"]
+    if is_simulation:
+        cures.insert(0, 'use focus="prediction", which drift and noise mislead less')
+    elif model._black_box and not any(opinion.feedback < SURE):
+        cures.insert(1, 'use PEMSteadyState(focus="simulation")')
+    if len(estimator._memory["excerpt"]) > 1 and getattr(model, "offset", 0) is True:
+        cures.insert(0, 'use offset="per_record" if the records have their own levels')
+    cure = ", or ".join(cures)
+    doubt = " The plant may also be nonlinear." * model._linear
+    return f"{cure[0].upper()}{cure[1:]}.{doubt}"
+
+
+def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> str:
+    """The step response must be in doubt, and that to inputs like these as well."""
+    longest = max(records, key=len)
+    # No error of the response is larger than the disturbance that causes it.
+    bound = np.nanmax(opinion.left, initial=0) * np.sqrt(
+        KEPT_ROWS / estimator.n_samples_
+    )
+    if not hasattr(estimator, "A_") or len(longest) < 20 or bound < 2 * VISIBLE:
+        return ""
+    pulse = impulse_response(estimator, min(len(longest) // 4, 1000), with_std=False)
+    energy = np.cumsum(np.sum(pulse.response**2, axis=2), axis=0)
+    n_steps = 1 + np.max(np.argmax(energy >= _SETTLED * energy[-1], axis=0))
+    _, step, std = step_response(estimator, n_steps)
+    doubt = _share(np.square(std), step**2)
+    if not any(vague := doubt > _VAGUE_STEP):
+        return ""
+    vague &= _doubt_for(estimator, longest.u) > VISIBLE
+    if not vague.any():
+        return ""
+    worst = np.argmax(np.where(vague, doubt, 0))
+    cure = "Record for longer, or make larger and slower moves of the inputs."
+    if _is_biased(estimator, opinion):
+        cure = _FEEDBACK
+    elif estimator._criterion() == "simulation":
+        cure += ' If the plant drifts, use focus="prediction".'
+    return (
+        "The data leave the response to the inputs in doubt: the step response of "
+        f"{estimator.output_names_[worst]!r} has a standard error of "
+        f"{100 * doubt[worst]:.0f} %. {cure}"
+    )
+
+
+def _doubt_for(estimator: Any, u: np.ndarray) -> np.ndarray:
+    """Return the relative standard error of the response to each of these inputs."""
+    power = np.abs(np.fft.rfft(u - u.mean(axis=0), axis=0)) ** 2
+    edges = np.unique(np.geomspace(1, len(power), 40).astype(int))
+    weights = np.add.reduceat(power, edges[:-1])[:, None]
+    angles = 2 * np.pi * np.sqrt(edges[:-1] * (edges[1:] - 1)) / len(u)
+    found: Any = frequency_response(estimator, angles / estimator.dt_)
+    variance = found.magnitude_std**2 + (found.phase_std * found.magnitude) ** 2
+    return _share(weights * variance, weights * found.magnitude**2)
+
+
+def _share(variance: np.ndarray, power: np.ndarray) -> np.ndarray:
+    return np.sqrt(variance.sum(axis=(0, 2)) / power.sum(axis=(0, 2)))

@@ -1,0 +1,120 @@
+"""Faults of an experiment that no model can reveal, as any would fit them somehow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
+from sksysid._backend.inference.second_opinion import VISIBLE
+from sksysid._backend.linear.pasts import SINGLE_LAGS, regress
+from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.starts.rest import begins_at_rest, lead_in
+from sksysid._data.dataset import Dataset
+from sksysid._fitting.levels import rough_levels
+
+_EXACT = 0.05  # share of a signal that the rounding of a log may leave
+_LAW_ROWS = 512
+
+
+def experiment_cautions(problem: Problem, dataset: Dataset) -> list[str]:
+    records = excerpt(dataset.sources, KEPT_ROWS)
+    return [
+        *_wrapped_angles(records, dataset),
+        *_bare_feedback(records[0], dataset),
+        *_unlike_levels(problem, records, dataset),
+    ]
+
+
+def _wrapped_angles(records: list[Record], dataset: Dataset) -> Iterator[str]:
+    y = np.vstack([record.y for record in records])
+    spans = np.fmax.reduce(y) - np.fmin.reduce(y)
+    for turn, call in (2 * np.pi, "np.unwrap(y)"), (360, "np.unwrap(y, period=360)"):
+        for i in np.flatnonzero((spans > 0.9 * turn) & (spans < 1.1 * turn)):
+            seen = (r.y[~np.isnan(r.y[:, i]), i] for r in records)
+            moves = np.abs(np.concatenate([*map(np.diff, seen)])) / turn
+            n_jumps = np.sum(moves > 0.75)
+            if 0 < n_jumps == np.sum(moves > 0.25) and n_jumps < len(moves) / 10:
+                yield (
+                    f"Column {i} ({dataset.output_names[i]!r}) of y jumps by a whole "
+                    f"turn {n_jumps} time(s), as an angle does that wraps around. No "
+                    f"model can follow those jumps. Remove them with {call}."
+                )
+
+
+def _bare_feedback(record: Record, dataset: Dataset) -> Iterator[str]:
+    """An input that is a P, PI or PID law of one output, and of nothing else."""
+    if len(record) < 10 * SINGLE_LAGS:
+        return
+    # A plain screen first, as there may be hundreds of pairs.
+    du, dy = (np.nan_to_num(np.diff(part[:_LAW_ROWS], axis=0)) for part in record)
+    sizes = np.outer(*(np.linalg.norm(part, axis=0) for part in (du, dy)))
+    likeness = np.maximum(np.abs(du.T @ dy), np.abs(du[1:].T @ dy[:-1]))
+    for j, i in np.argwhere(likeness > sizes / 10):
+        pair = record.u[:, j], record.y[:, i]
+        if _is_law(*(own[:_LAW_ROWS] for own in pair)) and _is_law(*pair):
+            yield (
+                f"Input {dataset.input_names[j]!r} is a fixed function of the output "
+                f"{dataset.output_names[i]!r}, as in a closed loop whose set point "
+                "never moves. Such data cannot separate the plant from its controller. "
+                "Move the set point, or add a test signal to the input."
+            )
+
+
+def _is_law(u: np.ndarray, y: np.ndarray) -> bool:
+    """A clean plant's inverse is exact too, but it needs several lags and no sum."""
+    us, ys = (sliding_window_view(own, SINGLE_LAGS + 1)[:, ::-1] for own in (u, y))
+    table = np.hstack([us, ys, np.diff(us[:, :2])])[~np.isnan(ys).any(axis=1)]
+    if len(table) < 5 * SINGLE_LAGS:
+        return False
+    gram, of_y = (
+        np.cov(table, rowvar=False),
+        SINGLE_LAGS + 1 + np.arange(SINGLE_LAGS + 1),
+    )
+
+    def left(target: int, known: np.ndarray) -> float:
+        both = np.r_[known, target]
+        return regress(gram[np.ix_(both, both)], len(known), -1).squares[0]
+
+    unaided = left(0, 1 + np.arange(SINGLE_LAGS))
+    proportional = min(left(0, of_y[[lag]]) for lag in (0, 1))
+    summing = left(-1, of_y[:4])
+    if not unaided > 1e-8 * gram[0, 0]:  # a few sines
+        return False
+    return proportional < _EXACT**4 * unaided or (
+        summing < _EXACT**2 * min(unaided, left(0, of_y))
+    )
+
+
+def _unlike_levels(
+    problem: Problem, records: list[Record], dataset: Dataset
+) -> Iterator[str]:
+    """Step tests that rest at different levels, and settle again."""
+    model = problem.model.source
+    shares = model._linear and getattr(model, "offset", False) is True
+    if not (shares and len(records) > 1 and records[0].u.size):
+        return
+    if not all(map(begins_at_rest, records)):
+        return
+    leads = [*map(lead_in, records)]
+    driven = np.array([lead.u[0] for lead in leads]) @ rough_levels(records)[1]
+    levels = np.array([np.nanmean(lead.y, axis=0) for lead in leads]) - driven
+    moves, late, noise = np.max([_sizes(*own) for own in zip(records, leads)], axis=0)
+    allowed = VISIBLE * (moves + 2 * np.ptp(driven, axis=0)) + 2 * noise
+    for i in np.flatnonzero((np.ptp(levels, axis=0) > allowed) & (late < moves / 10)):
+        yield (
+            f"The records rest at different levels of {dataset.output_names[i]!r}, "
+            f"{np.ptp(levels[:, i]):.3g} apart, and one offset for all biases the "
+            'gains. Use offset="per_record" in the model.'
+        )
+
+
+def _sizes(record: Record, lead: Record) -> list[np.ndarray]:
+    """Return how far the outputs move in all, and near the end; and their noise."""
+    fill = np.where(np.isnan(record.y), np.nanmean(record.y, axis=0), record.y)
+    means = np.array(
+        [part.mean(axis=0) for part in np.array_split(fill, 8) if len(part)]
+    )
+    moves = np.abs(means - np.nanmean(lead.y, axis=0)).max(axis=0)
+    return [moves, np.abs(means[-1] - means[-2]), np.nanstd(lead.y, axis=0)]
