@@ -3,6 +3,8 @@
 import warnings
 
 import numpy as np
+import pytest
+from front_helpers import DATA
 from scipy import signal
 
 from sksysid.diagnostics import step_response
@@ -57,3 +59,18 @@ def warnings_of(call, *arguments, **options):
         warnings.simplefilter("always")
         call(*arguments, **options)
     return "\n".join(str(each.message) for each in caught)
+
+
+def coloured(seed, n=1000):
+    """Gain 5, with a disturbance that is slower than the plant."""
+    rng = np.random.default_rng(seed)
+    u, (slow, white) = rng.choice([-1.0, 1.0], n), rng.standard_normal((2, n))
+    return u, lagged(u, 5, 9.49) + signal.lfilter(
+        [0.2], [1, -0.95], slow
+    ) + 0.05 * white
+
+
+def measured(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not in ../shared/data")
+    return np.loadtxt(DATA / name, delimiter=",", skiprows=1)

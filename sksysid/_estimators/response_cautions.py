@@ -99,8 +99,8 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
     pulse = impulse_response(estimator, min(len(longest) // 4, 1000), with_std=False)
     energy = np.cumsum(np.sum(pulse.response**2, axis=2), axis=0)
     n_steps = 1 + np.max(np.argmax(energy >= _SETTLED * energy[-1], axis=0))
-    _, step, std = step_response(estimator, n_steps)
-    doubt = _share(np.square(std), step**2)
+    step: Any = step_response(estimator, n_steps)
+    doubt = _share(step.std**2, step.response**2)
     if not any(vague := doubt > _VAGUE_STEP):
         return ""
     vague &= _doubt_for(estimator, longest.u) > VISIBLE

@@ -1,6 +1,6 @@
 """A finished fit as the estimator holds it, and the way back to a working model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,11 +53,11 @@ def restore(model: Any, fit: Fit) -> RoutedSystem:
     return DelayedSystem(system, np.asarray(fit.attributes["input_delay_"]))
 
 
-def longest_delay(attributes: dict[str, Any]) -> int:
+def longest_delay(attributes: Mapping[str, Any]) -> int:
     return int(np.ceil(np.max(attributes.get("input_delay_", 0), initial=0)))
 
 
-def blind_rows(model: Any, attributes: dict[str, Any]) -> int:
+def blind_rows(model: Any, attributes: Mapping[str, Any]) -> int:
     """Count the first rows of a record on which inputs from before it act."""
     is_declared = model._at_rest or model._declares_first_state
     return 0 if is_declared else longest_delay(attributes)

@@ -79,8 +79,12 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     fit.attributes["params_std_"] = split_like(reported, np.sqrt(np.diag(covariance)))
 
     minor = problem.model.source._minor(params, problem.units.scale)
-    is_minor = np.concatenate([np.ravel(minor[name]) for name in reported] or [[]])
-    vague &= is_minor[rows] == 0
+    is_needed = ~np.array([x for name in reported for x in minor[name].flat], bool)[
+        rows
+    ]
+    undetermined, vague, at_bound = (
+        flags & is_needed for flags in (undetermined, vague, at_bound[wanted])
+    )
     if solution.shortfall:  # the data are not to blame
         lost = ", ".join(labels[rows[undetermined | vague]])
         fit.cautions.append(
@@ -105,7 +109,7 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
             "with Param(value, fixed=True), or record a richer experiment.",
         ),
         (
-            at_bound[wanted] & ~undetermined & ~undelayed[wanted],
+            at_bound & ~undetermined & ~undelayed[wanted],
             "The estimate of {} is at a bound, where its standard error does not give "
             "a confidence interval. Widen the bound, or fix the parameter.",
         ),

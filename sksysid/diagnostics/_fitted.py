@@ -61,7 +61,8 @@ def known_parts(
     system, first = estimator._system(), estimator._blind_rows()
     for place, reader in enumerate(readers):
         if len(reader) > first:
-            yield place, *system.from_row(reader, first)
+            inner, known = system.from_row(reader, first)
+            yield place, inner, known
 
 
 def fitted(estimator: Any) -> Any:

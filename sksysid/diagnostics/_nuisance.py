@@ -52,8 +52,8 @@ def beyond_noise(
                 + (x @ d.C[output] + u @ d.D[output])
                 for d in directions
             ]
-            changes = np.nan_to_num(np.reshape(changes, (-1, len(u))).T)
-            columns.append(np.c_[past, filtered(Record(u, changes), weights).y])
+            moves = np.nan_to_num(np.reshape(changes, (-1, len(u))).T)
+            columns.append(np.c_[past, filtered(Record(u, moves), weights).y])
         return _orthonormal(columns)
 
     return errors, with_changes if by_simulation else lambda _: _orthonormal(shared)

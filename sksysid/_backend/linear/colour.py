@@ -151,7 +151,7 @@ def _variance(
     effects = fft.irfft(kernel.conj().mT @ spectra, n_fft, axis=0)[1:n_rows]
     flat, opening = (
         effects.reshape(-1, n_columns),
-        np.tensordot(columns, decay, 2 * [(0, 1)]),
+        np.tensordot(columns, decay, ((0, 1), (0, 1))),
     )
     return flat.T @ flat + opening @ state_cov @ opening.T
 
