@@ -62,7 +62,8 @@ tol : float, default=1e-8
 n_init : int, default=1
     Number of starts. The best result is kept.
 warm_start : bool, default=False
-    Whether ``fit`` starts from the previous fit.
+    Whether ``fit`` starts from the previous fit. That keeps its order, even with
+    ``n_states="auto"``.
 random_state : int, Generator, RandomState or None, default=None
     Seed of random starts, quadrature points and mini-batches. None is a fixed seed,
     so fits are repeatable by default.

@@ -268,8 +268,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             The past, as for :meth:`fit`.
         u_future : array-like of shape (n_steps, n_inputs), default=None
             The inputs that follow, or a list with those of each record. A model with
-            inputs needs them. If they are dated, they must begin at the next sample.
-            With ``dt=None`` in the model, their index has the times.
+            inputs needs them. If they are dated, they must begin at the next sample,
+            though one date may be skipped. With ``dt=None`` in the model, their index
+            has the times.
         steps : int, default=None
             Number of samples to forecast. By default, as many as ``u_future`` has.
         return_std : bool, default=False

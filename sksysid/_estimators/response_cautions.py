@@ -28,11 +28,24 @@ def response_cautions(estimator: Any) -> list[str]:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             evidence = gather(estimator, None, None, None)
             opinion = opinion_on(evidence)
-            found = _leading(estimator, opinion) or _contradicted(estimator, opinion)
+            leading, wrong = (
+                _leading(estimator, opinion),
+                _contradicted(estimator, opinion),
+            )
+            # Feedback can look like a lead, but it would move the inputs all the time.
+            moves = np.diff(evidence.records[0].u, axis=0) != 0
+            is_held = moves.sum() < moves.size / 2
+            found = (leading or wrong) if is_held else (wrong or leading)
             if not (found or estimator._cautions or not estimator.converged_):
                 found = _undetermined(estimator, opinion, evidence.records)
             return [found] if found else []
     return []
+
+
+def contradicted_outputs(estimator: Any, opinion: Opinion) -> np.ndarray:
+    """A physical model is meant to simplify, and so may err a little more."""
+    is_strict = estimator.model_._black_box or _is_biased(estimator, opinion)
+    return opinion.contradicts(VISIBLE if is_strict else WRONG)
 
 
 def _leading(estimator: Any, opinion: Opinion) -> str:
@@ -48,8 +61,7 @@ def _leading(estimator: Any, opinion: Opinion) -> str:
 
 
 def _contradicted(estimator: Any, opinion: Opinion) -> str:
-    is_biased = _is_biased(estimator, opinion)
-    wrong = opinion.contradicts(VISIBLE if is_biased else WRONG)
+    wrong = contradicted_outputs(estimator, opinion)
     if not wrong.any():
         return ""
     worst = np.argmax(np.where(wrong, opinion.error, 0))
@@ -57,7 +69,7 @@ def _contradicted(estimator: Any, opinion: Opinion) -> str:
         "The data contradict the model's response to the inputs: that of "
         f"{estimator.output_names_[worst]!r} is off by about "
         f"{100 * opinion.error[worst]:.0f} % (see diagnostics.response_test). "
-        + (_FEEDBACK if is_biased else _cure(estimator, opinion))
+        + (_FEEDBACK if _is_biased(estimator, opinion) else _cure(estimator, opinion))
     )
 
 

@@ -13,6 +13,7 @@ from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
 from sksysid._data.sequel import end_of, relation
 from sksysid._data.table import gives_only_times
+from sksysid._data.timeline import continue_index
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.options import check_count
 from sksysid._warnings import warn
@@ -140,7 +141,10 @@ def _check_follows(past: Any, future: Any, dt: float | None) -> None:
     end, start = end_of(past, dt), end_of(future[:1], dt)
     if start is None or start["kind"] == "count" or start["last"] == 0:
         return
-    if relation(end, future) != "next":
+    place = relation(end, future)
+    if place == "later":  # one row may be a holiday, which the calendar does not know
+        place = relation(end_of(past.append(continue_index(past, 1)), dt), future)
+    if place != "next":
         raise ValueError(
             f"u_future starts at {future[0]}, but the past ends at {past[-1]}, and a "
             "forecast begins with the row after that. Give the inputs from that row "

@@ -10,6 +10,7 @@ from sksysid import diagnostics
 from sksysid._backend.core.marks import OPEN
 from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, REST, STABILITY
 from sksysid._estimators import scoring
+from sksysid._estimators.response_cautions import contradicted_outputs
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
@@ -233,10 +234,15 @@ def _response(evidence: Evidence) -> list[str]:
     opinion = opinion_on(evidence)
     rows: list[list[Any]] = [["Response test", "error %", "p-value", "verdict"]]
     for name, p_value, error, is_wrong in zip(
-        estimator.output_names_, opinion.p_value, opinion.error, opinion.contradicts()
+        estimator.output_names_,
+        opinion.p_value,
+        opinion.error,
+        contradicted_outputs(estimator, opinion),
     ):
         verdict = "contradicted" if is_wrong else "stands"
         if np.isnan(p_value):
             verdict = "too little data"
-        rows.append([name, f"{100 * error:.1f}", f"{p_value:.3g}", verdict])
+        rows.append(
+            [f"Inputs to {name}", f"{100 * error:.1f}", f"{p_value:.3g}", verdict]
+        )
     return _table(rows)

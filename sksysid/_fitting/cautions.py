@@ -29,6 +29,7 @@ from sksysid._fitting.describe import count_all
 from sksysid._fitting.window_cautions import window_cautions
 
 _VALUES_PER_PARAMETER = 8
+_AMPLE_VALUES = 50
 _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
 _MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
 
@@ -54,7 +55,9 @@ def model_cautions(
             search.lags, problem.units, dataset, len(solution.linear.A)
         )
     if search is not None and problem.model.source._linear:
-        found += _doubtful_poles(problem, solution, search)
+        # On an ample record such a mode is a spare one, and damping it is a full cure.
+        ample = n_values > _AMPLE_VALUES * n_parameters
+        found += _doubtful_poles(problem, solution, search, ample)
         found += _missed_dynamics(problem, solution, search)
     if search is None and _lacks_offsets(problem, solution):
         found.append(
@@ -88,15 +91,18 @@ def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
 
 
 def _doubtful_poles(
-    problem: Problem, solution: Solution, search: Search
+    problem: Problem, solution: Solution, search: Search, ample: bool
 ) -> Iterator[str]:
     lags, system, exact = search.lags, solution.linear, problem.model.source._exact
     noise = problem.structure.noise if exact else "independent"
-    if exact and FORGETTING not in solution.priors and never_forgets(solution, noise):
+    damped = FORGETTING in solution.priors
+    is_slow = spectral_radius(system.A) > np.exp(-4 / lags.n_samples)
+    if exact and is_slow and not ample and (damped or never_forgets(solution, noise)):
         yield (
             f"{lags.n_samples} samples cannot show how noise drives the slowest mode: "
-            "the best-fitting predictor never forgets its start. Predictions may drift "
-            "on new data. Give more data, or lower n_states."
+            "the best-fitting predictor never forgets its start. "
+            + "A weak prior damps it as far as the data allow. " * damped
+            + "Predictions may drift on new data. Give more data, or lower n_states."
         )
     if problem.family == "simulation":
         if (

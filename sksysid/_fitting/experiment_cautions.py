@@ -48,12 +48,12 @@ def _bare_feedback(record: Record, dataset: Dataset) -> Iterator[str]:
     if len(record) < 10 * SINGLE_LAGS:
         return
     # A plain screen first, as there may be hundreds of pairs.
-    du, dy = (np.nan_to_num(np.diff(part[:_LAW_ROWS], axis=0)) for part in record)
-    sizes = np.outer(*(np.linalg.norm(part, axis=0) for part in (du, dy)))
-    likeness = np.maximum(np.abs(du.T @ dy), np.abs(du[1:].T @ dy[:-1]))
-    for j, i in np.argwhere(likeness > sizes / 10):
-        pair = record.u[:, j], record.y[:, i]
-        if _is_law(*(own[:_LAW_ROWS] for own in pair)) and _is_law(*pair):
+    u, y = record.read(0, _LAW_ROWS)
+    du, y = np.diff(u, axis=0)[1:], np.ma.masked_invalid(y).anom(axis=0).filled(0)
+    terms = np.stack([np.diff(y, axis=0)[1:], np.diff(y, axis=0)[:-1], y[2:]])
+    sizes = np.linalg.norm(du, axis=0)[:, None] * np.linalg.norm(terms, axis=1)[:, None]
+    for j, i in np.argwhere((np.abs(du.T @ terms) > sizes / 2).any(axis=0)):
+        if _is_law(record.u[:, j], record.y[:, i]):
             yield (
                 f"Input {dataset.input_names[j]!r} is a fixed function of the output "
                 f"{dataset.output_names[i]!r}, as in a closed loop whose set point "
@@ -82,9 +82,11 @@ def _is_law(u: np.ndarray, y: np.ndarray) -> bool:
     summing = left(-1, of_y[:4])
     if not unaided > 1e-8 * gram[0, 0]:  # a few sines
         return False
-    return proportional < _EXACT**4 * unaided or (
-        summing < _EXACT**2 * min(unaided, left(0, of_y))
+    plain = left(0, of_y)
+    needs_a_sum = plain > _EXACT**4 * unaided and summing < _EXACT**2 * min(
+        unaided, plain
     )
+    return needs_a_sum or proportional < _EXACT**4 * unaided
 
 
 def _unlike_levels(

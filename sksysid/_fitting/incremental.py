@@ -64,7 +64,9 @@ def partial_fit(
     stream = _Stream(problem, dataset, previous, n_before, not new_record)
     if unsearched < _GROWTH * min(n_before, 4 * memory_length(options.forgetting)):
         result = stream.fitted(update=True)
-        if result.attributes["converged_"]:
+        # A channel that has come to rest, or left it, calls for new warnings.
+        channels = (own.memory["units"]["kept"] for own in (previous, result))
+        if result.attributes["converged_"] and np.array_equal(*channels):
             result.memory["unsearched"] = unsearched
             return result
     return stream.fitted(update=False)

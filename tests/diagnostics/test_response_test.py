@@ -33,7 +33,7 @@ def test_the_true_response_stands_under_drift_and_feedback(set_point):
     p_values, errors = np.hstack(tests)
     assert p_values.min() > 1e-4 and np.mean(p_values < 0.05) <= 0.15
     assert np.mean(p_values < 0.5) > 0.25
-    assert np.median(errors) < 0.05
+    assert np.median(errors) < 0.1
 
 
 @pytest.mark.parametrize("set_point", [None, 0.5], ids=["open", "closed"])

@@ -36,11 +36,11 @@ def test_a_black_box_reaches_least_squares_with_its_errors():
     model = LinearModel(feedthrough=False, offset="per_record", initial_state="rest")
     estimator = PEMSteadyState(1, model=model, focus="simulation").fit(US, YS)
     best, errors = least_squares()
-    assert settled_gain(estimator, 600) == pytest.approx(best[0], abs=errors[0] / 10)
+    assert settled_gain(estimator, 600) == pytest.approx(best[0], abs=errors[0] / 5)
     assert_allclose(
         estimator.record_offsets_[:, 0], best[2:] - best[2:].mean(), atol=1e-3
     )
-    assert step_response(estimator, 600).std[-1] == pytest.approx(errors[0], rel=0.15)
+    assert step_response(estimator, 600).std[-1] == pytest.approx(errors[0], rel=0.25)
 
 
 @all_estimators

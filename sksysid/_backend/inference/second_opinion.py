@@ -97,18 +97,20 @@ class _Table:
             self._present(map(_coming, responses)),
             self._present(rests),
         ]
-        ends = np.cumsum([block.shape[1] for block in blocks])
+        ends = np.cumsum([*map(len, blocks)])
         own, near, far, now, coming, rest = np.split(np.arange(ends[-1]), ends[:-1])
-        columns = np.hstack(blocks)
-        self.gram = columns.T @ columns
+        columns = np.vstack(blocks)
+        self.gram = columns @ columns.T
         base, given, whole = (
             self._regress(np.concatenate(known), rest)
             for known in ([own], [own, near], [own, near, far])
         )
         p_near, p_far = self._p_value(base, given), self._p_value(given, whole)
-        driven = self._p_value(
-            *(self._regress(k, now) for k in (near, np.r_[near, own]))
-        )
+        unaided, reacting = (self._regress(k, now) for k in (near, np.r_[near, own]))
+        driven = self._p_value(unaided, reacting)
+        # The future of a smooth input only refines what is known of its past.
+        moves = sum(np.sum(np.diff(part.u, axis=0) ** 2, axis=0) for part in self.parts)
+        is_abrupt = np.all(unaided.squares >= moves / 4)
         causal = self._regress(np.r_[own, near, now], np.r_[rest, coming]).left
 
         for i, lags in zip(outputs, own.reshape(len(rest), -1)[outputs]):
@@ -122,9 +124,9 @@ class _Table:
             # The same filter whitens the response, so both count alike at each
             # frequency.
             response = [each[:, [i]] for each in responses]
-            plain = self._present(response)[:, 0]
+            plain = self._present(response)[0]
             left = np.sqrt(self.gram[rest[i], rest[i]] / (plain @ plain + 1e-300))
-            white = plain - self._pasts(response, self.near) @ of_past
+            white = plain - of_past @ self._pasts(response, self.near)
             size = white @ white + 1e-300
             across, reach = causal[[i, len(rest) + i], len(rest) + i]
             slope = across / (abs(reach) + 1e-300)
@@ -134,7 +136,7 @@ class _Table:
                 np.sqrt(wrong / (wrong + size)),
                 left if self.parts[0].is_simulated else np.inf,
                 min(len(driven) * driven.min(initial=1), 1.0),
-                slope * is_early,
+                slope * (is_early and is_abrupt),
             ]
 
     def _regress(self, known: np.ndarray, targets: np.ndarray) -> Regressed:
@@ -149,12 +151,18 @@ class _Table:
             return stats.f.sf(gain / (given.squares / n_left + 1e-300), n_added, n_left)
 
     def _present(self, signals: Iterable[np.ndarray]) -> np.ndarray:
-        chosen = (own[rows] for own, rows in zip(signals, self.rows) if rows.any())
-        return np.vstack([own - own.mean(axis=0) for own in chosen])
+        """Return a row for each column, which spares copies of the large ones."""
+        chosen = []
+        for own, rows in zip(signals, self.rows):
+            if rows.any():
+                first = int(rows.argmax())
+                own = own.T[:, first:] if rows[first:].all() else own.T[:, rows]
+                chosen.append(own - own.mean(axis=1, keepdims=True))
+        return chosen[0] if len(chosen) == 1 else np.hstack(chosen)
 
     def _pasts(self, signals: Sequence[np.ndarray], edges: np.ndarray) -> np.ndarray:
-        means = (past_means(own, edges) for own in signals)
-        return self._present(own.reshape(len(own), -1) for own in means)
+        means = (past_means(own, edges).transpose(1, 2, 0) for own in signals)
+        return self._present(own.reshape(-1, own.shape[2]).T for own in means)
 
 
 def _held(part: Remainder) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,13 @@
 """The long past of some signals in few columns, for regressions on it."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.linear.algebra import inverse_factor
 
 MOST_GROUPS, SINGLE_LAGS = 21, 8  # of lags, and those of them that hold one lag
 _RIDGE = 1e-10  # of a Gram matrix with a unit diagonal
@@ -30,7 +32,9 @@ def past_means(signals: np.ndarray, edges: np.ndarray) -> np.ndarray:
     means = np.empty((len(sums), len(edges) - 1, n_rows))
     for group, (near, far) in enumerate(zip(longest - edges, longest - edges[1:])):
         recent, earlier = sums[:, near : near + n_rows], sums[:, far : far + n_rows]
-        means[:, group] = (recent - earlier) / (near - far) + signals[0, :, None]
+        np.subtract(recent, earlier, out=means[:, group])
+    means /= np.diff(edges)[:, None]
+    means += signals[0, :, None, None]
     return means.transpose(2, 0, 1)
 
 
@@ -57,9 +61,16 @@ def regress(gram: np.ndarray, n_known: int, first_target: int) -> Regressed:
     """Regress the last columns of a Gram matrix on its first ``n_known``."""
     known, targets = slice(n_known), slice(first_target, None)
     scale = np.sqrt(np.diag(gram)[known])[:, None] + 1e-150
-    sizes, axes = np.linalg.eigh(gram[known, known] / scale / scale.T)
-    kept = sizes > _RIDGE
-    root = axes[:, kept] / np.sqrt(sizes[kept]) / scale
+    root = _inverse_root(gram[known, known] / scale / scale.T) / scale
     along = root.T @ gram[known, targets]
     left = gram[targets, targets] - along.T @ along
-    return Regressed(root @ along, left, int(kept.sum()))
+    return Regressed(root @ along, left, root.shape[1])
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """Return ``W`` with ``W' gram W = I``, less the directions that stand still."""
+    with suppress(np.linalg.LinAlgError):
+        if gram.size and np.sum((root := inverse_factor(gram).T) ** 2) < 1 / _RIDGE:
+            return root
+    sizes, axes = np.linalg.eigh(gram)
+    return axes[:, sizes > _RIDGE] / np.sqrt(sizes[sizes > _RIDGE])

@@ -54,8 +54,8 @@ def _simulation_covariance(
     free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
     bread, whitened = np.zeros((free.sum(), free.sum())), []
     for run in run_bundles(free_run, bundles, system):
-        rows = sensitivities(free_run, run, free)[0]
-        bread += np.tensordot(rows, rows, ((0, 1), (0, 1)))
+        rows, prior = sensitivities(free_run, run, free)
+        bread += np.tensordot(rows, rows, ((0, 1), (0, 1))) + prior
         white = np.where(run.bundle.counted, run.innovations, np.nan)
         for own, columns in zip(white.swapaxes(0, 1) / np.sqrt(np.diag(errors)), rows):
             columns = columns.reshape(*own.shape, -1)

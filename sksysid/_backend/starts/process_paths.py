@@ -26,7 +26,7 @@ from sksysid._backend.starts.rest import early_inputs, must_rest
 _ASTRAY = 5.0  # times the likeliest settling time, which only a drift can call for
 
 
-class Found(NamedTuple):
+class OutputPaths(NamedTuple):
     """The best paths to one output."""
 
     paths: Paths
@@ -37,7 +37,7 @@ class Found(NamedTuple):
 
 def find_paths(
     form: Form, records: list[Record], given: np.ndarray, limits: np.ndarray
-) -> Found:
+) -> OutputPaths:
     """Search the paths to the records' only output.
 
     ``given`` has the user's shapes, or NaN. ``limits`` stacks their two bounds.
@@ -74,7 +74,7 @@ def find_paths(
         reach = _settling(paths.shapes, form) / _settling(likely, form)
         astray = (reach > _ASTRAY) & is_judged & bool(len(weights))
         if not astray.any():
-            return Found(paths, at_rest, held, _inflation(paths.errors))
+            return OutputPaths(paths, at_rest, held, _inflation(paths.errors))
         held, starts = held | astray, [likely]
 
 
