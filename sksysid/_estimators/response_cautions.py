@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.excerpts import KEPT_ROWS
 from sksysid._backend.inference.second_opinion import SURE, VISIBLE, WRONG, Opinion
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import opinion_on
 
-_VAGUE_STEP = 0.125  # standard error, at which the 95 % interval is 25 % to each side
-_SETTLED = 0.999  # share of an impulse response's energy
+_VAGUE_STEP = 0.12  # standard error, at which a 95 % interval reaches a quarter each way
 
 _FEEDBACK = (
     "The inputs seem to react to the outputs, and such feedback biases a simulation "
@@ -101,16 +99,19 @@ def _cure(estimator: Any, opinion: Opinion) -> str:
 
 def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> str:
     """The step response must be in doubt, and that to inputs like these as well."""
-    longest = max(records, key=len)
-    # No error of the response is larger than the disturbance that causes it.
-    bound = np.nanmax(opinion.left, initial=0) * np.sqrt(
-        KEPT_ROWS / estimator.n_samples_
-    )
-    if not hasattr(estimator, "A_") or len(longest) < 20 or bound < 2 * VISIBLE:
+    longest, kept = max(records, key=len), sum(map(len, records)) / estimator.n_samples_
+    if not hasattr(estimator, "A_") or len(longest) < 20:
+        return ""
+    # On a long record, no error is larger than the disturbance that causes it.
+    if kept < 1 and not any(opinion.left * np.sqrt(kept) > VISIBLE):
         return ""
     pulse = impulse_response(estimator, min(len(longest) // 4, 1000), with_std=False)
     energy = np.cumsum(np.sum(pulse.response**2, axis=2), axis=0)
-    n_steps = 1 + np.max(np.argmax(energy >= _SETTLED * energy[-1], axis=0))
+    half, most = (
+        np.argmax(energy >= share * energy[-1], axis=0) for share in (0.5, 0.9)
+    )
+    # Four time constants of a lag. The faint tail of a drift's mode does not count.
+    n_steps = min(1 + np.max(most + 7 * (most - half) // 2), len(energy))
     step: Any = step_response(estimator, n_steps)
     doubt = _share(step.std**2, step.response**2)
     if not any(vague := doubt > _VAGUE_STEP):

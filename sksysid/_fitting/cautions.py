@@ -29,7 +29,7 @@ from sksysid._fitting.describe import count_all
 from sksysid._fitting.window_cautions import window_cautions
 
 _VALUES_PER_PARAMETER = 8
-_AMPLE_VALUES = 50
+_AMPLE_VALUES = 30
 _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
 _MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
 

@@ -82,9 +82,8 @@ def add_standard_errors(fit: Fit, problem: Problem, solution: Solution) -> None:
     is_needed = ~np.array([x for name in reported for x in minor[name].flat], bool)[
         rows
     ]
-    undetermined, vague, at_bound = (
-        flags & is_needed for flags in (undetermined, vague, at_bound[wanted])
-    )
+    undetermined, vague = undetermined & is_needed, vague & is_needed
+    at_bound = at_bound[wanted] & (is_needed | (size > _AT_BOUND * step))
     if solution.shortfall:  # the data are not to blame
         lost = ", ".join(labels[rows[undetermined | vague]])
         fit.cautions.append(

@@ -99,14 +99,17 @@ class ProcessPlant(LinearGreyBox):
         return {"time_constant": is_near}
 
     def _minor(self, p: Params, spreads: np.ndarray) -> Params:
-        """Those of weak paths. The check of the whole response covers them."""
+        """Those of weak paths, and how a path's slowness splits among several lags.
+
+        The check of the whole response covers them.
+        """
         sizes = np.abs(marks.of_mean_record(p)["gain"]).reshape(p["gain"].shape[-2:])
         sizes = sizes * spreads[len(sizes) :]
         is_weak = sizes < sizes.max(axis=1, keepdims=True) / 2
-        weak = dict.fromkeys(self.params, is_weak) | {
-            "time_constant": is_weak[..., None]
-        }
-        return {key: np.broadcast_to(own, p[key].shape) for key, own in weak.items()}
+        is_split = is_weak | (self._form.n_poles > 1)
+        minor = dict.fromkeys(self.params, is_weak)
+        minor |= {"dead_time": is_split, "time_constant": is_split[..., None]}
+        return {key: np.broadcast_to(own, p[key].shape) for key, own in minor.items()}
 
     def _reported(self, places: Params) -> Params:
         if "damping" not in places:
