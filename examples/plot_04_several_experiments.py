@@ -7,6 +7,8 @@ end of one to the start of the next. The fairest test of a model is an experimen
 that it has never seen.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -48,7 +50,10 @@ search = GridSearchCV(
     make_pipeline(StandardScaler(), GVISteadyState()),
     {"gvisteadystate__n_states": [1, 2]},
     cv=LeaveOneGroupOut(),
-).fit(u, y, groups=data.index.get_level_values("run"))
+)
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "The data contradict")  # as they do one state
+    search.fit(u, y, groups=data.index.get_level_values("run"))
 
 for order, score in enumerate(search.cv_results_["mean_test_score"], start=1):
     print(f"{order} state(s): R2 {score:.4f} on the experiment left out")

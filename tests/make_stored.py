@@ -79,6 +79,9 @@ def cases():
             GVITimeVarying(model=LinearGreyBox(own.matrices, known, None, **start)),
             *(pd.Series(part[:200].ravel(), times) for part in (U, Y)),
         ),
+        "levels": case(
+            PEMSteadyState(1, model=LinearModel(offset="per_record")),
+        ),
         "process": case(PEMSteadyState(model=ProcessModel(), focus="simulation")),
         "forgetting": case(GVIConvSmoother(1, forgetting=0.99), method="partial_fit"),
         "own densities": case(

@@ -11,12 +11,12 @@ from sksysid.diagnostics import frequency_response, impulse_response, step_respo
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import opinion_on
 
-_VAGUE_STEP = 0.12  # standard error, at which a 95 % interval reaches a quarter each way
+_VAGUE_STEP = 0.12  # standard error, for a 95 % interval of a quarter each way
 
+_BLACK_BOX = 'PEMSteadyState(model=LinearModel(input_delay="auto"))'
 _FEEDBACK = (
     "The inputs seem to react to the outputs, and such feedback biases a simulation "
-    'focus. Use focus="prediction", as in '
-    'PEMSteadyState(model=LinearModel(input_delay="auto")).'
+    f'focus. Use focus="prediction" and a model that can follow a drift: {_BLACK_BOX}.'
 )
 
 
@@ -26,10 +26,8 @@ def response_cautions(estimator: Any) -> list[str]:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             evidence = gather(estimator, None, None, None)
             opinion = opinion_on(evidence)
-            leading, wrong = (
-                _leading(estimator, opinion),
-                _contradicted(estimator, opinion),
-            )
+            leading = _leading(estimator, opinion)
+            wrong = _contradicted(estimator, opinion)
             # Feedback can look like a lead, but it would move the inputs all the time.
             moves = np.diff(evidence.records[0].u, axis=0) != 0
             is_held = moves.sum() < moves.size / 2
@@ -77,29 +75,29 @@ def _is_biased(estimator: Any, opinion: Opinion) -> bool:
 
 def _cure(estimator: Any, opinion: Opinion) -> str:
     model, is_simulation = estimator.model_, estimator._criterion() == "simulation"
-    if estimator._cautions or not estimator.converged_:
-        return "The other warning of this fit names the likeliest cause."
     if model._finds_start:
-        cures = ["raise n_poles", "give the paths a zero"]
+        cures = [f"use {_BLACK_BOX} if the plant drifts", "raise n_poles"]
     elif model._black_box:
         cures = ["raise n_states"]
         cures += ['use input_delay="auto"'] * (not model._finds_delays)
     else:
         cures = ["start from other values", "add the dynamics that the model lacks"]
-    if is_simulation:
+    if is_simulation and not model._finds_start:
         cures.insert(0, 'use focus="prediction", which drift and noise mislead less')
     elif model._black_box and not any(opinion.feedback < SURE):
         cures.insert(1, 'use PEMSteadyState(focus="simulation")')
     if len(estimator._memory["excerpt"]) > 1 and getattr(model, "offset", 0) is True:
         cures.insert(0, 'use offset="per_record" if the records have their own levels')
-    cure = ", or ".join(cures)
+    has_other = estimator._cautions or not estimator.converged_
+    opening = "First heed the other warning. Then " if has_other else "To mend it, "
     doubt = " The plant may also be nonlinear." * model._linear
-    return f"{cure[0].upper()}{cure[1:]}.{doubt}"
+    return f"{opening}{', or '.join(cures)}.{doubt}"
 
 
 def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> str:
     """The step response must be in doubt, and that to inputs like these as well."""
-    longest, kept = max(records, key=len), sum(map(len, records)) / estimator.n_samples_
+    n_fitted = estimator._memory.get("n_informative", estimator.n_samples_)
+    longest, kept = max(records, key=len), sum(map(len, records)) / n_fitted
     if not hasattr(estimator, "A_") or len(longest) < 20:
         return ""
     # On a long record, no error is larger than the disturbance that causes it.
@@ -124,7 +122,7 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
     if _is_biased(estimator, opinion):
         cure = _FEEDBACK
     elif estimator._criterion() == "simulation":
-        cure += ' If the plant drifts, use focus="prediction".'
+        cure += f" If the plant drifts, use {_BLACK_BOX}."
     return (
         "The data leave the response to the inputs in doubt: the step response of "
         f"{estimator.output_names_[worst]!r} has a standard error of "

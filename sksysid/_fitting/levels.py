@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core import marks
-from sksysid._backend.core.contracts import Record, System, stacked
+from sksysid._backend.core.contracts import Options, Record, System, stacked
 from sksysid._backend.core.excerpts import KEPT_ROWS
 from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.pasts import MOST_GROUPS, lag_edges, past_means, regress
 from sksysid._data.dataset import Dataset
+from sksysid._data.despike import despiked
 from sksysid._fitting.fitted import Fit, blind_rows, restore
+from sksysid._fitting.problem import quickest, twin_of
 
 _MOST_ROUNDS, _SETTLED = 20, 1e-5  # the latter in spreads of an output
 
@@ -47,18 +49,33 @@ def take_levels(fit: Fit) -> np.ndarray:
     return rows - p[marks.OUTPUT_OFFSET]
 
 
-def best_levels(
-    model: Any, records: list[Record], refit: Callable[[np.ndarray, Any], Fit]
+def loaded_less(dataset: Dataset, levels: np.ndarray) -> Dataset:
+    """As arrays, since the pass of a black box does not go through ``read``."""
+    names = dataset.input_names, dataset.output_names
+    return Dataset.of(less_levels(dataset, levels).load(), *names, dataset.dt)
+
+
+def black_box_levels(
+    dataset: Dataset, model: Any, options: Options, refit: Callable[..., Fit]
 ) -> np.ndarray:
-    """Return those at which a black box, refitted by ``refit``, finds none left.
+    """Return those at which the closed forms, called as ``refit``, find none left.
 
     Levels and gains can stand in for each other, so plain turns would crawl. Anderson's
     extrapolation over all earlier turns does not.
     """
+    if options.forgetting < 1:
+        raise ValueError('offset="per_record" cannot forget. Use forgetting=1.')
+    if model.noise != "gaussian":
+        dataset = replace(dataset, sources=despiked(dataset.sources))
+    model, records = twin_of(model, offset=True, noise="gaussian"), dataset.load()
+    options = replace(
+        quickest(options), init="auto", n_init=1, max_iter=None, verbose=0
+    )
     spread = np.nanstd(stacked(records).y, axis=0) + 1e-300
     levels, fit, tried = rough_levels(records)[0], None, []
     for _ in range(_MOST_ROUNDS * (len(records) > 1)):
-        fit = refit(levels, fit)
+        fit = refit(loaded_less(dataset, levels), model, options, fit)
+        model.input_delay = fit.attributes["input_delay_"].tolist()
         simulates = fit.memory["noise"] == "output"
         shifted = (replace(r, y=r.y - level) for r, level in zip(records, levels))
         left = np.array([_level_of(model, fit, r, simulates) for r in shifted])

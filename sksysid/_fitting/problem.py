@@ -1,5 +1,7 @@
 """The problem of a fit, before any data is read."""
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,3 +28,14 @@ def stated(dataset: Dataset, model: Any, options: Options) -> Problem:
         priors=(STABILITY,) if model._black_box and model.stable else (),
         uneven=dataset.uneven,
     )
+
+
+def twin_of(model: Any, **settings: Any) -> Any:
+    twin = copy.copy(model)
+    vars(twin).update(settings)
+    return twin
+
+
+def quickest(options: Options) -> Options:
+    """Return those that let the closed forms serve, where the model has them."""
+    return replace(options, optimizer="auto", backend="auto", smoother_hidden=())

@@ -1,8 +1,8 @@
 """The path of every fit."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from sksysid._backend.solvers.weak_priors import has_heavy_tails
 from sksysid._backend.starts.rest import must_rest
 from sksysid._backend.starts.search import Search
 from sksysid._data.dataset import Dataset
-from sksysid._data.despike import despiked, has_spikes
+from sksysid._data.despike import has_spikes
 from sksysid._fitting.black_box import black_box_problem
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
@@ -28,9 +28,14 @@ from sksysid._fitting.describe import describe
 from sksysid._fitting.fitted import Fit, keep_excerpt, keep_rows
 from sksysid._fitting.forgetting import fading_problem, recent_part
 from sksysid._fitting.grey_box import grey_box_problem
-from sksysid._fitting.levels import best_levels, less_levels, take_levels
+from sksysid._fitting.levels import (
+    black_box_levels,
+    less_levels,
+    loaded_less,
+    take_levels,
+)
 from sksysid._fitting.pinning import pinned, probe
-from sksysid._fitting.problem import stated
+from sksysid._fitting.problem import quickest, stated, twin_of
 from sksysid._fitting.recognition import keep_signatures
 from sksysid._fitting.start import black_box_starts, grey_box_starts, search_for
 from sksysid._warnings import warn
@@ -84,7 +89,13 @@ def fit(
     if not model._levelled:
         result = _fit_as_given(dataset, model, options, previous, route)
     elif model._black_box:
-        result = _fit_with_levels(dataset, model, options, previous)
+        trial = partial(_fit_as_given, route=_unjudged)
+        levels = black_box_levels(dataset, model, options, trial)
+        shared, shifted = twin_of(model, offset=True), loaded_less(dataset, levels)
+        result = _fit_as_given(shifted, shared, options, previous, route)
+        result.memory.pop("digest", None)
+        result.attributes["record_offsets_"] = levels
+        result.attributes["n_parameters_"] += levels[1:].size
     else:
         result = _fit_as_given(dataset, model, options, previous, route)
         result.attributes["record_offsets_"] = take_levels(result)
@@ -115,7 +126,7 @@ def _fit_as_given(
         problem = grey_box_problem(problem, previous, dataset.dt)
         return route(engine, problem, dataset, previous)
     if _rests_unasked(model, dataset):
-        twin = _with(model, initial_state="rest")
+        twin = twin_of(model, initial_state="rest")
         result = _fit_as_given(dataset, twin, options, previous, route)
         result.memory["route"]["priors"].append(REST)
         if "digest" in result.memory:  # further rows may well do without that prior
@@ -134,49 +145,10 @@ def _fit_as_given(
     return result
 
 
-def _with(model: Any, **settings: Any) -> Any:
-    twin = copy.copy(model)
-    vars(twin).update(settings)
-    return twin
-
-
-def _quickest(options: Options) -> Options:
-    return replace(options, optimizer="auto", backend="auto", smoother_hidden=())
-
-
 def _rests_unasked(model: Any, dataset: Dataset) -> bool:
     if not (model._linear and model.prior and dataset.input_names) or model._at_rest:
         return False
     return must_rest(source.read(0, KEPT_ROWS) for source in dataset.sources)
-
-
-def _fit_with_levels(
-    dataset: Dataset, model: Any, options: Options, previous: Fit | None
-) -> Fit:
-    """The closed forms find the levels, whichever engine then fits what is left."""
-    if options.forgetting < 1:
-        raise ValueError('offset="per_record" cannot forget. Use forgetting=1.')
-    shared = _with(model, offset=True)
-    normal = _with(shared, noise="gaussian")
-    quick = replace(_quickest(options), init="auto", n_init=1, max_iter=None, verbose=0)
-    is_spiky = model.noise != "gaussian"
-    clean = replace(dataset, sources=despiked(dataset.sources)) if is_spiky else dataset
-
-    def shifted(data: Dataset, levels: np.ndarray) -> Dataset:
-        names = data.input_names, data.output_names
-        return Dataset.of(less_levels(data, levels).load(), *names, data.dt)
-
-    def refit(levels: np.ndarray, last: Fit | None) -> Fit:
-        if last:
-            normal.input_delay = last.attributes["input_delay_"].tolist()
-        return _fit_as_given(shifted(clean, levels), normal, quick, last, _unjudged)
-
-    levels = best_levels(normal, clean.load(), refit)
-    result = _fit_as_given(shifted(dataset, levels), shared, options, previous, solved)
-    result.memory.pop("digest", None)
-    result.attributes["record_offsets_"] = levels
-    result.attributes["n_parameters_"] += levels[1:].size
-    return result
 
 
 def _with_normal_tails(
@@ -186,11 +158,11 @@ def _with_normal_tails(
     model = problem.model.source
     if not (model._linear and model.noise == "student-t" and model.prior):
         return None
-    problem = replace(problem, model=Snapshot(_with(model, noise="gaussian")))
+    problem = replace(problem, model=Snapshot(twin_of(model, noise="gaussian")))
     if not problem.model.source._exact or has_spikes(dataset.sources):
         return None
     problem = black_box_problem(problem, dataset)[0]
-    quick = replace(problem, options=_quickest(problem.options))
+    quick = replace(problem, options=quickest(problem.options))
     search, engine = search_for(problem), pick_engine(problem)
     solution = _solve(pick_engine(quick), quick, search, previous)
     records = head(problem.readers, _TAIL_ROWS)

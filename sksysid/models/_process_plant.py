@@ -106,7 +106,7 @@ class ProcessPlant(LinearGreyBox):
         sizes = np.abs(marks.of_mean_record(p)["gain"]).reshape(p["gain"].shape[-2:])
         sizes = sizes * spreads[len(sizes) :]
         is_weak = sizes < sizes.max(axis=1, keepdims=True) / 2
-        is_split = is_weak | (self._form.n_poles > 1)
+        is_split = is_weak | (p["time_constant"].shape[-1] > 1)
         minor = dict.fromkeys(self.params, is_weak)
         minor |= {"dead_time": is_split, "time_constant": is_split[..., None]}
         return {key: np.broadcast_to(own, p[key].shape) for key, own in minor.items()}

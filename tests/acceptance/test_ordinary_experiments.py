@@ -216,7 +216,7 @@ def test_a_model_that_spends_its_states_on_the_noise_warns():
     u = np.repeat(rng.uniform(-1, 1, 10), 300)
     clean = signal.lfilter([0, -0.02, 0.0204], np.poly([0.98, 0.98]), u)
     y = clean + signal.lfilter([1], [1, -0.7], rng.normal(0, 0.1, 3000))
-    with warns("contradict.*Raise n_states.*simulation"):
+    with warns("contradict.*raise n_states.*simulation"):
         PEMSteadyState(2).fit(u, y)
     with no_warning():
         assert PEMSteadyState().fit(u, y).score(u, clean) > 0.99

@@ -40,7 +40,8 @@ def test_a_black_box_reaches_least_squares_with_its_errors():
     assert_allclose(
         estimator.record_offsets_[:, 0], best[2:] - best[2:].mean(), atol=1e-3
     )
-    assert step_response(estimator, 600).std[-1] == pytest.approx(errors[0], rel=0.25)
+    # The model's rest has a trace of doubt. Known levels would give 0.6.
+    assert 1 <= step_response(estimator, 600).std[-1] / errors[0] < 1.5
 
 
 @all_estimators
