@@ -37,11 +37,13 @@ def test_an_aircraft_in_turbulence_needs_no_guess():
 
 def test_a_quadrotor_of_twelve_states_is_recovered():
     program = """
+import warnings
 import numpy as np
 from sksysid import GVITimeVarying
 from sksysid.datasets import make_quadrotor
 from sksysid.models import ContinuousModel
 
+warnings.filterwarnings("error", "The data contradict")
 data = make_quadrotor(256, random_state=1)
 start = {name: 1.2 * true for name, true in data.params.items()}
 noise = {"process_noise": "diagonal", "measurement_noise": "diagonal"}

@@ -120,7 +120,12 @@ class _Table:
             of_past, of_inputs = np.split(alone.weights[:, 0], [len(lags)])
             variance = alone.squares[0] / (self.n_free - alone.rank)
             wrong = of_inputs @ self.gram[np.ix_(inputs, inputs)] @ of_inputs
-            wrong = max(wrong - (alone.rank - len(lags)) * variance, 0)
+            chance = max(alone.rank - len(lags), 1)
+            if not self.parts[0].is_simulated:
+                # One step of a response may be far under the noise, and so would be
+                # under any part that chance leaves.
+                chance = stats.chi2.isf(SURE / len(rest), chance)
+            wrong = max(wrong - chance * variance, 0)
             # The same filter whitens the response, so both count alike at each
             # frequency.
             response = [each[:, [i]] for each in responses]
