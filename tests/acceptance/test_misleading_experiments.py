@@ -372,3 +372,13 @@ def test_a_reaction_that_is_stiff_only_in_its_hottest_runs():
     estimator.set_params(model__scheme="implicit")
     assert "scheme" not in warnings_of(estimator.fit, us, ys)
     assert estimator.params_["energy"] == pytest.approx(9000, rel=0.1)
+
+
+def test_a_long_record_gets_the_first_state_of_least_squares_however_far():
+    u, y = plant(3000, pole=0.999, seed=1)
+    estimator = PEMSteadyState(1)
+    warnings_of(estimator.fit, u, y)
+    y = y + np.linspace(0, 60 * y.std(), 3000)  # only a far state helps with a ramp
+    zero, unit = (estimator.predict(u, x0=[x0]) for x0 in (0.0, 1.0))
+    best = np.linalg.lstsq((unit - zero)[:, None], y - zero)[0]
+    assert estimator.estimate_initial_state(u, y) == pytest.approx(best, rel=0.01)

@@ -6,14 +6,13 @@ import numpy as np
 from scipy import stats
 
 from sksysid._backend.core.contracts import EVERY_ROW, Record
-from sksysid._backend.core.excerpts import PILOT_ROWS
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.inference.blockwise import BlockwiseSystem
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.linear.algebra import powers, propagate
 from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
 
-_RARE = 1e-4
+_RARE, _FEW_ROWS = 1e-4, 100
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,8 @@ class KalmanSystem(BlockwiseSystem):
         with np.errstate(all="ignore"):
             shift = right.T @ (along / (values + (noise + 1e-24) / values))
         is_wild = self.prior_excess * shift @ shift > stats.chi2.isf(_RARE, len(shift))
-        if is_wild and (near := self._familiar_state(record)) is not None:
+        is_unsure = is_wild and len(record) <= _FEW_ROWS
+        if is_unsure and (near := self._familiar_state(record)) is not None:
             return near
         return model.initial_mean + factor @ shift
 
@@ -89,7 +89,6 @@ class KalmanSystem(BlockwiseSystem):
         """
         narrow = self.system.initial_cov / self.prior_excess
         familiar = KalmanSystem(self.system._replace(initial_cov=narrow))
-        record = record.read(0, PILOT_ROWS)
         loss = KalmanSystem(self.system).log_likelihood(record)
         loss -= familiar.log_likelihood(record)
         return familiar.smooth(record)[0][0] if loss < 0 else None
