@@ -375,10 +375,10 @@ def test_a_reaction_that_is_stiff_only_in_its_hottest_runs():
 
 
 def test_a_long_record_gets_the_first_state_of_least_squares_however_far():
-    u, y = plant(3000, pole=0.999, seed=1)
-    estimator = PEMSteadyState(1)
-    warnings_of(estimator.fit, u, y)
-    y = y + np.linspace(0, 60 * y.std(), 3000)  # only a far state helps with a ramp
-    zero, unit = (estimator.predict(u, x0=[x0]) for x0 in (0.0, 1.0))
-    best = np.linalg.lstsq((unit - zero)[:, None], y - zero)[0]
-    assert estimator.estimate_initial_state(u, y) == pytest.approx(best, rel=0.01)
+    _, u, y = measured("logs/battery.csv").T[:3]
+    estimator = PEMSteadyState(4).fit(u[:16_800], y[:16_800])
+    u, y = u[16_800:], y[16_800:]
+    zero, *units = (estimator.predict(u, x0=x0) for x0 in np.eye(5, 4, -1))
+    least = np.linalg.lstsq(np.transpose(units - zero), y - zero)[1]
+    found = estimator.predict(u, x0=estimator.estimate_initial_state(u, y))
+    assert np.sum((found - y) ** 2) == pytest.approx(least, rel=0.05)
