@@ -1,9 +1,10 @@
-"""Write the pickle of the current storage format, which later versions must open.
+"""Write the pickles of the current storage format, which later versions must open.
 
 Run ``python tests/make_stored.py`` once for each new format number, and keep the
 files of the older ones.
 """
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -93,6 +94,64 @@ def cases():
     }
 
 
+def physical_models():
+    """Models and data that between them store every setting that a fit can derive."""
+    lag = {"gain": 3.0, "tau": Param(5.0, lower=0.0)}
+    late = {"offset": True, "input_delay": Param(0.4, upper=3.0)}
+    halves = [U[:100], U[100:200]], [Y[:100], Y[100:200]]
+    times = np.arange(200) ** 1.05
+    uneven = [pd.Series(part[:200].ravel(), times) for part in (U, Y)]
+    known = {"initial_state": ([[0.1], [-0.1]], 0.0)}
+    stepped = {"max_step": 0.5, "process_noise": 0.01}
+    two = np.column_stack([U[:200], U[200:]]), np.cumsum(Y[:200] + Y[200:])
+    differential = own.drift, own.output, 1, None, lag
+    return {
+        "dead time": (LinearGreyBox(own.matrices, lag, 1.0, **late), U[:200], Y[:200]),
+        "first states": (LinearGreyBox(own.matrices, lag, 1.0, **known), *halves),
+        "white noise": (ContinuousModel(*differential), *uneven),
+        "substeps": (ContinuousModel(*differential, **stepped), *uneven),
+        "integrator": (ProcessModel(integrator=True), *two),
+    }
+
+
+def goes_on(running):
+    """What a filter answers to further samples, which leaves it changed."""
+    n_inputs = len(running._estimator.input_names_)
+    outputs = [running.update([u] * n_inputs, y) for u, y in zip(U[20:30], Y[20:30])]
+    return np.append(outputs, running.covariance_)
+
+
+def cases_in_use():
+    """Physical fits, and filters and streams that were stored as they ran."""
+    fits, filters, streams = {}, {}, {}
+    for name, (model, u, y) in physical_models().items():
+        estimator = GVITimeVarying(model=model).fit(u, y)
+        fits[name] = {
+            "estimator": estimator,
+            "u": u,
+            "y": y,
+            "simulated": estimator.predict(u),
+            "log_likelihood": estimator.log_likelihood(u, y),
+        }
+    delayed = PEMSteadyState(1, model=LinearModel(input_delay=2)).fit(U, Y)
+    for name, estimator in [
+        ("black box", delayed),
+        *((name, fit["estimator"]) for name, fit in fits.items()),
+    ]:
+        running = estimator.make_filter()
+        for u, y in zip(U[:20], Y[:20]):
+            running.update([u] * estimator.n_features_in_, y)
+        filters[name] = running, goes_on(copy.deepcopy(running))
+    gappy = np.where(np.arange(len(Y)) % 17 == 5, np.nan, Y)
+    for name, y, forgetting in ("forgetting", Y, 0.99), ("gaps", gappy, 1.0):
+        stream = GVIConvSmoother(1, M=10, forgetting=forgetting)
+        stream.partial_fit(U[:190], y[:190]).partial_fit(U[190:200], y[190:200])
+        resumed = copy.deepcopy(stream).partial_fit(U[200:], y[200:])
+        streams[name] = stream, y[200:], resumed.predict(U)
+    return {"fits": fits, "filters": filters, "streams": streams}
+
+
 if __name__ == "__main__":
-    path = FOLDER / f"format_{FORMAT}_every_model.pickle"
-    path.write_bytes(pickle.dumps(cases(), protocol=4))
+    for name, make in ("every_model", cases), ("in_use", cases_in_use):
+        path = FOLDER / f"format_{FORMAT}_{name}.pickle"
+        path.write_bytes(pickle.dumps(make(), protocol=4))

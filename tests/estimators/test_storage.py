@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 import pytest
 from front_helpers import ESTIMATORS, all_estimators, plant
-from make_stored import FOLDER, U, Y
+from make_stored import FOLDER, U, Y, goes_on
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from stored_models import output, transition
@@ -63,12 +63,13 @@ def test_pickle_of_a_long_fit_is_small(Estimator):
     assert len(data) < 200_000 * 16 / 4
 
 
-def stored_cases(number):
-    path = FOLDER / f"format_{number}_every_model.pickle"
+def stored_cases(number, name="every_model"):
+    path = FOLDER / f"format_{number}_{name}.pickle"
     return pickle.loads(path.read_bytes())
 
 
 every_format = pytest.mark.parametrize("number", range(1, storage.FORMAT + 1))
+since_format_5 = pytest.mark.parametrize("number", range(5, storage.FORMAT + 1))
 
 
 @every_format
@@ -76,6 +77,8 @@ def test_stored_files_answer_as_they_did(number):
     cases = [*stored_cases(number).values()]
     if number == 1:
         cases += pickle.loads((FOLDER / "format_1.pickle").read_bytes())
+    if number >= 5:
+        cases += stored_cases(number, "in_use")["fits"].values()
     for case in cases:
         estimator, u, y = case["estimator"], case["u"], case["y"]
         assert_allclose(estimator.predict(u), case["simulated"], rtol=1e-8)
@@ -85,6 +88,16 @@ def test_stored_files_answer_as_they_did(number):
         assert estimator.log_likelihood(u, y) == pytest.approx(case["log_likelihood"])
         assert "training samples" in estimator.summary()
         assert repr(clone(estimator)) == repr(estimator)
+
+
+@since_format_5
+def test_stored_filters_and_streams_go_on_as_they_did(number):
+    stored = stored_cases(number, "in_use")
+    for running, expected in stored["filters"].values():
+        assert_allclose(goes_on(running), expected, rtol=1e-7, atol=1e-12)
+    for stream, y, expected in stored["streams"].values():
+        # The fit is made anew, and only to the optimiser's tolerance.
+        assert_allclose(stream.partial_fit(U[200:], y).predict(U), expected, atol=1e-3)
 
 
 @every_format
