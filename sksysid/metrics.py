@@ -195,7 +195,7 @@ def _stack(y: Any) -> np.ndarray:
 
 def _impulse(system: Any, horizon: int) -> np.ndarray:
     """Markov parameters, of shape (horizon + 1, n_outputs, n_inputs)."""
-    if hasattr(system, "A_") and hasattr(system, "_memory"):
+    if hasattr(system, "A_") and hasattr(system, "_fitted"):
         return impulse_response(system, horizon + 1, with_std=False).response
     if all(hasattr(system, name + "_") for name in "ABCD"):
         matrices = [getattr(system, name + "_") for name in "ABCD"]

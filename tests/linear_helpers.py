@@ -8,16 +8,15 @@ from scipy import linalg, stats
 
 from sksysid._backend.core.compiler import double_precision
 from sksysid._backend.core.contracts import Options, Record
-from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.window import Window
+from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
-from sksysid._backend.objectives.elbo import elbo, make_rules, make_samples
 from sksysid._data.validation import check_data
-from sksysid._fitting.grey_box import grey_box_problem
-from sksysid._fitting.problem import stated
+from sksysid._fitting.task import Task
+from sksysid.models._equations import ModelEquations
 
 
 def random_covariance(size, rng):
@@ -94,10 +93,10 @@ def dense_posterior(system, record):
 
 def evaluate_elbo(model, p, posteriors, records, rules=None):
     """The package's one JAX bound, summed over whole records."""
-    rules = rules or make_rules(model, len(p["initial_mean"]))
+    equations = ModelEquations.of(model)
+    rules = rules or make_rules(equations, len(p["initial_mean"]))
     with jax.enable_x64(True):
-        frozen = model._frozen(p, records[0].typical_step(), records[0].y.shape[1])
-        bound = partial(jax.jit(elbo), Snapshot(frozen), p, rules=rules)
+        bound = partial(jax.jit(elbo), equations.frozen(p, records[0]), p, rules=rules)
         pairs = zip(posteriors, map(make_samples, records), strict=True)
         return sum(float(bound(*pair)) for pair in pairs)
 
@@ -108,9 +107,7 @@ def convolution_bound(lags, M, boundary, tol=1e-10):
 
 
 def problem_of(model, records, criterion, **options):
-    """A grey box's problem, as ``fit`` states it."""
+    """A model's problem, as ``fit`` states it."""
     dataset, _ = check_data(*map(list, zip(*records)))
     with double_precision():
-        return grey_box_problem(
-            stated(dataset, model, Options(criterion, **options)), None
-        )
+        return model._bind(Task(dataset, criterion, Options(**options)))

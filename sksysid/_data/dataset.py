@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Reader, Record
-from sksysid._backend.core.taps import delay_inputs
+from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.core.units import Units
 from sksysid._data.blocks import check_block
 
@@ -74,6 +74,10 @@ class Dataset:
             for r in records
         ]
         return cls(sources, inputs, outputs, dt)
+
+    def holding(self, records: list[Record]) -> "Dataset":
+        """Return other records of the same channels."""
+        return Dataset.of(records, self.input_names, self.output_names, self.dt)
 
     @property
     def uneven(self) -> bool:

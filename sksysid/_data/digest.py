@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.core.excerpts import kept_of_stream
 from sksysid._backend.core.progress import progress
-from sksysid._backend.core.taps import delay_inputs
 from sksysid._backend.core.threads import allowed_threads, one_blas_thread
 from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.moments import LagMoments
@@ -105,17 +105,6 @@ class Digest:
                     recent = np.vstack([recent, last])[-longest:]
                 kept, recent, continues = recent, recent[:0], False
         return replace(self, stretches=stretches, recent_inputs=kept)
-
-    def to_plain(self) -> dict[str, Any]:
-        stretches = [(s.moments._asdict(), s.pieces) for s in self.stretches]
-        return {**vars(self), "stretches": stretches}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Digest":
-        stretches = [
-            Stretch(LagMoments(**m), pieces) for m, pieces in plain["stretches"]
-        ]
-        return cls(**{**plain, "stretches": stretches})
 
     @property
     def _chunk_rows(self) -> int:

@@ -12,9 +12,9 @@ from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid import _fitting
-from sksysid._backend.core.contracts import Criterion, Options
+from sksysid._backend.core.contracts import Criterion, Family, Options
 from sksysid._backend.inference.blockwise import unmeasured
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
@@ -34,10 +34,11 @@ from sksysid._estimators.response_cautions import response_cautions
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
-from sksysid._fitting.fitted import Fit, blind_rows, longest_delay
-from sksysid._fitting.pinning import CHANGED, has_changed, pinned
+from sksysid._fitting import run
+from sksysid._fitting.task import Task
 from sksysid._warnings import warn
 from sksysid.models import LinearModel
+from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import explaining_callbacks
 from sksysid.models._freezing import users_code
 
@@ -62,10 +63,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     n_outputs_: int
     output_names_: list[str]
     state_mean_: np.ndarray
-    _fit_names: list[str]  # the attributes that came from the fitting route
-    _memory: dict[str, Any]
-    _cautions: list[str]
-    _frozen: Any  # as in Fit; absent until a loaded estimator has traced its model
+    _fitted: FittedSystem  # its attributes are the estimator's too
     _description_names: list[str]  # the attributes that describe the data and the model
     _output_labels: list[Any] | None
     _flat_output: bool
@@ -73,7 +71,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     _dt_is_known: bool
     _end: End | None  # of the data so far, where partial_fit goes on
 
-    def _criterion(self) -> Criterion:
+    def _family(self) -> Family:
         raise NotImplementedError
 
     def fit(self, u: Any, y: Any, *, records: Any = None) -> Self:
@@ -98,13 +96,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         self : estimator
             The fitted estimator.
         """
-        dataset, model, options, description = self._prepare(u, y, records)
-        previous = None
+        model, task, description = self._prepare(u, y, records)
         if self.warm_start and self.__sklearn_is_fitted__():
-            self._check_warm_start(dataset)
-            previous = self._current_fit()
+            self._check_warm_start(task.dataset)
+            task = replace(task, previous=self._current_fit())
         with explaining_callbacks(users_code(model)):
-            self._adopt(_fitting.fit(dataset, model, options, previous), description)
+            self._adopt(run.fit(model, task), description)
         return self
 
     @on_one_fit
@@ -161,16 +158,17 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 "a first state, pass a frame with the times and no columns as u."
             )
         dataset, packing = check_new_data(self, u, y_measured, records)
-        system, results = self._system(), []
+        fit, results = self._current_fit(), []
+        system = fit.system()
         states: Any = [None] * packing.n_records
         if x0 is not None:
             states = simulation.check_first_states(
                 x0, packing.n_records, self.n_states_
             )
         elif y_measured is None:
-            states = simulation.default_states(self, system, dataset)
+            states = simulation.default_states(fit, system, dataset)
 
-        is_exact = x0 is not None or not self.model_._declares_first_state
+        is_exact = x0 is not None or not fit.declares_first_state
         gather = partial(simulation.gather_predictions, n_outputs=self.n_outputs_)
         for source, state in zip(dataset.sources, states):
             rows = range(len(source))
@@ -178,7 +176,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 blocks = system.predictions(source, horizon, state)
                 results.append(gather(blocks, rows, with_std=return_std))
                 continue
-            delay, n_outputs = self._max_delay(), self.n_outputs_
+            delay, n_outputs = fit.longest_delay, self.n_outputs_
             results.append(
                 [simulation.simulate(system, source, state, delay, n_outputs)]
             )
@@ -466,7 +464,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return super().set_params(**params)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit_names")
+        return hasattr(self, "_fitted")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -486,11 +484,11 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
 
     def _prepare(
         self, u: Any, y: Any, records: Any
-    ) -> tuple[Dataset, Any, Options, dict[str, Any]]:
+    ) -> tuple[StateSpaceModel, Task, dict[str, Any]]:
         """Check everything that a first fit needs, and change nothing."""
         model = check_model(self.model)
         model._check_settings()
-        options = self._options()
+        request = self._request()
         self._require_outputs(y)
         clock = Clock(self.dt, self.dt, bool(self.dt)) if model._timed else None
         dataset, packing = check_data(inputs_or_none(u), y, records, clock)
@@ -505,10 +503,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "_clock": clock and asdict(clock),
             "_end": end_of(packing.indexes()[-1], dt),
         }
-        return replace(dataset, dt=dt), model, options, description
+        return model, Task(replace(dataset, dt=dt), *request), description
 
-    def _options(self) -> Options:
-        return check_options(self.get_params(deep=False), self._criterion())
+    def _request(self) -> tuple[Criterion, Options]:
+        return check_options(self.get_params(deep=False), self._family())
 
     def _check_warm_start(self, dataset: Dataset) -> None:
         given = len(dataset.input_names), len(dataset.output_names)
@@ -519,7 +517,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 f"{given[1]}. Set warm_start=False to start anew."
             )
 
-    def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
+    def _adopt(self, fit: FittedSystem, description: dict[str, Any]) -> None:
         """Judge the fit, and replace the previous one by it in one step."""
         if not fit.attributes["converged_"]:
             warn(
@@ -527,24 +525,18 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 ConvergenceWarning,
             )
 
-        stale = {
-            *vars(self).get("_fit_names", ()),
-            *vars(self).get("_description_names", ()),
-            *storage.UNSTORED,
-        }
+        stale = {*storage.UNSTORED}
+        if self.__sklearn_is_fitted__():
+            stale |= {*self._fitted.attributes, *self._description_names}
         state = {name: value for name, value in vars(self).items() if name not in stale}
         state |= fit.attributes | description
-        state["_fit_names"] = list(fit.attributes)
-        state["_description_names"] = list(description)
-        state["_memory"] = fit.memory
-        state["_cautions"] = fit.cautions
-        state["_frozen"] = fit.frozen
-        if not fit.memory["unsearched"]:  # an update of a stream keeps its warnings
+        state |= {"_fitted": fit, "_description_names": list(description)}
+        if not fit.unsearched:  # an update of a stream keeps its warnings
             twin = object.__new__(type(self))
             twin.__dict__ = state
             for caution in (found := response_cautions(twin)):
                 warn(caution)
-            state["_cautions"] = [*fit.cautions, *found]
+            state["_fitted"] = replace(fit, cautions=[*fit.cautions, *found])
         self.__dict__ = state
 
     def _as_it_stands(self) -> Self:
@@ -553,30 +545,20 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         twin.__dict__ = self.__dict__
         return twin
 
-    def _current_fit(self) -> Fit:
-        """The fit as the attributes now stand, so that edits to them take effect."""
+    def _current_fit(self) -> FittedSystem:
+        """Return the fit with the attributes as they now stand, perhaps edited."""
         check_is_fitted(self)
-        fit = Fit({name: getattr(self, name) for name in self._fit_names}, self._memory)
-        fit.cautions = self._cautions
-        if "_frozen" not in vars(self):
-            fit.frozen = pinned(self.model_, fit)
-            if has_changed(fit):
-                warn(CHANGED)
-            self._frozen = fit.frozen
-        return replace(fit, frozen=self._frozen)
+        attributes = {name: getattr(self, name) for name in self._fitted.attributes}
+        fit = replace(self._fitted, attributes=attributes)
+        if (pinned := fit.pinned()) is not fit:  # it was loaded
+            self._fitted = pinned
+        return pinned
 
     def _system(self) -> RoutedSystem:
-        fit = self._current_fit()
-        return _fitting.restore(self.model_, fit)
-
-    def _max_delay(self) -> int:
-        return longest_delay(vars(self))
+        return self._current_fit().system()
 
     def _known_dt(self) -> float | None:
         return self.dt_ if self._dt_is_known else None
-
-    def _blind_rows(self) -> int:
-        return blind_rows(self.model_, vars(self))
 
     def _require_outputs(self, y: Any) -> None:
         if y is None:

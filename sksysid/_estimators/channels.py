@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from sksysid._backend.core.marks import record_keys
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
@@ -88,23 +88,23 @@ def check_new_data(
             f"The time index has a step of {dataset.dt:g}, but the model was fitted "
             f"with dt={estimator.dt_:g}. Resample the data with logs.to_grid."
         )
-    if known := estimator._memory["records"]:
-        dataset = relabelled(dataset, known, measured)
+    fit: FittedSystem = estimator._fitted
+    if fit.signatures:
+        dataset = relabelled(dataset, fit.signatures, measured)
         # Outputs show a record's level, but none of its other values.
-        if record_keys(estimator._memory.get("params", {})) or not measured:
-            _warn_of_altered_records(estimator._memory, dataset, measured)
-    if estimator.model_._levelled:
-        fit = estimator._current_fit()
-        levels = levels_for(estimator.model_, fit, dataset, measured)
+        if fit.varies_by_record or not measured:
+            _warn_of_altered_records(fit, dataset, measured)
+    if fit.levels is not None:
+        levels = levels_for(estimator._current_fit(), dataset, measured)
         dataset = less_levels(dataset, levels)
     return dataset, packing
 
 
 def _warn_of_altered_records(
-    memory: dict[str, Any], dataset: Dataset, measured: bool
+    fit: FittedSystem, dataset: Dataset, measured: bool
 ) -> None:
     """Other data get the mean values as a matter of course, but these surprise."""
-    n_known = len(memory["records"])
+    n_known = len(fit.landmarks)
     if n_known < 2:
         return
     for source in dataset.sources:
@@ -113,7 +113,7 @@ def _warn_of_altered_records(
         record = source.read()
         if not measured:
             record = replace(record, y=record.y[:, :0])
-        if (place := resembled(record, memory["landmarks"])) is not None:
+        if (place := resembled(record, fit.landmarks)) is not None:
             warn(
                 f"This looks like training record {place}, but its rows or digits "
                 "differ, so it gets the mean of the values that each record has of its "

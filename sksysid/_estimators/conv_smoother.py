@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
-from sksysid import _fitting
-from sksysid._backend.core.contracts import Criterion, Options, stacked
+from sksysid._backend.core.contracts import Criterion, Family, Options, stacked
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.dataset import Dataset
 from sksysid._data.sequel import end_of, relation
 from sksysid._docstrings import with_shared_docs
@@ -14,15 +14,17 @@ from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
 from sksysid._estimators.sharing import exclusive
 from sksysid._estimators.storage import UNSTORED
-from sksysid._fitting.fitted import Fit
+from sksysid._fitting.task import Task
+from sksysid.models._base import StateSpaceModel
+from sksysid.models.linear.stream import partial_fit
 
 _MOST_WAITING = 256  # rows
 
 
 class _Chunk(NamedTuple):
     dataset: Dataset
-    model: Any
-    options: Options
+    model: StateSpaceModel
+    request: tuple[Criterion, Options]
 
 
 @with_shared_docs
@@ -163,15 +165,14 @@ class GVIConvSmoother(StateSpaceEstimator):
         if not isinstance(new_record, bool | np.bool_):
             raise ValueError(f"new_record must be True or False, got {new_record!r}.")
         if not self.__sklearn_is_fitted__():
-            dataset, model, options, description = self._prepare(u, y, records)
-            fit = _fitting.partial_fit(dataset, model, options, None, 0, False)
-            self._adopt(fit, description)
-            self._streamed = model, options
+            model, task, description = self._prepare(u, y, records)
+            self._adopt(partial_fit(model, task, 0, False), description)
+            self._streamed = model, (task.criterion, task.options)
             return self
         dataset, packing = self._check_measured(u, y, records)
         indexes = packing.indexes()
         new_record = bool(new_record) or self._is_after_a_gap(indexes[0])
-        chunk = _Chunk(dataset, check_model(self.model), self._options())
+        chunk = _Chunk(dataset, check_model(self.model), self._request())
         if not new_record and self._can_wait(chunk):
             self._hold(chunk)
         else:
@@ -210,14 +211,14 @@ class GVIConvSmoother(StateSpaceEstimator):
         waiting = vars(self).get("_waiting", [])
         n_rows = sum(held.dataset.n_samples for held in [*waiting, chunk])
         is_small = len(chunk.dataset.sources) == 1 and n_rows <= _MOST_WAITING
-        return is_small and vars(self).get("_streamed") == (chunk.model, chunk.options)
+        return is_small and vars(self).get("_streamed") == (chunk.model, chunk.request)
 
     def _hold(self, chunk: _Chunk) -> None:
         dataset, state = chunk.dataset, dict(self.__dict__)
         rows = [stacked(dataset.load())]  # a copy, as the caller may reuse its buffer
         dataset = Dataset.of(rows, dataset.input_names, dataset.output_names, None)
         if "_hidden" not in state:
-            names = [*self._fit_names, "n_samples_"]
+            names = [*self._fitted.attributes, "n_samples_"]
             state["_hidden"] = {name: state.pop(name) for name in names}
         state["_waiting"] = [
             *state.get("_waiting", []),
@@ -242,17 +243,18 @@ class GVIConvSmoother(StateSpaceEstimator):
         description = {name: getattr(self, name) for name in self._description_names}
         description["model_"] = chunk.model
         description["n_samples_"] += chunk.dataset.n_samples
-        stream = self._current_fit(), self.n_samples_, new_record
-        self._adopt(_fitting.partial_fit(*chunk, *stream), description)
-        self._streamed = chunk.model, chunk.options
+        task = Task(chunk.dataset, *chunk.request, self._current_fit())
+        fit = partial_fit(chunk.model, task, self.n_samples_, new_record)
+        self._adopt(fit, description)
+        self._streamed = chunk.model, chunk.request
 
     @exclusive
-    def _adopt(self, fit: Fit, description: dict[str, Any]) -> None:
+    def _adopt(self, fit: FittedSystem, description: dict[str, Any]) -> None:
         super()._adopt(fit, description)
 
-    def _criterion(self) -> Criterion:
+    def _family(self) -> Family:
         return "convolution"
 
 
 def _without_waiting(state: dict[str, Any]) -> dict[str, Any]:
-    return {name: part for name, part in state.items() if name not in UNSTORED[1:]}
+    return {name: part for name, part in state.items() if name not in UNSTORED}

@@ -9,10 +9,9 @@ from scipy import linalg, signal
 from sklearn.utils import Bunch
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.taps import Taps
-from sksysid._fitting import training_excerpt
+from sksysid._backend.core.delays import LaggedInputs
 from sksysid._warnings import warn
-from sksysid.diagnostics._fitted import Matrices, tapped_matrices
+from sksysid.diagnostics._fitted import Matrices, lagged_matrices
 
 _PADE_ORDER = 4
 _INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
@@ -51,7 +50,7 @@ def _signal_names(names: list[str]) -> list[str]:
 
 
 def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]:
-    system, taps = tapped_matrices(estimator, "Export")
+    system, lagged = lagged_matrices(estimator, "Export")
     if dt is None:
         dt = estimator.dt_
     elif (
@@ -65,8 +64,8 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
         )
 
     if not continuous:
-        return _in_series(_registers(taps), system), dt
-    # A continuous delay takes the place of both taps around it.
+        return _in_series(_registers(lagged), system), dt
+    # A continuous delay takes the place of the two whole lags around it.
     delays, n_states = np.ravel(estimator.input_delay_), len(system.A)
     joined = np.vstack([system.B, system.D]).reshape(
         n_states + len(system.C), -1, len(delays)
@@ -80,13 +79,13 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
             "to a frequency of 4 / delay. The discrete export is exact.",
         )
     F, G, H, J = _side_by_side([_pade(delay * dt) for delay in delays])
-    spread = np.eye(estimator.n_features_in_)[taps.inputs[: len(delays)]]
+    spread = np.eye(estimator.n_features_in_)[lagged.inputs[: len(delays)]]
     return _in_series(Matrices(F, G @ spread, H, J @ spread), system), dt
 
 
 def for_controller(estimator: Any, u0: Any) -> Bunch:
-    system, taps = tapped_matrices(estimator, "Export")
-    registers, n_states = _registers(taps), len(system.A)
+    system, lagged = lagged_matrices(estimator, "Export")
+    registers, n_states = _registers(lagged), len(system.A)
     whole, n_added = _in_series(registers, system), len(registers.A)
     x0, u0 = _operating_point(estimator, u0)
     held = np.linalg.solve(np.eye(n_added) - registers.A, registers.B @ u0)
@@ -106,7 +105,7 @@ def for_controller(estimator: Any, u0: Any) -> Bunch:
 def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
     """An equilibrium. An integrator has one only at some inputs; take the nearest."""
     if u0 is None:
-        u0 = stacked(training_excerpt(estimator._current_fit())).u.mean(axis=0)
+        u0 = stacked(estimator._fitted.excerpt).u.mean(axis=0)
     u0 = np.atleast_1d(np.asarray(u0, dtype=float))
     if u0.shape != (estimator.n_features_in_,) or not np.isfinite(u0).all():
         raise ValueError(
@@ -143,16 +142,16 @@ def _undo_hold(system: Matrices, dt: float) -> Matrices:
     return Matrices(rates[:, :n_states], rates[:, n_states:] * scale, C, D)
 
 
-def _registers(taps: Taps) -> Matrices:
-    """A line of states for each input, whose outputs are its taps."""
+def _registers(lagged: LaggedInputs) -> Matrices:
+    """A line of states for each input, whose outputs are its lagged values."""
     lines = []
-    for j in range(taps.inputs.max() + 1):
-        lags = taps.lags[taps.inputs == j]
+    for j in range(lagged.inputs.max() + 1):
+        lags = lagged.lags[lagged.inputs == j]
         read = np.eye(lags.max() + 1)[lags]
         A, B = np.eye(lags.max(), k=-1), np.eye(lags.max(), 1)
         lines.append(Matrices(A, B, read[:, 1:], read[:, :1]))
     A, B, C, D = _side_by_side(lines)
-    order = np.argsort(np.argsort(taps.inputs, kind="stable"))
+    order = np.argsort(np.argsort(lagged.inputs, kind="stable"))
     return Matrices(A, B, C[order], D[order])
 
 
@@ -162,7 +161,7 @@ def _side_by_side(lines: list[Matrices]) -> Matrices:
 
 def _pade(delay: float) -> Matrices:
     if delay == 0:
-        return _registers(Taps(np.zeros(1, int), np.zeros(1, int)))
+        return _registers(LaggedInputs(np.zeros(1, int), np.zeros(1, int)))
     n, powers = _PADE_ORDER, np.arange(_PADE_ORDER, -1, -1)
     lag = np.array([math.comb(n, k) / math.perm(2 * n, k) for k in powers])
     A, B, C, D = signal.tf2ss(lag * (-1.0) ** powers, lag)

@@ -2,13 +2,14 @@
 
 import difflib
 import math
+from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from sksysid._backend.core.contracts import Criterion, Options
+from sksysid._backend.core.contracts import Criterion, Family, Options
 from sksysid._backend.core.quadrature import MAX_POINTS
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
@@ -28,8 +29,8 @@ _CHOICES = {
 }
 
 
-def check_options(params: dict[str, Any], criterion: Criterion) -> Options:
-    """The options for ``params``, which are an estimator's shallow parameters."""
+def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Options]:
+    """Check an estimator's shallow parameters, and split them into what and how."""
     for name, choices in _CHOICES.items():
         if name in params:
             _check_choice(name, params[name], choices)
@@ -63,8 +64,10 @@ def check_options(params: dict[str, Any], criterion: Criterion) -> Options:
         wanted = "None, a positive number or an optax schedule"
         rate = _check_number("learning_rate", rate, wanted)
     verbose = params["verbose"]
-    return Options(
-        criterion=criterion,
+    asked = {
+        f.name: settings.pop(f.name) for f in fields(Criterion) if f.name in settings
+    }
+    return Criterion(family, **asked), Options(
         n_states=_check_order(params["n_states"], params["model"]),
         tol=float(params["tol"]),
         n_init=check_count("n_init", params["n_init"]),

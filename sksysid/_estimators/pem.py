@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sksysid._backend.core.contracts import Criterion
+from sksysid._backend.core.contracts import Family
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 
@@ -82,5 +82,5 @@ class PEMSteadyState(StateSpaceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _criterion(self) -> Criterion:
+    def _family(self) -> Family:
         return "simulation" if self.focus == "simulation" else "prediction"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sksysid._backend.core.contracts import Criterion
+from sksysid._backend.core.contracts import Family
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 
@@ -82,7 +82,7 @@ class GVITimeVarying(PerSampleEstimator):
 
     __module__ = "sksysid"  # pickles name the public path
 
-    def _criterion(self) -> Criterion:
+    def _family(self) -> Family:
         return "time-varying"
 
 
@@ -127,5 +127,5 @@ class GVISteadyState(PerSampleEstimator):
 
     __module__ = "sksysid"  # pickles name the public path
 
-    def _criterion(self) -> Criterion:
+    def _family(self) -> Family:
         return "steady-state"

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.second_opinion import SURE, VISIBLE, WRONG, Opinion
+from sksysid._backend.inference.fitted import DRIFTING_MODEL, FittedSystem
+from sksysid._backend.inference.second_opinion import SURE, VISIBLE, Opinion
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import opinion_on
 
 _VAGUE_STEP = 0.12  # standard error, for a 95 % interval of a quarter each way
 
-_BLACK_BOX = 'PEMSteadyState(model=LinearModel(input_delay="auto"))'
 _FEEDBACK = (
     "The inputs seem to react to the outputs, and such feedback biases a simulation "
-    f'focus. Use focus="prediction" and a model that can follow a drift: {_BLACK_BOX}.'
+    'focus. Use focus="prediction" and a model that can follow a drift: '
+    f"{DRIFTING_MODEL}."
 )
 
 
@@ -32,16 +33,15 @@ def response_cautions(estimator: Any) -> list[str]:
             moves = np.diff(evidence.records[0].u, axis=0) != 0
             is_held = moves.sum() < moves.size / 2
             found = (leading or wrong) if is_held else (wrong or leading)
-            if not (found or estimator._cautions or not estimator.converged_):
+            if not (found or estimator._fitted.cautions or not estimator.converged_):
                 found = _undetermined(estimator, opinion, evidence.records)
             return [found] if found else []
     return []
 
 
 def contradicted_outputs(estimator: Any, opinion: Opinion) -> np.ndarray:
-    """A physical model is meant to simplify, and so may err a little more."""
-    is_strict = estimator.model_._black_box or _is_biased(estimator, opinion)
-    return opinion.contradicts(VISIBLE if is_strict else WRONG)
+    is_biased = _is_biased(estimator, opinion)
+    return opinion.contradicts(VISIBLE if is_biased else estimator._fitted.tolerance)
 
 
 def _leading(estimator: Any, opinion: Opinion) -> str:
@@ -70,35 +70,25 @@ def _contradicted(estimator: Any, opinion: Opinion) -> str:
 
 
 def _is_biased(estimator: Any, opinion: Opinion) -> bool:
-    return estimator._criterion() == "simulation" and any(opinion.feedback < SURE)
+    return estimator._family() == "simulation" and any(opinion.feedback < SURE)
 
 
 def _cure(estimator: Any, opinion: Opinion) -> str:
-    model, is_simulation = estimator.model_, estimator._criterion() == "simulation"
-    if model._finds_start:
-        cures = [f"use {_BLACK_BOX} if the plant drifts", "raise n_poles"]
-    elif model._black_box:
-        cures = ["raise n_states"]
-        cures += ['use input_delay="auto"'] * (not model._finds_delays)
-    else:
-        cures = ["start from other values", "add the dynamics that the model lacks"]
-    if is_simulation and not model._finds_start:
-        cures.insert(0, 'use focus="prediction", which drift and noise mislead less')
-    elif model._black_box and not any(opinion.feedback < SURE):
-        cures.insert(1, 'use PEMSteadyState(focus="simulation")')
-    if len(estimator._memory["excerpt"]) > 1 and getattr(model, "offset", 0) is True:
+    fit: FittedSystem = estimator._fitted
+    cures = fit.cures(estimator._family() == "simulation", any(opinion.feedback < SURE))
+    if len(fit.excerpt) > 1 and fit.traits.shares_offset:
         cures.insert(0, 'use offset="per_record" if the records have their own levels')
-    has_other = estimator._cautions or not estimator.converged_
+    has_other = estimator._fitted.cautions or not estimator.converged_
     opening = "First heed the other warning. Then " if has_other else "To mend it, "
-    doubt = " The plant may also be nonlinear." * model._linear
+    doubt = " The plant may also be nonlinear." if fit.traits.linear else ""
     return f"{opening}{', or '.join(cures)}.{doubt}"
 
 
 def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> str:
     """The step response must be in doubt, and that to inputs like these as well."""
-    n_fitted = estimator._memory.get("n_informative", estimator.n_samples_)
+    n_fitted = estimator._fitted.n_informative or estimator.n_samples_
     longest, kept = max(records, key=len), sum(map(len, records)) / n_fitted
-    if not hasattr(estimator, "A_") or len(longest) < 20:
+    if not estimator._fitted.traits.linear or len(longest) < 20:
         return ""
     # On a long record, no error is larger than the disturbance that causes it.
     if kept < 1 and not any(opinion.left * np.sqrt(kept) > VISIBLE):
@@ -121,8 +111,8 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
     cure = "Record for longer, or make larger and slower moves of the inputs."
     if _is_biased(estimator, opinion):
         cure = _FEEDBACK
-    elif estimator._criterion() == "simulation":
-        cure += f" If the plant drifts, use {_BLACK_BOX}."
+    elif estimator._family() == "simulation":
+        cure += f" If the plant drifts, use {DRIFTING_MODEL}."
     return (
         "The data leave the response to the inputs in doubt: the step response of "
         f"{estimator.output_names_[worst]!r} has a standard error of "

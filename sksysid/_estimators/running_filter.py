@@ -8,17 +8,14 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.grey_box_system import UNKNOWN
-from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.measurement_update import Belief
-from sksysid._backend.inference.routed import RoutedSystem
-from sksysid._backend.inference.stepping import ExtendedStepper, KalmanStepper
+from sksysid._backend.inference.stepping import KalmanStepper
 from sksysid._data.clock import unless_even
 from sksysid._data.packing import Packing, Part
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.options import check_count
 from sksysid._estimators.simulation import check_first_states
-from sksysid._fitting.fitted import tapped_system, training_excerpt
+from sksysid._fitting.recognition import UNKNOWN
 
 
 class RunningFilter:
@@ -47,9 +44,11 @@ class RunningFilter:
             None if x0 is None else check_first_states(x0, 1, estimator.n_states_)[0]
         )
         # A ring of the recent inputs, with the latest at ``_count - 1``.
-        self._inputs = np.zeros((estimator._max_delay() + 2, estimator.n_features_in_))
+        self._inputs = np.zeros(
+            (estimator._current_fit().longest_delay + 2, estimator.n_features_in_)
+        )
         self._count, self._time = 0, None
-        self._begin(training_excerpt(estimator._current_fit())[0].u[0])
+        self._begin(estimator._fitted.excerpt[0].u[0])
 
     @property
     def state_(self) -> np.ndarray:
@@ -146,21 +145,17 @@ class RunningFilter:
     def _begin(self, u: np.ndarray) -> None:
         """Start from the prior of a record that opens with this input."""
         own = self._estimator
-        self._system = own._system()
+        fit = own._current_fit()
+        self._system = fit.system()
         record = Record(u[None], np.full((1, own.n_outputs_), np.nan), UNKNOWN)
         first = Belief(*self._system.prior(record))
         if self._x0 is not None:
             first = Belief(self._x0, 0 * first.covariance)
-        uneven = own._clock and not own._clock["even"]
-        system = _innermost(
-            self._system, replace(record, durations=np.ones(1) if uneven else None)
-        )[0]
-        self._stepper: Any
-        if isinstance(system, KalmanSystem):
-            self._stepper = KalmanStepper(system.system, first)
-            self._taps = tapped_system(own._current_fit())[1]
-        else:
-            self._stepper = ExtendedStepper(system.model, system.params, first)
+        if own._clock and not own._clock["even"]:
+            record = replace(record, durations=np.ones(1))
+        self._stepper: Any = fit.stepper(record, first)
+        if isinstance(self._stepper, KalmanStepper):
+            self._lagged = fit.lagged_system()[1]
 
     def _step(self, u: Any, y: Any, complete: bool, duration: float) -> np.ndarray:
         inputs, count, size = self._inputs, self._count, len(self._inputs)
@@ -175,15 +170,15 @@ class RunningFilter:
             inputs[:] = u
         if is_linear:
             inputs[count % size] = u
-            taps = inputs[(count - self._taps.lags) % size, self._taps.inputs]
-            output = self._stepper.update(taps, y, complete)
+            lagged = inputs[(count - self._lagged.lags) % size, self._lagged.inputs]
+            output = self._stepper.update(lagged, y, complete)
         else:
             past = np.vstack([np.roll(inputs, -count, axis=0), u])
             durations = np.append(np.ones(size - 1), [duration, 1.0])
             record = Record(past, np.tile(y, (size + 1, 1)), UNKNOWN, durations)
             if self._estimator._clock is None:
                 record = replace(record, durations=None)
-            rows = _innermost(self._system, record)[1].read(-2 if count else -1)
+            rows = self._system.innermost(record)[1].read(-2 if count else -1)
             output = self._stepper.update(rows)
             inputs[count % size] = u
         self._count += 1
@@ -221,12 +216,6 @@ class RunningFilter:
 
 
 _STORED = "estimator", "x0", "inputs", "count", "time"
-
-
-def _innermost(system: Any, record: Record) -> tuple[Any, Record]:
-    while isinstance(system, RoutedSystem):
-        system, record = system.route(record)
-    return system, record
 
 
 def _sample(values: Any, names: list[str], name: str) -> tuple[np.ndarray, float]:

@@ -68,8 +68,11 @@ def simulation_score(
     estimator: Any, dataset: Dataset, weights: Weights = None
 ) -> RSquared:
     """Compare each record with its simulation from an estimated first state."""
-    sums, delay = RSquared(len(dataset.output_names)), estimator._max_delay()
-    system, first = estimator._system(), estimator._blind_rows()
+    sums, delay = (
+        RSquared(len(dataset.output_names)),
+        estimator._current_fit().longest_delay,
+    )
+    system, first = estimator._system(), estimator._current_fit().blind_rows
     for k, inner, known in known_parts(estimator, dataset.sources):
         head = known.read(0, warm_up(len(known)))
         x0 = first_state(inner, head, estimator.state_mean_)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import LazyRecord, Reader, Record, System
-from sksysid._backend.core.marks import FIRST_STATES
-from sksysid._backend.inference.grey_box_system import UNKNOWN
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.clock import unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
@@ -16,6 +15,7 @@ from sksysid._data.table import gives_only_times
 from sksysid._data.timeline import continue_index
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.options import check_count
+from sksysid._fitting.recognition import UNKNOWN
 from sksysid._warnings import warn
 
 
@@ -57,15 +57,14 @@ def first_state(system: System, record: Record, default: np.ndarray) -> np.ndarr
         return np.asarray(system.initial_state(record))
 
 
-def default_states(estimator: Any, system: System, dataset: Dataset) -> list[Any]:
-    """Where a simulation starts: as the model declares, or at the mean state."""
-    model, sources = estimator.model_, dataset.sources
-    if not (model._at_rest or model._declares_first_state or model._finds_start):
-        return [estimator.state_mean_] * len(sources)
-    rows = estimator._memory.get("params", {}).get(FIRST_STATES, ())
-    if len(rows) > 1 and any(source.label == UNKNOWN for source in sources):
+def default_states(fit: FittedSystem, system: System, dataset: Dataset) -> list[Any]:
+    """Return where simulations start: as the equations say, or at the mean state."""
+    sources, n_known = dataset.sources, fit.n_first_states
+    if not (fit.traits.at_rest or fit.traits.declares_first_state):
+        return [fit.attributes["state_mean_"]] * len(sources)
+    if n_known > 1 and any(source.label == UNKNOWN for source in sources):
         warn(
-            f"initial_state has {len(rows)} first states, and it is not known which "
+            f"initial_state has {n_known} first states, and it is not known which "
             "belongs to this data, so it starts from their mean. Pass x0."
         )
     return [system.prior(source.read(0, 1))[0] for source in sources]

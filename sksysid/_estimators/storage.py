@@ -1,13 +1,16 @@
 """The stored form of an estimator: its attributes and a format number."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import fields, is_dataclass
+from types import UnionType
+from typing import Any, get_args, get_origin
 
 import numpy as np
 
+from sksysid._backend.inference.fitted import TRANSIENT
+
 FORMAT = 6
-# The user's code as it was traced, then the bookkeeping of partial_fit.
-UNSTORED = "_frozen", "_waiting", "_hidden", "_streamed"
+UNSTORED = "_waiting", "_hidden", "_streamed"  # the bookkeeping of partial_fit
 
 State = dict[str, Any]
 
@@ -59,12 +62,41 @@ def _from_format_4(state: State) -> State:
 
 
 def _from_format_5(state: State) -> State:
-    """Format 6 has the end of the data's index, and landmarks of the records."""
+    """Format 6 has the fields of a fitted system, and the end of the data's index."""
     if "_memory" not in state:
         return state
-    memory = state["_memory"] | {"landmarks": []}
+    fitted = state["_memory"] | {"cautions": state.pop("_cautions")}
+    parts = enumerate(zip(fitted["excerpt"], fitted["durations"]))
+    fitted["excerpt"] = [
+        {"u": u, "y": y, "label": k, "durations": d} for k, ((u, y), d) in parts
+    ]
+    fitted["rows"] = fitted["rows"] and [{"u": u, "y": y} for u, y in fitted["rows"]]
+    fitted |= {"signatures": fitted["records"], "lagged": fitted["taps"]}
+    if digest := fitted.get("digest"):
+        stretches = [{"moments": m, "pieces": own} for m, own in digest["stretches"]]
+        fitted["digest"] = digest | {"stretches": stretches}
+    if "params" in fitted:
+        fitted |= _without_marks(fitted["params"])
+    del state["_memory"]
     names = [*state["_description_names"], "_end"]
-    return state | {"_memory": memory, "_end": None, "_description_names": names}
+    return state | {"_fitted": fitted, "_end": None, "_description_names": names}
+
+
+def _without_marks(p: State) -> State:
+    """Before format 6, keys that begin with ``@`` kept constants among parameters."""
+    renamed = {"@output_offset": "<output offset>", "@drift": "<drift>"}
+    params = {renamed.get(k, k): p[k] for k in p if k in renamed or k[:1] != "@"}
+    constants = {
+        "dt": p.get("@step"),
+        "longest_step": p.get("@longest"),
+        "first_states": p.get("@first_states"),
+        "open_chol": p.get("@open"),
+        "drift_axes": p.get("@drift_axes"),
+        "n_substeps": len(p.get("@substeps", ())),
+        "white_noise": "@white" in p,
+        "per_record": tuple(key for key in params if f"@each:{key}" in p),
+    }
+    return {"params": params, "constants": constants}
 
 
 # UPGRADES[n] rewrites a state of format n as one of format n + 1.
@@ -82,6 +114,8 @@ def to_stored(state: State) -> State:
     stored: State = {"_format": FORMAT}
     if name := _first_local_function(state):
         stored["_advice"] = _advice(name)
+    if fit := state.get("_fitted"):
+        state = state | {"_fitted": _plain(fit), "_fit_names": [*fit.attributes]}
     return stored | {name: part for name, part in state.items() if name not in UNSTORED}
 
 
@@ -97,7 +131,38 @@ def from_stored(stored: State) -> State:
         )
     for older in range(number, FORMAT):
         state = UPGRADES[older](state)
+    if "_fitted" in state:
+        attributes = {name: state[name] for name in state.pop("_fit_names")}
+        plain = state["_fitted"] | {"model": state["model_"], "attributes": attributes}
+        state["_fitted"] = _typed(state["model_"]._binding.fitted_type, plain)
     return state
+
+
+def _plain(value: Any) -> Any:
+    """Turn our own classes into dicts of their fields, so that no pickle names them."""
+    if is_dataclass(value):
+        names = [own.name for own in fields(value) if own.metadata != TRANSIENT]
+        return {name: _plain(getattr(value, name)) for name in names}
+    if hasattr(value, "_asdict"):
+        return {name: _plain(part) for name, part in value._asdict().items()}
+    return [*map(_plain, value)] if isinstance(value, list) else value
+
+
+def _typed(kind: Any, value: Any) -> Any:
+    """Undo `_plain`, by the annotations of the fields."""
+    if value is None:
+        return None
+    if get_origin(kind) is UnionType:  # with None
+        kind = get_args(kind)[0]
+    if get_origin(kind) is list:
+        return [_typed(get_args(kind)[0], item) for item in value]
+    if hasattr(kind, "_asdict"):
+        kinds = kind.__annotations__
+    elif hasattr(kind, "__dataclass_fields__"):
+        kinds = {own.name: own.type for own in fields(kind)}
+    else:
+        return value
+    return kind(**{k: _typed(kinds[k], value[k]) for k in kinds.keys() & value.keys()})
 
 
 def _first_local_function(state: State) -> str | None:

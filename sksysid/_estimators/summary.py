@@ -7,14 +7,14 @@ import numpy as np
 from scipy import stats
 
 from sksysid import diagnostics
-from sksysid._backend.core.marks import OPEN
-from sksysid._backend.core.priors import FORGETTING, NORMAL_TAILS, REST, STABILITY
+from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._estimators import scoring
 from sksysid._estimators.response_cautions import contradicted_outputs
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 from sksysid.diagnostics._response_test import opinion_on
+from sksysid.models.physical.report import FittedPhysical
 
 _WIDTH = 78
 _UNINFORMED = 0.05  # share of a prior's width
@@ -28,7 +28,9 @@ _FAMILIES = {
 }
 _PRIORS = {
     STABILITY: "stability, which keeps the poles inside the unit circle",
-    FORGETTING: "forgetting, which keeps the predictor's poles inside the unit circle",
+    STABLE_PREDICTOR: (
+        "forgetting, which keeps the predictor's poles inside the unit circle"
+    ),
     NORMAL_TAILS: "normal tails, as the data show none heavier",
     REST: "rest at the first sample, as the outputs are flat until the inputs move",
 }
@@ -52,7 +54,7 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
         _response(evidence),
         [
             line
-            for caution in estimator._cautions
+            for caution in estimator._fitted.cautions
             for line in textwrap.wrap(f"Warning: {caution}", _WIDTH)
         ],
     ]
@@ -73,35 +75,34 @@ def _table(rows: list[list[Any]]) -> list[str]:
 
 def _overview(estimator: Any) -> list[str]:
     state = "yes" if estimator.converged_ else "NO"
-    uneven = bool(estimator._clock and not estimator._clock["even"])
+    is_uneven = estimator._clock and not estimator._clock["even"]
+    uneven = " (the times are uneven)" if is_uneven else ""
     facts = {
         "Inputs": ", ".join(estimator.input_names_) or "none",
         "Outputs": ", ".join(estimator.output_names_),
         "States": estimator.n_states_,
         "Parameters": estimator.n_parameters_,
         "Samples": estimator.n_samples_,
-        "Sampling time": f"{estimator.dt_:g}" + " (the times are uneven)" * uneven,
+        "Sampling time": f"{estimator.dt_:g}{uneven}",
         "Converged": f"{state}, after {estimator.n_iter_} iteration(s)",
     }
-    if route := estimator._memory["route"]:  # which format 1 did not store
-        facts["Family"] = _FAMILIES[route["family"]]
+    if route := estimator._fitted.route:  # which format 1 did not store
+        facts["Family"] = _FAMILIES[route.family]
         if (
-            estimator._criterion() in ("steady-state", "convolution")
-            and route["family"] == "time-varying"
+            estimator._family() in ("steady-state", "convolution")
+            and route.family == "time-varying"
         ):
-            facts["Family"] += f", which {route['cause']} need"
-        elif route["family"] == "convolution":
+            facts["Family"] += f", which {route.cause} need"
+        elif route.family == "convolution":
             facts["Family"] += f", M={estimator.M_}"
-        facts["Engine"] = route["engine"]
+        facts["Engine"] = route.engine
         facts["Weak priors"] = (
-            "; ".join(_PRIORS[name] for name in route["priors"]) or "none"
+            "; ".join(_PRIORS[name] for name in route.priors) or "none"
         )
-    if estimator._max_delay():
+    if estimator._current_fit().longest_delay:
         delays = (f"{delay:.5g}" for delay in np.ravel(estimator.input_delay_))
         facts["Input delays"] = ", ".join(delays) + " samples"
-    if OPEN in (p := estimator._memory.get("params", {})):
-        at_rest = (p["initial_chol"] < p[OPEN] / 2).any()
-        facts["First state"] = "at rest, as the data allow" if at_rest else "estimated"
+    facts |= estimator._fitted.facts()
     if hasattr(estimator, "lower_bound_"):
         facts["Lower bound"] = f"{estimator.lower_bound_:.6g} per sample"
     return [
@@ -113,14 +114,15 @@ def _overview(estimator: Any) -> list[str]:
 def _parameters(estimator: Any) -> list[str]:
     """Grey-box parameters; for a black box the gains, which no basis changes."""
     estimates, remarks = [], []
-    if hasattr(estimator, "params_std_"):
+    if isinstance(estimator._fitted, FittedPhysical):
         heading = "Parameter"
         for name, errors in estimator.params_std_.items():
             values = np.asarray(estimator.params_[name], dtype=float)
             for place in np.ndindex(values.shape):
                 label = name + (str(list(place)) if place else "")
                 estimates.append((label, values[place], np.asarray(errors)[place]))
-    elif hasattr(estimator, "A_") and estimator.n_features_in_:
+        remarks = _priors(estimator._fitted.prior_std, estimates)
+    elif estimator._fitted.traits.linear and estimator.n_features_in_:
         heading = "Static gain"
         if np.abs(np.linalg.eigvals(estimator.A_)).max() >= 1:
             return ["The model is not stable, so it has no static gain."]
@@ -138,7 +140,7 @@ def _parameters(estimator: Any) -> list[str]:
         margin = stats.norm.ppf(0.975) * float(error)
         spread = [float(error), value - margin, value + margin]
         rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
-    return _table(rows) + remarks + _priors(estimator, estimates)
+    return _table(rows) + remarks
 
 
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
@@ -150,26 +152,27 @@ def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[s
         f"The static gain is undetermined for {', '.join(names)}: the data are too "
         "short for the slowest mode to settle."
     )
-    return textwrap.wrap(remark * bool(names), _WIDTH)
+    return textwrap.wrap(remark, _WIDTH) if names else []
 
 
-def _priors(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
+def _priors(widths: np.ndarray, estimates: list[tuple[str, Any, Any]]) -> list[str]:
     """How much of each prior's width the data took away."""
     rows: list[list[Any]] = [["Prior on", "prior std.", "std. error", "narrowed by"]]
-    widths, uninformed = estimator._memory.get("prior_std", ()), []
+    uninformed = []
     for (label, _, error), width in zip(estimates, widths):
         if np.isfinite(width):
             share = max(1 - error / width, 0.0)
             rows.append([label, float(width), float(error), f"{100 * share:.0f} %"])
-            uninformed += [label] * bool(share < _UNINFORMED)
+            if share < _UNINFORMED:
+                uninformed.append(label)
     if len(rows) == 1:
         return []
     remark = f"The data did not inform {', '.join(uninformed)}, so the prior decides."
-    return ["", *_table(rows), *textwrap.wrap(remark * bool(uninformed), _WIDTH)]
+    return ["", *_table(rows), *textwrap.wrap(remark if uninformed else "", _WIDTH)]
 
 
 def _modes(estimator: Any) -> list[str]:
-    if not hasattr(estimator, "A_"):
+    if not estimator._fitted.traits.linear:
         return []
     rows: list[list[Any]] = [
         ["Pole", "frequency (rad/time)", "damping", "time constant"]
@@ -185,7 +188,9 @@ def _modes(estimator: Any) -> list[str]:
         found.poles, np.transpose(found[1:]), np.array(errors).T
     ):
         label = f"{pole.real:.4f}" + (f" +/- {pole.imag:.4f}j" if pole.imag else "")
-        cells = (f"{v:.5g}" + f" ({s:.2g})" * bool(s > 0) for v, s in zip(values, stds))
+        cells = (
+            f"{v:.5g} ({s:.2g})" if s > 0 else f"{v:.5g}" for v, s in zip(values, stds)
+        )
         rows.append([label, *cells])
     return [*_table(rows), "Standard errors are in brackets."]
 

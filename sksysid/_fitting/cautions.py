@@ -1,249 +1,89 @@
-"""What the user should be told about a fitted model, on any route."""
+"""What the user should be told about a fitted model of any kind."""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
+import jax
 import numpy as np
 
-from sksysid._backend.core.excerpts import excerpt
-from sksysid._backend.core.priors import FORGETTING
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.core.units import Units
-from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._backend.inference.second_opinion import VISIBLE
-from sksysid._backend.inference.yardstick import FAIR, needs_a_constant
-from sksysid._backend.linear.algebra import inverse_factor, propagate, spectral_radius
-from sksysid._backend.linear.chart import predictor_of
-from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import LagMoments, window_gram
-from sksysid._backend.linear.predictor import LinearPredictor
-from sksysid._backend.linear.uncertainty import matrix_deviations
-from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.core.contracts import stacked
+from sksysid._backend.core.equations import layers_of
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.inference.extended import total_log_likelihood
+from sksysid._backend.linear.steady_covariance import smoother_decay
 from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.solvers.weak_priors import never_forgets
-from sksysid._backend.starts.rest import begins_at_rest
-from sksysid._backend.starts.search import Search
-from sksysid._data.dataset import Dataset
-from sksysid._fitting.describe import count_all
-from sksysid._fitting.window_cautions import window_cautions
+from sksysid._fitting.describe import nearby_system
 
 _VALUES_PER_PARAMETER = 8
-_AMPLE_VALUES = 30
-_VAGUE_GAIN = 0.15  # standard error, as a share of the gain
-_MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
+_WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
-def model_cautions(
-    problem: Problem,
-    dataset: Dataset,
-    solution: Solution,
-    search: Search | None,
-) -> list[str]:
-    n_values = round(sum(problem.lengths) * problem.observed.sum())
-    n_parameters = count_all(problem, solution, networks=False)
-    found = []
+def model_cautions(problem: Problem, solution: Solution) -> Iterator[str]:
+    n_values, n_parameters = count_values(problem, solution)
     if n_values < _VALUES_PER_PARAMETER * n_parameters:
-        cure = "lower n_states" if search else "fix some parameters"
-        found.append(
+        yield (
             f"There are few samples for the parameters: {n_values} measured values for "
             f"{n_parameters}, those of the noise included. The model may fit the "
-            f"noise. Give more data, or {cure}."
+            f"noise. Give more data, or {problem.model.fewer_parameters}."
         )
-    if search is not None:
-        found += _poor_excitation(
-            search.lags, problem.units, dataset, len(solution.linear.A)
-        )
-    if search is not None and problem.model.source._linear:
-        # On an ample record such a mode is a spare one, and damping it is a full cure.
-        ample = n_values > _AMPLE_VALUES * n_parameters
-        found += _doubtful_poles(problem, solution, search, ample)
-        found += _missed_dynamics(problem, solution, search)
-    if search is None and _lacks_offsets(problem, solution):
-        found.append(
-            "The outputs rest at a level that the inputs do not explain, and this "
-            "model has no constant term. Use LinearGreyBox(offset=True), or give it "
-            "deviations from the operating point."
-        )
-    if (
-        problem.family == "convolution"
-        and not problem.past
-        and np.isfinite(solution.objective)
-    ):
-        found += window_cautions(problem, solution, search)
-    return found
+    yield from problem.model.cautions(problem, solution)
+    has_window = problem.family == "convolution" and problem.criterion.forgetting == 1
+    if has_window and np.isfinite(solution.objective):
+        yield from _window_cautions(problem, solution)
 
 
-def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
-    """Whether a linear grey box simulates badly, and a regression wants a constant."""
-    model = problem.model.source
-    if not model._linear or model.offset or not np.isfinite(solution.objective):
-        return False
-    record, system = excerpt(problem.readers)[0], KalmanSystem(solution.linear)
-    if not record.u.size or not needs_a_constant(record):
-        return False
-    record = replace(record, u=problem.inputs_of(record))
-    with suppress(np.linalg.LinAlgError):
-        errors = record.y - system.simulate(record, system.initial_state(record))[0]
-        left = np.nanmean(errors**2, axis=0) / np.nanvar(record.y, axis=0)
-        return bool(solution.shortfall or left.max() > FAIR**2)
-    return False
+def count_values(problem: Problem, solution: Solution) -> tuple[int, int]:
+    """Count the measured values, and the parameters but for the weights of networks."""
+    n_weights = sum(w.size for w in jax.tree.leaves(layers_of(solution.params)))
+    n_values = round(sum(problem.data.lengths) * problem.data.observed.sum())
+    return n_values, problem.model.count_parameters(problem, solution) - n_weights
 
 
-def _doubtful_poles(
-    problem: Problem, solution: Solution, search: Search, ample: bool
-) -> Iterator[str]:
-    lags, system, exact = search.lags, solution.linear, problem.model.source._exact
-    noise = problem.structure.noise if exact else "independent"
-    damped = FORGETTING in solution.priors
-    is_slow = spectral_radius(system.A) > np.exp(-4 / lags.n_samples)
-    if exact and is_slow and not ample and (damped or never_forgets(solution, noise)):
-        yield (
-            f"{lags.n_samples} samples cannot show how noise drives the slowest mode: "
-            "the best-fitting predictor never forgets its start. "
-            + "A weak prior damps it as far as the data allow. " * damped
-            + "Predictions may drift on new data. Give more data, or lower n_states."
-        )
-    if problem.family == "simulation":
-        if (
-            spectral_radius(search.predictor(len(system.A)).linear.A)
-            > 1 + 10 / lags.n_excerpt
-        ):
-            yield (
-                "The plant appears to be unstable, and a free run of it would diverge, "
-                "so the model that was fitted does not describe it. Use "
-                'focus="prediction".'
-            )
-    elif spectral_radius(system.A) > 1 + 10 / lags.n_samples and _acts_at_once(
-        lags, predictor_of(system, noise)
-    ):
-        yield (
-            "The plant is unstable, so it ran under feedback, and u and y are "
-            "related within a sample. If the controller reads y[k] to set u[k], that "
-            "biases D and the poles. In that case use LinearModel(feedthrough=False)."
-        )
-
-
-def _missed_dynamics(
-    problem: Problem, solution: Solution, search: Search
-) -> Iterator[str]:
-    lags, system, n_states = search.lags, solution.linear, len(solution.linear.A)
-    delays = search.hidden_delays
-    if delays is not None and delays.max() > n_states:
-        yield (
-            f"The outputs seem to lag the inputs by {', '.join(map(str, delays))} more "
-            f"samples than the model allows for, which {n_states} state(s) cannot "
-            'hold. Use LinearModel(input_delay="auto"), or give the dead time as '
-            "input_delay."
-        )
-    elif lags.at_rest and _begins_in_motion(search, n_states):
-        yield (
-            "The data do not begin at rest, although the model says so, and that "
-            "biases it. Leave initial_state out, or begin each record where the plant "
-            "has settled."
-        )
-    elif _misses_the_start(problem, system, lags):
-        yield (
-            "The input steps too early for the record to show where the plant was "
-            "heading before, so the static gain is unknown. If it was at rest, use "
-            'LinearModel(initial_state="rest"). Otherwise record longer before the '
-            "step."
-        )
-
-
-def _begins_in_motion(search: Search, n_states: int) -> bool:
-    """Whether a free first state fits far better, and with another response."""
-    lags = search.lags
-    if all(map(begins_at_rest, lags.excerpt)):
-        return False
-    structure = search.structure._replace(at_rest=False)
-    free = Search(replace(lags, at_rest=False), structure, search.options)
-    systems = [own.predictor(n_states).linear for own in (search, free)]
-    gain = search.promise(systems[0]) - free.promise(systems[1])
-    u = max(lags.excerpt, key=len).u
-    forced, own = (
-        propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T + u @ s.D.T
-        for s in systems
+def _window_cautions(problem: Problem, solution: Solution) -> Iterator[str]:
+    assert solution.kernel is not None
+    M = solution.kernel.taps.shape[2] // 2
+    cure = "Raise M" if problem.criterion.M is None else 'Set M="auto"'
+    problem = problem.with_criterion(M=M)
+    window, lengths = problem.window, problem.data.lengths
+    unused = sum(
+        n for n, span in zip(lengths, window.spans) if not (span or window.free)
     )
-    is_alike = np.all((forced - own).std(axis=0) < VISIBLE / 2 * own.std(axis=0))
-    return bool(gain > _MOTION_NATS and not is_alike)
-
-
-def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> bool:
-    """Whether an input moves only early on, and leaves its static gain in doubt."""
-    late = np.vstack([np.diff(r.u[len(r) // 10 :], axis=0) for r in lags.excerpt])
-    early = ~late.any(axis=0)
-    if lags.at_rest or not (lags.is_short and early.any()):
-        return False
-    n_states, structure = len(system.A), problem.structure
+    if unused > 0.1 * sum(lengths):
+        yield (
+            f"{unused} samples are in records too short for margins of M={M}, and were "
+            "not used. Lower M, or use GVISteadyState."
+        )
+    if window.boundary == "margin" and _margins_hold_the_excitation(problem, M):
+        yield (
+            f"The inputs hardly vary outside the M={M} samples at each end of a "
+            "record, which the margins leave out. Lower M, or use GVISteadyState."
+        )
     with suppress(np.linalg.LinAlgError):
-        settle = np.linalg.inv(np.eye(n_states) - system.A)
-        left = np.hstack([system.C @ settle, np.eye(lags.n_outputs)])
-        right = np.vstack([settle @ system.B, np.eye(lags.n_inputs + 1, lags.n_inputs)])
-        changes = (
-            left
-            @ matrix_deviations(system, structure, lags.excerpt, lags.n_samples)
-            @ right
-        )
-        gains, errors = (
-            system.C @ settle @ system.B + system.D,
-            np.linalg.norm(changes, axis=0),
-        )
-        before = sum(
-            np.flatnonzero(np.diff(r.u, axis=0).any(axis=1))[:1].sum()
-            for r in lags.excerpt
-        )
-        doubtful = np.linalg.norm(errors, axis=0) > _VAGUE_GAIN * np.linalg.norm(
-            gains, axis=0
-        )
-        return bool(before <= n_states or (doubtful & early).any())
-    return True
-
-
-def _acts_at_once(lags: LagData, predictor: LinearPredictor) -> bool:
-    """Whether the feedthrough is significant, given the last few samples."""
-    n_states = len(predictor.gain)
-    D = predictor.matrix[n_states:, n_states:-1]
-    if not D.any() or lags.n_windows(4) < 10:
-        return False
-    n_inputs, scale = lags.n_inputs, inverse_factor(predictor.innovation_cov)
-    fresh_input = lags.window_factor(4)[-n_inputs:, -n_inputs:]
-    return bool(np.sum((scale @ D @ fresh_input) ** 2) > 9 + 2 * D.size)
-
-
-def _poor_excitation(
-    lags: LagData, units: Units, dataset: Dataset, n_states: int
-) -> list[str]:
-    """An input of k sines spans 2k dimensions, however long the window."""
-    n_outputs, n_channels = lags.n_outputs, lags.n_outputs + lags.n_inputs
-    if not lags.n_inputs:
-        return []
-    needed = -(-n_states // n_outputs) + -(-n_states // lags.n_inputs)
-    longest = max(moments.n_rows for moments in lags.moments)
-    width = min(max(8 * needed, 32), lags.moments[0].max_lag, longest // 3)
-    if width <= needed:
-        return []
-    found = []
-    columns = np.flatnonzero(units.kept[units.n_outputs :])
-    for selector, column in zip(np.eye(n_channels)[n_outputs:], columns):
-        alone = [
-            moments.mapped(np.zeros(n_channels), selector[:, None])
-            for moments in lags.moments
-            if moments.n_rows >= width
-        ]
-        if lags.at_rest:  # the input had its first value all along
-            pasts = [LagMoments.of(m.head[[0] * width], m.max_lag) for m in alone]
-            alone = [past.then(moments) for past, moments in zip(pasts, alone)]
-        gram = window_gram(alone, width)
-        sizes = np.linalg.eigvalsh(
-            gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
-        )
-        rank = int(np.sum(sizes > 1e-7 * sizes[-1]))
-        if rank < needed:
-            found.append(
-                f"Input {dataset.input_names[column]!r} cannot excite a model of "
-                f"order {n_states}: it is persistently exciting of order {rank}, and "
-                f"{needed} is needed. The model holds only at the input's frequencies. "
-                "Use a richer input, or lower n_states."
+        if any(window.spans) and _is_too_short(problem, solution, M):
+            yield (
+                "The smoother's kernel has not decayed at the ends of its window, "
+                f"M={M}, which biases the model. {cure}, or use GVISteadyState."
             )
-    return found
+
+
+def _margins_hold_the_excitation(problem: Problem, M: int) -> bool:
+    data = problem.data
+    records = data.excerpt if data.scaled else head(data.readers, KEPT_ROWS)
+    if sum(map(len, records)) < sum(data.lengths):
+        return False
+    inside = stacked([record.read(M, max(len(record) - M, 0)) for record in records]).u
+    return bool((inside.var(axis=0) < 0.1 * stacked(records).u.var(axis=0)).any())
+
+
+def _is_too_short(problem: Problem, solution: Solution, M: int) -> bool:
+    """Judge a window by the likelihood that it costs, where that is cheap to know."""
+    loss = problem.model.window_loss(problem, solution)
+    if loss is None:
+        is_cut = smoother_decay(nearby_system(problem, solution)) ** M > 0.1
+        if not (is_cut and problem.traits.exact and problem.window.free):
+            return is_cut
+        records = problem.data.records
+        likelihood = total_log_likelihood(problem.equations, solution.params, records)
+        loss = (likelihood - solution.objective * solution.n_samples) / len(records)
+    return loss > _WINDOW_NATS * (1 + solution.n_states)

@@ -5,16 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
-from sksysid._backend.core.model import count_states
-from sksysid._backend.engines.memory import matrix_sizes
-from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.engines.contracts import Problem
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.experiment_cautions import experiment_cautions
 
 _SEARCHED_VALUES = 2**20  # at each end of a record, for a sensor that sticks
 _SHORTEST_STICK = 30
-_MOST_WEIGHTS = 4000  # of a physical model's kernel; the work grows with their cube
 
 
 def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
@@ -23,29 +20,16 @@ def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
         *_redundant_channels(problem, dataset),
         *_stuck_sensors(dataset),
         *experiment_cautions(problem, dataset),
-        *_slow_kernel(problem),
+        *problem.model.data_cautions(problem),
     ]
-
-
-def _slow_kernel(problem: Problem) -> Iterator[str]:
-    if problem.lags is not None or problem.by_batches:
-        return
-    n_states = count_states(problem.params)
-    n_taps = min(matrix_sizes(problem, n_states)[1], sum(problem.lengths))
-    if n_states * n_taps > _MOST_WEIGHTS:
-        yield (
-            f"With M={problem.options.M} the kernel of this model has about "
-            f"{n_states * n_taps} weights, so the fit will be very slow. Use "
-            "GVISteadyState, which has no kernel, or lower M."
-        )
 
 
 def _tiny_records(problem: Problem, dataset: Dataset) -> list[str]:
     """A caution if the data falls apart into many very short records."""
     n_records = len(dataset.sources)
     n_tiny = sum(len(source) < 20 for source in dataset.sources)
-    model = problem.model.source
-    meant = model._timed or model._per_record or model._declares_first_state
+    traits = problem.traits
+    meant = traits.timed or traits.per_record or traits.declares_first_state
     if meant or n_tiny < max(10, n_records / 4):
         return []
     return [
@@ -58,11 +42,10 @@ def _tiny_records(problem: Problem, dataset: Dataset) -> list[str]:
 
 
 def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
-    units, lags = problem.units, problem.lags
+    units, records = problem.data.units, problem.data.excerpt
     n_outputs, redundant = units.n_outputs, ~units.kept
-    records = excerpt(problem.readers) if lags is None else lags.excerpt
     first = stacked(records).y[:, 0]  # which is kept even if it is constant
-    if sum(map(len, records)) == sum(problem.lengths):
+    if sum(map(len, records)) == sum(problem.data.lengths):
         redundant[0] |= np.nanmin(first) == np.nanmax(first)
     for column in np.flatnonzero(redundant[:n_outputs]):
         yield (
@@ -71,14 +54,9 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
             "dynamics, and its noise is fitted as nil. Check the sensor, or remove the "
             "column."
         )
-    is_physical = lags is None and not problem.model.source._finds_start
-    if is_physical and len(redundant) == n_outputs + 1:
-        return  # a single constant input is a step test, which a physical model can use
-    effect = "is set to zero" if lags else "rests on the model's structure alone"
-    at_rest = ', and use LinearModel(initial_state="rest")' if lags else ""
-    cure = f"If the log begins after a step, add a row from before the step{at_rest}."
-    if problem.past:
-        cure = "It has been at rest for as long as forgetting remembers. Move it again."
+    if (remarks := problem.model.idle_input(problem)) is None:
+        return
+    effect, cure = remarks
     for column in np.flatnonzero(redundant[n_outputs:]):
         if np.ptp(stacked(head(dataset.sources, KEPT_ROWS)).u[:, column]) == 0:
             yield (

@@ -7,11 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
+from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.inference.second_opinion import VISIBLE
 from sksysid._backend.linear.pasts import SINGLE_LAGS, regress
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.starts.rest import begins_at_rest, lead_in
 from sksysid._data.dataset import Dataset
+from sksysid._data.rest import begins_at_rest, lead_in
 from sksysid._fitting.levels import rough_levels
 
 _EXACT = 0.05  # share of a signal that the rounding of a log may leave
@@ -93,9 +93,7 @@ def _unlike_levels(
     problem: Problem, records: list[Record], dataset: Dataset
 ) -> Iterator[str]:
     """Step tests that rest at different levels, and settle again."""
-    model = problem.model.source
-    shares = model._linear and getattr(model, "offset", False) is True
-    if not (shares and len(records) > 1 and records[0].u.size):
+    if not (problem.traits.shares_offset and len(records) > 1 and records[0].u.size):
         return
     if not all(map(begins_at_rest, records)):
         return

@@ -7,21 +7,20 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.marks import record_keys
-from sksysid._backend.inference.grey_box_system import UNKNOWN
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.fitted import Fit
 
+# With ``n`` training records, a label below ``n`` is that of a training record. The
+# next ``n`` labels are for other data in the same places, and this one is for the rest.
+UNKNOWN = -1
 Signature = tuple[str, str]  # of the inputs with their times, and of the outputs
 
 _LANDMARKS, _LANDMARK_ROWS = 5, 4
 
 
-def keep_signatures(fit: Fit, dataset: Dataset) -> None:
-    if record_keys(fit.memory.get("params", {})) or "record_offsets_" in fit.attributes:
-        records = dataset.load()
-        fit.memory["records"] = [_signature(record) for record in records]
-        fit.memory["landmarks"] = [_landmarks(record) for record in records]
+def with_signatures(fit: FittedSystem, records: list[Record]) -> FittedSystem:
+    signatures, landmarks = [*map(_signature, records)], [*map(_landmarks, records)]
+    return replace(fit, signatures=signatures, landmarks=landmarks)
 
 
 def resembled(record: Record, landmarks: list[np.ndarray]) -> int | None:
@@ -39,7 +38,7 @@ def resembled(record: Record, landmarks: list[np.ndarray]) -> int | None:
 
 
 def relabelled(dataset: Dataset, known: list[Signature], measured: bool) -> Dataset:
-    """With the labels of `GreyBoxSystem`. Unless ``measured``, inputs alone decide."""
+    """Label the records. Unless they are ``measured``, the inputs alone decide."""
     known_parts = [signature[: 1 + measured] for signature in known]
     same_count, sources = len(known) == len(dataset.sources), []
     for place, source in enumerate(dataset.sources):

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid import _fitting
 from sksysid._backend.core.contracts import Reader, Record, System
-from sksysid._backend.core.taps import Taps
+from sksysid._backend.core.delays import LaggedInputs
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.dataset import Dataset
-from sksysid._fitting.fitted import tapped_system
 from sksysid._pipeline import final_step
 
 
@@ -58,7 +57,8 @@ def known_parts(
     estimator: Any, readers: Sequence[Reader]
 ) -> Iterator[tuple[int, System, Reader]]:
     """Yield each record's place, its system, and the rows that known inputs drive."""
-    system, first = estimator._system(), estimator._blind_rows()
+    fit: FittedSystem = estimator._current_fit()
+    system, first = fit.system(), fit.blind_rows
     for place, reader in enumerate(readers):
         if len(reader) > first:
             inner, known = system.from_row(reader, first)
@@ -76,7 +76,7 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
     """The given data, or without any the training data that the estimator kept."""
     u = final_step(estimator, u)[1]
     estimator = fitted(estimator)
-    kept = _fitting.training_excerpt(estimator._current_fit())
+    kept = estimator._current_fit().excerpt
     if u is None and y is None:
         levels = getattr(estimator, "record_offsets_", np.zeros(len(kept)))
         return Evidence(estimator, kept, True, [None] * len(kept), levels)
@@ -92,7 +92,7 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
 def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrices:
     """The matrices of a fitted linear model, or an error that names ``purpose``."""
     check_is_fitted(estimator)
-    if not hasattr(estimator, "A_"):
+    if not estimator._fitted.traits.linear:
         raise ValueError(
             f"{purpose} needs a linear model, but a {type(estimator.model_).__name__} "
             "was fitted. Fit a LinearModel or a LinearGreyBox near the operating point."
@@ -105,11 +105,11 @@ def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrice
     return Matrices(*(np.array(getattr(estimator, name + "_")) for name in "ABCD"))
 
 
-def tapped_matrices(estimator: Any, purpose: str) -> tuple[Matrices, Taps]:
+def lagged_matrices(estimator: Any, purpose: str) -> tuple[Matrices, LaggedInputs]:
     """Those with a column of ``B`` and ``D`` for each lag of an input that acts."""
     linear_matrices(estimator, purpose, needs_inputs=True)
-    system, taps = tapped_system(estimator._current_fit())
-    return Matrices(*system[:4]), taps
+    system, lagged = estimator._current_fit().lagged_system()
+    return Matrices(*system[:4]), lagged
 
 
 def _start_alike(given: list[Record], kept: list[Record]) -> bool:

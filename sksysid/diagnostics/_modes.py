@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid import _fitting
 from sksysid.diagnostics._fitted import fitted, linear_matrices
 
 
@@ -75,10 +74,8 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
         return found
     # Matrices that were edited after the fit may have no errors.
     with suppress(ValueError, np.linalg.LinAlgError):
-        changes = _fitting.linear_uncertainty(
-            estimator.model_, estimator._current_fit()
-        )
-        moves = np.reshape([change.A for change in changes[1]], (-1, *A.shape))
+        changes = estimator._current_fit().deviations()
+        moves = np.reshape([change.A for change in changes], (-1, *A.shape))
         moves = np.einsum("ij,kji->ki", np.linalg.pinv(right), moves @ right)
         _add_errors(found, moves[:, every.imag >= 0][:, order], estimator.dt_)
     return found

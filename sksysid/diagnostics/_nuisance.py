@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.linear.algebra import propagate
 from sksysid._backend.linear.pasts import filtered, lag_edges, past_means
-from sksysid._fitting import linear_uncertainty
-from sksysid._fitting.fitted import tapped_system
-from sksysid._fitting.remainders import remainders
 from sksysid.diagnostics._fitted import Evidence
+from sksysid.diagnostics._remainders import remainders
 
 Columns = list[np.ndarray]  # for each record
 
@@ -26,14 +25,14 @@ def beyond_noise(
     Those are the errors' own past. A simulation's parameters have not whitened their
     errors, and so the changes of its response that they can make are further ones.
     """
-    model, fit = evidence.estimator.model_, evidence.estimator._current_fit()
+    fit: FittedSystem = evidence.estimator._current_fit()
     errors = white
     if by_simulation:
-        rests = [part.rest for part in remainders(model, fit, evidence.records)]
+        rests = [part.rest for part in remainders(fit, evidence.records)]
         pooled = np.ma.masked_invalid(np.vstack(rests))
         mean, std = pooled.mean(axis=0).filled(0), pooled.std(axis=0).filled(0)
         errors = [np.nan_to_num((rest - mean) / (std + 1e-300)) for rest in rests]
-        system, directions = linear_uncertainty(model, fit)
+        (system, lagged), directions = fit.lagged_system(), fit.deviations()
     n_rows, width = evidence.n_samples // _ROWS_PER_WEIGHT, errors[0].shape[1]
     edges = lag_edges(n_rows, min(n_rows // width, _MOST_GROUPS))
     pasts = [past_means(e, edges) for e in errors]
@@ -45,7 +44,7 @@ def beyond_noise(
         weights = np.repeat(weights / np.diff(edges), np.diff(edges))
         columns = []
         for record, past in zip(evidence.records, shared):
-            u = tapped_system(fit)[1].of(record.u - record.u[0])
+            u = lagged.of(record.u - record.u[0])
             x = _states(system.A, u @ system.B.T)
             changes = [
                 _states(system.A, x @ d.A.T + u @ d.B.T) @ system.C[output]

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from sksysid._fitting.profile import Walk, walk
-from sksysid._fitting.standard_errors import labels_of
+from sksysid._fitting.task import Task
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.models._additive import is_free
+from sksysid.models.physical.profile import Walk, walk
+from sksysid.models.physical.report import FittedPhysical
+from sksysid.models.physical.standard_errors import labels_of
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 
@@ -64,10 +66,8 @@ def profile_likelihood(
     evidence = gather(estimator, u, y, records)
     estimator = evidence.estimator
     entry, root = _entry_of(evidence, name), _critical_root(evidence, level)
-    fit = estimator._current_fit()
-    found = walk(
-        evidence.dataset, estimator.model_, estimator._options(), fit, entry, 1.1 * root
-    )
+    task = Task(evidence.dataset, *estimator._request())
+    found = walk(task, estimator._current_fit(), entry, 1.1 * root)
     values = np.array([found.value_at(variable) for variable in found.variables])
     best = int(found.deviance.argmin())
     if found.deviance[best] < -_BETTER:
@@ -96,7 +96,7 @@ def _critical_root(evidence: Evidence, level: float) -> float:
 
 def _entry_of(evidence: Evidence, name: str) -> int:
     estimator = evidence.estimator
-    if not hasattr(estimator, "params_std_"):
+    if not isinstance(estimator._fitted, FittedPhysical):
         raise ValueError(
             f"A {type(estimator.model_).__name__} has no named parameters to profile. "
             "See diagnostics.step_response and frequency_response for its errors."

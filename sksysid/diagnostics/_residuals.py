@@ -137,11 +137,13 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     n_absorbed = n_states * (n_inputs + n_white)
     if np.any(getattr(estimator, "D_", 0)):
         n_absorbed += n_inputs * n_white
-    by_simulation = estimator._criterion() == "simulation" and hasattr(estimator, "A_")
+    by_simulation = (
+        estimator._family() == "simulation" and estimator._fitted.traits.linear
+    )
     opinion = opinion_on(evidence)
     if by_simulation or whiteness(evidence, None).p_value < _COLOURED:
         errors, known = beyond_noise(evidence, white, by_simulation)
-        n_absorbed *= not by_simulation
+        n_absorbed = 0 if by_simulation else n_absorbed
         if n_lags is None and not any(opinion.p_value < SURE):
             # Far lags are slow signals, which explain slow errors by chance.
             edges = edges[np.append(True, np.diff(edges) == 1)]
@@ -165,7 +167,7 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
 def _input_edges(evidence: Evidence, n_lags: int | None) -> np.ndarray:
     """Return the lags at which the groups of past inputs begin, and the last ends."""
     estimator, n_samples = evidence.estimator, evidence.n_samples
-    n_inputs, delay = estimator.n_features_in_, estimator._max_delay()
+    n_inputs, delay = estimator.n_features_in_, estimator._current_fit().longest_delay
     usual = max(20, 4 * estimator.n_states_ // estimator.n_outputs_)
     affordable = n_samples // (5 * n_inputs)
     edges = np.arange(

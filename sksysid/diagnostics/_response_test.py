@@ -7,8 +7,8 @@ import numpy as np
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.inference.second_opinion import Opinion, second_opinion
-from sksysid._fitting.remainders import input_delays, remainders
 from sksysid.diagnostics._fitted import Evidence, gather
+from sksysid.diagnostics._remainders import input_delays, remainders
 
 _MOST_ROWS, _MOST_RECORDS = 8 * KEPT_ROWS, 64
 
@@ -64,4 +64,4 @@ def opinion_on(evidence: Evidence) -> Opinion:
     records = excerpt(evidence.records, _MOST_ROWS)[:_MOST_RECORDS]
     delays = input_delays(fit, estimator.n_features_in_).max(axis=0).astype(int)
     with one_blas_thread(), np.errstate(all="ignore"):
-        return second_opinion(remainders(estimator.model_, fit, records), delays)
+        return second_opinion(remainders(fit, records), delays)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid import _fitting
-from sksysid._backend.core.taps import Taps
-from sksysid.diagnostics._fitted import Matrices, fitted, tapped_matrices
+from sksysid._backend.core.delays import LaggedInputs
+from sksysid._backend.inference.fitted import FittedSystem
+from sksysid.diagnostics._fitted import Matrices, fitted, lagged_matrices
 from sksysid.diagnostics._modes import modes
 
 _BATCH = 128  # directions at a time, which bounds the memory for large models
@@ -102,7 +102,7 @@ def frequency_response(
         With the input delays.
     """
     estimator = fitted(estimator)
-    system, taps = tapped_matrices(estimator, "A frequency response")
+    system, lagged = lagged_matrices(estimator, "A frequency response")
     if frequencies is None:
         frequencies = _default_frequencies(estimator)
     frequencies = np.atleast_1d(np.asarray(frequencies, dtype=float))
@@ -110,7 +110,7 @@ def frequency_response(
         raise ValueError("frequencies must be a 1-D array of finite numbers.")
     angles = frequencies * estimator.dt_
 
-    lags = np.exp(-1j * angles[:, None] * taps.lags)[..., None] * _selector(taps)
+    lags = np.exp(-1j * angles[:, None] * lagged.lags)[..., None] * _selector(lagged)
     gain = (system.C @ _resolvent(system.A, angles) @ system.B + system.D) @ lags
     # A long delay turns the phase too fast to unwrap.
     turn = angles[:, None, None] * estimator.input_delay_
@@ -119,15 +119,14 @@ def frequency_response(
     return FrequencyResponse(frequencies, gain, np.abs(gain), phase, *errors)
 
 
-def _selector(taps: Taps) -> np.ndarray:
-    return np.eye(taps.inputs.max() + 1)[taps.inputs]
+def _selector(lagged: LaggedInputs) -> np.ndarray:
+    return np.eye(lagged.inputs.max() + 1)[lagged.inputs]
 
 
 def _uncertainty(estimator: Any) -> tuple[Any, Iterator[Matrices]]:
     """The system, and its directions stacked in batches."""
-    system, directions = _fitting.linear_uncertainty(
-        estimator.model_, estimator._current_fit()
-    )
+    fit: FittedSystem = estimator._current_fit()
+    system, directions = fit.lagged_system()[0], fit.deviations()
     batches = (directions[k : k + _BATCH] for k in range(0, len(directions), _BATCH))
     return system, (
         Matrices(*(np.array([getattr(d, name) for d in batch]) for name in "ABCD"))
@@ -166,19 +165,21 @@ def _polar_errors(
 def _time_response(
     estimator: Any, n_samples: int | None, with_std: bool, is_step: bool
 ) -> TimeResponse:
-    system, taps = tapped_matrices(estimator, "A time response")
+    system, lagged = lagged_matrices(estimator, "A time response")
     if n_samples is None:
         slowest = (
             np.abs(modes(estimator, with_std=False).time_constants).max()
             / estimator.dt_
         )
-        n_samples = int(np.clip(5 * slowest, 20, 2000)) + estimator._max_delay()
+        n_samples = (
+            int(np.clip(5 * slowest, 20, 2000)) + estimator._current_fit().longest_delay
+        )
     if not isinstance(n_samples, int | np.integer) or n_samples < 1:
         raise ValueError(
             f"n_samples must be None or an integer of at least 1, got {n_samples!r}."
         )
-    since = np.arange(n_samples)[:, None] - taps.lags
-    levels = (since >= 0 if is_step else since == 0)[..., None] * _selector(taps)
+    since = np.arange(n_samples)[:, None] - lagged.lags
+    levels = (since >= 0 if is_step else since == 0)[..., None] * _selector(lagged)
 
     response = np.empty((n_samples, len(system.C), levels.shape[2]))
     states = 0 * system.B @ levels[0]  # a column for each input's experiment

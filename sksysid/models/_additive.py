@@ -1,9 +1,9 @@
 """The noise model that the ready-made classes share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +14,10 @@ from sksysid._backend.core.densities import (
     normal_logpdf,
     observed_logpdf,
 )
-from sksysid._backend.core.model import FIRST_MEAN, Call, Params, Shape
+from sksysid._backend.core.equations import Params, Traits
 from sksysid.models._base import StateSpaceModel, check_choice
-from sksysid.models._freezing import nested_code, reads_state
+from sksysid.models._code_checks import FIRST_MEAN, Call, Shape
+from sksysid.models._freezing import DENSITIES, is_ours, nested_code, reads_state
 
 Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
 
@@ -32,8 +33,7 @@ class AdditiveNoiseModel(StateSpaceModel):
     noise: Any = "gaussian"
     process_noise: Any = None
     measurement_noise: Any = None
-    initial_state: Any = None
-    _additive = True
+    _linear = False
 
     def transition_logpdf(
         self, x_next: Array, x: Array, u: Array, u_next: Array, p: Params
@@ -66,19 +66,26 @@ class AdditiveNoiseModel(StateSpaceModel):
         return not (is_free(self.process_noise) or callable(self.process_noise))
 
     @property
-    def _noiseless(self) -> bool:
-        if isinstance(self.process_noise, jax.core.Tracer):  # zero is never traced
-            return False
-        return self._known_noise and not np.any(np.asarray(self.process_noise))
-
-    @property
     def _varying_noise(self) -> bool:
         return reads_state(self.process_noise) or reads_state(self.measurement_noise)
 
-    @property
-    def _weighs_errors(self) -> bool:
-        given = not is_free(self.measurement_noise)
-        return reads_state(self.measurement_noise) or given and self._noiseless
+    def _traits(self) -> Traits:
+        sensors = self.measurement_noise
+        noiseless = self._known_noise and not np.any(np.asarray(self.process_noise))
+        is_plain = self.noise == "gaussian" and not self._varying_noise
+        is_inherited = all(is_ours(getattr(self, name)) for name in DENSITIES)
+        return replace(
+            super()._traits(),
+            additive=True,
+            linear=self._linear,
+            exact=self._linear and is_plain and is_inherited,
+            known_noise=self._known_noise,
+            noiseless=noiseless,
+            varying_noise=self._varying_noise,
+            weighs_errors=reads_state(sensors) or noiseless and not is_free(sensors),
+            diagonal_sensors=isinstance(sensors, str),
+            shares_offset=self._linear and self.offset is True,
+        )
 
     def _estimated_covariances(self) -> dict[str, bool]:
         """The keys of ``p`` for covariances that were not given; True if diagonal."""

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from sklearn.base import BaseEstimator
 
 from sksysid._backend.core.densities import normal_logpdf
+from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry
-from sksysid._backend.core.model import Call, Params, Shape
+from sksysid._backend.engines.contracts import Problem
+from sksysid._fitting.task import Task
 from sksysid.models._abilities import Abilities
+from sksysid.models._code_checks import Call, Shape
 from sksysid.models._comparison import are_alike
 from sksysid.models._param import check_param, check_priors
 
@@ -28,7 +30,7 @@ _RESERVED = (
 )
 
 
-class StateSpaceModel(Abilities, BaseEstimator):
+class StateSpaceModel(Abilities):
     """A model given by its log-densities, for any kind of noise.
 
     Subclass it and write `transition_logpdf`, `measurement_logpdf`,
@@ -145,10 +147,8 @@ class StateSpaceModel(Abilities, BaseEstimator):
     def __hash__(self) -> int:
         return hash(type(self))
 
-    @property
-    def _is_penalised(self) -> bool:
-        own = getattr(self.penalty, "__func__", None) is not StateSpaceModel.penalty
-        return own or self._has_priors
+    def _bind(self, task: Task) -> Problem:
+        return self._binding.bind(self, task)
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         def method(name: str, arguments: str, shape: Shape) -> Call:

@@ -1,8 +1,8 @@
 """Errors for user's code that JAX can trace, but that no solver could run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,18 @@ _CURES = (
     "length, and pure_callback by jax.numpy. In place of odeint, give the differential "
     "equation to a ContinuousModel. For diffrax, pass adjoint=diffrax.DirectAdjoint()."
 )
+Shape = tuple[int | None, ...]  # None stands for any length
+FIRST_MEAN = "The mean of initial_state"  # the call that only a first sample makes
+
+
+class Call(NamedTuple):
+    """One function that the user wrote, so that an error can name it."""
+
+    name: str
+    function: Callable[..., Any]  # of (x, u, y, p)
+    shapes: list[Shape]  # those allowed, the usual one first
+
+
 _passed: set[tuple[str, str]] = set()
 
 

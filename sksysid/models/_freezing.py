@@ -1,19 +1,22 @@
 """A model as compiled code sees it: our own class, and the user's code as programs."""
 
+import copy
 import inspect
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from sksysid._backend.core.contracts import Step
-from sksysid._backend.core.marks import unmarked
-from sksysid._backend.core.model import FIRST_MEAN, Params, count_states
+from sksysid._backend.core.equations import Params, count_states
 from sksysid._backend.core.program import Program
-from sksysid.models._code_checks import check_derivatives
+from sksysid.models._code_checks import FIRST_MEAN, check_derivatives
 from sksysid.models._param import joint_prior
+
+if TYPE_CHECKING:
+    from sksysid.models._base import StateSpaceModel
 
 # The arguments before ``p`` of all that a user may write.
 _METHODS = {
@@ -34,6 +37,9 @@ _FUNCTIONS = {
 _NESTED = {"first_mean": "u", "log_prior": ""}  # which sit inside other settings
 _SPOKEN = {"first_mean": FIRST_MEAN, "log_prior": "A prior in params"}
 _OF_ALL_RECORDS = ("penalty", "log_prior")
+DENSITIES = [name for name in _METHODS if name not in _OF_ALL_RECORDS]
+
+Kind = TypeVar("Kind", bound="StateSpaceModel")
 
 
 def is_ours(code: Any) -> bool:
@@ -41,28 +47,50 @@ def is_ours(code: Any) -> bool:
     return module.startswith("sksysid.models")
 
 
-def freeze(model: Any, p: Params, step: Step, n_outputs: int) -> Any:
+def twin_of(model: Kind, **settings: Any) -> Kind:
+    twin = copy.copy(model)
+    twin.__dict__.update(settings)
+    return twin
+
+
+def at_step(model: Kind, step: Step) -> Kind:
+    """Return the model that knows the step, which the user's methods cannot pass on."""
+    programs = {name: vars(model).get(name) for name in DENSITIES}
+    methods = {
+        k: partial(f, step) for k, f in programs.items() if isinstance(f, Program)
+    }
+    return twin_of(model, _step=step, **methods)
+
+
+def freeze(model: Kind, p: Params, step: Step, n_outputs: int) -> Kind:
     kind = next(filter(is_ours, type(model).__mro__))
-    frozen: Any = object.__new__(kind)
-    parts = {name: getattr(model, name, None) for name in _setting_names(kind)}
+    frozen: Kind = object.__new__(kind)
+    parts = {name: getattr(model, name, None) for name in _setting_names(model)}
     examples = {"x": np.ones(count_states(p)), "u": step.u, "y": np.ones(n_outputs)}
     for name, function in users_code(model).items():
+        parts[name] = function
+        if isinstance(function, Program):
+            continue
         letters = (_METHODS | _FUNCTIONS | _NESTED)[name]
         if name in _NOISES and reads_state(function):
             letters = "xu"
-        arguments = [examples[letter] for letter in letters]
-        own = p if name in _OF_ALL_RECORDS else model._during(step, p)
-        arguments.append(unmarked(own) if name not in _METHODS else own)
-        if not isinstance(function, Program):
-            function = Program.of(_in_floats(function, name == "matrices"), *arguments)
-            check_derivatives(_SPOKEN.get(name, name), function, letters, arguments)
-        parts[name] = function
-    vars(frozen).update(parts)
+        if name in DENSITIES:
+            letters, function = "s" + letters, partial(_call_at_step, model, name)
+        arguments = [(examples | {"s": step})[letter] for letter in letters]
+        arguments.append(p if name in _OF_ALL_RECORDS else model._during(step, p))
+        program = Program.of(_in_floats(function, name == "matrices"), *arguments)
+        check_derivatives(_SPOKEN.get(name, name), program, letters, arguments)
+        parts[name] = program
+    frozen.__dict__.update(parts, _constants=model._constants)
     return frozen
 
 
-def users_code(model: Any) -> dict[str, Any]:
-    names = {*_FUNCTIONS} & _setting_names(model.__class__)
+def _call_at_step(model: Kind, name: str, step: Step, *arguments: Any) -> Any:
+    return getattr(at_step(model, step), name)(*arguments)
+
+
+def users_code(model: "StateSpaceModel") -> dict[str, Any]:
+    names = {*_FUNCTIONS} & _setting_names(model)
     functions = {name: getattr(model, name) for name in sorted(names)}
     functions |= {name: nested_code(model, name) for name in _NESTED}
     methods = {name: getattr(model, name) for name in _METHODS}
@@ -71,7 +99,7 @@ def users_code(model: Any) -> dict[str, Any]:
     }
 
 
-def nested_code(model: Any, name: str) -> Any:
+def nested_code(model: "StateSpaceModel", name: str) -> Any:
     """The function of a name in `_NESTED`, or None."""
     if isinstance(frozen := vars(model).get(name), Program):
         return frozen
@@ -95,30 +123,32 @@ def reads_state(noise: Any) -> bool:
     return False
 
 
-def split(model: Any) -> tuple[dict[str, Any], tuple]:
+def split(model: "StateSpaceModel") -> tuple[dict[str, Any], tuple]:
     data = users_code(model)
     settings: list[tuple[str, Any]] = []
     assert all(isinstance(code, Program) for code in data.values()), "not frozen"
-    for name in sorted(_setting_names(model.__class__) - {"params", *data}):
+    for name in sorted(_setting_names(model) - {"params", *data}):
         value = vars(model)[name] if name in vars(model) else getattr(model, name, None)
         if value is None or isinstance(value, str):
             settings.append((name, value))
-        elif name == "process_noise" and model._noiseless:
-            settings.append((name, 0.0))
         elif name in _FUNCTIONS:
             data[name] = np.array(value, dtype=float)
-        elif name == "input_delay" and not model._black_box:
-            settings.append((name, int(model._delayed)))  # its numbers are in p
-        elif name != "initial_state":  # and so are these
+        elif name == "input_delay":  # whose numbers are in p, or act on the data
+            settings.append((name, int(model._delayed)))
+        elif name != "initial_state":  # whose numbers are in p
             plain = np.asarray(value).tolist()
             settings.append((name, tuple(plain) if isinstance(plain, list) else plain))
-    return data, tuple(settings)
+    return data | {"_constants": model._constants}, tuple(settings)
+
+
+def _setting_names(model: object) -> frozenset[str]:
+    """Return the arguments of our own classes, which are all that our methods read."""
+    return _arguments_of(*filter(is_ours, type(model).__mro__))
 
 
 @cache
-def _setting_names(kind: type) -> frozenset[str]:
-    """The arguments of our own classes, which are all that our methods read."""
-    signatures = map(inspect.signature, filter(is_ours, kind.__mro__))
+def _arguments_of(*kinds: Any) -> frozenset[str]:
+    signatures = map(inspect.signature, kinds)
     names = [name for signature in signatures for name in signature.parameters]
     return frozenset([*names, "initial_state"])
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry
-from sksysid._backend.core.model import Params
 
 
 @dataclass(frozen=True)

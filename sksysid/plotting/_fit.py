@@ -87,7 +87,7 @@ class OrderSelectionDisplay(Display):
 
 
 class KernelDisplay(Display):
-    """Taps of the convolution smoother, which should have decayed at both ends.
+    """LaggedInputs of the convolution smoother, which should have decayed at both ends.
 
     Parameters
     ----------

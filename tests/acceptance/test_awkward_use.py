@@ -250,7 +250,7 @@ def test_a_dead_time_longer_than_the_usual_excerpt_has_a_summary():
     assert 0 < error < 0.1 and abs(gain - 5) < 4 * error
 
     # Earlier releases stored 8192 rows whatever the dead time.
-    estimator._memory["excerpt"] = [(u[:8192, None], y[:8192, None])]
+    estimator._fitted.excerpt[0] = estimator._fitted.excerpt[0].read(0, 8192)
     old_gain, old_error = estimator.summary().split("u0 -> y0")[1].split()[:2]
     assert (float(old_gain), old_error) == (gain, "nan")
 

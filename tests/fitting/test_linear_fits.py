@@ -16,10 +16,8 @@ from sksysid import (
     PEMSteadyState,
 )
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.units import Units
 from sksysid._backend.linear.chart import Chart, Structure
 from sksysid._backend.linear.costs import likelihood_cost, steady_state_cost
-from sksysid._fitting.fitted import fitted_system
 from sksysid.datasets import make_linear_system
 from sksysid.metrics import impulse_response_error_ratio
 from sksysid.models import LinearModel
@@ -39,7 +37,7 @@ def statsmodels_log_likelihood(system, u, y):
 
 
 def system_of(fitted):
-    return fitted_system(vars(fitted))
+    return fitted._fitted.linear
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +86,7 @@ def test_fit_ends_at_a_stationary_point_of_its_own_objective(Estimator, init, da
     fitted = Estimator(2, init=init).fit(data.u, data.y)
     assert fitted.converged_
     assert impulse_response_error_ratio(data, fitted) < 0.05
-    units = Units(**fitted._current_fit().memory["units"])
+    units = fitted._fitted.units
     records = [units.scaled_record(Record(data.u, data.y))]
     noise = "innovation" if Estimator is PEMSteadyState else "independent"
     cost = likelihood_cost(records, noise).function

@@ -10,7 +10,6 @@ from scipy import integrate, linalg, signal, stats
 from sklearn.base import clone
 
 from sksysid import models
-from sksysid._backend.core.model import Snapshot
 from sksysid.models import (
     ContinuousModel,
     DiscreteModel,
@@ -19,6 +18,7 @@ from sksysid.models import (
     LinearModel,
     Param,
 )
+from sksysid.models._equations import ModelEquations
 
 GRAVITY = 9.81
 
@@ -177,9 +177,9 @@ def test_models_compare_by_value():
 
 def test_a_snapshot_ignores_later_changes():
     model = ContinuousModel(pendulum, whole_state, 2, 0.1, {})
-    snapshot = Snapshot(model)
+    snapshot = ModelEquations.of(model)
     model.set_params(substeps=2)
-    assert snapshot.source.substeps == 1
+    assert snapshot.model.substeps == 1
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The records and options of a fit, and what every fitted model can do."""
+"""The records, criterion and options of a fit, and what every fitted model can do."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import jax
 import numpy as np
 
-Criterion = Literal[
+Family = Literal[
     "time-varying", "steady-state", "convolution", "prediction", "simulation"
 ]
 
@@ -21,7 +21,7 @@ class Step(NamedTuple):
     u_next: Any
     duration: Any  # in sampling times; zero for padding, where the state stands still
     record: Any  # the label of the experiment
-    taps: Any = None  # as in Record
+    past_u: Any = None  # as in Record
     first_lags: Any = None
 
 
@@ -37,7 +37,7 @@ class Record:
     durations: np.ndarray | None = None
     # For a model with dead time, (n_samples, n_delays, width): the input of each delay
     # at consecutive lags, and where those begin.
-    taps: Any = None
+    past_u: Any = None
     first_lags: Any = None
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -47,7 +47,7 @@ class Record:
         return len(self.y)
 
     def read(self, start: int = 0, stop: int | None = None) -> "Record":
-        parts = {key: getattr(self, key) for key in ("u", "y", "durations", "taps")}
+        parts = {key: getattr(self, key) for key in ("u", "y", "durations", "past_u")}
         rows = {k: part[start:stop] for k, part in parts.items() if part is not None}
         return replace(self, **rows)
 
@@ -55,14 +55,14 @@ class Record:
         """A row for each sample. After the last one, the input is held."""
         following, n_rows = np.vstack([self.u[1:], self.u[-1:]]), len(self.u)
         durations = np.ones(n_rows) if self.durations is None else self.durations
-        first = None if self.taps is None else np.tile(self.first_lags, (n_rows, 1))
+        first = None if self.past_u is None else np.tile(self.first_lags, (n_rows, 1))
         labels = np.full(n_rows, self.label)
-        return Step(self.u, following, durations, labels, self.taps, first)
+        return Step(self.u, following, durations, labels, self.past_u, first)
 
     def typical_step(self) -> Step:
         u = self.u.mean(axis=0)
-        taps = None if self.taps is None else self.taps.mean(axis=0)
-        return Step(u, u, np.float64(1), np.int64(self.label), taps, self.first_lags)
+        past_u = None if self.past_u is None else self.past_u.mean(axis=0)
+        return Step(u, u, np.float64(1), np.int64(self.label), past_u, self.first_lags)
 
 
 class Reader(Protocol):
@@ -95,20 +95,32 @@ def has_gaps(records: list[Record]) -> bool:
 def stacked(records: list[Record]) -> Record:
     """The rows of all records, for statistics in which time plays no part."""
     u, y = map(np.vstack, zip(*records))
-    if records[0].taps is None:
+    if records[0].past_u is None:
         return Record(u, y)
-    taps = np.vstack([record.taps for record in records])
-    return Record(u, y, taps=taps, first_lags=records[0].first_lags)
+    past_u = np.vstack([record.past_u for record in records])
+    return Record(u, y, past_u=past_u, first_lags=records[0].first_lags)
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """What a fit optimises: the ELBO of one family, or a predictor's errors."""
+
+    family: Family
+    M: int | None = 25  # None leaves the window to be found
+    boundary: str = "auto"
+    smoother_hidden: tuple[int, ...] = ()
+    quadrature: str = "auto"
+    n_points: int | None = None
+    forgetting: float = 1.0
+    priors: tuple[str, ...] = ()  # the weak ones that are in force
+    varying: str = ""  # what, beside gaps, makes the posterior differ between samples
 
 
 @dataclass(frozen=True)
 class Options:
-    """An estimator's validated settings. ``None`` leaves the choice to the solver."""
+    """How the optimum is searched for. ``None`` leaves the choice to the solver."""
 
-    criterion: Criterion
     n_states: int | None = None
-    quadrature: str = "auto"
-    n_points: int | None = None
     optimizer: str = "auto"
     backend: str = "auto"
     init: str = "auto"
@@ -117,12 +129,8 @@ class Options:
     n_init: int = 1
     seed: int = 0
     verbose: int = 0
-    M: int | None = 25
-    boundary: str = "auto"
     batch_size: int | None = None
     learning_rate: Any = None  # a number or an optax schedule
-    smoother_hidden: tuple[int, ...] = ()
-    forgetting: float = 1.0
 
 
 class System(Protocol):

@@ -130,3 +130,15 @@ def information_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def finite_loss(objective: Objective, vector: np.ndarray) -> float:
     loss, gradient = objective.value_and_gradient(vector)
     return loss if np.isfinite(loss) and np.isfinite(gradient).all() else np.inf
+
+
+def inverse_root(
+    information: np.ndarray, flat: float = 1e-9
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``W`` with ``W W'`` the inverse, and the axes that it leaves out.
+
+    Those are the ones whose curvature at a unit diagonal is at most ``flat``.
+    """
+    axes, values = information_axes(information)
+    curved = values > flat
+    return axes[:, curved] / np.sqrt(values[curved]), axes[:, ~curved]

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sksysid._backend.core.marks import record_keys
-from sksysid._backend.core.model import Params
+from sksysid._backend.core.equations import Params
 
 Bounds = tuple[Params, Params]  # lower and upper, shaped like the parameters
 
@@ -48,6 +47,7 @@ class Layout:
     upper: Any
     structure: Any = field(metadata={"static": True})
     shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    per_record: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, params: Params, free: Params, bounds: Bounds | None = None) -> "Layout":
@@ -92,7 +92,7 @@ class Layout:
     def owners(self) -> np.ndarray:
         """The record of each free entry; -1 if all records share it."""
         owners = np.full(self.size + 1, -1)
-        for key in record_keys(self.unflatten(self.values)):
+        for key in self.per_record:
             places = self.places(key)
             owners[places] = np.indices(places.shape)[0]
         return owners[:-1]
@@ -106,16 +106,16 @@ class Layout:
 
     def of_record(self, label: int) -> tuple["Layout", np.ndarray]:
         """The layout of what one record reads, and where that is in this vector."""
-        tree = self.unflatten(np.arange(len(self.values)))
-        if not (keys := record_keys(tree)):
+        if not (keys := self.per_record):
             return self, np.arange(self.size)
+        tree = self.unflatten(np.arange(len(self.values)))
         tree |= {key: tree[key].take([label], 0, mode="clip") for key in keys}
         entries = flatten(tree).astype(int)
         own = np.flatnonzero(np.isin(self.index, entries))
         index = np.searchsorted(entries, self.index[own])
         shapes = tuple(map(np.shape, jax.tree.leaves(tree)))
         arrays = self.values[entries], index, self.lower[own], self.upper[own]
-        return Layout(*arrays, self.structure, shapes), own
+        return Layout(*arrays, self.structure, shapes, keys), own
 
     def start(self) -> np.ndarray:
         """The vector that stands for ``values``."""

@@ -9,7 +9,6 @@ from jax import Array
 
 Layers = list[Any]
 
-NETWORKS = ("transition_layers", "output_layers")  # their keys in a model's parameters
 
 _SQUARINGS = 14
 _BIAS_SPREAD = 0.5  # moves the units off zero, where they could only be odd functions

@@ -6,22 +6,21 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.marks import LONGEST
-from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.equations import Equations
 
 _MOST_ROWS, _MOST_GROWTH = 200_000, 20  # a record may pass one of these, but not both
 
 
-def in_pieces(model: Snapshot, p: Params, record: Record) -> tuple[Record, np.ndarray]:
+def in_pieces(model: Equations, record: Record) -> tuple[Record, np.ndarray]:
     """The record with unmeasured rows put in, and the places of its own rows."""
     if record.durations is not None:
-        check_pieces(p, record)
-    return cut_in_pieces(model, p, record)
+        check_pieces(model, record)
+    return cut_in_pieces(model, record)
 
 
-def check_pieces(p: Params, record: Record) -> None:
+def check_pieces(model: Equations, record: Record) -> None:
     """Refuse an uneven record whose gaps would take too many steps."""
-    counts = _count_pieces(p, record.durations)
+    counts = _count_pieces(model, record.durations)
     if counts.sum() > max(_MOST_ROWS, _MOST_GROWTH * len(record)):
         row = counts.argmax()
         raise ValueError(
@@ -31,24 +30,22 @@ def check_pieces(p: Params, record: Record) -> None:
         )
 
 
-def _count_pieces(p: Params, durations: Any) -> np.ndarray:
-    counts = np.maximum(np.ceil(durations / p[LONGEST] - 1e-9), 1)
+def _count_pieces(model: Equations, durations: Any) -> np.ndarray:
+    counts = np.maximum(np.ceil(durations / model.longest_step - 1e-9), 1)
     counts[-1] = 1
     return counts
 
 
-def cut_in_pieces(
-    model: Snapshot, p: Params, record: Record
-) -> tuple[Record, np.ndarray]:
+def cut_in_pieces(model: Equations, record: Record) -> tuple[Record, np.ndarray]:
     """As `in_pieces`, for a part of a record that has passed `check_pieces`."""
     if record.durations is None:
         return record, np.arange(len(record))
-    steps, counts = record.steps(), _count_pieces(p, record.durations)
+    steps, counts = record.steps(), _count_pieces(model, record.durations)
     owners = np.repeat(np.arange(len(record)), counts.astype(int))
     places = (np.cumsum(counts) - counts).astype(int)
     u, y = record.u[owners], np.full((len(owners), record.y.shape[1]), np.nan)
     y[places] = record.y
-    if model.source.hold == "linear":
+    if model.traits.interpolates:
         shares = (np.arange(len(owners)) - places[owners]) / counts[owners]
         u += shares[:, None] * (steps.u_next - steps.u)[owners]
     durations = (steps.duration / counts)[owners]

@@ -12,10 +12,10 @@ from jax import Array
 
 from sksysid._backend.core.densities import floored_covariance
 
-STABILITY, FORGETTING = "stability", "forgetting"
+STABILITY, STABLE_PREDICTOR = "stability", "forgetting"
 NORMAL_TAILS, NORMAL_DOF = "normal tails", 1e6  # a Student t that the data do not need
 REST = "rest"  # at the first sample, where a free state would absorb the response
-PRIOR_NATS = {STABILITY: 0.01, FORGETTING: 2.0}  # over the whole data set
+PRIOR_NATS = {STABILITY: 0.01, STABLE_PREDICTOR: 2.0}  # over the whole data set
 
 _DOUBLINGS = 32
 
@@ -53,7 +53,7 @@ def memory_penalty(loop: Array, scale: Array) -> Array:
 
     first = loop * scale / scale[:, None], jnp.eye(len(loop))
     total = jax.lax.scan(double, first, length=_DOUBLINGS)[0][1]
-    return PRIOR_NATS[FORGETTING] * jnp.linalg.slogdet(total)[1]
+    return PRIOR_NATS[STABLE_PREDICTOR] * jnp.linalg.slogdet(total)[1]
 
 
 def _kalman_loop(p: dict[str, Any]) -> Array:
@@ -61,13 +61,13 @@ def _kalman_loop(p: dict[str, Any]) -> Array:
     seen, identity = p["C"].T @ jnp.linalg.solve(R, p["C"]), jnp.eye(len(Q))
 
     def double(span: tuple, _: None) -> tuple[tuple, None]:
-        flow, information, cov = span
+        A, information, cov = span
         shrink = jnp.linalg.inv(identity + cov @ information)
-        information += flow.T @ information @ shrink @ flow
+        information += A.T @ information @ shrink @ A
         return (
-            flow @ shrink @ flow,
+            A @ shrink @ A,
             information,
-            cov + flow @ shrink @ cov @ flow.T,
+            cov + A @ shrink @ cov @ A.T,
         ), None
 
     (_, _, cov), _ = jax.lax.scan(double, (p["A"], seen, Q), length=_DOUBLINGS)

@@ -26,6 +26,9 @@ class Window(NamedTuple):
         cls, lengths: list[int], M: int, boundary: str, mean: np.ndarray
     ) -> "Window":
         spans = [range(n) for n in lengths]
+        if boundary == "trimmed":
+            kept = sum(n - 2 * M for n in lengths if n >= 2 * M + 2)
+            boundary = "margin" if 2 * kept >= sum(lengths) else "extrapolate"
         if boundary in ("free", "margin"):
             spans = [range(M, n - M if n >= 2 * M + 2 else M) for n in lengths]
         if boundary == "margin" and not any(spans):

@@ -10,6 +10,7 @@ from sksysid._backend.core.progress import progress
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.window import WIDEST, Window
+from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.engines.memory import (
     fits_in_memory,
     matrix_sizes,
@@ -29,30 +30,25 @@ from sksysid._backend.linear.free_ends import kernel_loss
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._backend.linear.steady_covariance import needed_window, smoother_taps
-from sksysid._backend.objectives.problem import Problem
 from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
 
 _MAX_ITER = 2000
 _THREADED_SIZE = 1500  # rows of the largest matrix, from which BLAS threads pay
-_CHEAP_TAPS, _SAMPLES_PER_TAP = (
-    260,
-    20,
-)  # few taps, or many samples, solve a kernel fast
+_CHEAP_TAPS, _SAMPLES_PER_TAP = 260, 20  # few taps, or many samples, solve fast
 _NEGLIGIBLE_NATS = 0.01
 
 
 def solve_in_closed_form(problem: Problem, start: Estimate) -> Solution:
-    assert problem.lags is not None
-    fit = _Fit(problem, problem.lags, len(start.linear.A))
+    fit = _Fit(problem, problem.moments.lags, len(start.linear.A))
     with one_blas_thread(max(matrix_sizes(problem, fit.n_states)) < _THREADED_SIZE):
-        if problem.past:
+        if problem.moments.past:
             return fit.fading(start.linear)
         if problem.family == "steady-state":
             return fit.steady_state(start.linear)
         if problem.family != "convolution":
             return fit.likelihood(start.linear)
-        if problem.options.M is None:
+        if problem.criterion.M is None:
             return fit.with_best_window(start.linear)
         return fit.convolution(start.linear)
 
@@ -75,20 +71,20 @@ class _Fit:
             return descend(cost, system, self.problem.structure, *settings, report)
 
     def records(self) -> list[Record]:
-        if self.lags.is_short and not self.problem.has_gaps:
+        if self.lags.is_short and not self.problem.data.has_gaps:
             return self.lags.excerpt
         refuse_beyond_memory(record_needs(self.problem, self.n_states))
-        return self.problem.records
+        return self.problem.data.records
 
     def has_records(self) -> bool:
         fits = fits_in_memory(record_needs(self.problem, self.n_states))
-        return self.lags.is_short or bool(self.problem.readers) and fits
+        return self.lags.is_short or bool(self.problem.data.readers) and fits
 
     def likelihood(self, system: LinearSystem) -> Solution:
         """From lag moments for as long as the predictor forgets within them."""
         noise, cost, solution = self.problem.structure.noise, None, None
         for _ in range(3):
-            wider = window_cost(self.lags, system, noise, self.problem.gaps)
+            wider = window_cost(self.lags, system, noise, self.problem.moments.gaps)
             if wider is None:
                 return self.run(
                     likelihood_cost(self.records(), noise, self.lags.at_rest), system
@@ -124,11 +120,9 @@ class _Fit:
         return self._with_best_kernel(bound, system)
 
     def fading(self, system: LinearSystem) -> Solution:
-        records, M = (
-            [reader.read() for reader in self.problem.past],
-            self.problem.options.M,
-        )
-        fading = Fading(records, self.problem.options.forgetting)
+        records = [reader.read() for reader in self.problem.moments.past]
+        M = self.problem.criterion.M
+        fading = Fading(records, self.problem.criterion.forgetting)
         lengths = [len(record) for record in records]
         if M is None:
             M = min(
@@ -158,9 +152,9 @@ class _Fit:
         if reference := self.run(streamed, system) if streamed else best:
             system = reference.linear
         M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
-        free = self.problem.options.boundary == "auto"
+        free = self.problem.criterion.boundary == "free"
         if (widest >= M and self._is_cheap(M)) or not (free and self.has_records()):
-            problem = self.problem.with_options(M=min(M, widest))
+            problem = self.problem.with_criterion(M=min(M, widest))
             return replace(self, problem=problem).convolution(system)
         best = best or self.steady_state(system)
         while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sksysid._backend.linear.colour import allow_for_colour
-from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.starts.predictor import (
+from sksysid._backend.criteria.predictor import Predictor
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.engines.error_start import (
     held_variables,
     make_objective,
     starting_vector,
 )
+from sksysid._backend.linear.colour import allow_for_colour
 
 
 def predictor_information(
@@ -33,7 +33,7 @@ def predictor_information(
             own,
             curvature.corner,
             objective.whitened(vector),
-            problem.model.source._weighs_errors,
+            problem.traits.weighs_errors,
         )
     information = np.zeros((problem.layout.size, problem.layout.size))
     where = np.flatnonzero(np.isin(problem.layout.index, objective.layout.index))

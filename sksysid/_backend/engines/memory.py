@@ -1,15 +1,15 @@
 """What each engine needs of memory, from the sizes alone."""
 
 from bisect import bisect
-from collections.abc import Iterator
 
 import numpy as np
 
 from sksysid._backend.core.chunks import CHUNK
 from sksysid._backend.core.excerpts import PILOT_ROWS
 from sksysid._backend.core.memory_limit import memory_limit
-from sksysid._backend.objectives.bound import count_factors
-from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.criteria.bound import count_factors
+from sksysid._backend.criteria.data import MomentData
+from sksysid._backend.engines.contracts import Needs, Problem
 
 _GIB = 2**30
 _BY_BATCHES = 'GVIConvSmoother or PEMSteadyState with optimizer="adam"'
@@ -21,8 +21,6 @@ _ADVICE = {
     "simulation": 'Use fewer states or samples, or optimizer="adam".',
 }
 USUAL_BATCH = 2048  # the largest that Adam chooses itself
-
-Needs = Iterator[tuple[float, str]]  # floats, and the cure if they are too many
 
 
 def fits_in_memory(needs: Needs) -> bool:
@@ -42,20 +40,18 @@ def refuse_beyond_memory(needs: Needs) -> None:
 
 def matrix_sizes(problem: Problem, n_states: int) -> tuple[int, int]:
     """A black box's entries, and the taps of one state's kernel."""
-    n_channels = int(problem.units.kept.sum())
-    n_taps = (
-        (2 * (problem.options.M or 0) + 2)
-        * n_channels
-        * (problem.family == "convolution")
-    )
-    return (n_states + len(problem.observed)) * (n_states + n_channels + 1), n_taps
+    n_channels = int(problem.data.units.kept.sum())
+    n_taps = (2 * (problem.criterion.M or 0) + 2) * n_channels
+    if problem.family != "convolution":
+        n_taps = 0
+    return (n_states + len(problem.data.observed)) * (n_states + n_channels + 1), n_taps
 
 
 def start_needs(problem: Problem, n_states: int) -> Needs:
     def needed(order: int) -> float:
         return 8.0 * matrix_sizes(problem, order)[0] ** 2
 
-    if not problem.model.source._black_box:
+    if problem.model.linear_form is None:
         return
     most = bisect(range(1, n_states + 1), memory_limit() / 8, key=needed)
     lower = f"Lower n_states to {most} or less, or fit" if most else "Fit"
@@ -68,54 +64,59 @@ def closed_form_needs(problem: Problem, n_states: int) -> Needs:
         "Lower M, downsample the record, or use GVISteadyState, which has no window.",
     )
     # The time-varying fit may turn out to stream, but only the whole pass would tell.
-    unread = problem.lags is None and problem.family == "time-varying"
+    unread = (
+        not isinstance(problem.data, MomentData) and problem.family == "time-varying"
+    )
     if unread or problem.family in ("steady-state", "simulation"):
         yield from record_needs(problem, n_states)
 
 
 def record_needs(problem: Problem, n_states: int) -> Needs:
     """Of the closed forms that hold a state for every sample."""
-    per_sample = 10.0 * (n_states + problem.units.kept.sum())
+    per_sample = 10.0 * (n_states + problem.data.units.kept.sum())
     advice = (
         f"The {problem.family} objective keeps a state for every sample. Use "
         "GVIConvSmoother, whose memory does not grow with the record."
     )
-    if problem.has_gaps:  # at the most
-        per_sample += 12 * (n_states + len(problem.observed)) ** 2
+    if problem.data.has_gaps:  # at the most
+        per_sample += 12 * (n_states + len(problem.data.observed)) ** 2
         advice = (
             "With missing samples the fit keeps a covariance for every sample. Cut "
             "the record at its gaps, and give the complete parts to GVIConvSmoother."
         )
-    yield sum(problem.lengths) * per_sample, advice
+    yield sum(problem.data.lengths) * per_sample, advice
 
 
-def second_order_needs(
-    problem: Problem, n_states: int, most_rows: float = np.inf
-) -> Needs:
-    n_samples, n_outputs = min(sum(problem.lengths), most_rows), len(problem.observed)
+def step_needs(problem: Problem, n_states: int, most_rows: float = np.inf) -> Needs:
+    n_samples, n_outputs = (
+        min(sum(problem.data.lengths), most_rows),
+        len(problem.data.observed),
+    )
     n_free, n_taps = matrix_sizes(problem, n_states)
-    if problem.bare_layout is not None:
-        n_free = problem.layout.size
-    elif not problem.model.source._black_box:
+    if (layout := problem.model.layout) is not None:
+        n_free = layout.size
+    elif problem.model.linear_form is None:
         n_free = (n_states**2 + n_outputs**2) // 2
-    floats, advice = 4.0 * n_samples * problem.units.kept.sum(), _ADVICE[problem.family]
+    floats, advice = (
+        4.0 * n_samples * problem.data.units.kept.sum(),
+        _ADVICE[problem.family],
+    )
     if not problem.variational:
         floats += 10.0 * n_samples * n_states**2  # the smoother that gives the start
         n_samples = min(n_samples, PILOT_ROWS)
-    elif problem.has_gaps:
+    elif problem.data.has_gaps:
         advice = f"Missing outputs need the time-varying family. Use {_BY_BATCHES}."
 
-    own_factors = problem.has_gaps or problem.family == "time-varying"
-    if problem.profiled:
-        layout = problem.bare_layout
+    if problem.can_profile and problem.options.optimizer == "auto":
         n_columns = n_free if layout is None else layout.by_record.shape[1]
         floats += 8.0 * n_free**2 + n_samples * (
             40.0 * n_states**2 + (6 * n_states + 3 * n_outputs) * n_columns
         )
         per_point = 60.0 * n_states
     else:
-        local = n_states + own_factors * count_factors(n_states)
-        shared = n_free + (not own_factors) * count_factors(n_states)
+        local, shared = n_states, n_free + count_factors(n_states)
+        if problem.data.has_gaps or problem.family == "time-varying":
+            local, shared = n_states + count_factors(n_states), n_free
         floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
         per_point = 30.0 * n_states**2
     floats += 4.0 * n_samples * n_taps + 5.0 * (n_states * n_taps) ** 2
@@ -125,21 +126,20 @@ def second_order_needs(
 
 
 def batch_needs(problem: Problem, n_states: int) -> Needs:
-    model, options = problem.model.source, problem.options
-    in_model, in_smoother = getattr(model, "hidden", ()), options.smoother_hidden
+    in_model, in_smoother = problem.model.hidden, problem.criterion.smoother_hidden
     n_taps = float(matrix_sizes(problem, n_states)[1])
     # Runs of a predictor overlap by half.
     copies = _count_points(problem, n_states) if problem.variational else 2
-    width = n_states + problem.units.kept.sum() + 2.0 * sum(in_model)
-    rows = min(options.batch_size or USUAL_BATCH, sum(problem.lengths))
+    width = n_states + problem.data.units.kept.sum() + 2.0 * sum(in_model)
+    rows = min(problem.options.batch_size or USUAL_BATCH, sum(problem.data.lengths))
     floats = 6 * rows * (copies * width + sum(in_smoother) + n_taps)
     floats += 20 * sum(
         float(size) ** 2 for size in (*in_model, *in_model, *in_smoother)
     )
     floats += 5 * n_taps**2 + 2 * n_taps * PILOT_ROWS
     yield floats, "Lower batch_size, M, or the widths in hidden or smoother_hidden."
-    if not (model._black_box and (model._exact or model._networks)):
-        yield from second_order_needs(problem, n_states, PILOT_ROWS)
+    if not problem.starts_from_filter:
+        yield from step_needs(problem, n_states, PILOT_ROWS)
 
 
 def _count_points(problem: Problem, n_states: int) -> int:

@@ -1,5 +1,6 @@
 """A whole mini-batch fit: its schedule, its stages and its verdict."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,20 @@ from sksysid._backend.core.contracts import Options
 from sksysid._backend.core.excerpts import PILOT_ROWS, excerpt
 from sksysid._backend.core.layout import flatten
 from sksysid._backend.core.progress import progress
+from sksysid._backend.criteria.bound_batches import refuse_gaps
+from sksysid._backend.engines.batch_start import kalman_start, set_up
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.engines.general import through_equations
 from sksysid._backend.engines.memory import USUAL_BATCH
+from sksysid._backend.engines.noise_levels import fit_noise_levels
 from sksysid._backend.engines.prediction import minimise_errors
-from sksysid._backend.engines.variational import maximise_bound
-from sksysid._backend.objectives.bound_batches import refuse_gaps
-from sksysid._backend.objectives.problem import Problem
+from sksysid._backend.engines.variational import jointly, maximise_bound
 from sksysid._backend.solvers.adam import Schedule, Trainer, Training
 from sksysid._backend.solvers.adam_curvature import remaining_gain, whitening
 from sksysid._backend.solvers.adam_step import Method, Metric
+from sksysid._backend.solvers.second_order import by_newton
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._backend.solvers.verdict import NOT_FINITE
-from sksysid._backend.starts.batches import kalman_start, set_up
-from sksysid._backend.starts.noise_levels import fit_noise_levels
 
 
 class _Plan(NamedTuple):
@@ -40,7 +43,6 @@ _NETWORKS = _Plan(
     batch_size=USUAL_BATCH, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0
 )
 
-_PILOT_TOL = 1e-5
 _NOISE_SAMPLES = 2048
 _FEWEST_EPOCHS = 2
 _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
@@ -49,21 +51,27 @@ _LEAST_TOL = 1e-3  # nats per sample; the noise of mini-batches hides less
 _LEVEL = 3e-2  # nats per sample, over the last tenth of a network's training
 
 
-def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> Solution:
+def solve_by_adam(problem: Problem, start: Estimate) -> Solution:
+    return through_equations(solve_by_batches, problem, start)
+
+
+def solve_by_batches(problem: Problem, start: Estimate) -> Solution:
     """Adam, helped by the Kalman filter of a linear part, or else by a pilot fit.
 
     The pilot is the start, unless that is the null one. It also supplies what Adam
     does not: the curvature, and the noise model that prediction errors leave open.
     """
-    model = problem.model.source
-    refuse_gaps(problem.variational and problem.has_gaps)
-    if problem.lags is not None and (model._exact or model._networks):
+    information = problem.model.wants_information
+    refuse_gaps(problem.variational and problem.data.has_gaps)
+    if problem.starts_from_filter:
         solution = _train(
             problem, start if start.null else kalman_start(problem, start)
         )
-        if model._networks and solution.predictor and np.isfinite(solution.objective):
-            records = excerpt(problem.readers, _NOISE_SAMPLES)
-            solution.params = fit_noise_levels(problem.model, solution.params, records)
+        if problem.model.hidden and solution.predictor and solution.merit > -np.inf:
+            records = excerpt(problem.data.readers, _NOISE_SAMPLES)
+            solution.params = fit_noise_levels(
+                problem.equations, solution.params, records
+            )
         return solution
 
     if start.null:
@@ -72,7 +80,7 @@ def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> So
             np.isfinite(solution.objective) and (information or solution.predictor)
         ):
             return solution
-        pilot = _pilot(problem.at(solution.params), information)
+        pilot = _pilot(problem.at(solution.params))
         # Parameters that the errors do not depend on have not moved from their start.
         layout, values = problem.layout, flatten(solution.params)
         unread = values == flatten(layout.unpack(layout.start(), np))
@@ -80,7 +88,7 @@ def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> So
             np.where(unread, flatten(pilot.params), values)
         )
     else:
-        pilot = _pilot(problem, information)
+        pilot = _pilot(problem)
         solution = _train(problem.at(pilot.params), pilot)
     if problem.family == "simulation":
         solution.predictor = pilot.predictor
@@ -89,31 +97,29 @@ def solve_by_batches(problem: Problem, start: Estimate, information: bool) -> So
     return solution
 
 
-def _pilot(problem: Problem, information: bool) -> Solution:
-    """Newton's method on the first samples."""
+def _pilot(problem: Problem) -> Solution:
+    """Fit the first samples by Newton's method."""
     n_rows = PILOT_ROWS + (2 * problem.window.M if problem.variational else 0)
-    pilot = problem.on(excerpt(problem.readers, n_rows)).with_options(
-        optimizer="newton", init="auto", max_iter=None, tol=_PILOT_TOL
-    )
-    if problem.variational:
-        pilot = pilot.with_options(boundary=problem.window.boundary)
-    refuse_gaps(pilot.variational and pilot.has_gaps)
-    return (maximise_bound if problem.variational else minimise_errors)(
-        pilot, information
-    )
+    records = excerpt(problem.data.readers, n_rows)
+    pilot = problem.pilot(problem.criterion.family, records, max_iter=None)
+    information = problem.model.wants_information
+    if not problem.variational:
+        return minimise_errors(pilot, Estimate(), by_newton, information)
+    refuse_gaps(pilot.data.has_gaps)
+    pilot = pilot.with_criterion(boundary=problem.window.boundary)
+    return maximise_bound(pilot, partial(jointly, by_newton), information)
 
 
 def _train(problem: Problem, start: Estimate) -> Solution:
     """Any held-out samples decide when to stop, and then join for a while."""
     options, rng = problem.options, np.random.default_rng(problem.options.seed)
-    neural = bool(problem.model.source._networks or options.smoother_hidden)
+    neural = problem.has_network
     plan = _NETWORKS if neural else _FROM_FIT
     if start.null:
         plan = _NULL_SMOOTHER if problem.variational else _NULL_PREDICTOR
     setup = set_up(problem, start, options.batch_size or plan.batch_size, rng)
     method = Method(rotate=neural and options.optimizer == "auto")
-    held_share = getattr(problem.model.source, "validation_fraction", 0.0)
-    trainer = Trainer(setup.objective(held_share), method)
+    trainer = Trainer(setup.objective(problem.model.held_share), method)
 
     first = trainer.measure(setup.variables)
     basis = setup.scale
@@ -123,7 +129,7 @@ def _train(problem: Problem, start: Estimate) -> Solution:
     n_batches = len(trainer.pieces)
     n_epochs = options.max_iter or max(-(-plan.n_steps // n_batches), _FEWEST_EPOCHS)
     schedule = _schedule(options, plan, n_epochs * n_batches)
-    with progress(options.verbose, f"{options.criterion}, adam", n_epochs) as report:
+    with progress(options.verbose, "adam", n_epochs) as report:
         run = trainer.run(first, metric, schedule, n_epochs, rng, report)
     reason = _verdict(trainer, run, metric, options, neural)
 

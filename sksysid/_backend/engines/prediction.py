@@ -4,49 +4,44 @@ import numpy as np
 
 from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import flatten
-from sksysid._backend.core.priors import FORGETTING
-from sksysid._backend.engines.information import predictor_information
-from sksysid._backend.engines.predictor_descent import Found, descend_errors
-from sksysid._backend.engines.variational import maximise_bound
-from sksysid._backend.inference.yardstick import SLIGHT, error_ratio, simulates_well
-from sksysid._backend.objectives.errors import PredictorObjective
-from sksysid._backend.objectives.predictor import Predictor
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.solvers.newton import minimize_newton
-from sksysid._backend.solvers.second_order import minimize
-from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.starts.noise_levels import noise_of_errors
-from sksysid._backend.starts.predictor import (
+from sksysid._backend.core.priors import STABLE_PREDICTOR
+from sksysid._backend.criteria.errors import PredictorObjective
+from sksysid._backend.criteria.predictor import Predictor
+from sksysid._backend.engines.contracts import ROUGH_ITERATIONS, ROUGH_TOL, Problem
+from sksysid._backend.engines.error_start import (
     held_variables,
     make_objective,
     starting_vector,
 )
-
-# The auxiliary fits before and after are short and rough.
-ROUGH_ITERATIONS = 60
-ROUGH_TOL = 1e-5
+from sksysid._backend.engines.information import predictor_information
+from sksysid._backend.engines.predictor_descent import Found, descend_errors
+from sksysid._backend.engines.variational import quickest_bound
+from sksysid._backend.inference.yardstick import SLIGHT, error_ratio, simulates_well
+from sksysid._backend.solvers.newton import minimize_newton
+from sksysid._backend.solvers.second_order import Hints, Minimiser
+from sksysid._backend.solvers.solution import Estimate, Solution
 
 
 def minimise_errors(
-    problem: Problem, information: bool = False, given: Predictor | None = None
+    problem: Problem, given: Estimate, minimiser: Minimiser, information: bool = False
 ) -> Solution:
     """Fit the dynamics by their errors, and then the noise with the dynamics held."""
     simulation, options = problem.family == "simulation", problem.options
     # Such a model starts near its optimum, and its predictor is all its noise model.
-    linear = problem.lags is not None and problem.model.source._exact
+    linear = problem.has_innovations_form
     objective = make_objective(problem, problem.layout)
-    if given is None:
+    if given.predictor is None:
         start = starting_vector(problem, objective, simulation)
     else:
-        start = objective.pack(objective.layout.start(), given, [])
+        start = objective.pack(objective.layout.start(), given.predictor, [])
     origin = problem
     if linear or options.init == "zeros":
         held = held_variables(objective, simulation)
-        minimum = minimize(objective, start, options, held)
-    elif problem.model.source._finds_start:
-        objective, minimum = descend_errors(problem, objective, start)
+        minimum = minimiser(objective, start, options, held, Hints())
+    elif given.optimal:
+        objective, minimum = descend_errors(minimiser, problem, objective, start)
     else:
-        origin, (objective, minimum) = _directly_if_possible(problem, objective, start)
+        origin, (objective, minimum) = _directly(minimiser, problem, objective, start)
 
     params, predictor, x0 = objective.unpack(minimum.vector)
     trajectories = objective.trajectories(minimum.vector)
@@ -59,28 +54,28 @@ def minimise_errors(
         history=[-value / objective.n_samples for value in minimum.history],
         n_samples=objective.n_samples,
         stop_reason=minimum.stop_reason,
-        priors=() if objective.guard is None else (FORGETTING,),
+        priors=() if objective.guard is None else (STABLE_PREDICTOR,),
     )
     if minimum.loss == np.inf or linear:
         return solution
 
     fitted = problem.at(params)
     curvature = predictor_information(fitted, predictor, x0, simulation)
-    model, dynamic = problem.model.source, np.diag(curvature) != 0
-    if model._noiseless:
+    traits, dynamic = problem.traits, np.diag(curvature) != 0
+    errors = [each.errors for each in trajectories]
+    if traits.noiseless:
         fitted = _with_sensor_noise(fitted, predictor)
-    elif model._finds_start and simulation:
-        errors = [each.errors for each in trajectories]
-        fitted, solution.predictor = fitted.at(noise_of_errors(fitted, errors)), None
+    elif simulation and (noisy := problem.model.noise_of(fitted, errors)):
+        fitted, solution.predictor = fitted.at(noisy), None
     else:
         fitted, noise_curvature = _fit_noise(origin, fitted, dynamic)
         curvature = curvature + noise_curvature
     solution.params = fitted.params
     if information:
         solution.information = curvature
-    if model._weighs_errors or problem.uneven:  # no one gain suits every sample
+    if traits.weighs_errors or problem.data.uneven:  # no one gain suits every sample
         solution.predictor = None
-    elif simulation and solution.predictor and not model._noiseless:
+    elif simulation and solution.predictor and not traits.noiseless:
         # The best predictor for dynamics that are already settled.
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
         settings = ROUGH_ITERATIONS, ROUGH_TOL
@@ -89,38 +84,32 @@ def minimise_errors(
     return solution
 
 
-def _directly_if_possible(
-    problem: Problem, objective: PredictorObjective, start: np.ndarray
+def _directly(
+    minimiser: Minimiser,
+    problem: Problem,
+    objective: PredictorObjective,
+    start: np.ndarray,
 ) -> tuple[Problem, Found]:
     """A fit that is slow, or errs more than a regression, gets a variational start too.
 
     Also returns the problem at the best noise levels that are known.
     """
     steps = min(ROUGH_ITERATIONS, problem.options.max_iter or ROUGH_ITERATIONS)
-    direct = descend_errors(problem.with_options(max_iter=steps), objective, start)
+    direct = descend_errors(
+        minimiser, problem.with_options(max_iter=steps), objective, start
+    )
     if not direct.minimum.stop_reason:
         errors = [each.errors for each in objective.trajectories(direct.minimum.vector)]
-        found = problem.model, objective.unpack(direct.minimum.vector)[0]
-        ratio = error_ratio(problem.records, errors, objective.n_states)
-        if ratio < SLIGHT or simulates_well(*found, excerpt(problem.readers)):
+        found = problem.equations, objective.unpack(direct.minimum.vector)[0]
+        ratio = error_ratio(problem.data.records, errors, objective.n_states)
+        if ratio < SLIGHT or simulates_well(*found, excerpt(problem.data.readers)):
             return problem, direct
-    origin = problem.at(maximise_bound(auxiliary(problem)).params)
+    origin = problem.at(quickest_bound(problem.pilot()).params)
     second = starting_vector(origin, objective, problem.family == "simulation")
-    other = descend_errors(problem, objective, second)
+    other = descend_errors(minimiser, problem, objective, second)
     if direct.minimum.loss < other.minimum.loss and len(direct.minimum.history) > steps:
-        direct = descend_errors(problem, objective, start)
+        direct = descend_errors(minimiser, problem, objective, start)
     return origin, min(other, direct, key=lambda found: found.minimum.loss)
-
-
-def auxiliary(problem: Problem) -> Problem:
-    """A rough steady-state fit of an excerpt."""
-    return problem.on(excerpt(problem.readers)).with_options(
-        criterion="steady-state",
-        optimizer="auto",
-        init="auto",
-        max_iter=ROUGH_ITERATIONS,
-        tol=ROUGH_TOL,
-    )
 
 
 def _with_sensor_noise(fitted: Problem, predictor: Predictor) -> Problem:
@@ -146,8 +135,8 @@ def _fit_noise(
         is_noise = np.isin(np.arange(len(values)), layout.index[~dynamic])
         return fitted.at(layout.unflatten(np.where(is_noise, values, layout.values)))
 
-    start = auxiliary(with_noise(origin.layout.values))
-    noise = maximise_bound(start, information=True, held=np.flatnonzero(dynamic))
+    start = with_noise(origin.layout.values).pilot()
+    noise = quickest_bound(start, information=True, held=np.flatnonzero(dynamic))
     if noise.information is not None:
         curvature = noise.information * np.outer(~dynamic, ~dynamic)
     return with_noise(flatten(noise.params)), curvature

@@ -9,14 +9,14 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Options, stacked
 from sksysid._backend.core.curvature import finite_loss
-from sksysid._backend.inference.extended import linearise
-from sksysid._backend.objectives.errors import Guard, PredictorObjective
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.solvers.second_order import minimize
-from sksysid._backend.solvers.verdict import STALLED, Minimum
-from sksysid._backend.starts.predictor import (
+from sksysid._backend.criteria.errors import Guard, PredictorObjective
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.engines.error_start import (
     held_variables,
 )
+from sksysid._backend.inference.extended import linearise
+from sksysid._backend.solvers.second_order import Hints, Minimiser
+from sksysid._backend.solvers.verdict import STALLED, Minimum
 
 _SMALL_GAIN = 8  # entries
 
@@ -27,7 +27,10 @@ class Found(NamedTuple):
 
 
 def descend_errors(
-    problem: Problem, objective: PredictorObjective, start: np.ndarray
+    minimiser: Minimiser,
+    problem: Problem,
+    objective: PredictorObjective,
+    start: np.ndarray,
 ) -> Found:
     """If the predictor turns unstable, go on under a weak prior against that.
 
@@ -36,19 +39,22 @@ def descend_errors(
     """
     held = held_variables(objective, problem.family == "simulation")
     if problem.family == "simulation":  # whose start is already the optimum's
-        for key, is_merged in problem.model.source._merged(problem.params).items():
+        for key, is_merged in problem.model.merged(problem.params).items():
             places = objective.layout.places(key)[is_merged]
             held = np.append(held, places[places >= 0])
-    if len(held) or problem.lags is not None or not objective.layout.size:
-        return Found(objective, minimize(objective, start, problem.options, held))
-    run = partial(_with_rough_gain, problem.options)
+    if len(held) or problem.model.linear_form is not None or not objective.layout.size:
+        minimum = minimiser(objective, start, problem.options, held, Hints())
+        return Found(objective, minimum)
+    run = partial(_with_rough_gain, minimiser, problem.options)
     minimum = run(objective, start, abandon=objective.is_unstable)
     if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
         return Found(objective, minimum)
     p = objective.unpack(minimum.vector)[0]
     x = np.median(objective.trajectories(minimum.vector)[0].states, axis=0)
-    near = linearise(problem.model, p, x, stacked(problem.records).typical_step())
-    guarded = objective.guarded(Guard(near.flow, near.slope, np.sqrt(p["floor_Q"])))
+    near = linearise(
+        problem.equations, p, x, stacked(problem.data.records).typical_step()
+    )
+    guarded = objective.guarded(Guard(near.A, near.C, np.sqrt(p["floor_Q"])))
     for share in (0.1, 1.0):
         back = minimum.vector + share * (start - minimum.vector)
         if finite_loss(guarded, back) < np.inf:
@@ -57,6 +63,7 @@ def descend_errors(
 
 
 def _with_rough_gain(
+    minimiser: Minimiser,
     options: Options,
     objective: PredictorObjective,
     start: np.ndarray,
@@ -68,8 +75,8 @@ def _with_rough_gain(
     """
     widening = max(1.0, len(objective.gain) / _SMALL_GAIN) ** 2
     wide = replace(options, tol=widening * options.tol)
-    rough = minimize(objective, start, wide, abandon=abandon)
+    rough = minimiser(objective, start, wide, None, Hints(abandon=abandon))
     if widening == 1 or rough.stop_reason != STALLED:
         return rough
-    rest = minimize(objective, rough.vector, options, objective.gain)
+    rest = minimiser(objective, rough.vector, options, objective.gain, Hints())
     return rest._replace(history=rough.history + rest.history[1:])

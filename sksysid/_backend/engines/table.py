@@ -1,61 +1,45 @@
-"""The one table that picks an engine, and what happens around every engine."""
+"""The one table that picks an engine."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
-
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
-from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.closed_form import solve_in_closed_form
-from sksysid._backend.engines.general import solve_by_adam, solve_by_second_order
+from sksysid._backend.engines.contracts import Engine, Problem
 from sksysid._backend.engines.memory import (
-    Needs,
     batch_needs,
     closed_form_needs,
     refuse_beyond_memory,
-    second_order_needs,
     start_needs,
+    step_needs,
 )
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.solvers.solution import Estimate, Solution
-from sksysid._backend.solvers.weak_priors import preferring_forgetful, preferring_stable
-from sksysid._backend.starts.black_box import with_noise_model
-
-_NOISE_ROWS = 8 * KEPT_ROWS  # on which a simulation model's noise is fitted
-
-
-class Engine(NamedTuple):
-    """It changes how fast the optimum is found, never what is optimised."""
-
-    name: str
-    supports: Callable[[Problem], bool]  # asked before any data is read
-    needs: Callable[[Problem, int], Needs]  # for a number of states
-    solve: Callable[[Problem, Estimate], Solution]
-
-    def refuse_if_too_large(self, problem: Problem, n_states: int) -> None:
-        refuse_beyond_memory(start_needs(problem, n_states))
-        refuse_beyond_memory(self.needs(problem, n_states))
+from sksysid._backend.engines.mini_batch import solve_by_adam
+from sksysid._backend.engines.second_order import (
+    solve_by_newton,
+    solve_by_scoring,
+    solve_by_trust,
+)
 
 
-def _has_network(problem: Problem) -> bool:
-    return bool(problem.model.source._networks or problem.options.smoother_hidden)
-
-
-def _exact_steps(*optimizers: str) -> Callable[[Problem], bool]:
-    return lambda p: p.options.optimizer in optimizers and not _has_network(p)
+def _takes_steps(problem: Problem, *optimizers: str) -> bool:
+    return problem.options.optimizer in optimizers and not problem.has_network
 
 
 def _has_closed_form(problem: Problem) -> bool:
-    wanted = problem.options.backend == "auto" and _exact_steps("auto", "newton")(
-        problem
-    )
-    return wanted and problem.model.source._closed_form
+    form, is_wanted = problem.model.linear_form, problem.options.backend == "auto"
+    return bool(form and form.closed) and is_wanted and _takes_newton_steps(problem)
+
+
+def _takes_scoring(problem: Problem) -> bool:
+    return problem.variational and problem.can_profile and _takes_steps(problem, "auto")
+
+
+def _takes_newton_steps(problem: Problem) -> bool:
+    return _takes_steps(problem, "auto", "newton")
+
+
+def _takes_trust_steps(problem: Problem) -> bool:
+    return _takes_steps(problem, "trust-constr")
 
 
 def _takes_batches(problem: Problem) -> bool:
-    per_sample = problem.options.criterion in ("time-varying", "steady-state")
+    per_sample = problem.criterion.family in ("time-varying", "steady-state")
     return problem.options.optimizer in ("auto", "adam") and not per_sample
 
 
@@ -65,19 +49,23 @@ CLOSED_FORM = Engine(
     closed_form_needs,
     solve_in_closed_form,
 )
-_SECOND_ORDER = second_order_needs, solve_by_second_order
 ENGINES = (  # the first that supports a problem solves it
     CLOSED_FORM,
-    Engine("JAX, by scoring", lambda p: p.variational and p.profiled, *_SECOND_ORDER),
-    Engine("JAX, by Newton steps", _exact_steps("auto", "newton"), *_SECOND_ORDER),
-    Engine("JAX, by trust-constr", _exact_steps("trust-constr"), *_SECOND_ORDER),
-    Engine("JAX, by Adam", _takes_batches, batch_needs, solve_by_adam),
+    Engine("JAX, by scoring", _takes_scoring, step_needs, solve_by_scoring),
+    Engine("JAX, by Newton steps", _takes_newton_steps, step_needs, solve_by_newton),
+    Engine("JAX, by trust-constr", _takes_trust_steps, step_needs, solve_by_trust),
+    Engine("JAX, by Adam", _takes_batches, batch_needs, solve_by_adam, streams=True),
 )
 
 
-def pick_engine(problem: Problem) -> Engine:
+def pick_engine(problem: Problem, n_states: int | None = None) -> Engine:
+    """Return the first engine that supports the problem, if the memory suffices."""
     for engine in ENGINES:
         if engine.supports(problem):
+            _check_forgetting(problem, engine)
+            n_states = n_states or problem.options.n_states or 1
+            refuse_beyond_memory(start_needs(problem, n_states))
+            refuse_beyond_memory(engine.needs(problem, n_states))
             return engine
     if not _takes_batches(problem.with_options(optimizer="auto")):
         raise ValueError(
@@ -90,30 +78,11 @@ def pick_engine(problem: Problem) -> Engine:
     )
 
 
-def solve(engine: Engine, problem: Problem, starts: list[Estimate]) -> Solution:
-    """The best result from any start, under the weak priors that it needs."""
-    model, lags = problem.model.source, problem.lags
-    noise = (
-        "independent" if lags is None or not model._exact else problem.structure.noise
-    )
-    is_guarded = lags is not None and model._linear
-
-    def under(priors: tuple[str, ...], start: Estimate) -> Solution:
-        solution = engine.solve(replace(problem, priors=priors), start)
-        family = solution.family or problem.family
-        return replace(solution, family=family, priors=priors + solution.priors)
-
-    def run(start: Estimate) -> Solution:
-        if is_guarded and (model.prior or noise == "output"):
-            return preferring_stable(under, start, problem.priors, noise)
-        return under(problem.priors, start)
-
-    best = max(map(run, starts), key=lambda solution: solution.merit)
-    if lags is not None and model._exact and np.isfinite(best.objective):
-        if model.prior:
-            best = preferring_forgetful(under, best, noise)
-        if noise == "output":
-            records = head(problem.readers, _NOISE_ROWS)
-            with one_blas_thread():
-                best.system = with_noise_model(best.linear, records, lags, model.offset)
-    return best
+def _check_forgetting(problem: Problem, engine: Engine) -> None:
+    is_plain = problem.criterion.boundary == "free" and not problem.traits.at_rest
+    if problem.criterion.forgetting < 1 and not (engine is CLOSED_FORM and is_plain):
+        raise ValueError(
+            "forgetting needs a LinearModel with Gaussian noise and no initial_state, "
+            "and the default optimizer, backend, boundary and smoother_hidden. Use "
+            "those, or forgetting=1."
+        )

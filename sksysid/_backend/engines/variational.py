@@ -2,27 +2,36 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.curvature import finite_loss
+from sksysid._backend.core.equations import count_states
 from sksysid._backend.core.excerpts import scattered
-from sksysid._backend.core.model import count_states
 from sksysid._backend.core.progress import progress
+from sksysid._backend.criteria.bound import ElboObjective
+from sksysid._backend.criteria.kernel_bound import Features, KernelObjective
+from sksysid._backend.criteria.posterior import Posterior
+from sksysid._backend.criteria.profiled import ProfiledBound
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.engines.noise_levels import revive_noise
+from sksysid._backend.engines.posterior_start import (
+    candidate_posteriors,
+    smoothed_posteriors,
+)
 from sksysid._backend.inference.extended import total_log_likelihood
-from sksysid._backend.objectives.bound import BoundObjective
-from sksysid._backend.objectives.kernel_bound import Features, KernelObjective
-from sksysid._backend.objectives.posterior import Posterior
-from sksysid._backend.objectives.problem import Problem
-from sksysid._backend.objectives.profiled import ProfiledBound
 from sksysid._backend.solvers.newton import minimize_newton
 from sksysid._backend.solvers.profile_curvature import profiled_information
 from sksysid._backend.solvers.profile_steps import minimize_profiled
-from sksysid._backend.solvers.second_order import MAX_ITER, minimize
+from sksysid._backend.solvers.second_order import (
+    MAX_NEWTON_STEPS,
+    Hints,
+    Minimiser,
+    by_newton,
+)
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.verdict import Minimum
-from sksysid._backend.starts.noise_levels import revive_noise
-from sksysid._backend.starts.posterior import candidate_posteriors, smoothed_posteriors
 
 # The posterior first settles with the parameters held, and only roughly.
 _SETTLING_ITERATIONS = 15
@@ -30,17 +39,36 @@ _SETTLING_TOL = 1e-2
 _LONG = 10_000  # samples from which a pilot fit pays
 _N_STRETCHES, _STRETCH = 4, 512
 
-_Bound = BoundObjective | KernelObjective
+_Bound = ElboObjective | KernelObjective
 # With the curvature in the parameters themselves, which is computed on demand.
 _Result = tuple[Minimum, list[Posterior], Callable[[], np.ndarray | None]]
+# How the bound is climbed, with some entries of the layout held.
+BoundRoute = Callable[[Problem, np.ndarray | None], tuple["_Setting", _Result]]
+
+
+class _Setting(NamedTuple):
+    whole: ElboObjective
+    features: Features | None  # to which a kernel confines the means
+    posteriors: list[Posterior]
+
+
+def quickest_bound(
+    problem: Problem, information: bool = False, held: np.ndarray | None = None
+) -> Solution:
+    """Fit the problem's family by whichever route is the quickest for the model."""
+    route = by_profile if problem.can_profile else partial(jointly, by_newton)
+    return maximise_bound(problem, route, information, held)
 
 
 def maximise_bound(
-    problem: Problem, information: bool = False, held: np.ndarray | None = None
+    problem: Problem,
+    route: BoundRoute,
+    information: bool = False,
+    held: np.ndarray | None = None,
 ) -> Solution:
     """Fit the problem's family. ``held`` lists entries of the layout."""
     problem = _piloted(problem) if held is None else problem
-    first, options = _maximise(problem, information, held), problem.options
+    first, options = _maximise(problem, route, information, held), problem.options
     left = None if options.max_iter is None else options.max_iter - first.n_iter
     revived = (
         revive_noise(problem, first.params) if first.converged and left != 0 else None
@@ -48,7 +76,7 @@ def maximise_bound(
     if revived is None:
         return first
     again = problem.at(revived).with_options(init="auto", max_iter=left)
-    second, reached = _maximise(again, information, held), first.history[-1]
+    second, reached = _maximise(again, route, information, held), first.history[-1]
     if not second.history[-1] > reached:
         return first
     second.history = first.history + [max(reached, h) for h in second.history[1:]]
@@ -57,46 +85,31 @@ def maximise_bound(
 
 def _piloted(problem: Problem) -> Problem:
     """Most steps are spent far from the optimum, where a little data guides as well."""
-    usable = sum(n - n % _STRETCH for n in problem.lengths)
-    model = problem.model.source
+    usable = sum(n - n % _STRETCH for n in problem.data.lengths)
     # Scattered stretches do not start where a record does, and miss most records.
-    whole = model._per_record or model._declares_first_state
+    whole = problem.traits.per_record or problem.traits.declares_first_state
     if usable < _LONG or whole or problem.options.init == "zeros":
         return problem
     # Of the three families, this one covers the most ground from a poor start.
-    pilot = problem.on(scattered(problem.records, _N_STRETCHES, _STRETCH)).with_options(
-        criterion="steady-state", optimizer="auto", max_iter=100
-    )
-    starts = problem.params, maximise_bound(pilot).params
-    likelihood = partial(total_log_likelihood, problem.model, records=problem.records)
+    records = problem.data.records
+    stretches = scattered(records, _N_STRETCHES, _STRETCH)
+    pilot = problem.pilot("steady-state", stretches, 100, problem.options.tol)
+    starts = problem.params, quickest_bound(pilot).params
+    likelihood = partial(total_log_likelihood, problem.equations, records=records)
     return problem.at(max(starts, key=likelihood))
 
 
-def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> Solution:
-    whole, features = _objective(problem), None
-    posteriors = _start(problem, whole)
-    if problem.family == "convolution":
-        features = Features(problem)
-        if not problem.window.free:
-            parts = [
-                p
-                for p in zip(problem.window.spans, problem.records, posteriors)
-                if p[0]
-            ]
-            posteriors = [own._replace(mean=own.mean[span]) for span, _, own in parts]
-            whole = _objective(
-                problem.on([r.read(s.start, s.stop) for s, r, _ in parts])
-            )
-    route = _by_profile if problem.profiled else _jointly
-    minimum, posteriors, curvature = route(problem, whole, features, posteriors, held)
-
+def _maximise(
+    problem: Problem, route: BoundRoute, information: bool, held: np.ndarray | None
+) -> Solution:
+    (whole, features, _), (minimum, posteriors, curvature) = route(problem, held)
     params = problem.layout.unpack(minimum.vector[: problem.layout.size], np)
     n_samples = whole.n_samples
     states = np.vstack([posterior.mean for posterior in posteriors])
     solution = Solution(
         params=params,
         states=states,
-        objective=(float(problem.model.penalty(params)) - minimum.loss) / n_samples,
+        objective=(float(problem.equations.penalty(params)) - minimum.loss) / n_samples,
         history=[-loss / n_samples for loss in minimum.history],
         n_samples=n_samples,
         stop_reason=minimum.stop_reason,
@@ -108,74 +121,79 @@ def _maximise(problem: Problem, information: bool, held: np.ndarray | None) -> S
     return solution
 
 
-def _by_profile(
-    problem: Problem,
-    whole: BoundObjective,
-    features: Features | None,
-    posteriors: list[Posterior],
-    held: np.ndarray | None,
-) -> _Result:
-    objective, options = ProfiledBound(whole, features), problem.options
-    start = objective.start(problem.layout.start(), posteriors)
-    with progress(options.verbose, f"{options.criterion}, scoring") as report:
-        settings = options.max_iter or MAX_ITER["newton"], options.tol, report, held
+def by_profile(problem: Problem, held: np.ndarray | None) -> tuple[_Setting, _Result]:
+    """Take steps in the parameters alone. The posterior follows them."""
+    whole, theta, options = _objective(problem), problem.layout.start(), problem.options
+    plain = ProfiledBound(whole, None)
+    posteriors = _first_finite(problem, lambda own: plain.start(theta, own).loss)
+    whole, features, posteriors = setting = _confined(problem, whole, posteriors)
+    objective = ProfiledBound(whole, features)
+    start = objective.start(theta, posteriors)
+    with progress(options.verbose, "scoring") as report:
+        settings = options.max_iter or MAX_NEWTON_STEPS, options.tol, report, held
         minimum, point = minimize_profiled(objective, start, *settings)
     posteriors = point.chain.posteriors(point.mean, whole.first)
-    return minimum, posteriors, partial(profiled_information, objective, point, held)
+    curvature = partial(profiled_information, objective, point, held)
+    return setting, (minimum, posteriors, curvature)
 
 
-def _jointly(
-    problem: Problem,
-    whole: BoundObjective,
-    features: Features | None,
-    posteriors: list[Posterior],
-    held: np.ndarray | None,
-) -> _Result:
+def jointly(
+    minimiser: Minimiser, problem: Problem, held: np.ndarray | None
+) -> tuple[_Setting, _Result]:
+    """Take steps in the parameters and the posterior together."""
+    plain, theta = _objective(problem), problem.layout.start()
+    posteriors = _first_finite(
+        problem, lambda own: finite_loss(plain, plain.pack(theta, own))
+    )
+    posteriors = plain.posteriors(
+        _settled(problem, plain, plain.pack(theta, posteriors))
+    )
+    whole, features, posteriors = setting = _confined(problem, plain, posteriors)
     objective = whole if features is None else KernelObjective(whole, features)
-    size, vector = whole.layout.size, objective.pack(whole.layout.start(), posteriors)
+    size, vector = whole.layout.size, objective.pack(theta, posteriors)
     if features is not None:
         vector = _settled(problem, objective, vector)
     proposal = partial(_resmooth, problem, objective) if whole.time_varying else None
-    minimum = minimize(objective, vector, problem.options, held, proposal)
+    minimum = minimiser(objective, vector, problem.options, held, Hints(proposal))
     posteriors = objective.posteriors(minimum.vector)
 
     def curvature() -> np.ndarray | None:
         params = whole.layout.unpack(minimum.vector[:size], np)
-        plain = objective.with_layout(whole.layout.at(params).unbounded())
-        return plain.curvature(plain.pack(plain.layout.start(), posteriors)).profile(
-            size
-        )
+        own = objective.with_layout(whole.layout.at(params).unbounded())
+        return own.curvature(own.pack(own.layout.start(), posteriors)).profile(size)
 
-    return minimum, posteriors, curvature
+    return setting, (minimum, posteriors, curvature)
 
 
-def _objective(problem: Problem) -> BoundObjective:
+def _objective(problem: Problem) -> ElboObjective:
     rules = problem.rules(count_states(problem.params))
     time_varying = problem.family == "time-varying"
-    return BoundObjective(
-        problem.model, problem.layout, problem.records, rules, time_varying
+    return ElboObjective(
+        problem.equations, problem.layout, problem.data.records, rules, time_varying
     )
 
 
-def _start(problem: Problem, whole: BoundObjective) -> list[Posterior]:
-    """The first candidate with a finite bound.
-
-    For Newton's method it is then fitted with the parameters held. The profiled bound
-    does that for itself.
-    """
-    theta = problem.layout.start()
-
-    def loss(posteriors: list[Posterior]) -> float:
-        if problem.profiled:
-            return ProfiledBound(whole, None).start(theta, posteriors).loss
-        return finite_loss(whole, whole.pack(theta, posteriors))
-
-    for posteriors in candidate_posteriors(problem, whole.time_varying):
+def _first_finite(
+    problem: Problem, loss: Callable[[list[Posterior]], float]
+) -> list[Posterior]:
+    for posteriors in candidate_posteriors(problem, problem.family == "time-varying"):
         if loss(posteriors) < np.inf:
             break
-    if problem.profiled:
-        return posteriors
-    return whole.posteriors(_settled(problem, whole, whole.pack(theta, posteriors)))
+    return posteriors
+
+
+def _confined(
+    problem: Problem, whole: ElboObjective, posteriors: list[Posterior]
+) -> _Setting:
+    """Add a kernel's features, and leave out the rows that its window does."""
+    if problem.family != "convolution":
+        return _Setting(whole, None, posteriors)
+    window, records = problem.window, problem.data.records
+    if not window.free:
+        parts = [own for own in zip(window.spans, records, posteriors) if own[0]]
+        posteriors = [own._replace(mean=own.mean[span]) for span, _, own in parts]
+        whole = _objective(problem.on([r.read(s.start, s.stop) for s, r, _ in parts]))
+    return _Setting(whole, Features(window, problem.data), posteriors)
 
 
 def _resmooth(

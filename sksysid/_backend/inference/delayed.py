@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, System
-from sksysid._backend.core.taps import delay_inputs
+from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.inference.routed import RoutedSystem
 
 

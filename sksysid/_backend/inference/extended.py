@@ -12,8 +12,8 @@ from sksysid._backend.core.chunks import map_rows, scan_rows, take
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.densities import sandwich
-from sksysid._backend.core.model import Params, Snapshot
-from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.core.equations import Equations, Params, varying_mean
+from sksysid._backend.core.system import LinearSystem, rest_covariance
 from sksysid._backend.inference.measurement_update import Belief, condition
 
 
@@ -22,7 +22,7 @@ class Filtered(NamedTuple):
 
     before: Belief  # given the earlier samples
     after: Belief  # given this one too
-    flow: Any  # Jacobian of the transition out of the sample
+    A: Any  # Jacobian of the transition out of the sample
     log_likelihood: Any
 
 
@@ -35,14 +35,14 @@ class StateMoments(NamedTuple):
 
 
 def filter_record(
-    model: Snapshot, p: Params, record: Record, first: Belief | None = None
+    model: Equations, p: Params, record: Record, first: Belief | None = None
 ) -> Filtered:
     inputs = record.steps(), record.y
     first = first or prior_belief(model, p, record)
     return scan_rows(partial(_filter_chunk, model, p), first, inputs)
 
 
-def total_log_likelihood(model: Snapshot, p: Params, records: list[Record]) -> float:
+def total_log_likelihood(model: Equations, p: Params, records: list[Record]) -> float:
     """The filter's log-likelihood; minus infinity if it diverges."""
     runs = (filter_record(model, p, record) for record in records)
     total = float(sum(run.log_likelihood.sum() for run in runs))
@@ -50,10 +50,10 @@ def total_log_likelihood(model: Snapshot, p: Params, records: list[Record]) -> f
 
 
 def smooth_record(
-    model: Snapshot, p: Params, record: Record, first: Belief | None = None
+    model: Equations, p: Params, record: Record, first: Belief | None = None
 ) -> StateMoments:
     """The Rauch-Tung-Striebel recursion on the filter's linearisation."""
-    before, after, flow, _ = filter_record(model, p, record, first)
+    before, after, A, _ = filter_record(model, p, record, first)
     means, covariances = after.mean.copy(), after.covariance.copy()
     with np.errstate(all="ignore"):
         scale = (
@@ -61,7 +61,7 @@ def smooth_record(
         )
         correlation = before.covariance[1:] / scale / scale.swapaxes(1, 2)
         correlation += 1e-14 * np.eye(means.shape[1])
-        across = flow[:-1] @ after.covariance[:-1] / scale
+        across = A[:-1] @ after.covariance[:-1] / scale
         gains = (np.linalg.solve(correlation, across) / scale).swapaxes(1, 2)
         for k in reversed(range(len(gains))):
             gain = gains[k]
@@ -71,7 +71,7 @@ def smooth_record(
         return StateMoments(means, covariances, covariances[1:] @ gains.swapaxes(1, 2))
 
 
-def postpone(model: Snapshot, p: Params, beliefs: Belief, steps: Step) -> Belief:
+def postpone(model: Equations, p: Params, beliefs: Belief, steps: Step) -> Belief:
     """The beliefs about the same states, when each knows one sample less."""
     ahead = map_rows(partial(_advance_chunk, model, p), (beliefs, steps))
     pairs = zip(take(beliefs, slice(1)), take(ahead, slice(-1)))
@@ -79,59 +79,65 @@ def postpone(model: Snapshot, p: Params, beliefs: Belief, steps: Step) -> Belief
 
 
 def output_moments(
-    model: Snapshot, p: Params, beliefs: Belief, steps: Step
+    model: Equations, p: Params, beliefs: Belief, steps: Step
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances of the measurements, by linearisation."""
     return map_rows(partial(_output_chunk, model, p), (beliefs, steps))
 
 
 def advance(
-    model: Snapshot, p: Params, belief: Belief, step: Step
+    model: Equations, p: Params, belief: Belief, step: Step
 ) -> tuple[Belief, Array]:
-    flow, mean = jax.jacfwd(
+    A, mean = jax.jacfwd(
         lambda x: (model.transition_mean(x, step, p),) * 2, has_aux=True
     )(belief.mean)
     noise = model.transition_covariance(belief.mean, step, p)
-    return Belief(mean, sandwich(flow, belief.covariance) + noise), flow
+    return Belief(mean, sandwich(A, belief.covariance) + noise), A
 
 
 @compiled
-def _filter_chunk(model: Snapshot, p: Params, first: Belief, inputs: tuple) -> Any:
-    p = model.prepared(take(inputs[0], 0), p)
+def _filter_chunk(model: Equations, p: Params, first: Belief, inputs: tuple) -> Any:
+    model = model.prepared(take(inputs[0], 0), p)
 
     def take_in(before: Belief, sample: tuple) -> tuple[Belief, Filtered]:
         step, y = sample
         after, log_likelihood = condition(model, p, before, step, y)
-        ahead, flow = advance(model, p, after, step)
-        return ahead, Filtered(before, after, flow, log_likelihood)
+        ahead, A = advance(model, p, after, step)
+        return ahead, Filtered(before, after, A, log_likelihood)
 
     return jax.lax.scan(take_in, first, inputs)
 
 
 @compiled
-def _advance_chunk(model: Snapshot, p: Params, inputs: tuple) -> Belief:
+def _advance_chunk(model: Equations, p: Params, inputs: tuple) -> Belief:
     return jax.vmap(partial(advance, model, p))(*inputs)[0]
 
 
 @compiled
-def _output_chunk(model: Snapshot, p: Params, inputs: tuple) -> tuple[Array, Array]:
+def _output_chunk(model: Equations, p: Params, inputs: tuple) -> tuple[Array, Array]:
     return jax.vmap(partial(output_of, model, p))(*inputs)
 
 
 def output_of(
-    model: Snapshot, p: Params, belief: Belief, step: Step
+    model: Equations, p: Params, belief: Belief, step: Step
 ) -> tuple[Array, Array]:
-    slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
+    C = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
     noise = model.measurement_covariance(belief.mean, step, p)
-    variance = jnp.diag(sandwich(slope, belief.covariance) + noise)
+    variance = jnp.diag(sandwich(C, belief.covariance) + noise)
     return model.measurement_mean(belief.mean, step, p), variance
 
 
-def prior_belief(model: Snapshot, p: Params, record: Record) -> Belief:
+def at_rest(model: Equations, step: Step, p: Params) -> Belief:
+    """Return the belief about the first state of a model that starts in equilibrium."""
+    mean = model.first_mean(step, p)
+    return Belief(mean, rest_covariance(model.transition_covariance(mean, step, p)))
+
+
+def prior_belief(model: Equations, p: Params, record: Record) -> Belief:
     """The model's prior as a normal density; the wide default if it is flat."""
     step = take(record.read(0, 2).steps(), 0)
-    if model.source._at_rest:
-        return Belief(*map(np.asarray, model.rest(step, p)))
+    if model.traits.at_rest:
+        return Belief(*map(np.asarray, at_rest(model, step, p)))
     mean, _, slope, curvature = map(np.asarray, _expand_prior(model, p, step))
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(curvature))
@@ -140,17 +146,17 @@ def prior_belief(model: Snapshot, p: Params, record: Record) -> Belief:
     return Belief(mean + inverse.T @ inverse @ slope, inverse.T @ inverse)
 
 
-def first_shift(model: Snapshot, p: Params, record: Record) -> np.ndarray:
+def first_shift(model: Equations, p: Params, record: Record) -> np.ndarray:
     """What a predictor adds to its variable for the record's first state."""
     return np.asarray(_expand_prior(model, p, take(record.read(0, 2).steps(), 0))[1])
 
 
 @compiled
-def _expand_prior(model: Snapshot, p: Params, step: Step) -> tuple[Array, ...]:
+def _expand_prior(model: Equations, p: Params, step: Step) -> tuple[Array, ...]:
     def logpdf(x: Array) -> Array:
         return jnp.asarray(model.prior_logpdf(x, step, p), dtype=float)
 
-    mean, shift = model.first_mean(step, p), model.first_shift(step, p)
+    mean, shift = model.first_mean(step, p), varying_mean(model, step, p)
     return mean, shift, jax.grad(logpdf)(mean), -jax.hessian(logpdf)(mean)
 
 
@@ -158,9 +164,9 @@ class Linearisation(NamedTuple):
     """The two means at one state, their Jacobians, and the noise covariances."""
 
     x_next: Any
-    flow: Any
+    A: Any
     y: Any
-    slope: Any
+    C: Any
     process_noise: Any
     measurement_noise: Any
 
@@ -168,12 +174,12 @@ class Linearisation(NamedTuple):
         return all(np.isfinite(part).all() for part in self[:4])
 
 
-def linearise(model: Snapshot, p: Params, x: np.ndarray, step: Step) -> Linearisation:
+def linearise(model: Equations, p: Params, x: np.ndarray, step: Step) -> Linearisation:
     return Linearisation(*map(np.asarray, _linearise(model, p, x, step)))
 
 
 def linearised_system(
-    model: Snapshot, p: Params, x: np.ndarray, step: Step
+    model: Equations, p: Params, x: np.ndarray, step: Step
 ) -> LinearSystem:
     """The linear model that agrees with any other near one state and input."""
     x_next, A, y, C, Q, R = linearise(model, p, x, step)
@@ -184,8 +190,8 @@ def linearised_system(
 
 
 @compiled
-def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array, ...]:
-    p = model.prepared(step, p)
+def _linearise(model: Equations, p: Params, x: Array, step: Step) -> tuple[Array, ...]:
+    model = model.prepared(step, p)
     means = model.transition_mean, model.measurement_mean
     noises = model.transition_covariance, model.measurement_covariance
     functions = [each for mean in means for each in (mean, jax.jacfwd(mean))]
@@ -193,14 +199,14 @@ def _linearise(model: Snapshot, p: Params, x: Array, step: Step) -> tuple[Array,
 
 
 @compiled
-def _input_slopes(model: Snapshot, p: Params, x: Array, step: Step) -> Any:
-    p = model.prepared(step, p)
+def _input_slopes(model: Equations, p: Params, x: Array, step: Step) -> Any:
+    model = model.prepared(step, p)
 
     def means(u: Array) -> tuple[Array, Array]:
         held = step._replace(u=u, u_next=u)
-        if step.taps is not None:
-            change = jnp.resize(u - step.u, (len(step.taps),))
-            held = held._replace(taps=step.taps + change[:, None])
+        if step.past_u is not None:
+            change = jnp.resize(u - step.u, (len(step.past_u),))
+            held = held._replace(past_u=step.past_u + change[:, None])
         return model.transition_mean(x, held, p), model.measurement_mean(x, held, p)
 
     return jax.jacfwd(means)(step.u)

@@ -10,9 +10,11 @@ from jax import Array
 from sksysid._backend.core.chunks import scan_rows, take
 from sksysid._backend.core.compiler import compiled, double_precision
 from sksysid._backend.core.contracts import EVERY_ROW, Reader, Record, Step
+from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.layout import Layout
-from sksysid._backend.core.model import Model, Params, Snapshot
 from sksysid._backend.core.pieces import check_pieces, cut_in_pieces, in_pieces
+from sksysid._backend.criteria.errors import PredictorObjective
+from sksysid._backend.criteria.predictor import Predictor
 from sksysid._backend.inference.blockwise import BlockwiseSystem
 from sksysid._backend.inference.extended import (
     filter_record,
@@ -23,8 +25,6 @@ from sksysid._backend.inference.extended import (
     smooth_record,
 )
 from sksysid._backend.inference.measurement_update import Belief
-from sksysid._backend.objectives.errors import PredictorObjective
-from sksysid._backend.objectives.predictor import Predictor
 from sksysid._backend.solvers.newton import minimize_newton
 
 _ANCHOR = 1e-6  # of the prior's precision
@@ -36,14 +36,14 @@ class FilterSystem(BlockwiseSystem):
     It is exact for linear Gaussian models, and otherwise an approximation.
     """
 
-    def __init__(self, model: Model, params: Params) -> None:
-        self.model, self.params = Snapshot(model), params
+    def __init__(self, model: Equations, params: Params) -> None:
+        self.model, self.params = model, params
 
     @double_precision()
     def simulate(
         self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
     ) -> tuple[np.ndarray, np.ndarray]:
-        record, places = self._cut(record)
+        record, places = in_pieces(self.model, record)
         start, stop, _ = rows.indices(len(places))
         span = slice(*np.append(places, len(record))[[start, stop]])
         run = partial(_simulate_chunk, self.model, self.params)
@@ -56,7 +56,7 @@ class FilterSystem(BlockwiseSystem):
 
     def first_belief(self, reader: Reader) -> Belief:
         if reader.read(0, 1).durations is not None:
-            check_pieces(self.params, reader.read())
+            check_pieces(self.model, reader.read())
         return super().first_belief(reader)
 
     @double_precision()
@@ -64,7 +64,7 @@ class FilterSystem(BlockwiseSystem):
         self, record: Record, first: Belief, horizon: int
     ) -> tuple[Belief, tuple[np.ndarray, np.ndarray]]:
         model, p = self.model, self.params
-        record, places = cut_in_pieces(model, p, record)
+        record, places = cut_in_pieces(model, record)
         beliefs, steps = filter_record(model, p, record, first).before, record.steps()
         lags = places - places[np.maximum(np.arange(len(places)) - horizon + 1, 0)]
         before, chosen = take(beliefs, places), take(beliefs, places)
@@ -77,13 +77,13 @@ class FilterSystem(BlockwiseSystem):
 
     @double_precision()
     def weigh_block(self, record: Record, first: Belief) -> tuple[Belief, np.ndarray]:
-        record, places = cut_in_pieces(self.model, self.params, record)
+        record, places = cut_in_pieces(self.model, record)
         run = take(filter_record(self.model, self.params, record, first), places)
         return run.before, run.log_likelihood
 
     @double_precision()
     def smooth(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
-        record, places = self._cut(record)
+        record, places = in_pieces(self.model, record)
         moments = smooth_record(self.model, self.params, record)
         return moments.mean[places], moments.covariance[places]
 
@@ -94,9 +94,9 @@ class FilterSystem(BlockwiseSystem):
         A very weak pull to that estimate settles the directions that these samples
         cannot see.
         """
-        model, p, record = self.model, self.params, self._cut(record)[0]
+        model, p, record = self.model, self.params, in_pieces(self.model, record)[0]
         prior = self.prior(record)
-        if model.source._at_rest:  # which the caller is asking to look past
+        if model.traits.at_rest:  # which the caller is asking to look past
             prior = Belief(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
         smoothed = smooth_record(model, p, record, prior).mean[0]
         x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
@@ -118,13 +118,10 @@ class FilterSystem(BlockwiseSystem):
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
         return objective.trajectories(found.vector)[0].states[0]
 
-    def _cut(self, record: Record) -> tuple[Record, np.ndarray]:
-        return in_pieces(self.model, self.params, record)
-
 
 @compiled
-def _simulate_chunk(model: Snapshot, p: Params, x0: Array, steps: Step) -> Any:
-    p = model.prepared(take(steps, 0), p)
+def _simulate_chunk(model: Equations, p: Params, x0: Array, steps: Step) -> Any:
+    model = model.prepared(take(steps, 0), p)
 
     def advance(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
         x_next = model.transition_mean(x, step, p)

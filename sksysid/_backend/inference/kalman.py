@@ -10,7 +10,7 @@ from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covaria
 from sksysid._backend.inference.blockwise import BlockwiseSystem
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.linear.algebra import powers, propagate
-from sksysid._backend.linear.gaps import kalman_filter, kalman_smoother
+from sksysid._backend.linear.kalman_filter import kalman_filter, kalman_smoother
 
 _RARE, _FEW_ROWS = 1e-4, 100
 
@@ -119,17 +119,17 @@ def _postponed(
     # The first states know no sample at all, and run free from the prior.
     unmeasured = Record(u[:lag], np.full((lag, len(model.C)), np.nan))
     opening = kalman_filter(model, unmeasured)[:2]
-    flow, noise, pushes = model.A, model.Q, u @ model.B.T + model.state_offset
-    means, whole_flow, whole_noise, done = means[:-lag], np.eye(len(flow)), 0 * noise, 0
+    A, noise, pushes = model.A, model.Q, u @ model.B.T + model.state_offset
+    means, whole_A, whole_noise, done = means[:-lag], np.eye(len(A)), 0 * noise, 0
     for level in range(lag.bit_length()):
         if lag >> level & 1:
-            means = means @ flow.T + pushes[done : done + len(means)]
-            whole_flow, whole_noise = (
-                flow @ whole_flow,
-                flow @ whole_noise @ flow.T + noise,
+            means = means @ A.T + pushes[done : done + len(means)]
+            whole_A, whole_noise = (
+                A @ whole_A,
+                A @ whole_noise @ A.T + noise,
             )
             done += 2**level
-        pushes = pushes[: -(2**level)] @ flow.T + pushes[2**level :]
-        flow, noise = flow @ flow, flow @ noise @ flow.T + noise
-    covs = whole_flow @ covs[:-lag] @ whole_flow.T + whole_noise
+        pushes = pushes[: -(2**level)] @ A.T + pushes[2**level :]
+        A, noise = A @ A, A @ noise @ A.T + noise
+    covs = whole_A @ covs[:-lag] @ whole_A.T + whole_noise
     return np.vstack([opening[0], means]), np.vstack([opening[1], covs])

@@ -17,7 +17,7 @@ from sksysid._backend.core.densities import (
     restrict,
     sandwich,
 )
-from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.quadrature import make_rule
 
 _MIXTURE_GRID = np.linspace(-4.5, 2.0, 64)
@@ -31,24 +31,24 @@ class Belief(NamedTuple):
 
 
 def condition(
-    model: Snapshot, p: Params, belief: Belief, step: Step, y: Array
+    model: Equations, p: Params, belief: Belief, step: Step, y: Array
 ) -> tuple[Belief, Array]:
     """The new belief, and the log-density of the observed channels under the old."""
-    if not model.source._additive:
+    if not model.traits.additive:
         return jax.lax.cond(
             jnp.isnan(y).all(),
             lambda: (belief, jnp.zeros(())),
             lambda: _laplace(model, p, belief, step, y),
         )
     observed = ~jnp.isnan(y)
-    slope = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
-    slope = jnp.where(observed[:, None], slope, 0.0)
+    C = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
+    C = jnp.where(observed[:, None], C, 0.0)
     residual = jnp.where(
         observed, y - model.measurement_mean(belief.mean, step, p), 0.0
     )
     noise = model.measurement_covariance(belief.mean, step, p)
     if "log_dof" not in p:
-        return _kalman(belief, slope, residual, observed, noise)
+        return _kalman(belief, C, residual, observed, noise)
 
     # A Student t is a mixture of normals whose precisions have a gamma distribution.
     dof = jnp.exp(p["log_dof"])
@@ -58,7 +58,7 @@ def condition(
         + np.log(np.cosh(_MIXTURE_GRID))
     )
     parts, evidence = jax.vmap(
-        lambda s: _kalman(belief, slope, residual, observed, noise * jnp.exp(-s))
+        lambda s: _kalman(belief, C, residual, observed, noise * jnp.exp(-s))
     )(log_precision)
     shares = jax.nn.softmax(log_weights + evidence)
     mean = shares @ parts.mean
@@ -69,21 +69,21 @@ def condition(
 
 
 def _kalman(
-    belief: Belief, slope: Array, residual: Array, observed: Array, noise: Array
+    belief: Belief, C: Array, residual: Array, observed: Array, noise: Array
 ) -> tuple[Belief, Array]:
-    across = multiply(slope, belief.covariance)
-    innovation = restrict(multiply(across, slope.T) + noise, observed)
+    across = multiply(C, belief.covariance)
+    innovation = restrict(multiply(across, C.T) + noise, observed)
     whiten = invert_chol(cholesky(innovation))
     gain = multiply(multiply(whiten, across).T, whiten)
     # Joseph's form stays positive definite when a wide prior meets a precise sensor.
-    kept = jnp.eye(len(gain)) - multiply(gain, slope)
+    kept = jnp.eye(len(gain)) - multiply(gain, C)
     covariance = sandwich(kept, belief.covariance) + sandwich(gain, noise)
     updated = Belief(belief.mean + multiply(gain, residual), covariance)
     return updated, observed_logpdf(residual, observed, innovation)
 
 
 def _laplace(
-    model: Snapshot, p: Params, belief: Belief, step: Step, y: Array
+    model: Equations, p: Params, belief: Belief, step: Step, y: Array
 ) -> tuple[Belief, Array]:
     """Laplace's approximation, with the mean and the evidence refined by quadrature."""
     size = len(belief.mean)

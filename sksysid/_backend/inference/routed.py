@@ -51,6 +51,13 @@ class RoutedSystem(System):
         system, record = self.route(record)
         return system.initial_state(record)
 
+    def innermost(self, record: Record) -> tuple[System, Record]:
+        """Follow `route` to the system that does the work."""
+        system, record = self.route(record)
+        if isinstance(system, RoutedSystem):
+            return system.innermost(record)
+        return system, record
+
     def from_row(self, reader: Reader, first: int = 0) -> tuple[System, Reader]:
         """Route the rows from ``first``, as a record that knows the earlier inputs."""
 

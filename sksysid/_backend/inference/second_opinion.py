@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from sksysid._backend.core.taps import delay_inputs
+from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.linear.pasts import (
     SINGLE_LAGS,
     Regressed,

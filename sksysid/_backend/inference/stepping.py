@@ -13,7 +13,7 @@ from jax import Array
 from sksysid._backend.core.chunks import take
 from sksysid._backend.core.compiler import compiled, double_precision
 from sksysid._backend.core.contracts import Record, Step
-from sksysid._backend.core.model import Params, Snapshot
+from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.pieces import in_pieces
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.inference.extended import advance, output_of
@@ -32,12 +32,12 @@ class KalmanStepper:
         self._of_state = np.vstack([system.A, system.C])
         self._noise = np.block([[system.Q, system.S], [system.S.T, system.R]])
 
-    def update(self, taps: np.ndarray, y: np.ndarray, complete: bool) -> np.ndarray:
+    def update(self, u: np.ndarray, y: np.ndarray, complete: bool) -> np.ndarray:
         """The filtered output."""
         (x, cov), n = self.ahead, len(self.system.A)
         if not complete or self._steady is None:
-            return self._update_covariance(taps, y, complete)
-        result = self._steady @ np.concatenate((x, taps, _ONE, y))
+            return self._update_covariance(u, y, complete)
+        result = self._steady @ np.concatenate((x, u, _ONE, y))
         self.ahead = Belief(result[:n], cov)
         self.filtered = Belief(result[n : 2 * n], self.filtered.covariance)
         return result[2 * n :]
@@ -47,9 +47,9 @@ class KalmanStepper:
         C = self.system.C
         return np.sum(C @ self.filtered.covariance * C, axis=1) + np.diag(self.system.R)
 
-    def _update_covariance(self, taps: Any, y: Any, complete: bool) -> np.ndarray:
+    def _update_covariance(self, u: Any, y: Any, complete: bool) -> np.ndarray:
         (x, cov), n, C = self.ahead, len(self.system.A), self.system.C
-        means = self._matrix @ np.concatenate((x, taps, _ONE))
+        means = self._matrix @ np.concatenate((x, u, _ONE))
         seen = slice(None) if complete else ~np.isnan(y)
         across = self._of_state @ cov
         joint = across @ self._of_state.T + self._noise
@@ -70,7 +70,7 @@ class KalmanStepper:
         return means[n:] + C @ moves[n:]
 
     def _as_one_matrix(self, gains: np.ndarray) -> np.ndarray:
-        """From ``[x; taps; 1; y]`` to the next state, this one, and the outputs."""
+        """From ``[x; u; 1; y]`` to the next state, this one, and the outputs."""
         n_outputs, n = self.system.C.shape
         means = np.pad(self._matrix, [(0, 0), (0, n_outputs)])
         moves = gains @ np.hstack([-self._matrix[n:], np.eye(n_outputs)])
@@ -84,14 +84,14 @@ _ONE = np.ones(1)
 class ExtendedStepper:
     """The transition waits for the next sample, whose input and time it may need."""
 
-    def __init__(self, model: Snapshot, p: Params, first: Belief) -> None:
+    def __init__(self, model: Equations, p: Params, first: Belief) -> None:
         self.model, self.p, self.filtered = model, p, first
         self.ahead: Any = None  # the variances of the latest outputs
 
     @double_precision()
     def update(self, rows: Record) -> np.ndarray:
         """The filtered output of the last row, which may follow the one before it."""
-        rows = in_pieces(self.model, self.p, rows)[0]
+        rows = in_pieces(self.model, rows)[0]
         steps, belief = rows.steps(), self.filtered
         for k in range(len(rows) - 1):
             belief = _advance(self.model, self.p, belief, take(steps, k))
@@ -104,11 +104,13 @@ class ExtendedStepper:
 
 
 @compiled
-def _advance(model: Snapshot, p: Params, belief: Belief, step: Step) -> Belief:
+def _advance(model: Equations, p: Params, belief: Belief, step: Step) -> Belief:
     return advance(model, p, belief, step)[0]
 
 
 @compiled
-def _condition(model: Snapshot, p: Params, belief: Belief, step: Step, y: Array) -> Any:
+def _condition(
+    model: Equations, p: Params, belief: Belief, step: Step, y: Array
+) -> Any:
     after = condition(model, p, belief, step, y)[0]
     return after, *output_of(model, p, after, step)

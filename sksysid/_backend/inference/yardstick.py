@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
-from sksysid._backend.core.model import Params, Snapshot, count_states
+from sksysid._backend.core.equations import Equations, Params, count_states
 from sksysid._backend.inference.extended import (
     filter_record,
     output_moments,
@@ -23,14 +23,14 @@ _CONSTANT_NATS = 10.0
 _NEGLIGIBLE = 1e-3  # of an output's spread
 
 
-def filter_ratio(model: Snapshot, p: Params, records: list[Record]) -> float:
+def filter_ratio(model: Equations, p: Params, records: list[Record]) -> float:
     """The `error_ratio` of the model's Kalman filter, or 1 if only its noise is off."""
     errors = [record.y - _predicted(model, p, record) for record in records]
     ratio = error_ratio(records, errors, count_states(p))
     return 1.0 if ratio > SLIGHT and simulates_well(model, p, records) else ratio
 
 
-def simulates_well(model: Snapshot, p: Params, records: list[Record]) -> bool:
+def simulates_well(model: Equations, p: Params, records: list[Record]) -> bool:
     """Whether a free run leaves little, and the inputs explain little of that.
 
     On smooth measurements, a regression predicts far better than a right model does.
@@ -48,7 +48,7 @@ def simulates_well(model: Snapshot, p: Params, records: list[Record]) -> bool:
 
 
 def _predicted(
-    model: Snapshot, p: Params, record: Record, first: Belief | None = None
+    model: Equations, p: Params, record: Record, first: Belief | None = None
 ) -> np.ndarray:
     before = filter_record(model, p, record, first).before
     return output_moments(model, p, before, record.steps())[0]

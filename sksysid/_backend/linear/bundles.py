@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
-from sksysid._backend.linear.predictor import with_ones
+from sksysid._backend.linear.steady_predictor import with_ones
 
 
 class Bundle(NamedTuple):

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem, split_matrix
 from sksysid._backend.linear.algebra import matrix_power, symmetric
-from sksysid._backend.linear.predictor import (
+from sksysid._backend.linear.steady_predictor import (
     Gradient,
     LinearPredictor,
     steady_predictor,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from sksysid._backend.core.curvature import inverse_root
 from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.algebra import matrix_power, propagate
 
@@ -56,16 +57,16 @@ def gradient_variance(
     if not (np.isfinite(whole).all() and (spread > 0).all()):
         return whole
     errors = [rows.errors / spread for _, rows in records]
-    flow, push = _autoregression(errors)
+    A, push = _autoregression(errors)
     n_draws = min(_DRAWN_ROWS // sum(map(len, errors)), _MOST_DRAWS)
-    for _ in range(_ROUNDS * (flow.any() and n_draws > 0)):
-        taken = _taken_by_the_fit(records, whole, flow, push, n_draws)
-        flow, push = _autoregression([e[:, None] + t for e, t in zip(errors, taken)])
-    variance, state_cov = whole.copy(), _stationary(flow, push)
+    for _ in range(_ROUNDS * (A.any() and n_draws > 0)):
+        taken = _taken_by_the_fit(records, whole, A, push, n_draws)
+        A, push = _autoregression([e[:, None] + t for e, t in zip(errors, taken)])
+    variance, state_cov = whole.copy(), _stationary(A, push)
     power = np.diag(state_cov)[: len(spread)].mean() if known else 1.0
     for places, (_, columns) in records:
         white = columns.reshape(-1, len(places))
-        coloured = _variance(columns, flow, push, state_cov) / power
+        coloured = _variance(columns, A, push, state_cov) / power
         variance[np.ix_(places, places)] += coloured - white.T @ white
     return variance
 
@@ -78,25 +79,25 @@ def _measured(rows: Whitened) -> Whitened:
 
 
 def _taken_by_the_fit(
-    records: list[_Rows], whole: np.ndarray, flow: np.ndarray, push: np.ndarray, n: int
+    records: list[_Rows], whole: np.ndarray, A: np.ndarray, push: np.ndarray, n: int
 ) -> list[np.ndarray]:
     """``n`` draws of the part of such errors that a fit explains away.
 
     It is their slowest part, so without it the residuals look too white.
     """
     rng, gradient = np.random.default_rng(0), np.zeros((len(whole), n))
-    root = matrix_power(_stationary(flow, push), 0.5)
+    root = matrix_power(_stationary(A, push), 0.5)
     for places, (errors, columns) in records:
         drive = rng.standard_normal((len(errors), n, errors.shape[1])) @ push.T
         drive[0] = rng.standard_normal(drive[0].shape) @ root
-        drawn = propagate(flow, drive)[..., : errors.shape[1]]
+        drawn = propagate(A, drive)[..., : errors.shape[1]]
         gradient[places] += np.tensordot(columns, drawn, ((0, 1), (0, 2)))
     moves = _inverse(whole) @ gradient
     return [(rows.columns @ moves[places]).swapaxes(1, 2) for places, rows in records]
 
 
 def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Yule and Walker's, as ``s[k] = flow s[k-1] + push e[k]`` with the errors first.
+    """Yule and Walker's, as ``s[k] = A s[k-1] + push e[k]`` with the errors first.
 
     Akaike's criterion chooses the order, if the stricter one of Schwarz finds any
     colour. The errors may have draws along a middle axis.
@@ -127,26 +128,26 @@ def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     if weights.size:
         _, weights, left = min(fits, key=lambda fit: fit[0] + 2 * fit[1].size)
     size = max(weights.shape[1], width)
-    flow = np.eye(size, k=-width)
-    flow[:width, : weights.shape[1]] = weights
-    return flow, np.eye(size, width) @ np.linalg.cholesky(left)
+    A = np.eye(size, k=-width)
+    A[:width, : weights.shape[1]] = weights
+    return A, np.eye(size, width) @ np.linalg.cholesky(left)
 
 
-def _stationary(flow: np.ndarray, push: np.ndarray) -> np.ndarray:
+def _stationary(A: np.ndarray, push: np.ndarray) -> np.ndarray:
     covariance = push @ push.T
     for _ in range(30):
-        covariance, flow = covariance + flow @ covariance @ flow.T, flow @ flow
+        covariance, A = covariance + A @ covariance @ A.T, A @ A
     return covariance
 
 
 def _variance(
-    columns: np.ndarray, flow: np.ndarray, push: np.ndarray, state_cov: np.ndarray
+    columns: np.ndarray, A: np.ndarray, push: np.ndarray, state_cov: np.ndarray
 ) -> np.ndarray:
     """Of ``sum(columns[k].T @ errors[k])``: what each innovation does from then on."""
     n_rows, width, n_columns = columns.shape
-    impulse = np.zeros((n_rows, width, len(flow)))
-    impulse[0] = np.eye(width, len(flow))
-    decay, n_fft = propagate(flow.T, impulse), fft.next_fast_len(2 * n_rows, real=True)
+    impulse = np.zeros((n_rows, width, len(A)))
+    impulse[0] = np.eye(width, len(A))
+    decay, n_fft = propagate(A.T, impulse), fft.next_fast_len(2 * n_rows, real=True)
     kernel, spectra = (fft.rfft(own, n_fft, axis=0) for own in (decay @ push, columns))
     effects = fft.irfft(kernel.conj().mT @ spectra, n_fft, axis=0)[1:n_rows]
     flat, opening = (
@@ -157,6 +158,5 @@ def _variance(
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
-    unit = np.linalg.pinv(matrix / scale / scale[:, None], 1e-12, hermitian=True)
-    return unit / scale / scale[:, None]
+    root = inverse_root(matrix, 1e-12)[0]
+    return root @ root.T

@@ -14,7 +14,7 @@ from sksysid._backend.linear.algebra import (
 from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Structure, predictor_of, with_innovations
 from sksysid._backend.linear.likelihood import run_bundles
-from sksysid._backend.linear.predictor import steady_predictor
+from sksysid._backend.linear.steady_predictor import steady_predictor
 
 # The first state may lie ten times as far out as the states of the training data.
 # Unlike a stationary prior, this exists for integrators and unstable plants.
@@ -91,7 +91,7 @@ def _is_stable_predictor(system: LinearSystem) -> bool:
 
 
 def converted(
-    system: LinearSystem, structure: Structure, n_samples: int
+    system: LinearSystem, structure: Structure, n_samples: float
 ) -> LinearSystem:
     """A model near the given one that has the structure."""
     if STABILITY in structure.priors or structure.noise == "output":

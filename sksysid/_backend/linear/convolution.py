@@ -31,8 +31,8 @@ from sksysid._backend.linear.kernel_equations import (
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import exact_cost, through_equilibrium, total
 from sksysid._backend.linear.moments import windows
-from sksysid._backend.linear.predictor import Gradient, with_ones
 from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
+from sksysid._backend.linear.steady_predictor import Gradient, with_ones
 
 _MAX_STEPS = 300
 

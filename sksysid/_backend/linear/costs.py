@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.priors import FORGETTING, PRIOR_NATS
+from sksysid._backend.core.priors import PRIOR_NATS, STABLE_PREDICTOR
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import powers
 from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.fading import Fading
-from sksysid._backend.linear.gaps import end_to_end, filter_cost
+from sksysid._backend.linear.kalman_filter import end_to_end, filter_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import exact_cost, normalising_cost, total
 from sksysid._backend.linear.patches import Gaps
-from sksysid._backend.linear.predictor import (
+from sksysid._backend.linear.steady_covariance import CovarianceCost
+from sksysid._backend.linear.steady_predictor import (
     Gradient,
     backpropagate,
     run_linear_predictor,
     steady_predictor,
     through_riccati,
 )
-from sksysid._backend.linear.steady_covariance import CovarianceCost
 
 _FILTER_WORK, _BUNDLE_WORK = 20, 4000  # in the time that one hole adds to one sample
 
@@ -163,12 +163,16 @@ def prior_cost(system: LinearSystem, structure: Structure) -> tuple[float, Gradi
     noises = 0 * (system.Q if noise == "independent" else system.S), 0 * system.R
     terms = [(0.0, Gradient(0 * system.matrix, *noises))]
     for prior in structure.priors:
-        gain = predictor_of(system, noise).gain if prior == FORGETTING else 0 * system.S
+        gain = (
+            predictor_of(system, noise).gain
+            if prior == STABLE_PREDICTOR
+            else 0 * system.S
+        )
         value, by_loop = instability(system.A - gain @ system.C)
         by_loop, by_matrix = PRIOR_NATS[prior] * by_loop, 0 * system.matrix
         by_matrix[:, :n_states] = np.vstack([by_loop, -gain.T @ by_loop])
         gradient = Gradient(by_matrix, *noises)
-        if prior == FORGETTING:
+        if prior == STABLE_PREDICTOR:
             gradient = gradient._replace(state_noise=-by_loop @ system.C.T)
             if noise == "independent":
                 gradient = through_riccati(*steady_predictor(system), gradient)

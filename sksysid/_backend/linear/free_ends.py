@@ -14,7 +14,7 @@ from sksysid._backend.linear.algebra import inverse_factor, symmetric
 from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.kernel_equations import Precisions
 from sksysid._backend.linear.likelihood import exact_cost
-from sksysid._backend.linear.predictor import with_ones
+from sksysid._backend.linear.steady_predictor import with_ones
 
 
 class Terms(NamedTuple):

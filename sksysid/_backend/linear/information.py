@@ -12,7 +12,7 @@ from sksysid._backend.linear.algebra import inverse_factor, powers, symmetric
 from sksysid._backend.linear.chart import Chart
 from sksysid._backend.linear.likelihood import Run
 from sksysid._backend.linear.moments import lag_products
-from sksysid._backend.linear.predictor import (
+from sksysid._backend.linear.steady_predictor import (
     Gradient,
     LinearPredictor,
     steady_predictor,

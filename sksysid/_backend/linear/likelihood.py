@@ -20,7 +20,7 @@ from sksysid._backend.linear.algebra import (
 )
 from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Noise, predictor_of
-from sksysid._backend.linear.predictor import (
+from sksysid._backend.linear.steady_predictor import (
     Gradient,
     LinearPredictor,
     backpropagate,

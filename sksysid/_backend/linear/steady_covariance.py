@@ -21,7 +21,7 @@ from sksysid._backend.linear.algebra import (
     spectral_radius,
     symmetric,
 )
-from sksysid._backend.linear.predictor import Gradient
+from sksysid._backend.linear.steady_predictor import Gradient
 
 _ENOUGH = 1e-5  # mismatch, whose square is the error of a cost in nats for each record
 

@@ -13,13 +13,13 @@ from sksysid._backend.linear.colour import Whitened, gradient_variance
 from sksysid._backend.linear.conversion import converted, with_output_noise
 from sksysid._backend.linear.information import information, sensitivities
 from sksysid._backend.linear.likelihood import run_bundles
-from sksysid._backend.linear.predictor import LinearPredictor
+from sksysid._backend.linear.steady_predictor import LinearPredictor
 
 _MAX_SENSITIVITIES = 20_000_000
 
 
 def matrix_deviations(
-    system: LinearSystem, structure: Structure, records: list[Record], n_samples: int
+    system: LinearSystem, structure: Structure, records: list[Record], n_samples: float
 ) -> np.ndarray:
     """Changes of ``system.matrix`` whose outer products sum to its covariance.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.progress import Report
-from sksysid._backend.objectives.batches import (
+from sksysid._backend.criteria.batches import (
     BatchObjective,
     Evaluation,
     Parts,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.objectives.batches import Variables
+from sksysid._backend.criteria.batches import Variables
 from sksysid._backend.solvers.adam import Iterate, Trainer
 from sksysid._backend.solvers.adam_step import Metric
 

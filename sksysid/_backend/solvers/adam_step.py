@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from sksysid._backend.core.compiler import compiled
-from sksysid._backend.objectives.batches import Parts, Variables
+from sksysid._backend.criteria.batches import Parts, Variables
 from sksysid._backend.solvers.rotated_adam import scale_by_rotated_adam
 
 _MEMORY = 0.99  # of the mean square: gradients grow fast as the noise estimate falls

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sksysid._backend.core.curvature import information_axes
-from sksysid._backend.objectives.profiled import ProfiledBound, Settled
-from sksysid._backend.objectives.sensitivity import sensitivity
+from sksysid._backend.core.curvature import inverse_root
+from sksysid._backend.criteria.profiled import ProfiledBound, Settled
+from sksysid._backend.criteria.sensitivity import sensitivity
 from sksysid._backend.solvers.coordinates import bend
 
 _STEP = 2e-3  # in standard errors
@@ -72,9 +72,7 @@ def profiled_information(
 
 def _axes(curvature: np.ndarray, own: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Axes of unit curvature in the ``own`` variables, with the ``noise`` following."""
-    axes, values = information_axes(curvature[np.ix_(noise, noise)])
-    root = axes[:, values > _WEAK] / np.sqrt(values[values > _WEAK])
+    root = inverse_root(curvature[np.ix_(noise, noise)], _WEAK)[0]
     basis = np.eye(len(curvature))[:, own]
     basis[noise] = -root @ root.T @ curvature[np.ix_(noise, own)]
-    axes, values = information_axes(basis.T @ curvature @ basis)
-    return basis @ (axes[:, values > _WEAK] / np.sqrt(values[values > _WEAK]))
+    return basis @ inverse_root(basis.T @ curvature @ basis, _WEAK)[0]

@@ -7,8 +7,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.progress import Report
-from sksysid._backend.objectives.profiled import ProfiledBound, Settled
-from sksysid._backend.objectives.sensitivity import Sensitivity, sensitivity
+from sksysid._backend.criteria.profiled import ProfiledBound, Settled
+from sksysid._backend.criteria.sensitivity import Sensitivity, sensitivity
 from sksysid._backend.solvers.coordinates import bend, logarithms
 from sksysid._backend.solvers.corners import Corners
 from sksysid._backend.solvers.newton import LARGEST_LOG_STEP, has_settled

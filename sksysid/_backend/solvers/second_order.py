@@ -1,7 +1,7 @@
-"""The solvers of any objective: SciPy's trust region, and the choice of Newton's."""
+"""The two minimisers of any objective: Newton's method, and SciPy's trust region."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -19,7 +19,18 @@ from sksysid._backend.solvers.verdict import (
 
 _PATIENCE = 10  # successive accepted steps of negligible gain that end the search
 
-MAX_ITER = {"newton": 300, "trust-constr": 5000}
+MAX_NEWTON_STEPS, _MAX_TRUST_STEPS = 300, 5000
+
+
+class Hints(NamedTuple):
+    """What a minimiser may make use of."""
+
+    proposal: Proposal | None = None  # another point to try after each step
+    abandon: Callable[[np.ndarray], bool] | None = None  # a reason to stop early
+
+
+# From an objective, a start, the options, the variables to hold and hints.
+Minimiser = Callable[[Objective, np.ndarray, Options, Any, Hints], Minimum]
 
 
 def minimize_trust_constr(
@@ -89,18 +100,17 @@ def minimize_trust_constr(
     return Minimum(best, history, reason)
 
 
-def minimize(
-    objective: Objective,
-    start: np.ndarray,
-    options: Options,
-    held: np.ndarray | None = None,
-    proposal: Proposal | None = None,
-    abandon: Callable[[np.ndarray], bool] | None = None,
+def by_newton(
+    objective: Objective, start: np.ndarray, options: Options, held: Any, hints: Hints
 ) -> Minimum:
-    name = "newton" if options.optimizer == "auto" else options.optimizer
-    max_iter = options.max_iter or MAX_ITER[name]
-    with progress(options.verbose, f"{options.criterion}, {name}") as report:
-        settings = objective, start, max_iter, options.tol, report, held
-        if name == "newton":
-            return minimize_newton(*settings, proposal, abandon)
-        return minimize_trust_constr(*settings)
+    limits = options.max_iter or MAX_NEWTON_STEPS, options.tol
+    with progress(options.verbose, "newton") as report:
+        return minimize_newton(objective, start, *limits, report, held, *hints)
+
+
+def by_trust_constr(
+    objective: Objective, start: np.ndarray, options: Options, held: Any, hints: Hints
+) -> Minimum:
+    limits = options.max_iter or _MAX_TRUST_STEPS, options.tol
+    with progress(options.verbose, "trust-constr") as report:
+        return minimize_trust_constr(objective, start, *limits, report, held)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sksysid._backend.core.model import Params
+from sksysid._backend.core.equations import Params, count_states
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.window import Kernel
-from sksysid._backend.objectives.predictor import Predictor
+from sksysid._backend.criteria.predictor import Predictor
 
 
 @dataclass(kw_only=True)
@@ -17,10 +17,15 @@ class Estimate:
     params: Params = field(default_factory=dict)
     system: LinearSystem | None = None  # a black box, or its linear part
     null: bool = False  # whether to begin with the states at zero, in no set basis
+    optimal: bool = False  # whether a search of the model's own has found its basin
     predictor: Predictor | None = None
     kernel: Kernel | None = None
     factors: tuple[np.ndarray, np.ndarray] | None = None  # of a steady-state posterior
     states: np.ndarray | None = None  # a row for each sample, or only their mean
+
+    @property
+    def n_states(self) -> int:
+        return count_states(self.params) if self.params else len(self.linear.A)
 
     @property
     def mean_state(self) -> np.ndarray:

@@ -14,9 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sksysid import GVIConvSmoother, PEMSteadyState
 from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Criterion, Record
+from sksysid._backend.criteria.posterior import Posterior
 from sksysid._backend.engines.mini_batch import solve_by_batches
-from sksysid._backend.objectives.posterior import Posterior
 from sksysid._backend.solvers.solution import Estimate
 from sksysid.models import LinearModel, Param
 
@@ -42,12 +42,11 @@ def exact(estimator, u=U, y=Y):
 @pytest.mark.parametrize("boundary", ["margin", "zeros", "extrapolate"])
 def test_batches_add_up_to_the_bound_of_whole_records(boundary):
     records = [Record(U[rows, None], Y[rows, None]) for rows in np.s_[:700, 700:1400]]
-    settings = {"M": M, "boundary": boundary, "batch_size": BATCH, "max_iter": 10}
-    problem = problem_of(
-        lag_model(), records, "convolution", optimizer="adam", **settings
-    )
+    settings = {"optimizer": "adam", "batch_size": BATCH, "max_iter": 10}
+    criterion = Criterion("convolution", M, boundary)
+    problem = problem_of(lag_model(), records, criterion, **settings)
     with double_precision():
-        solution = solve_by_batches(problem, Estimate(null=True), information=False)
+        solution = solve_by_batches(problem, Estimate(null=True))
 
     (taps,), bias = solution.kernel
     both = np.column_stack([Y, U])[:1400]

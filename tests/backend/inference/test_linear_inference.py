@@ -16,7 +16,7 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.linear.moments import LagMoments, lag_products, window_gram
-from sksysid._backend.linear.predictor import steady_predictor
+from sksysid._backend.linear.steady_predictor import steady_predictor
 
 
 @pytest.fixture(params=[0.0, 0.3], ids=["complete", "gappy"])

@@ -21,7 +21,7 @@ from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Chart, Structure
 from sksysid._backend.linear.conversion import converted
 from sksysid._backend.linear.free_ends import kernel_loss
-from sksysid._backend.linear.gaps import end_to_end, filter_cost
+from sksysid._backend.linear.kalman_filter import end_to_end, filter_cost
 from sksysid._backend.linear.likelihood import exact_cost
 from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
 

@@ -19,8 +19,15 @@ from numpy.testing import assert_allclose
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import log_chol_of
-from sksysid._backend.core.model import Snapshot
-from sksysid._backend.core.priors import FORGETTING, STABILITY, weak_penalty
+from sksysid._backend.core.priors import STABILITY, STABLE_PREDICTOR, weak_penalty
+from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
+from sksysid._backend.criteria.posterior import from_moments
+from sksysid._backend.criteria.predictor import (
+    Predictor,
+    error_loss,
+    prior_state,
+    run_predictor,
+)
 from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Chart, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted
@@ -39,15 +46,8 @@ from sksysid._backend.linear.steady_covariance import (
     covariance_cost,
     smoother_taps,
 )
-from sksysid._backend.objectives.elbo import elbo, make_rules, make_samples
-from sksysid._backend.objectives.posterior import from_moments
-from sksysid._backend.objectives.predictor import (
-    Predictor,
-    error_loss,
-    prior_state,
-    run_predictor,
-)
 from sksysid.models import LinearModel
+from sksysid.models._equations import ModelEquations
 
 SIZES = [(1, 1, 1), (3, 2, 2), (2, 0, 3)]
 PADDING = {"zeros": "constant", "extrapolate": "edge"}
@@ -83,13 +83,13 @@ def general_gradients(system, windows, records, taps, bias, covariance):
         LinearModel(),
         steady_posterior(np.zeros((1, len(bias))), covariance),
     )
-    rules = make_rules(model, len(bias))
+    rules = make_rules(ModelEquations.of(model), len(bias))
 
     def bound(p, kernel, factors):
         means = [jnp.einsum("icj,kcj->ki", kernel[0], w) + kernel[1] for w in windows]
         return sum(
             elbo(
-                Snapshot(model),
+                ModelEquations.of(model),
                 p,
                 shared._make([mean, *factors]),
                 make_samples(record),
@@ -211,7 +211,7 @@ def test_bounds_are_ordered_over_the_same_samples(rule):
 
 
 def barriers(noise):
-    structure = Structure(noise, priors=(STABILITY, FORGETTING))
+    structure = Structure(noise, priors=(STABILITY, STABLE_PREDICTOR))
     return Cost(partial(prior_cost, structure=structure), 1)
 
 
@@ -223,7 +223,7 @@ def test_priors_in_closed_form_equal_those_of_jax(noise):
         system = converted(system, Structure(noise), 100)
         gain = np.linalg.solve(system.A, predictor_of(system, noise).gain)
     with jax.enable_x64(True):
-        expected = weak_penalty((STABILITY, FORGETTING), p, gain)
+        expected = weak_penalty((STABILITY, STABLE_PREDICTOR), p, gain)
     assert_allclose(barriers(noise).function(system)[0], expected)
 
 
@@ -235,7 +235,7 @@ def test_jax_predictor_is_the_dense_likelihood_of_the_innovation_form():
     gain = np.linalg.solve(system.A, predictor_of(system, "innovation").gain)
     predictor, rows = Predictor(gain, log_chol_of(system.R)), (record.steps(), record.y)
     with jax.enable_x64(True):
-        model = Snapshot(LinearModel())
+        model = ModelEquations.of(LinearModel())
         _, (_, errors) = run_predictor(model, p, predictor, prior_state(p, False), rows)
         loss = float(error_loss(predictor, errors))
     assert_allclose(-loss, dense_log_likelihood(system, record))

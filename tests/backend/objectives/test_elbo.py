@@ -8,19 +8,19 @@ from grey_box_helpers import dense_joint, dense_posterior
 from linear_helpers import evaluate_elbo, problem_of
 
 from sksysid._backend.core.chunks import take
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Criterion, Record
 from sksysid._backend.core.curvature import Curvature, band_storage
 from sksysid._backend.core.densities import covariance_of
 from sksysid._backend.core.layout import Layout
-from sksysid._backend.core.model import Snapshot
 from sksysid._backend.core.quadrature import RULES, make_rule
+from sksysid._backend.criteria.bound import ElboObjective
+from sksysid._backend.criteria.elbo import Rules, elbo, make_rules, make_samples
+from sksysid._backend.criteria.kernel_bound import Features, KernelObjective
+from sksysid._backend.criteria.posterior import Posterior
 from sksysid._backend.inference.filter_system import FilterSystem
-from sksysid._backend.objectives.bound import BoundObjective
-from sksysid._backend.objectives.elbo import Rules, elbo, make_rules, make_samples
-from sksysid._backend.objectives.kernel_bound import Features, KernelObjective
-from sksysid._backend.objectives.posterior import Posterior
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, LinearModel
+from sksysid.models._equations import ModelEquations
 
 
 @pytest.fixture(autouse=True)
@@ -126,7 +126,13 @@ def test_overlapping_padded_segments_add_up():
             weight=np.array(weight)
         )
         part = posterior._replace(mean=posterior.mean[rows])
-        return jax.jit(elbo)(Snapshot(model), p, part, samples, make_rules(model, 2))
+        return jax.jit(elbo)(
+            ModelEquations.of(model),
+            p,
+            part,
+            samples,
+            make_rules(ModelEquations.of(model), 2),
+        )
 
     head = segment([0, 1, 2, 3, 4], [1, 1, 1, 1, 1])
     tail = segment([4, 5, 6, 6, 6], [0, 1, 1, 0, 0])
@@ -135,7 +141,7 @@ def test_overlapping_padded_segments_add_up():
 
 def test_the_filter_is_exact_for_a_linear_model():
     p, record, (log_likelihood, mean, covariance) = linear_case(2, n=300)
-    system = FilterSystem(LinearModel(), p)
+    system = FilterSystem(ModelEquations.of(LinearModel()), p)
     assert system.log_likelihood(record) == pytest.approx(log_likelihood, rel=1e-10)
     means, covariances = system.smooth(record)
     np.testing.assert_allclose(means.ravel(), mean, atol=1e-9)
@@ -156,16 +162,16 @@ def duffing_objective(family):
     """Two records, the first longer than a chunk, and a random point."""
     data, model = make_duffing(290, random_state=0), Duffing()
     records = [Record(data.u[rows], data.y[rows]) for rows in np.s_[:270, 270:]]
-    problem = problem_of(model, records, family, M=10)
-    objective = BoundObjective(
-        problem.model,
+    problem = problem_of(model, records, Criterion(family, M=10))
+    objective = ElboObjective(
+        problem.equations,
         problem.layout,
         records,
         problem.rules(2),
         family == "time-varying",
     )
     if family == "convolution":
-        objective = KernelObjective(objective, Features(problem))
+        objective = KernelObjective(objective, Features(problem.window, problem.data))
     posteriors = [
         random_posterior(len(y), 2, family == "time-varying") for _, y in records
     ]

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying
+from sksysid._backend.criteria.kernel_bound import KernelObjective
 from sksysid._backend.engines import variational
-from sksysid._backend.objectives.kernel_bound import KernelObjective
 from sksysid._backend.solvers.corners import Corners
 from sksysid.models import DiscreteModel
 
@@ -40,19 +40,24 @@ def record(tails):
     ],
 )
 def test_the_fit_is_a_stationary_point_and_newtons(estimator, noise, monkeypatch):
-    gains, route = [], variational._by_profile
+    gains, scoring = [], variational._maximise
 
-    def checked(problem, whole, features, *others):
-        minimum, posteriors, curvature = route(problem, whole, features, *others)
+    def route(problem, held):
+        setting, result = variational.by_profile(problem, held)
+        (whole, features, _), (minimum, posteriors, _) = setting, result
         joint = whole if features is None else KernelObjective(whole, features)
         vector = joint.pack(minimum.vector, posteriors)
         loss, gradient = joint.value_and_gradient(vector)
         assert loss == pytest.approx(minimum.loss, abs=1e-6)
         hessian = joint.curvature(vector)
         gains.append(gradient @ hessian.factor(1e-12 * hessian.diagonal())(gradient))
-        return minimum, posteriors, curvature
+        return setting, result
 
-    monkeypatch.setattr(variational, "_by_profile", checked)
+    def checked(problem, given, *others):
+        assert given is variational.by_profile
+        return scoring(problem, route, *others)
+
+    monkeypatch.setattr(variational, "_maximise", checked)
     start, data = dict.fromkeys("abc", 0.0), record(4 if noise == "student-t" else 1e6)
     model = DiscreteModel(transition, output, 2, start, noise=noise)
     fit = clone(estimator).set_params(model=model).fit(*data)

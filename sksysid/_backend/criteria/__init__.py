@@ -1,0 +1,1 @@
+"""What is optimised: the ELBO of each family, and prediction errors."""

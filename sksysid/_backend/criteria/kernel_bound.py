@@ -1,0 +1,142 @@
+"""The negative ELBO of the convolution family, with its Hessian."""
+
+import numpy as np
+
+from sksysid._backend.core.curvature import Curvature, band_storage
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.window import Kernel, Window, design_matrix
+from sksysid._backend.criteria.bound import ElboObjective
+from sksysid._backend.criteria.data import RecordData
+from sksysid._backend.criteria.posterior import Posterior
+
+
+class Features:
+    """An orthonormal basis for the means that a kernel can produce.
+
+    Neighbouring taps of smooth signals are close to collinear, and those of a sine are
+    exactly so. The basis removes both the ill-conditioning and the redundant taps.
+    """
+
+    def __init__(self, window: Window, data: RecordData) -> None:
+        designs, free = [], []
+        self._M, size = window.M, 1 + (2 * window.M + 1) * len(window.mean)
+        for span, record in zip(window.spans, data.records):
+            own = np.zeros((0, size))
+            if span:
+                own = design_matrix(window.padded(data.signals(record)), window.M)
+            rows = np.arange(len(record) if window.free else len(span))
+            free.append(window.free & ((rows < span.start) | (rows >= span.stop)))
+            designs.append(np.zeros((len(rows), size)))
+            designs[-1][~free[-1]] = own
+        design, self.free = np.vstack(designs), np.concatenate(free)
+        energies, directions = np.linalg.eigh(design.T @ design)
+        kept = energies > 1e-13 * energies[-1]
+        self._to_taps = directions[:, kept] / np.sqrt(energies[kept])
+        self.basis = design @ self._to_taps  # zero at the states that are free
+
+    def kernel(self, means: np.ndarray) -> Kernel:
+        """The smallest kernel whose means are closest to these."""
+        weights = self._to_taps @ np.linalg.solve(
+            self.basis.T @ self.basis, self.basis.T @ means
+        )
+        return Kernel(
+            weights[:-1].T.reshape(means.shape[1], -1, 2 * self._M + 1), weights[-1]
+        )
+
+    def lift(self, vector: np.ndarray) -> np.ndarray:
+        """The means for the weights and then the free means; columns may follow."""
+        size, columns = self.basis.shape[1], vector.shape[1:]
+        n_states = len(vector) // (size + self.free.sum())
+        weights, own = np.split(vector, [n_states * size])
+        means = np.tensordot(
+            self.basis, weights.reshape(n_states, size, *columns), (1, 1)
+        )
+        means[self.free] = own.reshape(len(own) // n_states, n_states, *columns)
+        return means
+
+    def project(self, means: np.ndarray) -> np.ndarray:
+        """The transpose of `lift`."""
+        weights = np.tensordot(self.basis, means, (0, 0)).swapaxes(0, 1)
+        parts = weights, means[self.free]
+        return np.concatenate(
+            [p.reshape(len(p) * p.shape[1], *p.shape[2:]) for p in parts]
+        )
+
+    def curvature(
+        self,
+        corner: np.ndarray,
+        border: np.ndarray,
+        diagonal: np.ndarray,
+        below: np.ndarray,
+    ) -> Curvature:
+        """That of `ElboObjective.blocks`, in the variables of `lift`."""
+        basis, free, n_states = self.basis, self.free, diagonal.shape[1]
+        size = basis.shape[1]
+        square = np.empty((n_states, size, n_states, size))
+        links = np.empty((free.sum(), n_states, n_states, size))
+        for i, j in np.ndindex(n_states, n_states):
+            product = diagonal[:, i, j, None] * basis
+            product[1:] += below[:, i, j, None] * basis[:-1]
+            product[:-1] += below[:, j, i, None] * basis[1:]
+            links[:, i, j] = product[free]
+            square[i, :, j] = basis.T @ product if i <= j else square[j, :, i].T
+        edge = (basis.T @ border.swapaxes(0, 1)).reshape(n_states * size, len(corner))
+        dense = np.block(
+            [[corner, edge.T], [edge, square.reshape(len(edge), len(edge))]]
+        )
+        if not free.any():
+            return Curvature(dense)
+        rows = np.flatnonzero(free)
+        links = np.concatenate(
+            [border[free], links.reshape(len(rows), n_states, len(edge))], 2
+        )
+        neighbours = below[rows[:-1]] * (np.diff(rows) == 1)[:, None, None]
+        band = band_storage(diagonal[free], neighbours)
+        return Curvature(
+            dense,
+            np.asfortranarray(links.reshape(len(rows) * n_states, len(dense))),
+            band,
+        )
+
+
+class KernelObjective:
+    """The steady-state loss, with the means confined to ``basis @ weights``.
+
+    The vector holds the shared variables, the weights, and then any free means. The map
+    is linear, so the sparse Hessian of the means projects exactly onto that of the
+    weights.
+    """
+
+    def __init__(self, steady: ElboObjective, features: Features) -> None:
+        self.steady, self.features = steady, features
+        self.n_samples, self.layout = steady.n_samples, steady.layout
+
+    def with_layout(self, layout: Layout) -> "KernelObjective":
+        return KernelObjective(self.steady.with_layout(layout), self.features)
+
+    def pack(self, theta: np.ndarray, posteriors: list[Posterior]) -> np.ndarray:
+        """The vector whose means are closest to those of the posteriors."""
+        return self._project(self.steady.pack(theta, posteriors))
+
+    def posteriors(self, vector: np.ndarray) -> list[Posterior]:
+        return self.steady.posteriors(self._lift(vector))
+
+    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = self.steady.value_and_gradient(self._lift(vector))
+        return loss, self._project(gradient)
+
+    def hessian_product(self, vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        lifted = self._lift(vector), self._lift(direction)
+        return self._project(self.steady.hessian_product(*lifted))
+
+    def curvature(self, vector: np.ndarray) -> Curvature:
+        return self.features.curvature(*self.steady.blocks(self._lift(vector)))
+
+    def _lift(self, vector: np.ndarray) -> np.ndarray:
+        shared, own = np.split(vector, [self.steady.n_shared])
+        return np.concatenate([shared, self.features.lift(own).ravel()])
+
+    def _project(self, lifted: np.ndarray) -> np.ndarray:
+        shared, means = np.split(lifted, [self.steady.n_shared])
+        own = self.features.project(means.reshape(self.n_samples, -1))
+        return np.concatenate([shared, own])

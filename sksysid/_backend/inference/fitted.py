@@ -1,0 +1,140 @@
+"""A finished fit, as the estimator holds it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.delays import LaggedInputs
+from sksysid._backend.core.equations import Equations, Traits
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.measurement_update import Belief
+from sksysid._backend.inference.routed import RoutedSystem
+from sksysid._backend.inference.second_opinion import VISIBLE
+from sksysid._backend.inference.stepping import ExtendedStepper, KalmanStepper
+
+DRIFTING_MODEL = 'PEMSteadyState(model=LinearModel(input_delay="auto"))'
+BY_PREDICTION = 'use focus="prediction", which drift and noise mislead less'
+TRANSIENT = {"stored": False}  # the metadata of a field that a pickle leaves out
+
+
+class Route(NamedTuple):
+    """How a fit came about."""
+
+    family: str
+    engine: str
+    priors: list[str]  # the weak ones that shaped it
+    cause: str  # why the family is the time-varying one, if another was asked for
+
+
+@dataclass(kw_only=True)
+class FittedSystem(ABC):
+    """A fitted model in the user's units. Each kind of model has a subclass.
+
+    It reads the public ``attributes`` at every use, so a user's edits take effect.
+    The other fields are stored by name, so changing one changes the storage format.
+    """
+
+    attributes: dict[str, Any] = field(metadata=TRANSIENT)  # "A_", "params_", ...
+    stop_reason: str = field(default="", metadata=TRANSIENT)  # why it did not converge
+    cautions: list[str] = field(default_factory=list)  # each was a warning
+    route: Route | None = None  # which format 1 did not store
+    excerpt: list[Record] = field(default_factory=list)  # the first training samples
+    # If records have values of their own: what to know each one, and a copy of it, by.
+    signatures: list[tuple[str, str]] | None = None
+    landmarks: list[np.ndarray] = field(default_factory=list)
+    n_informative: float | None = None  # the samples that its errors rest on, if fewer
+    unsearched: int = 0  # rows that a stream has gained since it was last judged
+
+    @property
+    @abstractmethod
+    def equations(self) -> Equations: ...
+
+    @abstractmethod
+    def pinned(self) -> Self:
+        """Return the fit with its equations as the user's code now computes them."""
+
+    @abstractmethod
+    def system(self) -> RoutedSystem:
+        """Return the model, ready to simulate, predict and smooth."""
+
+    @abstractmethod
+    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
+        """Return what to try if the data contradict the response, likeliest first."""
+
+    def deviations(self) -> list[LinearSystem]:
+        """Return changes of `lagged_system` whose squared effects sum to a variance."""
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, str]:
+        """Return further lines for the head of the summary."""
+        return {}
+
+    @property
+    def traits(self) -> Traits:
+        return self.equations.traits
+
+    @property
+    def tolerance(self) -> float:
+        """The share of its response by which the model may be wrong unremarked."""
+        return VISIBLE
+
+    @property
+    def declares_first_state(self) -> bool:
+        return self.traits.declares_first_state
+
+    @property
+    def n_first_states(self) -> int:
+        """How many records have a declared first state of their own."""
+        return 0
+
+    @property
+    def varies_by_record(self) -> bool:
+        """Whether a record has values of its own, beside a level."""
+        return bool(self.traits.per_record or self.n_first_states)
+
+    @property
+    def levels(self) -> np.ndarray | None:
+        return self.attributes.get("record_offsets_")
+
+    @property
+    def longest_delay(self) -> int:
+        return int(np.ceil(np.max(self.attributes.get("input_delay_", 0), initial=0)))
+
+    @property
+    def blind_rows(self) -> int:
+        """How many first rows of a record are driven by inputs from before it."""
+        is_declared = self.traits.at_rest or self.declares_first_state
+        return 0 if is_declared else self.longest_delay
+
+    @property
+    def linear(self) -> LinearSystem:
+        """The matrices, if the traits say that there are any."""
+        parts = (self.attributes[_attribute(name)] for name in LinearSystem._fields)
+        return LinearSystem(*(np.asarray(part, dtype=float) for part in parts))
+
+    def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
+        """Return them with a column of ``B`` and ``D`` for each lag that acts."""
+        delays = np.asarray(self.attributes["input_delay_"])
+        return self.linear, LaggedInputs(np.arange(len(delays)), delays)
+
+    def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
+        """Return a filter for samples like this record's, one at a time."""
+        system = self.system().innermost(record)[0]
+        if isinstance(system, KalmanSystem):
+            return KalmanStepper(system.system, first)
+        assert isinstance(system, FilterSystem)
+        return ExtendedStepper(system.model, system.params, first)
+
+
+def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:
+    """Return ``A_`` to ``initial_state_cov_``."""
+    return {_attribute(name): np.array(part) for name, part in system._asdict().items()}
+
+
+def _attribute(name: str) -> str:
+    return name.replace("initial_", "initial_state_") + "_"

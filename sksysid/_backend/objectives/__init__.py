@@ -1,1 +1,0 @@
-"""What is optimised: the problem, its ELBO and its prediction errors."""

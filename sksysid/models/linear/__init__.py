@@ -1,0 +1,1 @@
+"""The linear black box: its model, its starts and its report."""

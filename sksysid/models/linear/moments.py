@@ -1,0 +1,129 @@
+"""The problem of a black box: scaled units and lag moments, from one pass."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.core.units import Units, with_complete_rows
+from sksysid._backend.criteria.data import MomentData
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.patches import Gaps
+from sksysid._data.dataset import Source, scaled
+from sksysid._data.despike import despiked
+from sksysid._data.digest import Digest, Stretch
+from sksysid.models.linear.starts.dead_time import delays_of
+
+if TYPE_CHECKING:
+    from sksysid.models.linear.model import LinearModel
+
+
+def with_moments(
+    model: "LinearModel", problem: Problem, sources: list[Source], robust: bool = False
+) -> tuple[Problem, Digest]:
+    """Return the problem after one pass over the data. A robust one skips spikes."""
+    sources, verbose = despiked(sources) if robust else sources, problem.options.verbose
+    digest = empty_digest(model, problem, sources).extended(sources, verbose=verbose)
+    data = from_digest(problem, digest)
+    readers = scaled(problem.data.readers, digest.delays, data.units, digest.at_rest)
+    data = replace(data, readers=readers)
+    data = _with_gaps(data, digest) if digest.has_gaps else data
+    return replace(problem, data=data), digest
+
+
+def empty_digest(
+    model: "LinearModel", problem: Problem, sources: list[Source]
+) -> Digest:
+    n_channels = len(problem.data.units.kept)
+    max_lag = int(np.clip(3200 // n_channels, 8, 128))
+    if problem.criterion.family == "convolution":
+        max_lag = max(max_lag, 2 * (problem.criterion.M or 0) + 1)
+    delays = _delays(problem, sources) if model._finds_delays else problem.data.delays
+    return Digest.empty(sources, delays, max_lag, problem.traits.at_rest)
+
+
+def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
+    """With ``input_delay="auto"``, those that the longest record shows.
+
+    Each input is judged on the rows where it first moves.
+    """
+    if not len(problem.data.delays):
+        return problem.data.delays
+    delays, source = np.zeros_like(problem.data.delays), max(sources, key=len)
+    waiting = np.ones(len(delays), bool)
+    for start, stop in [(0, KEPT_ROWS // 2), *source.chunks()]:
+        u = source.read(max(start - 1, 0), stop).u
+        while (moved := (u != u[0]) & waiting).any():
+            onset = start + int(moved.any(axis=1).argmax())
+            begin = 0 if onset < KEPT_ROWS // 2 else onset - KEPT_ROWS // 8
+            rows = source.read(begin, begin + KEPT_ROWS)
+            early = rows.u[: KEPT_ROWS // 2 + 1]
+            shown = waiting & (early != early[0]).any(axis=0)
+            delays[shown] = delays_of(rows, problem.structure)[shown]
+            waiting &= ~shown & ~moved[onset - start]
+        if not waiting.any():
+            break
+    return delays
+
+
+def from_digest(problem: Problem, digest: Digest) -> MomentData:
+    """Return the data of a stream, which has no samples to go back to."""
+    stretches = [stretch for stretch in digest.stretches if stretch.moments.n_rows]
+    if max((stretch.moments.n_rows for stretch in stretches), default=0) < 2:
+        raise ValueError(
+            "No record has the 2 samples that a fit needs, after leaving out the first "
+            f"{digest.delays.max(initial=0)} for input_delay. Give longer records."
+        )
+    units = _units(problem, stretches, digest.origin)
+    shifted = replace(units, centre=units.centre - digest.origin)
+    at_rest, weights = problem.structure.at_rest, units.weights
+    opening = set(np.cumsum([0, *(s.moments.n_rows for s in stretches)]).tolist())
+    pieces = [r for s in stretches for k, r in s.pieces if k in opening or not at_rest]
+    lags = LagData(
+        [shifted.scaled_rows(rows) for rows in pieces],
+        [s.moments.mapped(shifted.centre, weights) for s in stretches],
+        at_rest,
+    )
+    observed = np.ones(lags.n_outputs)
+    delays = digest.delays
+    return MomentData(
+        readers=[], units=units, observed=observed, delays=delays, lags=lags
+    )
+
+
+def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Units:
+    moments, n_outputs = [s.moments for s in stretches], problem.data.units.n_outputs
+    raw = np.vstack([origin[:0, None] * origin, *(m.head for m in moments if m.is_raw)])
+    squares = raw.T @ raw + sum(m.products[0] for m in moments if not m.is_raw)
+    count, sums = (
+        sum(m.n_rows for m in moments),
+        np.sum([m.sums for m in moments], axis=0),
+    )
+    cov = squares / count - np.outer(sums, sums) / count**2
+    if filled := [rows for s in stretches for _, rows, _ in s.gaps]:
+        rows = np.vstack(filled)
+        left, rest = max(count - len(rows), 1), sums - rows.sum(axis=0)
+        complete = (squares - rows.T @ rows) / left - np.outer(rest, rest) / left**2
+        cov = with_complete_rows(cov, complete[:n_outputs, :n_outputs], left)
+    return Units.of(sums / count + origin, cov, n_outputs, problem.structure.offset)
+
+
+def _with_gaps(data: MomentData, digest: Digest) -> MomentData:
+    """Filled samples shape the start; the objective sees only observed ones."""
+    units, kept = data.units, data.units.kept[: data.units.n_outputs]
+    rows, filled, position, n_missing = [], [], 0, np.zeros(kept.sum())
+    for stretch in (s for s in digest.stretches if s.moments.n_rows):
+        none = (
+            np.zeros(0, int),
+            np.zeros((0, len(units.kept))),
+            np.zeros((0, len(kept)), bool),
+        )
+        places, values, missing = map(np.concatenate, zip(none, *stretch.gaps))
+        rows.append(places - position)
+        filled.append(units.scaled_rows(values + digest.origin).y)
+        position += stretch.moments.n_rows
+        n_missing += missing[:, kept].sum(axis=0)
+    gaps = Gaps(data.readers, rows, filled) if n_missing.any() else None
+    return replace(data, observed=1 - n_missing / position, gaps=gaps)

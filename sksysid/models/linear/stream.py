@@ -1,0 +1,189 @@
+"""The path of ``partial_fit``."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sksysid._backend.core.compiler import double_precision
+from sksysid._backend.core.contracts import Record, has_gaps, stacked
+from sksysid._backend.core.delays import delay_inputs
+from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.engines.table import CLOSED_FORM
+from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._data.dataset import Dataset
+from sksysid._data.digest import Digest
+from sksysid._fitting.run import copied, finished, fit, solved, with_excerpt
+from sksysid._fitting.task import Task, memory_length
+from sksysid.models._base import StateSpaceModel, is_per_record
+from sksysid.models._freezing import twin_of
+from sksysid.models.linear.binding import BoundLinear, searching
+from sksysid.models.linear.model import LinearModel
+from sksysid.models.linear.moments import empty_digest, from_digest
+from sksysid.models.linear.report import FittedLinear
+
+_GROWTH = 0.25  # of the data since the last search for a start, that calls for another
+_RARE = 0.01  # share of missing outputs that a long stream fills in, to keep no rows
+
+
+@double_precision()
+def partial_fit(
+    model: StateSpaceModel, task: Task, n_before: int, new_record: bool
+) -> FittedSystem:
+    """Add a chunk to a stream of ``n_before`` rows, and fit all that it holds."""
+    given, previous = model, task.previous
+    if is_per_record(getattr(model, "offset", None)):
+        raise ValueError(
+            'partial_fit cannot take offset="per_record", as a level needs the whole '
+            "of its record. Use fit."
+        )
+    if not (
+        isinstance(model, LinearModel)
+        and CLOSED_FORM.supports(BoundLinear.stated(model, task))
+    ):
+        raise ValueError(
+            "partial_fit adds up lag moments, which describe only a LinearModel with "
+            'Gaussian noise, optimizer="auto", backend="auto" and no smoother_hidden. '
+            'For other settings, call fit with optimizer="adam" on a memory map.'
+        )
+    if previous is None:
+        return _keeping_rows(fit(model, task), task.dataset)
+    if not isinstance(previous, FittedLinear):
+        raise _start_anew("it is of another kind of model")
+    if model._finds_delays:  # it keeps those that the first chunk showed
+        model = twin_of(model, input_delay=previous.attributes["input_delay_"].tolist())
+    unsearched = previous.unsearched + task.dataset.n_samples
+    problem = BoundLinear.stated(model, task)
+    stream = _Stream(model, problem, task, previous, n_before, not new_record)
+    if unsearched < _GROWTH * min(n_before, 4 * memory_length(task.criterion)):
+        result = stream.fitted(update=True)
+        # A channel that has come to rest, or left it, calls for new warnings.
+        is_alike = np.array_equal(previous.units.kept, result.units.kept)
+        if result.attributes["converged_"] and is_alike:
+            return replace(result, model=given, unsearched=unsearched)
+    return replace(stream.fitted(update=False), model=given)
+
+
+@dataclass(frozen=True)
+class _Stream:
+    """It is kept as lag moments, unless forgetting or missing outputs need its rows."""
+
+    model: LinearModel
+    problem: Problem
+    task: Task  # of the latest chunk
+    previous: FittedLinear
+    n_before: int
+    continues: bool
+
+    def fitted(self, update: bool) -> FittedLinear:
+        rows, chunk = self._rows(), self.task.dataset
+        task = replace(self.task, previous=self.previous if update else None)
+        if task.criterion.forgetting < 1 or rows and _needs_rows(rows, chunk):
+            if not rows:
+                raise _start_anew("forgetting was 1, so the fit kept no rows to weigh")
+            new = chunk.load()
+            whole = [*rows[:-1], stacked([rows[-1], new[0]]), *new[1:]]
+            dataset = self._dataset(whole if self.continues else rows + new)
+            task = replace(task, dataset=dataset)
+            result = self._solved(self.model._bind(task), task)
+            return _keeping_rows(finished(result, task), dataset)
+        digest, verbose = self._digest(rows), task.options.verbose
+        extend = partial(digest.extended, continues=self.continues, verbose=verbose)
+        # The pass finds any gaps, so that a large chunk without them is read only once.
+        if (longer := extend(chunk.sources)).has_gaps:
+            longer = extend(self._filled(chunk.load(), digest).sources)
+        problem = replace(self.problem, data=from_digest(self.problem, longer))
+        problem = searching(problem.with_model(task=task, digest=longer))
+        kept, result = self.previous.excerpt, self._solved(problem, task)
+        result = with_excerpt(result, chunk.sources, kept, self.continues)
+        return _keeping_rows(result.pinned(), chunk)
+
+    def _solved(self, problem: Problem, task: Task) -> FittedSystem:
+        """A little more data keeps the window and the warnings."""
+        if task.previous is None:
+            return solved(problem, task, judged=True)
+        M = problem.criterion.M or self.previous.attributes["M_"]
+        result = solved(problem.with_criterion(M=M), task, judged=False)
+        attributes = self.previous.attributes | result.attributes
+        return replace(result, attributes=attributes, cautions=self.previous.cautions)
+
+    def _rows(self) -> list[Record]:
+        """The stream so far, if the previous fit holds it."""
+        if rows := self.previous.rows:
+            return rows
+        kept = self.previous.excerpt
+        return kept if sum(map(len, kept)) == self.n_before else []
+
+    def _digest(self, rows: list[Record]) -> Digest:
+        if self.previous.digest is None and rows:
+            sources = self._filled(rows, None).sources
+            return empty_digest(self.model, self.problem, sources).extended(sources)
+        return _resumed(
+            self.previous,
+            empty_digest(self.model, self.problem, self.task.dataset.sources),
+        )
+
+    def _filled(self, records: list[Record], before: Digest | None) -> Dataset:
+        """With the previous model's estimates of the missing outputs."""
+        model = self.previous.linear
+        filled: list[Record] = []
+        for record in records:
+            past, earlier = record.read(0, 0), None
+            if before and self.continues and not filled:
+                tail = before.stretches[-1].moments.tail + before.origin
+                past = Record(tail[:, len(model.C) :], tail[:, : len(model.C)])
+                earlier = before.recent_inputs
+            u = delay_inputs(record.u, self.problem.data.delays, earlier)
+            whole = stacked([past, Record(u, record.y)])
+            x = KalmanSystem(model).smooth(whole)[0][len(past) :]
+            y = x @ model.C.T + u @ model.D.T + model.output_offset
+            filled.append(replace(record, y=np.where(np.isnan(record.y), y, record.y)))
+        return self._dataset(filled)
+
+    def _dataset(self, records: list[Record]) -> Dataset:
+        numbered = [replace(record, label=k) for k, record in enumerate(records)]
+        return self.task.dataset.holding(numbered)
+
+
+def _needs_rows(rows: list[Record], chunk: Dataset) -> bool:
+    """Whether to fit missing outputs exactly, at the cost of keeping every row."""
+    missing = np.isnan(stacked(rows).y)
+    if len(missing) > KEPT_ROWS:
+        return bool(missing.mean() > _RARE)
+    blocks = (
+        source.read(*span) for source in chunk.sources for span in source.chunks()
+    )
+    return bool(missing.any()) or any(has_gaps([block]) for block in blocks)
+
+
+def _keeping_rows(result: FittedSystem, dataset: Dataset) -> FittedLinear:
+    assert isinstance(result, FittedLinear)
+    if result.digest or result.rows:
+        return result
+    return replace(result, rows=copied(dataset.load()))
+
+
+def _start_anew(cause: str) -> ValueError:
+    return ValueError(
+        f"partial_fit cannot add to this fit: {cause}. Start from a clone of the "
+        "estimator."
+    )
+
+
+def _resumed(previous: FittedLinear, wanted: Digest) -> Digest:
+    if (digest := previous.digest) is None:
+        raise _start_anew(
+            "it had missing samples or other settings, and kept no moments"
+        )
+    if (
+        digest.max_lag < wanted.max_lag
+        or (digest.delays != wanted.delays).any()
+        or digest.at_rest != wanted.at_rest
+    ):
+        raise _start_anew(
+            "M has grown, or input_delay or initial_state has changed, and the lag "
+            "moments so far do not cover that"
+        )
+    return digest

@@ -1,0 +1,1 @@
+"""Nonlinear black boxes: their models, their starts and their reports."""

@@ -1,0 +1,1 @@
+"""Models with named parameters: their equations, their starts and their report."""

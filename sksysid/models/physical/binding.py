@@ -1,0 +1,220 @@
+"""A model with named parameters, checked and sized against the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.delays import WIDTH
+from sksysid._backend.core.equations import Params, count_states, of_mean_record
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.pieces import in_pieces
+from sksysid._backend.core.units import Units
+from sksysid._backend.engines.contracts import Engine, Problem
+from sksysid._backend.engines.memory import matrix_sizes
+from sksysid._backend.engines.table import pick_engine
+from sksysid._backend.inference.extended import linearise
+from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._fitting.task import Task
+from sksysid.models._binding import BoundDensities
+from sksysid.models._equations import ModelEquations
+from sksysid.models.physical.report import FittedPhysical
+from sksysid.models.physical.restarts import with_restarts
+from sksysid.models.physical.standard_errors import add_standard_errors
+from sksysid.models.physical.starts import scatter, starting_entries
+
+if TYPE_CHECKING:
+    from sksysid.models._base import StateSpaceModel
+
+_MOST_SLACK = 300.0
+_MOST_WEIGHTS = 4000  # of a kernel; the work grows with their cube
+
+
+class Plan(NamedTuple):
+    """How a model is fitted to some records."""
+
+    model: "StateSpaceModel"  # whose equations are fitted
+    starts: list[Params]  # values to take in place of the model's own
+    skipped: int = 0  # first rows of each record, on which unknown inputs act
+    slack: float = 1.0  # by which coloured errors overstate the gain of a step
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundPhysical(BoundDensities):
+    """It is fitted in the user's units, from the user's guess."""
+
+    other_starts: tuple[Params, ...] = ()
+    # With dead time: the records without their past inputs, and the rows left out.
+    undelayed: tuple[Record, ...] = ()
+    skipped: int = 0
+
+    fitted_type: ClassVar[type[FittedPhysical]] = FittedPhysical
+    wants_information = True
+
+    @classmethod
+    def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
+        bound = cls(model=model, equations=ModelEquations.of(model))
+        problem = task.stated(bound)
+        streamed = pick_engine(problem).streams
+        _refuse_batches(streamed, bound.needs_whole_records(problem))
+        records = problem.data.excerpt if streamed else problem.data.records
+        plan, options = bound.plan(records, task), task.options
+        if options.n_states not in (None, plan.model.n_states):
+            raise ValueError(
+                f"n_states={options.n_states}, but for these data the model has "
+                f"{plan.model.n_states} states. Leave n_states at 'auto'."
+            )
+        options = replace(options, tol=options.tol * min(plan.slack, _MOST_SLACK))
+        first, *others = plan.starts
+        if isinstance(task.previous, FittedPhysical):
+            first, others = first | task.previous.params, []
+            options = replace(options, init="auto")
+        bound = replace(bound, equations=ModelEquations.of(plan.model))
+        if plan.model._delayed:
+            bound = replace(bound, undelayed=tuple(records), skipped=plan.skipped)
+            problem = bound.aligned(problem, first)
+            records = problem.data.records
+        units = Units.of_records(records)
+        equations, entries = starting_entries(
+            plan.model, records, task.dataset, units, first
+        )
+        p, lower, upper, free = (
+            {k: e[i] for k, e in entries.items()} for i in range(4)
+        )
+        layout = Layout.of(p, free, (lower, upper))
+        layout = replace(layout, per_record=equations.traits.per_record)
+        bound = replace(
+            bound, equations=equations, layout=layout, other_starts=tuple(others)
+        )
+        problem = replace(problem, model=bound, options=options)
+        varying = next(bound.what_varies(problem), "")
+        if equations.model._first_state_varies:
+            _refuse_batches(streamed, varying or "a first state that varies")
+        _refuse_batches(streamed, varying)
+        _refuse_a_constant_gain(problem)
+        data = problem.data.on([in_pieces(equations, record)[0] for record in records])
+        n_inserted = sum(data.lengths) - sum(map(len, records))
+        readers = problem.data.readers if streamed else data.readers
+        data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
+        return replace(problem, data=data).with_criterion(varying=varying)
+
+    def plan(self, records: list[Record], task: Task) -> Plan:
+        return Plan(self.model, [{}])
+
+    def needs_whole_records(self, problem: Problem) -> str:
+        """Return what mini-batches cannot take, before there are any parameters."""
+        if problem.data.uneven:
+            return "uneven times"
+        return "parameters for each record" if self.model._per_record else ""
+
+    def what_varies(self, problem: Problem) -> Iterator[str]:
+        """Yield why one covariance, or one kernel, cannot serve every sample."""
+        if problem.data.uneven:
+            yield "uneven times"
+        if problem.traits.known_state:
+            yield "known first states"
+        if problem.traits.varying_noise:
+            yield "noise levels that vary"
+        if problem.criterion.family == "convolution" and problem.traits.per_record:
+            yield "parameters for each record"
+
+    def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
+        """Return the problem with the past inputs that these parameters need."""
+        return problem
+
+    def starts(self, problem: Problem) -> list[Estimate]:
+        options, rng = problem.options, np.random.default_rng(problem.options.seed)
+        others = [scatter(problem.layout, rng) for _ in range(options.n_init - 1)]
+        others += [problem.params | values for values in self.other_starts]
+        null = options.init == "zeros"
+        return [Estimate(params=p, null=null) for p in (problem.params, *others)]
+
+    def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+        return with_restarts(self, engine, problem, start)
+
+    def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+        """Return the optimum that is nearest to a start."""
+        return engine.solve(problem, start)
+
+    def completed(
+        self, engine: Engine, problem: Problem, best: Solution
+    ) -> tuple[Problem, Solution]:
+        return self.aligned(problem, best.params), best
+
+    def data_cautions(self, problem: Problem) -> Iterator[str]:
+        n_states = count_states(problem.params)
+        n_taps = min(matrix_sizes(problem, n_states)[1], sum(problem.data.lengths))
+        if n_states * n_taps > _MOST_WEIGHTS and not pick_engine(problem).streams:
+            yield (
+                f"With M={problem.criterion.M} the kernel of this model has about "
+                f"{n_states * n_taps} weights, so the fit will be very slow. Use "
+                "GVISteadyState, which has no kernel, or lower M."
+            )
+
+    def idle_input(self, problem: Problem) -> tuple[str, str] | None:
+        """A single constant input is a step test, which a physical model can use."""
+        return None if len(problem.data.delays) == 1 else super().idle_input(problem)
+
+    def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
+        p, equations = solution.params, self.equations
+        named = {k: self.reported(p)[k].copy()[()] for k in equations.model._entries()}
+        attributes = {"params_": named, "state_mean_": solution.mean_state}
+        fit = self.fitted_type(
+            model=self.model,
+            attributes=attributes | self.noise_attributes(problem, solution),
+            stop_reason=solution.stop_reason,
+            params=p,
+            constants=equations.constants,
+        )
+        if flaw := self.flaw(problem, solution):  # it explains whatever else went wrong
+            solution = replace(solution, shortfall=None)
+            if fit.stop_reason:
+                fit.stop_reason = flaw
+            else:
+                fit.cautions.append(flaw)
+        add_standard_errors(self, fit, problem, solution)
+        return fit
+
+    def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        found = {}
+        if problem.traits.additive:
+            p = of_mean_record(solution.params, problem.traits.per_record)
+            step = stacked(problem.data.excerpt).typical_step()
+            *_, Q, R = linearise(self.equations, p, solution.mean_state, step)
+            # Without process noise, its floor only serves the solver.
+            found["Q_"] = np.zeros_like(Q) if problem.traits.noiseless else np.array(Q)
+            found["R_"] = np.array(R)
+        if solution.predictor is not None:  # whose gain acts before the transition
+            found["gain_"] = np.array(solution.predictor.gain)
+        return found
+
+    def flaw(self, problem: Problem, solution: Solution) -> str:
+        """Return what is wrong with the equations at the solution, if anything."""
+        return ""
+
+    def reported(self, p: Params) -> Params:
+        """Return the entries with any that only repeat another set to that one."""
+        return p
+
+    def minor(self, p: Params, spreads: np.ndarray) -> Params:
+        """Return masks of the entries that matter too little to be warned of."""
+        return {key: np.zeros(np.shape(value), bool) for key, value in p.items()}
+
+
+def _refuse_batches(streamed: bool, cause: str) -> None:
+    if cause and streamed:
+        raise ValueError(
+            f"Mini-batches do not take {cause}. Use GVITimeVarying, or "
+            'optimizer="auto" without smoother_hidden.'
+        )
+
+
+def _refuse_a_constant_gain(problem: Problem) -> None:
+    has_gain = problem.family == "prediction" and not problem.traits.noiseless
+    if has_gain and problem.data.uneven:
+        raise ValueError(
+            "The times are uneven, so no constant gain suits every step. Use "
+            'GVITimeVarying, or PEMSteadyState(focus="simulation").'
+        )

@@ -1,0 +1,164 @@
+"""What a `LinearGreyBox` adds to a physical fit: matrices, offsets and dead times."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.delays import WIDTH, covers, unknown_start, with_past_inputs
+from sksysid._backend.core.equations import Params, of_mean_record
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.engines.contracts import Engine, Problem
+from sksysid._backend.inference.extended import linearise, linearised_system
+from sksysid._backend.inference.fitted import system_attributes
+from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.yardstick import FAIR, needs_a_constant
+from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._fitting.task import Task
+from sksysid.models._binding import reported_gain
+from sksysid.models.physical.binding import BoundPhysical, Plan
+from sksysid.models.physical.dead_time import delay_starts
+from sksysid.models.physical.linear_report import (
+    FittedGreyBox,
+    LaggedMatrices,
+    discrete_matrices,
+)
+from sksysid.models.physical.report import FittedPhysical
+from sksysid.models.physical.restarts import SAME_NATS
+
+# Parameters that no keyword can spell, so they stay clear of the user's.
+OUTPUT_OFFSET, DRIFT = "<output offset>", "<drift>"
+_MOST_MOVES = 20
+_WANDERS = (
+    "A dead time kept moving, as it does if its input has little effect. Fix it or "
+    "bound it with Param."
+)
+
+
+class BoundGreyBox(BoundPhysical):
+    fitted_type = FittedGreyBox
+
+    def plan(self, records: list[Record], task: Task) -> Plan:
+        model = self.model
+        if not model._delayed:
+            return super().plan(records, task)
+        starts = delay_starts(model._entries()["input_delay"], records, model.dt)
+        longest = np.resize(np.max(starts, axis=0) / model.dt, records[0].u.shape[1])
+        skipped = unknown_start(records, longest) if model.initial_state is None else 0
+        return Plan(model, [{"input_delay": start} for start in starts], skipped)
+
+    def needs_whole_records(self, problem: Problem) -> str:
+        cause = "dead times" if self.model._delayed else ""
+        return super().needs_whole_records(problem) or cause
+
+    def what_varies(self, problem: Problem) -> Iterator[str]:
+        yield from super().what_varies(problem)
+        has_kernel = problem.criterion.family == "convolution"
+        n_inputs = len(problem.data.delays)
+        if (
+            has_kernel
+            and self.undelayed
+            and len(self._delays(problem.params)) > n_inputs
+        ):
+            yield "dead times for each output"
+
+    def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
+        if not self.undelayed:
+            return problem
+        delays = self._delays(p)
+        records = [with_past_inputs(r, delays, width) for r in self.undelayed]
+        data = problem.data.on([record.read(self.skipped) for record in records])
+        whole = delays[: len(data.delays)].astype(int)
+        return replace(problem, data=replace(data, delays=whole))
+
+    def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+        """Solve again while a dead time gains by leaving its lags, or `tidied` acts."""
+        best = -np.inf
+        for _ in range(_MOST_MOVES):
+            problem = self.aligned(problem, start.params)
+            solution = engine.solve(problem, start)
+            if not (self.undelayed and np.isfinite(solution.objective)):
+                return solution
+            start = replace(start, params=self.tidied(solution.params), null=False)
+            inside = covers(problem.data.records[0], self._delays(solution.params))
+            stalls = (solution.merit - best) * solution.n_samples < SAME_NATS
+            if inside and (stalls or start.params is solution.params):
+                return solution
+            if stalls:
+                break
+            best = solution.merit
+        return replace(solution, stop_reason=_WANDERS)
+
+    def tidied(self, p: Params) -> Params:
+        """Return the same model in the form that is reported; ``p`` itself if it is."""
+        return p
+
+    def linear_system(self, problem: Problem, solution: Solution) -> LinearSystem:
+        """A noise that varies is taken at the mean state."""
+        p = of_mean_record(solution.params, problem.traits.per_record)
+        row = problem.data.readers[0].read(0, 1)
+        rest = jax.tree.map(np.zeros_like, row).typical_step()
+        rest = rest._replace(first_lags=row.first_lags)
+        system = linearised_system(self.equations, p, 0 * p["initial_mean"], rest)
+        if not problem.traits.varying_noise:
+            return system
+        step = stacked(problem.data.records).typical_step()
+        *_, Q, R = linearise(self.equations, p, solution.mean_state, step)
+        return system._replace(Q=Q, R=R)
+
+    def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
+        if not self.model.offset and _lacks_offsets(problem, solution):
+            yield (
+                "The outputs rest at a level that the inputs do not explain, and this "
+                "model has no constant term. Use LinearGreyBox(offset=True), or give "
+                "it deviations from the operating point."
+            )
+
+    def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        gain = reported_gain(problem, solution)
+        return system_attributes(solution.linear) | {"gain_": gain}
+
+    def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
+        fit = super().report(problem, solution)
+        assert isinstance(fit, FittedGreyBox)
+        fit.attributes["input_delay_"] = problem.data.delays.copy()
+        if self.undelayed:
+            self._add_delays(fit, problem)
+        if OUTPUT_OFFSET in (keys := fit.constants.per_record):
+            rows, others = fit.params[OUTPUT_OFFSET], set(keys) - {OUTPUT_OFFSET}
+            fit.params = fit.params | {OUTPUT_OFFSET: rows.mean(axis=0)}
+            fit.constants = replace(fit.constants, per_record=tuple(sorted(others)))
+            fit.attributes["record_offsets_"] = rows - rows.mean(axis=0)
+        return fit
+
+    def _add_delays(self, fit: FittedGreyBox, problem: Problem) -> None:
+        p = of_mean_record(fit.params, problem.traits.per_record)
+        step = problem.data.records[0].read(0, 1).typical_step()
+        B, D, places = map(np.array, discrete_matrices(self.equations, step, p))
+        lags, delays, n_inputs = step.first_lags + places, self._delays(p), len(step.u)
+        inputs = np.arange(2 * len(lags)) % n_inputs
+        fit.lagged = LaggedMatrices(B, D, inputs, np.r_[lags, lags + 1])
+        shape = (-1, n_inputs) if len(delays) > n_inputs else -1
+        fit.attributes["input_delay_"] = delays.reshape(shape)
+
+    def _delays(self, p: Params) -> np.ndarray:
+        return self.equations.model._delays_at(p, self.undelayed[0].u.shape[1])
+
+
+def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
+    """Return whether the model simulates badly, and a regression wants a constant."""
+    record, system = problem.data.excerpt[0], KalmanSystem(solution.linear)
+    if not (np.isfinite(solution.objective) and record.u.size):
+        return False
+    if not needs_a_constant(record):
+        return False
+    record = replace(record, u=problem.data.inputs_of(record))
+    with suppress(np.linalg.LinAlgError):
+        errors = record.y - system.simulate(record, system.initial_state(record))[0]
+        left = np.nanmean(errors**2, axis=0) / np.nanvar(record.y, axis=0)
+        return bool(solution.shortfall or left.max() > FAIR**2)
+    return False

@@ -1,0 +1,1 @@
+"""Gains, lags and dead times: the model, its starts and its report."""
