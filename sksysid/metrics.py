@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from sksysid._checks import argument
 from sksysid._data.blocks import as_floats
 from sksysid._pipeline import final_step
 from sksysid.diagnostics import impulse_response
@@ -45,11 +46,7 @@ def fit_percent(
     >>> fit_percent([1.0, -1.0], [0.5, -0.5])
     50.0
     """
-    if multioutput not in ("uniform_average", "raw_values"):
-        raise ValueError(
-            "multioutput must be 'uniform_average' or 'raw_values', "
-            f"got {multioutput!r}."
-        )
+    argument.choice("multioutput", multioutput, ("uniform_average", "raw_values"))
     measured, predicted = _stack(y_true), _stack(y_pred)
     if measured.shape != predicted.shape:
         raise ValueError(
@@ -145,9 +142,7 @@ def make_prediction_scorer(horizon: int = 1) -> Any:
     scorer : callable
         As for :func:`make_simulation_scorer`.
     """
-    if not isinstance(horizon, int | np.integer) or horizon < 1:
-        raise ValueError(f"horizon must be an integer of at least 1, got {horizon!r}.")
-    return _Scorer("prediction", int(horizon))
+    return _Scorer("prediction", argument.count("horizon", horizon))
 
 
 def make_log_likelihood_scorer() -> Any:

@@ -12,11 +12,11 @@ import sksysid
 ROOT = Path(sksysid.__file__).parent
 # Each folder may import only from those before it.
 ORDER = [
-    *(f"_backend.{name}" for name in ("core", "linear", "objectives", "solvers")),
-    *(f"_backend.{name}" for name in ("inference", "starts", "engines")),
-    *("_data", "models", "_fitting", "diagnostics", "_estimators", "plotting"),
-    *("datasets", "logs"),
+    *(f"_backend.{name}" for name in ("core", "linear", "criteria", "solvers")),
+    *("_backend.inference", "_backend.engines", "_data", "_fitting", "models"),
+    *("diagnostics", "_estimators", "plotting", "datasets", "logs"),
 ]
+KINDS = [f"models.{name}" for name in ("linear", "physical", "process", "nonlinear")]
 
 
 def nodes_of(folder):
@@ -34,7 +34,24 @@ def imported_by(folder):
 
 def test_every_folder_has_its_place():
     folders = {path.parent.relative_to(ROOT) for path in ROOT.rglob("__init__.py")}
-    assert {".".join(folder.parts) for folder in folders} == {"", "_backend", *ORDER}
+    names = {".".join(folder.parts[:2]) for folder in folders}
+    assert names == {"", "_backend", *ORDER, *KINDS}
+
+
+@pytest.mark.parametrize("folder", [*ORDER, *KINDS])
+def test_every_folder_has_its_tests(folder):
+    mirror = Path(__file__).parent / folder.lstrip("_").replace(".", "/")
+    assert any(mirror.glob("test_*.py"))
+
+
+@pytest.mark.parametrize("folder", ["_backend", "_fitting"])
+def test_no_contract_is_typed_as_any(folder):
+    contracts = {"model", "equations", "problem", "engine", "fit", "previous", "system"}
+    for node in nodes_of(folder):
+        if isinstance(node, ast.arg | ast.AnnAssign):
+            name = getattr(node, "arg", None) or ast.unparse(node.target)
+            if name.removeprefix("self.") in contracts:
+                assert node.annotation and "Any" not in ast.unparse(node.annotation)
 
 
 @pytest.mark.parametrize("folder", ORDER[:-1])

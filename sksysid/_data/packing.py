@@ -29,8 +29,7 @@ class Packing:
 
     parts: list[Part]
     is_list: bool
-    input_labels: list[Any] | None = None  # column labels, where there were any
-    output_labels: list[Any] | None = None
+    output_labels: list[Any] | None = None  # column labels, where there were any
     flat_input: bool = False  # whether u was 1-D
     flat_output: bool = False
 

@@ -70,7 +70,6 @@ def check_data(
     packing = Packing(
         parts,
         is_list,
-        input_labels=first_u.columns if first_u else None,
         output_labels=first_y.columns if first_y else None,
         flat_input=first_u is not None and first_u.is_flat,
         flat_output=first_y is not None and first_y.is_flat,

@@ -16,6 +16,7 @@ from sksysid._backend.core.contracts import Criterion, Family, Options
 from sksysid._backend.inference.blockwise import unmeasured
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.routed import RoutedSystem
+from sksysid._checks import argument
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
@@ -24,12 +25,7 @@ from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
-from sksysid._estimators.options import (
-    check_count,
-    check_model,
-    check_options,
-    resolve_dt,
-)
+from sksysid._estimators.options import check_model, check_options, resolve_dt
 from sksysid._estimators.response_cautions import response_cautions
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
@@ -145,7 +141,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Standard deviations, if ``return_std``.
         """
         check_is_fitted(self)
-        horizon = check_count("horizon", horizon)
+        horizon = argument.count("horizon", horizon)
         if y_measured is None and horizon != 1:
             raise ValueError(
                 f"horizon={horizon} counts from the last measured output, so it needs "

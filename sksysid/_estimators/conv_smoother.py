@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
 from sksysid._backend.core.contracts import Criterion, Family, Options, stacked
 from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._checks import argument
 from sksysid._data.dataset import Dataset
 from sksysid._data.sequel import end_of, relation
 from sksysid._docstrings import with_shared_docs
@@ -162,8 +162,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self : estimator
             The updated estimator.
         """
-        if not isinstance(new_record, bool | np.bool_):
-            raise ValueError(f"new_record must be True or False, got {new_record!r}.")
+        argument.flag("new_record", new_record)
         if not self.__sklearn_is_fitted__():
             model, task, description = self._prepare(u, y, records)
             self._adopt(partial_fit(model, task, 0, False), description)

@@ -1,7 +1,6 @@
 """Hand a fitted linear model to python-control, SciPy or a controller."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from sklearn.utils import Bunch
 
 from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.delays import LaggedInputs
+from sksysid._checks import argument
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, lagged_matrices
 
@@ -51,18 +51,13 @@ def _signal_names(names: list[str]) -> list[str]:
 
 def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]:
     system, lagged = lagged_matrices(estimator, "Export")
-    if dt is None:
-        dt = estimator.dt_
-    elif (
-        isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf
-    ):
-        raise ValueError(f"dt must be None or a positive number, got {dt!r}.")
-    elif estimator._dt_is_known and not math.isclose(dt, estimator.dt_, rel_tol=1e-6):
+    dt = estimator.dt_ if dt is None else dt
+    argument.positive("dt", dt, "None or a positive number")
+    if estimator._dt_is_known and not math.isclose(dt, estimator.dt_, rel_tol=1e-6):
         raise ValueError(
             f"dt={dt:g} disagrees with the fitted dt_={estimator.dt_:g}. To resample, "
             "export with continuous=True and discretise the result."
         )
-
     if not continuous:
         return _in_series(_registers(lagged), system), dt
     # A continuous delay takes the place of the two whole lags around it.

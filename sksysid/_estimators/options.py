@@ -1,9 +1,8 @@
 """Check an estimator's parameters and turn them into a solver's options."""
 
-import difflib
 import math
 from dataclasses import fields
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.base import clone
 
 from sksysid._backend.core.contracts import Criterion, Family, Options
 from sksysid._backend.core.quadrature import MAX_POINTS
+from sksysid._checks import argument
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
 
@@ -33,27 +33,24 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
     """Check an estimator's shallow parameters, and split them into what and how."""
     for name, choices in _CHOICES.items():
         if name in params:
-            _check_choice(name, params[name], choices)
+            argument.choice(name, params[name], choices)
     if params["optimizer"] == "adam" and "batch_size" not in params:
         raise ValueError(
             "optimizer='adam' takes mini-batches, but this estimator has variables "
             "for every sample. Use GVIConvSmoother or PEMSteadyState, or "
             "optimizer='auto'."
         )
-    if not isinstance(params["warm_start"], bool | np.bool_):
-        raise ValueError(
-            f"warm_start must be True or False, got {params['warm_start']!r}."
-        )
+    argument.flag("warm_start", params["warm_start"])
     if params["dt"] is not None:
-        _check_number("dt", params["dt"], "None or a positive number")
+        argument.positive("dt", params["dt"], "None or a positive number")
     if params["tol"] != 0:
-        _check_number("tol", params["tol"], "a number of at least 0")
+        argument.positive("tol", params["tol"], "a number of at least 0")
 
     settings = {name: params[name] for name in _CHOICES if name in params}
     settings.pop("focus", None)
     for name in "n_points", "max_iter", "batch_size":
         if params.get(name) is not None:
-            settings[name] = check_count(name, params[name], alternative="None")
+            settings[name] = argument.count(name, params[name], other="None")
     _check_points(params.get("quadrature"), settings.get("n_points", 1))
     if "M" in params:
         settings["forgetting"] = _check_forgetting(params["forgetting"])
@@ -62,7 +59,7 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
     rate = params.get("learning_rate")
     if rate is not None and not callable(rate):
         wanted = "None, a positive number or an optax schedule"
-        rate = _check_number("learning_rate", rate, wanted)
+        rate = argument.positive("learning_rate", rate, wanted)
     verbose = params["verbose"]
     asked = {
         f.name: settings.pop(f.name) for f in fields(Criterion) if f.name in settings
@@ -70,9 +67,9 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
     return Criterion(family, **asked), Options(
         n_states=_check_order(params["n_states"], params["model"]),
         tol=float(params["tol"]),
-        n_init=check_count("n_init", params["n_init"]),
+        n_init=argument.count("n_init", params["n_init"]),
         seed=_seed(params["random_state"]),
-        verbose=1 if verbose is True else check_count("verbose", verbose or 0, 0),
+        verbose=1 if verbose is True else argument.count("verbose", verbose or 0, 0),
         learning_rate=rate,
         **settings,
     )
@@ -112,33 +109,6 @@ def resolve_dt(given: float | None, model: Any, measured: float | None) -> float
     return float(stated)
 
 
-def check_count(name: str, value: Any, minimum: int = 1, alternative: str = "") -> int:
-    """``value`` as a Python integer of at least ``minimum``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
-        prefix = f"{alternative} or " if alternative else ""
-        raise ValueError(
-            f"{name} must be {prefix}an integer of at least {minimum}, got {value!r}."
-        )
-    return int(value)
-
-
-def _check_number(name: str, value: Any, wanted: str) -> float:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
-    return float(value)
-
-
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if isinstance(value, str) and value in choices:
-        return
-    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    raise ValueError(
-        f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}."
-        + (f" Did you mean {close[0]!r}?" if close else "")
-    )
-
-
 def _check_order(n_states: Any, model: Any) -> int | None:
     own = getattr(model, "n_states", None)
     if isinstance(n_states, str) and n_states == "auto":
@@ -150,7 +120,7 @@ def _check_order(n_states: Any, model: Any) -> int | None:
             "The first argument is n_states, but it was given a model. Pass the model "
             "by keyword, as model=..."
         )
-    order = check_count("n_states", n_states, alternative="'auto'")
+    order = argument.count("n_states", n_states, other="'auto'")
     if isinstance(own, Integral) and own != order:
         raise ValueError(
             f"n_states={order}, but the model has {own} states. Leave n_states at "
@@ -167,7 +137,7 @@ def _check_order(n_states: Any, model: Any) -> int | None:
 def _check_window(M: Any) -> int | None:
     if isinstance(M, str) and M == "auto":
         return None
-    if check_count("M", M, 0, "'auto'") > MAX_WINDOW:
+    if argument.count("M", M, 0, "'auto'") > MAX_WINDOW:
         raise ValueError(
             f"M={M} is past the limit of {MAX_WINDOW} samples. For a plant that slow, "
             "use GVISteadyState, which has no window, or decimate the record."
@@ -177,7 +147,7 @@ def _check_window(M: Any) -> int | None:
 
 def _check_forgetting(value: Any) -> float:
     wanted = "a number above 0 and at most 1, such as 0.999"
-    if _check_number("forgetting", value, wanted) > 1:
+    if argument.positive("forgetting", value, wanted) > 1:
         raise ValueError(f"forgetting must be {wanted}, got {value!r}.")
     return float(value)
 
@@ -199,7 +169,7 @@ def _check_widths(widths: Any) -> tuple[int, ...]:
             "smoother_hidden must be a tuple of layer widths, such as (32, 32) or (); "
             f"got {widths!r}."
         )
-    return tuple(check_count("Each width in smoother_hidden", w) for w in widths)
+    return tuple(argument.count("Each width in smoother_hidden", w) for w in widths)
 
 
 def _seed(random_state: Any) -> int:
@@ -209,4 +179,4 @@ def _seed(random_state: Any) -> int:
         return int(random_state.randint(2**31 - 1))
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
-    return check_count("random_state", random_state, 0, "None, a NumPy generator")
+    return argument.count("random_state", random_state, 0, "None, a NumPy generator")

@@ -10,10 +10,10 @@ import numpy as np
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.inference.stepping import KalmanStepper
+from sksysid._checks import argument
 from sksysid._data.clock import unless_even
 from sksysid._data.packing import Packing, Part
 from sksysid._estimators.channels import check_new_data, clock_of
-from sksysid._estimators.options import check_count
 from sksysid._estimators.simulation import check_first_states
 from sksysid._fitting.recognition import UNKNOWN
 
@@ -178,7 +178,7 @@ class RunningFilter:
             record = Record(past, np.tile(y, (size + 1, 1)), UNKNOWN, durations)
             if self._estimator._clock is None:
                 record = replace(record, durations=None)
-            rows = self._system.innermost(record)[1].read(-2 if count else -1)
+            rows = self._system.route(record)[1].read(-2 if count else -1)
             output = self._stepper.update(rows)
             inputs[count % size] = u
         self._count += 1
@@ -197,7 +197,7 @@ class RunningFilter:
     def _check_future(self, u_future: Any, steps: Any) -> tuple[Record, float, Packing]:
         own = self._estimator
         if u_future is None and not own.n_features_in_:
-            nothing = Record(*np.empty((2, check_count("steps", steps), 0)))
+            nothing = Record(*np.empty((2, argument.count("steps", steps), 0)))
             return nothing, 1.0, Packing([Part([0, len(nothing)])], False)
         if steps is not None:
             raise ValueError("steps is for a time series. Pass u_future alone.")

@@ -68,10 +68,8 @@ def simulation_score(
     estimator: Any, dataset: Dataset, weights: Weights = None
 ) -> RSquared:
     """Compare each record with its simulation from an estimated first state."""
-    sums, delay = (
-        RSquared(len(dataset.output_names)),
-        estimator._current_fit().longest_delay,
-    )
+    sums = RSquared(len(dataset.output_names))
+    delay = estimator._current_fit().longest_delay
     system, first = estimator._system(), estimator._current_fit().blind_rows
     for k, inner, known in known_parts(estimator, dataset.sources):
         head = known.read(0, warm_up(len(known)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import LazyRecord, Reader, Record, System
 from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._checks import argument
 from sksysid._data.clock import unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
@@ -14,7 +15,6 @@ from sksysid._data.sequel import end_of, relation
 from sksysid._data.table import gives_only_times
 from sksysid._data.timeline import continue_index
 from sksysid._estimators.channels import check_new_data, clock_of
-from sksysid._estimators.options import check_count
 from sksysid._fitting.recognition import UNKNOWN
 from sksysid._warnings import warn
 
@@ -91,7 +91,7 @@ def check_future(
 ) -> tuple[list[tuple[float, Record]], Packing]:
     """What follows each record, after which duration; and the form of the forecast."""
     if steps is not None:
-        steps = check_count("steps", steps, alternative="None")
+        steps = argument.count("steps", steps, other="None")
     clock = clock_of(estimator)
     dt = None if clock is None or clock.even else clock.step
     if not (estimator.n_features_in_ or gives_only_times(u_future)):

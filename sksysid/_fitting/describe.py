@@ -38,10 +38,8 @@ def describe(problem: Problem, solution: Solution, engine: str) -> FittedSystem:
         attributes["kernel_"] = _kernel(problem, solution)
         attributes["M_"] = attributes["kernel_"].shape[2] // 2
     cause = "missing samples" if data.has_gaps else "short records"
-    family, cause = (
-        solution.family or problem.family,
-        problem.criterion.varying or cause,
-    )
+    family = solution.family or problem.family
+    cause = problem.criterion.varying or cause
     report = problem.model.report(problem, solution)
     return replace(
         report,

@@ -68,10 +68,8 @@ def _is_law(u: np.ndarray, y: np.ndarray) -> bool:
     table = np.hstack([us, ys, np.diff(us[:, :2])])[~np.isnan(ys).any(axis=1)]
     if len(table) < 5 * SINGLE_LAGS:
         return False
-    gram, of_y = (
-        np.cov(table, rowvar=False),
-        SINGLE_LAGS + 1 + np.arange(SINGLE_LAGS + 1),
-    )
+    gram = np.cov(table, rowvar=False)
+    of_y = SINGLE_LAGS + 1 + np.arange(SINGLE_LAGS + 1)
 
     def left(target: int, known: np.ndarray) -> float:
         both = np.r_[known, target]

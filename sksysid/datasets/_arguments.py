@@ -1,9 +1,10 @@
 """The arguments that all simulators take."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
+
+from sksysid._checks import argument
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -14,7 +15,4 @@ def generator(random_state: Any) -> np.random.Generator:
 
 def check_counts(minimum: int, **counts: Any) -> None:
     for name, count in counts.items():
-        if not isinstance(count, Integral) or count < minimum:
-            raise ValueError(
-                f"{name} must be an integer of at least {minimum}, got {count!r}."
-            )
+        argument.count(name, count, minimum)

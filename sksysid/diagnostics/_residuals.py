@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 from sksysid._backend.core.memory_limit import memory_limit
 from sksysid._backend.inference.second_opinion import SURE
+from sksysid._checks import argument
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
 from sksysid.diagnostics._response_test import opinion_on
@@ -228,16 +229,13 @@ def _conclude(
 def _check_lags(n_lags: Any, default: int, n_samples: int) -> int:
     if n_lags is None:
         return max(1, default)
-    if not isinstance(n_lags, int | np.integer) or n_lags < 1:
-        raise ValueError(
-            f"n_lags must be None or an integer of at least 1, got {n_lags!r}."
-        )
+    n_lags = argument.count("n_lags", n_lags, other="None")
     if n_lags > max(n_samples, _HARMLESS_LAGS):
         raise ValueError(
             f"n_lags={n_lags}, but there are only {n_samples} samples to test. Give "
             "far fewer lags than samples, or leave n_lags out."
         )
-    return int(n_lags)
+    return n_lags
 
 
 def _residuals(evidence: Evidence) -> tuple[list[np.ndarray], list[np.ndarray]]:

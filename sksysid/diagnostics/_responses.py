@@ -12,6 +12,7 @@ import numpy as np
 
 from sksysid._backend.core.delays import LaggedInputs
 from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._checks import argument
 from sksysid.diagnostics._fitted import Matrices, fitted, lagged_matrices
 from sksysid.diagnostics._modes import modes
 
@@ -174,10 +175,7 @@ def _time_response(
         n_samples = (
             int(np.clip(5 * slowest, 20, 2000)) + estimator._current_fit().longest_delay
         )
-    if not isinstance(n_samples, int | np.integer) or n_samples < 1:
-        raise ValueError(
-            f"n_samples must be None or an integer of at least 1, got {n_samples!r}."
-        )
+    n_samples = argument.count("n_samples", n_samples, other="None")
     since = np.arange(n_samples)[:, None] - lagged.lags
     levels = (since >= 0 if is_step else since == 0)[..., None] * _selector(lagged)
 

@@ -1,12 +1,12 @@
 """Rows at any times, onto one even grid."""
 
 from datetime import timedelta
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sksysid._checks import argument
 from sksysid._data.table import as_table
 from sksysid._data.timeline import JITTER, as_times, usual_step
 from sksysid._warnings import warn
@@ -131,11 +131,9 @@ def _rows(data: Any, name: str, origin: Any, notes: dict[str, int]) -> pd.DataFr
 def _seconds(value: Any, name: str) -> float | None:
     if isinstance(value, str | timedelta | np.timedelta64):
         value = pd.Timedelta(value).total_seconds()
-    if value is not None and not (
-        isinstance(value, Real) and 0 < float(value) < np.inf
-    ):
-        raise ValueError(f"{name} must be None or a positive time, got {value!r}.")
-    return None if value is None else float(value)
+    if value is None:
+        return None
+    return argument.positive(name, value, "None or a positive time")
 
 
 def _grid(u_times: Any, y_times: Any, dt: float | None) -> tuple[float, Any]:

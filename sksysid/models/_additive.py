@@ -15,7 +15,8 @@ from sksysid._backend.core.densities import (
     observed_logpdf,
 )
 from sksysid._backend.core.equations import Params, Traits
-from sksysid.models._base import StateSpaceModel, check_choice
+from sksysid._checks import setting
+from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, Call, Shape
 from sksysid.models._freezing import DENSITIES, is_ours, nested_code, reads_state
 
@@ -111,7 +112,7 @@ class AdditiveNoiseModel(StateSpaceModel):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_choice("noise", self.noise, ("gaussian", "student-t"))
+        setting.choice("noise", self.noise, ("gaussian", "student-t"))
         for name in ("process_noise", "measurement_noise"):
             if isinstance(given := getattr(self, name), str) and given != "diagonal":
                 raise ValueError(

@@ -1,7 +1,6 @@
 """The base class of all models."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from sksysid._backend.core.densities import normal_logpdf
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry
 from sksysid._backend.engines.contracts import Problem
+from sksysid._checks import setting
 from sksysid._fitting.task import Task
 from sksysid.models._abilities import Abilities
 from sksysid.models._code_checks import Call, Shape
@@ -191,32 +191,11 @@ class StateSpaceModel(Abilities):
         return {name: check_param(name, given) for name, given in params.items()}
 
     def _check_settings(self) -> None:
-        check_count("n_states", self.n_states)
-        if self.dt is not None:
-            check_time("dt", self.dt)
+        setting.count("n_states", self.n_states)
+        if self.dt is not None and self.dt is not True:  # which counts as 1
+            setting.positive("dt", self.dt, "a positive sampling time")
         self._entries()
         check_priors(self._declared_params)
-
-
-def check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(
-            f"The model's {name} is {value!r}. Give an integer of at least 1."
-        )
-
-
-def check_time(name: str, value: Any) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        wanted = "sampling time" if name == "dt" else "time"
-        raise ValueError(f"The model's {name} is {value!r}. Give a positive {wanted}.")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"The model's {name} is {value!r}. Choose one of "
-            f"{', '.join(map(repr, choices))}."
-        )
 
 
 def is_per_record(offset: Any) -> bool:
@@ -228,9 +207,3 @@ def check_offset(offset: Any) -> None:
         raise ValueError(
             f'offset={offset!r} is not valid. Give True or False, or "per_record".'
         )
-
-
-def check_flags(model: Any, *names: str) -> None:
-    for name in names:
-        if not isinstance(value := getattr(model, name), bool | np.bool_):
-            raise ValueError(f"{name}={value!r} is not valid. Give True or False.")

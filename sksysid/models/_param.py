@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry
+from sksysid._checks import setting
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,7 @@ def check_param(name: str, given: Any) -> Entry:
             f"params[{name!r}] starts at {value}, outside its bounds {lower} and "
             f"{upper}. Give a value between them."
         )
-    if not isinstance(param.per_record, bool | np.bool_):
-        raise ValueError(
-            f"params[{name!r}] has per_record={param.per_record!r}. Give True or False."
-        )
+    setting.flag(f"per_record of params[{name!r}]", param.per_record)
     return Entry(value, lower, upper, np.asarray((fixed == 0) & (lower < upper)))
 
 

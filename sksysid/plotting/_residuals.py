@@ -76,10 +76,8 @@ class ResidualCorrelationDisplay(Display):
             The drawn display.
         """
         evidence = gather(estimator, u, y, records)
-        inputs, outputs = (
-            evidence.estimator.input_names_,
-            evidence.estimator.output_names_,
-        )
+        inputs = evidence.estimator.input_names_
+        outputs = evidence.estimator.output_names_
         cross = input_correlation(evidence, n_lags) if inputs else None
         return cls(whiteness(evidence, n_lags), cross, inputs, outputs).plot(
             ax, **style

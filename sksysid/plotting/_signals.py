@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sksysid._estimators.options import check_count
+from sksysid._checks import argument
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
 from sksysid.diagnostics._fitted import Evidence, gather, known_parts
@@ -100,7 +100,7 @@ class PredictionDisplay(_SignalDisplay):
         evidence = gather(estimator, u, y, records)
         estimator = evidence.estimator
         if horizon is not None or not estimator.n_features_in_:
-            horizon = check_count("horizon", 1 if horizon is None else horizon)
+            horizon = argument.count("horizon", 1 if horizon is None else horizon)
 
         means, stds = (
             [np.full(record.y.shape, np.nan) for record in evidence.records]

@@ -35,15 +35,25 @@ class Traits:
     per_record: tuple[str, ...] = ()  # the keys of ``p`` with a row for each record
 
 
-class Equations(Protocol):
+class Means(Protocol):
+    """The part of the equations that a predictor runs."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def transition_mean(self, x: Array, step: Step, p: Params) -> Array: ...
+
+    def measurement_mean(self, x: Array, step: Step, p: Params) -> Array: ...
+
+    def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array: ...
+
+
+class Equations(Means, Protocol):
     """A pytree, which ``jit`` takes as an argument.
 
     Every ``p`` holds ``initial_mean`` and ``initial_chol``, a normal prior on the
     first state. The length of the first gives the number of states.
     """
-
-    @property
-    def traits(self) -> Traits: ...
 
     @property
     def priors(self) -> tuple[str, ...]:
@@ -57,17 +67,11 @@ class Equations(Protocol):
         self, x_next: Array, x: Array, step: Step, p: Params
     ) -> Array: ...
 
-    def transition_mean(self, x: Array, step: Step, p: Params) -> Array: ...
-
     def transition_covariance(self, x: Array, step: Step, p: Params) -> Array: ...
 
     def measurement_logpdf(
         self, y: Array, x: Array, step: Step, p: Params
     ) -> Array: ...
-
-    def measurement_mean(self, x: Array, step: Step, p: Params) -> Array: ...
-
-    def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array: ...
 
     def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array: ...
 

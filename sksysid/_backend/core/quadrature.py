@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._checks import argument
+
 RULES = ("auto", "gauss-hermite", "unscented", "monte-carlo", "qmc")
 MAX_POINTS = 20_000
 
@@ -22,8 +24,7 @@ def make_rule(
     name: str, dimension: int, n_points: int | None = None, seed: int = 0
 ) -> Rule:
     """A rule by name. ``n_points`` is per axis for Gauss-Hermite, else the total."""
-    if name not in RULES:
-        raise ValueError(f"quadrature is {name!r}. Choose one of {RULES}.")
+    argument.choice("quadrature", name, RULES)
     if name == "auto":
         # A product rule grows exponentially with the dimension, the other linearly.
         name = "gauss-hermite" if dimension <= 3 or n_points else "unscented"

@@ -24,7 +24,7 @@ class Units:
         cls, mean: np.ndarray, cov: np.ndarray, n_outputs: int, offset: bool
     ) -> "Units":
         """Without offsets nothing is centred, and a constant input is of use."""
-        centre = mean * offset
+        centre = mean if offset else np.zeros_like(mean)
         cov = cov + np.outer(mean - centre, mean - centre)
         spread = np.sqrt(np.maximum(np.diag(cov), 0))
         varies = spread > np.maximum(1e-14 * np.abs(mean), 1e-140)

@@ -51,7 +51,7 @@ class Window(NamedTuple):
 
     def padding(self, edge: np.ndarray) -> np.ndarray:
         """The rows beyond one end of a record, whose outermost row is ``edge``."""
-        count = self.M * (self.boundary in ("zeros", "extrapolate"))
+        count = self.M if self.boundary in ("zeros", "extrapolate") else 0
         return np.tile(self.mean if self.boundary == "zeros" else edge, (count, 1))
 
     def padded(self, signals: np.ndarray) -> np.ndarray:

@@ -175,11 +175,9 @@ class ElboObjective:
                 border[where] += own[:, :, :n_shared]
                 diagonal[where] += own[:, :, n_shared + lag * size :][:, :, :size]
             below[where] = own[:, :, n_shared : n_shared + size]
-        border, diagonal, below = (
-            border[1 : n + 1],
-            diagonal[1 : n + 1],
-            below[2 : n + 1],
-        )
+        border = border[1 : n + 1]
+        diagonal = diagonal[1 : n + 1]
+        below = below[2 : n + 1]
         if self.time_varying:
             # A first state has no predecessor, so its cross factor stays at zero.
             cross = slice(size - self.n_states**2, size)

@@ -73,7 +73,7 @@ class ElboBatches:
 
     def batch(self, piece: Piece) -> tuple[np.ndarray, Samples]:
         window, reader = self._window, self._data.readers[piece.record]
-        first = piece.start - (piece.start > window.spans[piece.record].start)
+        first = max(piece.start - 1, window.spans[piece.record].start)
         low, high = first - window.M, piece.stop + window.M
         record = reader.read(max(low, 0), high)
         refuse_gaps(has_gaps([record]))

@@ -120,7 +120,7 @@ class ErrorBatches:
             recent = states[piece.length :][: self._lead]
             losses.append(float(part))
             state_sum = state_sum + states[self._lead :][: piece.length].sum(axis=0)
-            held_squares.append(squares * piece.held_out)
+            held_squares.append(squares if piece.held_out else 0 * squares)
 
         loss = per_sample(self.pieces, losses, held_out=False)
         if np.isfinite(loss) or not self._stored:

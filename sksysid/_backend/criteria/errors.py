@@ -78,7 +78,7 @@ class PredictorObjective:
         self.n_samples = sum(self.lengths)
 
         end = layout.size + self.n_states * self.n_outputs
-        self.n_shared = end + self.n_outputs**2 + ("log_dof" in p)
+        self.n_shared = end + self.n_outputs**2 + np.size(p.get("log_dof", ()))
         self.theta = np.arange(layout.size)
         self.gain = np.arange(layout.size, end)
         self.noise = np.arange(end, self.n_shared)

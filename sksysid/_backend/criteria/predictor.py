@@ -13,7 +13,7 @@ Where the user's measurement noise weighs the errors, their covariance is that n
 plus the predictor's own, and the gain acts on the predictor's share of each error.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,21 +31,13 @@ from sksysid._backend.core.densities import (
     restrict,
     sandwich,
 )
-from sksysid._backend.core.equations import Equations, Params, Traits, varying_mean
+from sksysid._backend.core.equations import (
+    Equations,
+    Means,
+    Params,
+    varying_mean,
+)
 from sksysid._backend.core.system import rest_covariance
-
-
-class Means(Protocol):
-    """The part of the equations that a predictor runs."""
-
-    @property
-    def traits(self) -> Traits: ...
-
-    def transition_mean(self, x: Array, step: Step, p: Params) -> Array: ...
-
-    def measurement_mean(self, x: Array, step: Step, p: Params) -> Array: ...
-
-    def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array: ...
 
 
 class Predictor(NamedTuple):

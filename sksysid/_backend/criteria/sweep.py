@@ -16,11 +16,16 @@ from sksysid._backend.core.chunks import take
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import multiply
-from sksysid._backend.core.equations import Equations, Params, Traits, count_states
+from sksysid._backend.core.equations import (
+    Equations,
+    Means,
+    Params,
+    Traits,
+    count_states,
+)
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.criteria.predictor import (
     Errors,
-    Means,
     Predictor,
     error_loss,
     opened,

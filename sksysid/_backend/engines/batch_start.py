@@ -12,7 +12,6 @@ from sksysid._backend.core.densities import log_chol_of
 from sksysid._backend.core.equations import Params, count_states, layers_of
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout, flatten
-from sksysid._backend.core.networks import Layers
 from sksysid._backend.core.window import Kernel
 from sksysid._backend.criteria.batches import BatchObjective, Parts, Variables
 from sksysid._backend.criteria.bound_batches import ElboBatches
@@ -66,24 +65,20 @@ def kalman_start(problem: Problem, start: Estimate) -> Estimate:
 def set_up(
     problem: Problem, start: Estimate, size: int, rng: np.random.Generator
 ) -> Setup:
-    layers = layers_of(problem.params)
-    spread = np.ones(count_states(problem.params))  # as a black box's states have
-    if start.states is not None:
-        spread = np.where(
-            np.ptp(start.states, axis=0) > 0, start.states.std(axis=0), 1.0
-        )
     build = _set_up_bound if problem.variational else _set_up_errors
-    return build(problem, start, spread, size, layers, rng)
+    return build(problem, start, size, rng)
+
+
+def _state_spread(problem: Problem, start: Estimate) -> np.ndarray:
+    if start.states is None:  # as for a black box, whose states have unit size
+        return np.ones(count_states(problem.params))
+    return np.where(np.ptp(start.states, axis=0) > 0, start.states.std(axis=0), 1.0)
 
 
 def _set_up_bound(
-    problem: Problem,
-    start: Estimate,
-    spread: np.ndarray,
-    size: int,
-    layers: dict[str, Layers],
-    rng: np.random.Generator,
+    problem: Problem, start: Estimate, size: int, rng: np.random.Generator
 ) -> Setup:
+    spread, layers = _state_spread(problem, start), layers_of(problem.params)
     hidden, n_states = problem.criterion.smoother_hidden, len(spread)
     data, M = problem.data, problem.window.M
     signals = [data.signals(record) for record in excerpt(data.readers)]
@@ -115,18 +110,12 @@ def _set_up_bound(
 
 
 def _set_up_errors(
-    problem: Problem,
-    start: Estimate,
-    spread: np.ndarray,
-    size: int,
-    layers: dict[str, Layers],
-    rng: np.random.Generator,
+    problem: Problem, start: Estimate, size: int, rng: np.random.Generator
 ) -> Setup:
-    p, n_outputs, readers = (
-        problem.params,
-        len(problem.data.observed),
-        problem.data.readers,
-    )
+    spread, layers = _state_spread(problem, start), layers_of(problem.params)
+    p = problem.params
+    n_outputs = len(problem.data.observed)
+    readers = problem.data.readers
     n_states, feedback = len(spread), problem.family == "prediction"
     longest = excerpt(readers)[0]
     output_spread = problem.data.units.scale[:n_outputs]

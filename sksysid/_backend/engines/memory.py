@@ -88,19 +88,15 @@ def record_needs(problem: Problem, n_states: int) -> Needs:
 
 
 def step_needs(problem: Problem, n_states: int, most_rows: float = np.inf) -> Needs:
-    n_samples, n_outputs = (
-        min(sum(problem.data.lengths), most_rows),
-        len(problem.data.observed),
-    )
+    n_samples = min(sum(problem.data.lengths), most_rows)
+    n_outputs = len(problem.data.observed)
     n_free, n_taps = matrix_sizes(problem, n_states)
     if (layout := problem.model.layout) is not None:
         n_free = layout.size
     elif problem.model.linear_form is None:
         n_free = (n_states**2 + n_outputs**2) // 2
-    floats, advice = (
-        4.0 * n_samples * problem.data.units.kept.sum(),
-        _ADVICE[problem.family],
-    )
+    floats = 4.0 * n_samples * problem.data.units.kept.sum()
+    advice = _ADVICE[problem.family]
     if not problem.variational:
         floats += 10.0 * n_samples * n_states**2  # the smoother that gives the start
         n_samples = min(n_samples, PILOT_ROWS)

@@ -124,7 +124,7 @@ class FittedSystem(ABC):
 
     def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
         """Return a filter for samples like this record's, one at a time."""
-        system = self.system().innermost(record)[0]
+        system = self.system().route(record)[0]
         if isinstance(system, KalmanSystem):
             return KalmanStepper(system.system, first)
         assert isinstance(system, FilterSystem)

@@ -124,10 +124,8 @@ def _postponed(
     for level in range(lag.bit_length()):
         if lag >> level & 1:
             means = means @ A.T + pushes[done : done + len(means)]
-            whole_A, whole_noise = (
-                A @ whole_A,
-                A @ whole_noise @ A.T + noise,
-            )
+            whole_A = A @ whole_A
+            whole_noise = A @ whole_noise @ A.T + noise
             done += 2**level
         pushes = pushes[: -(2**level)] @ A.T + pushes[2**level :]
         A, noise = A @ A, A @ noise @ A.T + noise

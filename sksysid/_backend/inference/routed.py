@@ -1,6 +1,8 @@
 """A fitted model that hands each record, perhaps changed, to another."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,17 +13,22 @@ from sksysid._backend.core.contracts import (
     Record,
     System,
 )
+from sksysid._backend.core.delays import delay_inputs
 
 
+@dataclass(frozen=True)
 class RoutedSystem(System):
-    """The ``System`` protocol, from a subclass's `route`."""
+    route: Callable[[Record], tuple[System, Record]]
+    longest_lag: int = 0  # how many earlier rows `route` reads to change a row
 
-    def route(self, record: Record) -> tuple[System, Record]:
-        raise NotImplementedError
+    @classmethod
+    def delayed(cls, system: System, delays: np.ndarray) -> Self:
+        """Put dead time in front of a system that holds each input until the next."""
 
-    def longest_lag(self) -> int:
-        """Return how many earlier rows `route` reads to change a row."""
-        raise NotImplementedError
+        def route(record: Record) -> tuple[System, Record]:
+            return system, replace(record, u=delay_inputs(record.u, delays))
+
+        return cls(route, int(delays.max(initial=0)))
 
     def simulate(
         self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
@@ -51,18 +58,11 @@ class RoutedSystem(System):
         system, record = self.route(record)
         return system.initial_state(record)
 
-    def innermost(self, record: Record) -> tuple[System, Record]:
-        """Follow `route` to the system that does the work."""
-        system, record = self.route(record)
-        if isinstance(system, RoutedSystem):
-            return system.innermost(record)
-        return system, record
-
     def from_row(self, reader: Reader, first: int = 0) -> tuple[System, Reader]:
         """Route the rows from ``first``, as a record that knows the earlier inputs."""
 
         def fetch(start: int, stop: int) -> Record:
-            lead = min(first + start, self.longest_lag())
+            lead = min(first + start, self.longest_lag)
             rows = reader.read(first + start - lead, first + stop)
             return self.route(rows)[1].read(lead)
 

@@ -141,7 +141,7 @@ class _Table:
                 np.sqrt(wrong / (wrong + size)),
                 left if self.parts[0].is_simulated else np.inf,
                 min(len(driven) * driven.min(initial=1), 1.0),
-                slope * (is_early and is_abrupt),
+                slope if is_early and is_abrupt else 0.0,
             ]
 
     def _regress(self, known: np.ndarray, targets: np.ndarray) -> Regressed:

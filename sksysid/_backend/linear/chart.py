@@ -67,8 +67,8 @@ def free_entries(
     if not pinned:
         return free
     # x -> x + E [x; 1] changes the matrix by [I; 0] E [A B a; 0 0 1] - [A; C] E ...
-    identity, n_columns = np.eye(matrix.shape[1]), n_states + structure.offset
-    sources = [*range(n_states), -1][:n_columns]
+    sources = [*range(n_states), -1] if structure.offset else [*range(n_states)]
+    identity, n_columns = np.eye(matrix.shape[1]), len(sources)
     pairs = [
         (np.eye(len(matrix), n_states), np.vstack([matrix[:n_states], identity[-1]])),
         (-matrix[:, :n_states], identity[sources]),

@@ -59,7 +59,7 @@ def gradient_variance(
     errors = [rows.errors / spread for _, rows in records]
     A, push = _autoregression(errors)
     n_draws = min(_DRAWN_ROWS // sum(map(len, errors)), _MOST_DRAWS)
-    for _ in range(_ROUNDS * (A.any() and n_draws > 0)):
+    for _ in range(_ROUNDS if A.any() and n_draws > 0 else 0):
         taken = _taken_by_the_fit(records, whole, A, push, n_draws)
         A, push = _autoregression([e[:, None] + t for e, t in zip(errors, taken)])
     variance, state_cov = whole.copy(), _stationary(A, push)
@@ -150,10 +150,8 @@ def _variance(
     decay, n_fft = propagate(A.T, impulse), fft.next_fast_len(2 * n_rows, real=True)
     kernel, spectra = (fft.rfft(own, n_fft, axis=0) for own in (decay @ push, columns))
     effects = fft.irfft(kernel.conj().mT @ spectra, n_fft, axis=0)[1:n_rows]
-    flat, opening = (
-        effects.reshape(-1, n_columns),
-        np.tensordot(columns, decay, ((0, 1), (0, 1))),
-    )
+    flat = effects.reshape(-1, n_columns)
+    opening = np.tensordot(columns, decay, ((0, 1), (0, 1)))
     return flat.T @ flat + opening @ state_cov @ opening.T
 
 

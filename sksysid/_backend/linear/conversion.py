@@ -34,7 +34,7 @@ def standardise(
     states = np.vstack(
         [run.live_states for run in run_bundles(predictor, bundles, system)]
     )
-    origin = states.mean(axis=0) * structure.offset
+    origin = states.mean(axis=0) if structure.offset else np.zeros(n_states)
     spread = (states - origin).T @ (states - origin) / len(states) + error_cov
     floor = max(1e-10 * np.trace(spread), 1e-12)
     forward = matrix_power(spread, -0.5, floor)

@@ -179,11 +179,9 @@ class ConvolutionBound:
 
     def _descent(self, given: _Given, kernel: np.ndarray) -> np.ndarray:
         system, (_, first, last) = given.system, self._geometry
-        terms, n_pairs, n_records = (
-            self._terms(given, kernel),
-            self._later.shape[1],
-            first.shape[1],
-        )
+        terms = self._terms(given, kernel)
+        n_pairs = self._later.shape[1]
+        n_records = first.shape[1]
         process, measurement, entering = weighted_errors(system, terms, given.means)[1]
         pulled, leaving = system.C.T @ measurement, 0 * entering
         if given.ends is not None:

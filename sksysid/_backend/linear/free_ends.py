@@ -48,10 +48,8 @@ class FreeEnds:
         self._n_outputs = n_outputs
         blocks, M = Precisions.of(system), len(heads)
         self._coupling, process = blocks.coupling, np.linalg.inv(system.Q)
-        forcing, seen = (
-            system.matrix[:, n_states:],
-            np.linalg.solve(system.R, system.C).T,
-        )
+        forcing = system.matrix[:, n_states:]
+        seen = np.linalg.solve(system.R, system.C).T
 
         def pulls(rows: np.ndarray) -> np.ndarray:
             """Of the data alone, on each state of a stretch and on the next."""

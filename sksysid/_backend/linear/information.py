@@ -48,10 +48,8 @@ def sensitivities(
     """
     (n_samples, n_records, _), n_states = run.innovations.shape, len(predictor.gain)
     responses, signals = _responses(predictor, n_samples, 1e-14), _signals(run)
-    n_fft, (i, j) = (
-        fft.next_fast_len(n_samples + len(responses), real=True),
-        np.nonzero(wanted),
-    )
+    n_fft = fft.next_fast_len(n_samples + len(responses), real=True)
+    i, j = np.nonzero(wanted)
     spectra = (
         fft.rfft(responses.transpose(2, 1, 0), n_fft)[i]
         * fft.rfft(signals.transpose(1, 2, 0), n_fft)[:, j, None]
@@ -80,10 +78,8 @@ def _by_rows_and_signals(
     n_states, n_outputs = predictor.gain.shape
     size = (n_states + n_outputs) * (predictor.matrix.shape[1] + n_outputs)
     n_samples = sum(run.innovations[..., 0].size for run in runs)
-    n_records, longest = (
-        sum(len(run.pull) for run in runs),
-        max(len(r.states) for r in runs),
-    )
+    n_records = sum(len(run.pull) for run in runs)
+    longest = max(len(r.states) for r in runs)
     responses = _responses(predictor, min(longest, int(_MAX_LAG_FLOPS / size**2)), 1e-6)
     ends_matter = 8 * len(responses) * n_records > n_samples or runs[0].bundle.at_rest
     if ends_matter and n_samples * n_outputs * wanted.sum() < most:
@@ -123,10 +119,8 @@ def information(
     full = _by_rows_and_signals(predictor, runs, wanted, most)
     full /= sum(len(run.live_states) for run in runs)
     index = np.cumsum(wanted).reshape(n_rows, -1) - 1
-    entries, gains = (
-        index[:, :n_columns][chart.free],
-        index[:n_states, n_columns:].ravel(),
-    )
+    entries = index[:, :n_columns][chart.free]
+    gains = index[:n_states, n_columns:].ravel()
 
     # How the gain, and the whitened innovation covariance, follow the coordinates.
     whiten = inverse_factor(predictor.innovation_cov)

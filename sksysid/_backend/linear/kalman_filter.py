@@ -33,7 +33,7 @@ class _Filtered(NamedTuple):
     information: Array  # C' cov(e)^-1 C
 
 
-def _filter(system: Any, *rows: Array, at_rest: bool = False) -> _Filtered:
+def _filter(system: LinearSystem, *rows: Array, at_rest: bool = False) -> _Filtered:
     """Of records end to end. The first row of each ``opens`` it with the prior."""
     A, Q, (u, y, opens) = system.A, system.Q, rows
     firsts, first_cov = jnp.tile(system.initial_mean, (len(u), 1)), system.initial_cov
@@ -70,19 +70,21 @@ def _filter(system: Any, *rows: Array, at_rest: bool = False) -> _Filtered:
 
 
 @jax.jit
-def _beliefs(system: Any, *rows: Any) -> tuple[Array, ...]:
+def _beliefs(system: LinearSystem, *rows: Any) -> tuple[Array, ...]:
     return _filter(system, *rows)[:3]
 
 
 @partial(jax.jit, static_argnames="at_rest")
-def _cost_and_gradient(system: Any, weights: Any, *rows: Any, at_rest: bool) -> Any:
+def _cost_and_gradient(
+    system: LinearSystem, weights: Any, *rows: Any, at_rest: bool
+) -> Any:
     return jax.value_and_grad(
         lambda at: _filter(at, *rows, at_rest=at_rest).cost @ weights
     )(system)
 
 
 @jax.jit
-def _smooth(system: Any, *rows: Any) -> tuple[Array, Array]:
+def _smooth(system: LinearSystem, *rows: Any) -> tuple[Array, Array]:
     """The adjoint form: it inverts no state covariance, so those may be singular."""
 
     def step(later: Any, now: _Filtered) -> tuple[Any, Any]:
@@ -100,10 +102,8 @@ def end_to_end(records: list[Record]) -> tuple[np.ndarray, ...]:
 
     Each row of padding opens an empty record, and so cannot overflow.
     """
-    (u, y), opens = (
-        stacked(records),
-        np.concatenate([np.arange(len(r)) == 0 for r in records]),
-    )
+    u, y = stacked(records)
+    opens = np.concatenate([np.arange(len(r)) == 0 for r in records])
     padding = (0, padded_length(len(y), 256, 2) - len(y))
     return (
         np.pad(u, (padding, (0, 0))),

@@ -90,11 +90,9 @@ class SpectralSolver:
         self._turns = np.diag(form)[:, None, None]
         ends = orth(np.hstack([left[:, -n_bent:], right[-n_bent:].T, first, last]))
         self._ends, self._end_modes = ends, self._modes.conj().T @ ends
-        bend, first, last = (
-            ends.T @ (shift - rotation) @ ends,
-            ends.T @ first,
-            ends.T @ last,
-        )
+        bend = ends.T @ (shift - rotation) @ ends
+        first = ends.T @ first
+        last = ends.T @ last
         self._at_ends = bend, bend.T, first @ first.T, last @ last.T
 
     def for_system(self, system: LinearSystem, blocks: Precisions) -> Solver:

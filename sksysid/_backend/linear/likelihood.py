@@ -180,7 +180,7 @@ def exact_cost(
 
     runs = run_bundles(predictor, bundles, system, error_cov)
     integrated = not means_only and noise != "output"
-    value, gradient = normalising_cost(predictor, counts * (not means_only))
+    value, gradient = normalising_cost(predictor, 0 if means_only else counts)
     precision = np.linalg.inv(predictor.innovation_cov)
     weighted = [times(run.innovations, precision) for run in runs]
     for run, errors in zip(runs, weighted):
@@ -197,10 +197,8 @@ def exact_cost(
 
     by_prior, by_rest_cov = np.zeros((2, n_states, n_states))
     for run, errors in zip(runs, weighted):
-        flat, signals = (
-            errors.reshape(-1, len(precision)),
-            (run.bundle.inputs, run.states, run.innovations),
-        )
+        flat = errors.reshape(-1, len(precision))
+        signals = (run.bundle.inputs, run.states, run.innovations)
         gradient = gradient.plus(
             Gradient(*backpropagate(predictor, *signals, errors), -flat.T @ flat / 2)
         )
@@ -210,10 +208,8 @@ def exact_cost(
             gradient, by_cov = gradient.plus(by_system), by_cov + by_doubt
         by_prior += by_cov[:n_states, :n_states]
         if run.bundle.at_rest:
-            first_inputs, by_means = (
-                run.bundle.inputs[0, :, :-1],
-                -run.pull[:, :n_states],
-            )
+            first_inputs = run.bundle.inputs[0, :, :-1]
+            by_means = -run.pull[:, :n_states]
             gradient.matrix[:] += through_equilibrium(system, first_inputs, by_means)
             by_rest_cov += by_cov[:n_states, :n_states]
     if error_cov is not None:

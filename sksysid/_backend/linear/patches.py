@@ -28,10 +28,8 @@ class Gaps:
         for reader, rows, filled in zip(self.readers, self.rows, self.filled):
             for start, stop in self._spans(rows, width) if len(rows) else ():
                 measured.append(record := reader.read(start, stop))
-                inside, y = (
-                    slice(*np.searchsorted(rows, [start, stop])),
-                    record.y.copy(),
-                )
+                inside = slice(*np.searchsorted(rows, [start, stop]))
+                y = record.y.copy()
                 y[rows[inside] - start] = filled[inside]
                 completed.append(replace(record, y=y))
         return measured, completed

@@ -157,7 +157,7 @@ class _Search:
             return point
         good = point.loss - _GOOD_SHARE * promise
         trial = self.evaluate(point.vector + step)
-        self.corners.note(*trial, refused_at=damping * (trial.loss > point.loss))
+        self.corners.note(*trial, refused_at=damping if trial.loss > point.loss else 0)
         # Small process noise makes the valleys narrow and curved. Further steps with
         # the same factors bring a straight step back to the valley's floor.
         for _ in range(_CORRECTIONS):

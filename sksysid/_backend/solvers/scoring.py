@@ -187,7 +187,7 @@ def widened(tol: float, n_states: int, n_outputs: int, noise: Noise) -> float:
     changes no prediction.
     """
     hidden = max(n_states - n_outputs, 0)
-    n_open = hidden * (hidden + 1) // 2 * (noise == "independent")
+    n_open = hidden * (hidden + 1) // 2 if noise == "independent" else 0
     return tol * min(1 + 2 * n_open**2, 1000)
 
 
@@ -208,12 +208,10 @@ def descend(
     and the next renewal has to wait longer.
     """
     history: list[float] = []
-    best, value, plain, reason = (
-        system,
-        np.inf,
-        np.inf,
-        OUT_OF_ITERATIONS.format(max_iter),
-    )
+    best = system
+    value = np.inf
+    plain = np.inf
+    reason = OUT_OF_ITERATIONS.format(max_iter)
     free, gain, patience = None, 0.0, max(1 / cost.n_samples, 1e-3)
     damping, n_stalls, crawl = 1e-8, 0, min(1e3 * tol, _CRAWL_NATS / cost.n_samples)
 

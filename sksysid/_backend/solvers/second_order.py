@@ -91,10 +91,8 @@ def minimize_trust_constr(
         return Minimum(best, history, NOT_FINITE)
     if result.status == 0:
         return Minimum(best, history, OUT_OF_ITERATIONS.format(max_iter))
-    curvature, blocked = (
-        objective.curvature(best),
-        len(history) - last_wall <= _PATIENCE,
-    )
+    curvature = objective.curvature(best)
+    blocked = len(history) - last_wall <= _PATIENCE
     curvature.isolate(held)
     reason = verdict(curvature, evaluate(best)[1], objective.n_samples, tol, blocked)
     return Minimum(best, history, reason)

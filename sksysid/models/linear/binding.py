@@ -219,10 +219,8 @@ class BoundLinear(BoundDensities):
             under = partial(self._under, engine, problem)
             best = preferring_stable_predictor(under, best, noise_form(problem))
         if noise_form(problem) == "output":
-            records, lags = (
-                head(problem.data.readers, _NOISE_ROWS),
-                problem.moments.lags,
-            )
+            records = head(problem.data.readers, _NOISE_ROWS)
+            lags = problem.moments.lags
             with one_blas_thread():
                 offset = problem.structure.offset
                 best.system = with_noise_model(best.linear, records, lags, offset)

@@ -138,10 +138,8 @@ def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> 
             @ matrix_deviations(system, structure, lags.excerpt, lags.n_samples)
             @ right
         )
-        gains, errors = (
-            system.C @ settle @ system.B + system.D,
-            np.linalg.norm(changes, axis=0),
-        )
+        gains = system.C @ settle @ system.B + system.D
+        errors = np.linalg.norm(changes, axis=0)
         before = sum(
             np.flatnonzero(np.diff(r.u, axis=0).any(axis=1))[:1].sum()
             for r in lags.excerpt

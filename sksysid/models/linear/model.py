@@ -12,8 +12,9 @@ from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid._backend.core.system import equilibrium
+from sksysid._checks import setting
 from sksysid.models._additive import AdditiveNoiseModel
-from sksysid.models._base import check_choice, check_flags, check_offset, is_per_record
+from sksysid.models._base import check_offset, is_per_record
 from sksysid.models.linear.binding import BoundLinear
 
 
@@ -112,12 +113,11 @@ class LinearModel(AdditiveNoiseModel):
         return is_per_record(self.offset)
 
     def _check_settings(self) -> None:
-        check_choice("noise", self.noise, ("gaussian", "student-t"))
-        check_flags(self, "feedthrough", "stable")
+        setting.choice("noise", self.noise, ("gaussian", "student-t"))
+        for name in "feedthrough", "stable":
+            setting.flag(name, getattr(self, name))
         check_offset(self.offset)
-        if not (
-            self.prior is None or isinstance(self.prior, str) and self.prior == "auto"
-        ):
+        if self.prior is not None and str(self.prior) != "auto":
             raise ValueError(f'prior={self.prior!r} is not valid. Give "auto" or None.')
         if not (self.initial_state is None or self._at_rest):
             raise ValueError(

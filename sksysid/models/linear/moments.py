@@ -97,10 +97,8 @@ def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Un
     moments, n_outputs = [s.moments for s in stretches], problem.data.units.n_outputs
     raw = np.vstack([origin[:0, None] * origin, *(m.head for m in moments if m.is_raw)])
     squares = raw.T @ raw + sum(m.products[0] for m in moments if not m.is_raw)
-    count, sums = (
-        sum(m.n_rows for m in moments),
-        np.sum([m.sums for m in moments], axis=0),
-    )
+    count = sum(m.n_rows for m in moments)
+    sums = np.sum([m.sums for m in moments], axis=0)
     cov = squares / count - np.outer(sums, sums) / count**2
     if filled := [rows for s in stretches for _, rows, _ in s.gaps]:
         rows = np.vstack(filled)

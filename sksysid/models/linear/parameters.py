@@ -80,10 +80,8 @@ def with_noise_model(
 ) -> LinearSystem:
     """Fit innovations to a simulation model, with its dynamics held."""
     structure = Structure("innovation", offset=offset, dynamics=False)
-    cost, unit = (
-        likelihood_cost(records, "innovation", lags.at_rest),
-        np.eye(len(system.A)),
-    )
+    cost = likelihood_cost(records, "innovation", lags.at_rest)
+    unit = np.eye(len(system.A))
     starts = (system._replace(Q=r * np.diag(system.R).mean() * unit) for r in (1e-3, 1))
     results = [descend(cost, s, structure, lags.bundles, 1e-7, 200) for s in starts]
     best = max(results, key=lambda result: result.objective)

@@ -14,7 +14,6 @@ from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of, spli
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units
 from sksysid._backend.engines.contracts import Problem
-from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.fitted import BY_PREDICTION, system_attributes
 from sksysid._backend.inference.kalman import KalmanSystem
@@ -36,7 +35,7 @@ _MOST_LEVELS = 32  # records that stand for all, if each has its own level
 @dataclass(kw_only=True)
 class FittedBlackBox(FittedDensities):
     def system(self) -> RoutedSystem:
-        return DelayedSystem(
+        return RoutedSystem.delayed(
             self.undelayed(), np.asarray(self.attributes["input_delay_"])
         )
 

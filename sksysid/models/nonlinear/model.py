@@ -9,7 +9,7 @@ from jax import Array
 
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.networks import apply_layers, growth_rate
-from sksysid.models._base import check_count
+from sksysid._checks import setting
 from sksysid.models.linear.model import LinearModel
 from sksysid.models.nonlinear.binding import BoundNeural
 
@@ -109,10 +109,8 @@ class NeuralModel(LinearModel):
                 "layer widths, such as (32,). For no network, use LinearModel."
             )
         for width in self.hidden:
-            check_count("width in hidden", width)
+            setting.count("width in hidden", width)
         for name, limit in ("weight_decay", np.inf), ("validation_fraction", 1):
             value = getattr(self, name)
             if not isinstance(value, Real) or not 0 <= float(value) < limit:
-                raise ValueError(
-                    f"The model's {name} is {value!r}. Give a number in [0, {limit})."
-                )
+                raise setting.error(name, value, f"a number in [0, {limit})")

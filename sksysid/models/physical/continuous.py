@@ -12,9 +12,9 @@ from jax import Array
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import sandwich
 from sksysid._backend.core.equations import Params
+from sksysid._checks import setting
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import Function, call, noise_at
-from sksysid.models._base import check_choice, check_count
 from sksysid.models._code_checks import Call
 from sksysid.models._equations import Constants
 from sksysid.models._freezing import reads_state
@@ -225,9 +225,9 @@ class ContinuousModel(TimedModel):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        check_count("substeps", self.substeps)
-        check_choice("scheme", self.scheme, tuple(SCHEMES))
-        check_choice("hold", self.hold, ("zoh", "linear"))
+        setting.count("substeps", self.substeps)
+        setting.choice("scheme", self.scheme, tuple(SCHEMES))
+        setting.choice("hold", self.hold, ("zoh", "linear"))
 
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         return [

@@ -14,7 +14,7 @@ from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.routed import RoutedSystem
 from sksysid.models._equations import ModelEquations
-from sksysid.models.physical.report import FittedPhysical, RecordwiseSystem
+from sksysid.models.physical.report import FittedPhysical
 from sksysid.models.physical.standard_errors import split_like
 
 
@@ -36,7 +36,7 @@ class FittedGreyBox(FittedPhysical):
 
     def system(self) -> RoutedSystem:
         lag = int(self._delays().max()) + WIDTH if self.lagged else 0
-        return RecordwiseSystem(self._route, lag)
+        return RoutedSystem(self._route, lag)
 
     def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
         if self.lagged is None:
@@ -46,10 +46,8 @@ class FittedGreyBox(FittedPhysical):
 
     @double_precision()
     def deviations(self) -> list[LinearSystem]:
-        keys, still = (
-            self.constants.per_record,
-            jax.tree.map(np.zeros_like, self.params),
-        )
+        keys = self.constants.per_record
+        still = jax.tree.map(np.zeros_like, self.params)
         step = self.as_seen(self.excerpt[0].read(0, 1)).typical_step()
         zero, found = LinearSystem(*map(np.zeros_like, self.lagged_system()[0])), []
         for column in self.params_root.T:

@@ -1,11 +1,9 @@
 """The fit of a model with named parameters, which may differ by record."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, System
 from sksysid._backend.core.equations import Params, of_mean_record
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.fitted import BY_PREDICTION
@@ -13,18 +11,6 @@ from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._backend.inference.second_opinion import WRONG
 from sksysid.models._binding import FittedDensities
 from sksysid.models._equations import Constants, ModelEquations
-
-
-@dataclass(frozen=True)
-class RecordwiseSystem(RoutedSystem):
-    choose: Callable[[Record], tuple[System, Record]]
-    lag: int = 0
-
-    def route(self, record: Record) -> tuple[System, Record]:
-        return self.choose(record)
-
-    def longest_lag(self) -> int:
-        return self.lag
 
 
 @dataclass(kw_only=True)
@@ -54,7 +40,7 @@ class FittedPhysical(FittedDensities):
         return ModelEquations.of(self.model, self.constants)
 
     def system(self) -> RoutedSystem:
-        return RecordwiseSystem(lambda record: (self.filter_of(record.label), record))
+        return RoutedSystem(lambda record: (self.filter_of(record.label), record))
 
     def filter_of(self, label: int) -> FilterSystem:
         """Other data get the mean of each record's values.

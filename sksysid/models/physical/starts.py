@@ -155,11 +155,9 @@ def find_scales(
 ) -> Scales:
     """Search from the state ``x``, by Gauss-Newton steps of least norm."""
     whole, outputs = stacked(records), slice(units.n_outputs)
-    typical, y_mean, y_scale = (
-        whole.typical_step(),
-        units.centre[outputs],
-        units.scale[outputs],
-    )
+    typical = whole.typical_step()
+    y_mean = units.centre[outputs]
+    y_scale = units.scale[outputs]
     horizon = _horizon(records, y_scale, len(x))
 
     def misfit(x: np.ndarray, at: Linearisation, scale: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from jax import Array
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import chol_from_log
 from sksysid._backend.core.equations import Params, Traits
+from sksysid._checks import setting
 from sksysid._data.timeline import JITTER
 from sksysid.models._additive import AdditiveNoiseModel, is_free
-from sksysid.models._base import check_time
 from sksysid.models._equations import Constants
 
 
@@ -77,4 +77,4 @@ class TimedModel(AdditiveNoiseModel):
     def _check_settings(self) -> None:
         super()._check_settings()
         if self.max_step is not None:
-            check_time("max_step", self.max_step)
+            setting.positive("max_step", self.max_step, "a positive time")

@@ -128,11 +128,9 @@ def noise_of_errors(problem: Problem, errors: list[np.ndarray]) -> Params:
         Record(e[:, :0], np.where(np.isnan(record.y), np.nan, e / of_y))
         for record, e in zip(problem.data.records, errors)
     ]
-    cost, nx, ny = (
-        likelihood_cost(head(records, KEPT_ROWS), "independent"),
-        len(of_x),
-        len(of_y),
-    )
+    cost = likelihood_cost(head(records, KEPT_ROWS), "independent")
+    nx = len(of_x)
+    ny = len(of_y)
     system = LinearSystem(
         *(at.A * of_x / of_x[:, None], np.zeros((nx, 0))),
         *(at.C * of_x / of_y[:, None], np.zeros((ny, 0))),

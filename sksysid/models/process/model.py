@@ -10,7 +10,8 @@ from sksysid._backend.core.contracts import Record, stacked
 from sksysid._backend.core.delays import unknown_start
 from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.core.excerpts import excerpt
-from sksysid.models._base import StateSpaceModel, check_flags, is_per_record
+from sksysid._checks import setting
+from sksysid.models._base import StateSpaceModel, is_per_record
 from sksysid.models._equations import Constants
 from sksysid.models._param import Param, check_param, check_priors
 from sksysid.models.physical.binding import Plan
@@ -111,7 +112,8 @@ class ProcessModel(StateSpaceModel):
         return ["gain", "time_constant", "dead_time", *filter(optional.get, optional)]
 
     def _check_settings(self) -> None:
-        check_flags(self, "zero", "integrator", "underdamped", "delay")
+        for name in "zero", "integrator", "underdamped", "delay":
+            setting.flag(name, getattr(self, name))
         if not (self.offset is True or self._levelled):
             raise ValueError(
                 f'offset={self.offset!r} is not valid. Give True or "per_record".'

@@ -61,10 +61,8 @@ class ProcessPlant(LinearGreyBox):
     def _offsets_at(self, p: Params, records: list[Record]) -> Params:
         """Those that leave no mean error, and for an integrator no trend."""
         if self._levelled and not self._form.integrator:
-            own, shared = (
-                np.array([_level(p, [r]) for r in records]),
-                _level(p, records),
-            )
+            own = np.array([_level(p, [r]) for r in records])
+            shared = _level(p, records)
             return {OUTPUT_OFFSET: np.where(np.isnan(own), shared, own)}
         if not self._form.integrator:
             return {OUTPUT_OFFSET: _level(p, records)}
@@ -110,10 +108,8 @@ def _matrices(form: Form, p: Params) -> tuple[Any, ...]:
     xp, (n_outputs, n_inputs) = p["gain"].__array_namespace__(), p["gain"].shape
     n_paths, size = n_outputs * n_inputs, form.size
     A, b = form.chain(p["time_constant"], p.get("damping"), xp)
-    A, b = (
-        A.reshape(n_paths, size, size),
-        (p["gain"][..., None] * b).reshape(n_paths, -1),
-    )
+    A = A.reshape(n_paths, size, size)
+    b = (p["gain"][..., None] * b).reshape(n_paths, -1)
     lead = p.get("zero_time_constant", np.zeros(n_paths)).ravel()
     c, d = np.eye(size)[-1] + lead[:, None] * A[:, -1], lead * b[:, -1]
 

@@ -112,10 +112,8 @@ class PathSearch:
         shapes = np.zeros_like(self.lower)
         for count, j in enumerate(order, 1):
             # Steps of one input after another are told apart by time alone.
-            early, search = (
-                self.seen & ~moved[order[count:]].any(axis=0),
-                copy.copy(self),
-            )
+            early = self.seen & ~moved[order[count:]].any(axis=0)
+            search = copy.copy(self)
             if np.sum(early & moved[j]) > _AMPLE * self.seen.sum() / len(order):
                 search.seen, search.y = early, self.y * early
             shapes = search._rescanned(j, shapes, order[:count])
@@ -193,10 +191,8 @@ class PathSearch:
         rates = np.block([[A, b[:, None]], [np.zeros(size + 1)]])
         whole, fraction = divmod(shape[0], 1)
         step, late = linalg.expm(np.multiply.outer([1, 1 - fraction], rates))[:, :-1]
-        sampled, effects = (
-            step[:, :-1],
-            np.array([late[:, -1], step[:, -1] - late[:, -1]]),
-        )
+        sampled = step[:, :-1]
+        effects = np.array([late[:, -1], step[:, -1] - late[:, -1]])
         past = np.pad(self.u[j], [(int(whole) + 2, 0), (0, 0)])
         x = propagate(
             sampled, np.stack([past[1 : n_rows + 1], past[:n_rows]], 2) @ effects

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.delayed import DelayedSystem
 from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._backend.linear.moments import LagMoments, lag_products, window_gram
 from sksysid._backend.linear.steady_predictor import steady_predictor
 
@@ -58,7 +58,7 @@ def test_prediction_conditions_on_the_samples_a_horizon_back(problem, horizon):
 def test_simulation_with_delays_is_the_same_in_chunks():
     rng = np.random.default_rng(1)
     system, u = random_system(3, 2, 2, rng), rng.standard_normal((37, 2))
-    fitted = DelayedSystem(KalmanSystem(system), np.array([0, 3]))
+    fitted = RoutedSystem.delayed(KalmanSystem(system), np.array([0, 3]))
     delayed = np.column_stack([u[:, 0], np.r_[[u[0, 1]] * 3, u[:-3, 1]]])
     expected = joint_normal(system, delayed)[1].reshape(-1, 2)
     early, state = fitted.simulate(Record(u, u).read(0, 20), system.initial_mean)

@@ -103,7 +103,11 @@ def _whitened(record: Record, delays: np.ndarray) -> Record:
     # One filter serves all outputs, each weighed by its own error.
     pooled = np.tensordot(np.linalg.inv(own)[:, -1, -1], own, 1)
     white = filtered(record, np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])[::-1])
-    return white.read(n_lags * bool(np.ptp(u[:5], axis=0).any()))
+    return white.read(n_lags) if _is_busy(u) else white
+
+
+def _is_busy(u: np.ndarray) -> bool:
+    return bool(np.ptp(u[:5], axis=0).any())
 
 
 def delay_toll(delays: np.ndarray) -> np.ndarray:
@@ -119,7 +123,7 @@ def _scan(record: Record, longest: int) -> tuple[np.ndarray, bool]:
     delays, parts = np.zeros(u.shape[1], int), np.zeros((u.shape[1], *y.shape))
     is_telling = False
     # A second round sees each input with the others' parts taken out.
-    for i in [*range(u.shape[1])] * (1 + (1 < u.shape[1] <= 3)):
+    for i in [*range(u.shape[1])] * (2 if 1 < u.shape[1] <= 3 else 1):
         bank = propagate(A, np.append(0, u[:-1, i] - u[0, i])[:, None] * b)
         target = y - parts.sum(axis=0) + parts[i]
         spectra = fft.rfft(target.T, n_fft) * fft.rfft(bank.T, n_fft).conj()[:, None]
@@ -153,7 +157,7 @@ def _refined(
     # A free feedthrough would stand in for one sample of delay.
     structure, (u, y) = structure._replace(feedthrough=False), record
     # What a busy input did before the record began is unknown.
-    skipped = min(rough.max() + 16, len(y) // 2) * bool(np.ptp(u[:5], axis=0).any())
+    skipped = min(rough.max() + 16, len(y) // 2) if _is_busy(u) else 0
     price = (u.shape[1] + y.shape[1] + 1) * np.log(len(y))
 
     def fit(delays: np.ndarray, starts: list[np.ndarray], *limit: int) -> _Trial:

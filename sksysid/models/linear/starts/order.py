@@ -23,7 +23,7 @@ def count_parameters(
     n_states: int, n_inputs: int, n_outputs: int, structure: Structure
 ) -> int:
     """How many numbers the input-output behaviour and the noise spectrum have."""
-    direct = structure.feedthrough * n_inputs + structure.offset
+    direct = (n_inputs if structure.feedthrough else 0) + (1 if structure.offset else 0)
     dynamics = n_states * (n_inputs + 2 * n_outputs) + n_outputs * direct
     return dynamics + n_outputs * (n_outputs + 1) // 2
 

@@ -134,10 +134,8 @@ def _regress(record: Record, poles: np.ndarray, structure: Structure) -> Regress
 def _realised(found: Regression, record: Record, structure: Structure) -> LinearSystem:
     """Each input has its own copy of the filter. Keep the states that matter most."""
     n_states, n_inputs, n_outputs = len(found.b), record.u.shape[1], record.y.shape[1]
-    A, B = (
-        np.kron(np.eye(n_inputs), found.A),
-        np.kron(np.eye(n_inputs), found.b[:, None]),
-    )
+    A = np.kron(np.eye(n_inputs), found.A)
+    B = np.kron(np.eye(n_inputs), found.b[:, None])
     C, D, offset = np.hsplit(found.weights, [len(A), len(A) + n_inputs])
     if n_inputs > 1:
         reached = matrix_power(found.gram, 0.5, 1e-6)

@@ -72,10 +72,8 @@ def with_coloured_noise(
 
 def _joined(first: LinearSystem, second: LinearSystem) -> LinearSystem:
     """The first model with the states of the second added."""
-    diagonal, stacked = (
-        ("A", "Q", "initial_cov"),
-        ("B", "S", "state_offset", "initial_mean"),
-    )
+    diagonal = ("A", "Q", "initial_cov")
+    stacked = ("B", "S", "state_offset", "initial_mean")
     pairs = dict(zip(first._fields, zip(first, second)))
     return first._replace(
         C=np.hstack(pairs["C"]),

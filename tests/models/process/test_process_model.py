@@ -1,11 +1,11 @@
 """Process models and grey boxes with dead time, against known plants and SciPy."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from front_helpers import DATA
 from numpy.testing import assert_allclose
 from process_plants import binary, respond, two_by_two
 from scipy import signal
@@ -21,7 +21,7 @@ from sksysid import (
 )
 from sksysid.models import LinearGreyBox, LinearModel, Param, ProcessModel
 
-HEATER = Path(__file__).parents[3] / "shared/data/logs/heater_four_hours.csv"
+HEATER = DATA / "logs/heater_four_hours.csv"
 TRUTH, U, Y = two_by_two()
 
 

@@ -1,0 +1,44 @@
+"""Checks of single arguments, whose errors say what was given and what is wanted."""
+
+import difflib
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Checks(NamedTuple):
+    wording: str
+
+    def error(self, name: str, value: Any, wanted: str, hint: str = "") -> ValueError:
+        return ValueError(self.wording.format(name, repr(value), wanted) + hint)
+
+    def count(self, name: str, value: Any, least: int = 1, other: str = "") -> int:
+        """Return a Python integer. ``other`` names what else the caller allows."""
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            wanted = f"an integer of at least {least}"
+            raise self.error(name, value, f"{other} or {wanted}" if other else wanted)
+        return int(value)
+
+    def positive(self, name: str, value: Any, wanted: str) -> float:
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if not is_number or not 0 < value < math.inf:
+            raise self.error(name, value, wanted)
+        return float(value)
+
+    def flag(self, name: str, value: Any) -> None:
+        if not isinstance(value, bool | np.bool_):
+            raise self.error(name, value, "True or False")
+
+    def choice(self, name: str, value: Any, choices: tuple[str, ...]) -> None:
+        if not (isinstance(value, str) and value in choices):
+            close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise self.error(
+                name, value, f"one of {', '.join(map(repr, choices))}", hint
+            )
+
+
+argument = Checks("{0} must be {2}, got {1}.")
+setting = Checks("The model's {0} is {1}. Give {2}.")
