@@ -26,9 +26,9 @@ from sksysid import (
     GVISteadyState,
     GVITimeVarying,
     PEMSteadyState,
-    _fitting,
     diagnostics,
 )
+from sksysid._fitting import run
 from sksysid.datasets import make_linear_system
 from sksysid.models import DiscreteModel, LinearModel, Param
 
@@ -217,13 +217,13 @@ def test_memory_grows_at_most_linearly(Estimator):
 def test_failed_refit_leaves_the_earlier_fit(Estimator, error, monkeypatch):
     u, y = plant()
     estimator = Estimator(1).fit(u, y)
-    before, solve = estimator.predict(u), _fitting.fit
+    before, solve = estimator.predict(u), run.fit
 
     def fail_at_the_end(*arguments):
         solve(*arguments)
         raise error
 
-    monkeypatch.setattr(_fitting, "fit", fail_at_the_end)
+    monkeypatch.setattr(run, "fit", fail_at_the_end)
     with pytest.raises(error):
         estimator.fit(np.c_[u, plant(seed=1)[0]], 5 * y)
     assert estimator.n_features_in_ == 1

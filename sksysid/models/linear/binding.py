@@ -198,7 +198,9 @@ class BoundLinear(BoundDensities):
         gain = (rough.history[-1] - rough.history[0]) * rough.n_samples
         if not (rough.converged and (start.null or problem.traits.exact and gain > 1)):
             return rough
-        start = with_params(problem, Estimate(system=rough.system), self.robust)
+        start = with_params(
+            problem, self.search.lags, Estimate(system=rough.system), self.robust
+        )
         start.params |= {
             key: rough.params[key] for key in {"log_dof"} & {*rough.params}
         }
@@ -229,7 +231,7 @@ class BoundLinear(BoundDensities):
     def parametrised(
         self, problem: Problem, start: Estimate
     ) -> tuple[Problem, Estimate]:
-        start = with_params(problem, start, self.robust)
+        start = with_params(problem, self.search.lags, start, self.robust)
         row = problem.data.readers[0].read(0, 1)
         # With stable=True, that barrier is in the model's own penalty.
         own = (STABILITY,) if self.model.stable else ()

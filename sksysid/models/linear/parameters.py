@@ -32,11 +32,13 @@ _LEAST_SHARE = 1e-3
 _NOISE_TOL, _NOISE_ITERATIONS = 1e-5, 20
 
 
-def with_params(problem: Problem, start: Estimate, robust: bool) -> Estimate:
+def with_params(
+    problem: Problem, lags: LagData, start: Estimate, robust: bool
+) -> Estimate:
     """Return the start as parameters, in the standard basis, with separate noises."""
     if start.params:
         return start
-    system, lags, predictor = start.linear, problem.moments.lags, None
+    system, predictor = start.linear, None
     structure = problem.structure
     independent = structure._replace(noise="independent")
     if not start.null:

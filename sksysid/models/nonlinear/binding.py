@@ -43,7 +43,7 @@ class BoundNeural(BoundLinear):
         if trained := self._trained(problem):
             return [trained]
         start = self.resumed(problem) or self.searched(problem)
-        start = with_params(problem, start, self.robust)
+        start = with_params(problem, self.search.lags, start, self.robust)
         rng = np.random.default_rng(problem.options.seed)
         return [
             replace(start, params=with_new_networks(start.params, self.hidden, rng))

@@ -63,6 +63,7 @@ def test_the_fit_is_a_stationary_point_and_newtons(estimator, noise, monkeypatch
     fit = clone(estimator).set_params(model=model).fit(*data)
     assert 0 <= gains[-1] < 1e-3  # twice the nats that a Newton step could add
 
+    monkeypatch.undo()
     newton = clone(fit).set_params(optimizer="newton").fit(*data)
     assert fit.lower_bound_ == pytest.approx(newton.lower_bound_, abs=1e-6)
     assert fit.params_ == pytest.approx(newton.params_, abs=2e-4)
