@@ -2,13 +2,15 @@
 
 import difflib
 import math
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 
-class Checks(NamedTuple):
+@dataclass(frozen=True)
+class Checks:
     wording: str
 
     def error(self, name: str, value: Any, wanted: str, hint: str = "") -> ValueError:

@@ -35,7 +35,7 @@ class _Filtered(NamedTuple):
 
 def _filter(system: LinearSystem, *rows: Array, at_rest: bool = False) -> _Filtered:
     """Of records end to end. The first row of each ``opens`` it with the prior."""
-    A, Q, (u, y, opens) = system.A, system.Q, rows
+    A, Q, (u, y, opens) = jnp.asarray(system.A), system.Q, rows
     firsts, first_cov = jnp.tile(system.initial_mean, (len(u), 1)), system.initial_cov
     if at_rest:
         firsts = equilibrium(A, system.B, system.state_offset, u, jnp)
