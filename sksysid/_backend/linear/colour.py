@@ -124,9 +124,9 @@ def _autoregression(errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         weights = np.linalg.solve(gram[past, past], gram[past, :width]).T
         left = gram[:width, :width] - weights @ gram[past, :width]
         fits.append((n_rows * np.linalg.slogdet(left)[1], weights, left))
-    _, weights, left = min(fits, key=lambda fit: fit[0] + np.log(n_rows) * fit[1].size)
+    _, weights, left = min(fits, key=lambda own: own[0] + np.log(n_rows) * own[1].size)
     if weights.size:
-        _, weights, left = min(fits, key=lambda fit: fit[0] + 2 * fit[1].size)
+        _, weights, left = min(fits, key=lambda own: own[0] + 2 * own[1].size)
     size = max(weights.shape[1], width)
     A = np.eye(size, k=-width)
     A[:width, : weights.shape[1]] = weights

@@ -36,7 +36,7 @@ def test_both_subspace_estimates_find_the_poles(which):
 
 
 def test_the_second_subspace_estimate_withstands_feedback():
-    lags = lag_data_of([record(noise=0.5, feedback=0.2, n=40_000)], 32)
+    lags = lag_data_of([record(noise=0.5, feedback=0.2, n=400_000)], 32)
     system = subspaces(lags, 10, STRUCTURE)[1].system(3, STRUCTURE)
     assert_allclose(np.poly(system.A), np.poly(POLES), atol=0.05)
 
@@ -55,7 +55,7 @@ def test_the_prefilter_has_its_poles_and_orthonormal_states():
 
 @pytest.mark.parametrize("poles", [[0.8], POLES])
 def test_the_search_finds_the_order_and_a_start_near_the_plant(poles):
-    search = Search(lag_data_of([record(poles)], 64), STRUCTURE, Options())
+    search = Search(lag_data_of([record(poles, n=40_000)], 64), STRUCTURE, Options())
     assert search.order() == len(poles)
     assert_allclose(np.poly(search.start(len(poles)).A), np.poly(poles), atol=0.02)
 
