@@ -24,6 +24,7 @@ from sksysid.models import (
     LinearModel,
     NeuralModel,
     Param,
+    PolynomialModel,
     ProcessModel,
 )
 
@@ -84,6 +85,8 @@ def cases():
             PEMSteadyState(1, model=LinearModel(offset="per_record")),
         ),
         "process": case(PEMSteadyState(model=ProcessModel(), focus="simulation")),
+        "drift": case(PEMSteadyState(model=ProcessModel(disturbance="coloured"))),
+        "polynomial": case(PEMSteadyState(model=PolynomialModel(0, 1, 1, 1, 1))),
         "forgetting": case(GVIConvSmoother(1, forgetting=0.99), method="partial_fit"),
         "own densities": case(
             GVITimeVarying(model=own.OwnDensities(1, guess | {"log_w": 0.0}))

@@ -50,36 +50,46 @@ def draw_disturbance(kind, n_samples, rng):
     return signal.lfilter([1], [1, -pole], shocks)
 
 
-def unit_step(lags, delays, times):
-    """Of every pair with a gain of one, of shape (n_times, n_outputs, n_inputs)."""
-    since = np.maximum(times[:, None, None] - delays, 0)[..., None]
-    weights = np.ones(1)
-    if lags.shape[2] == 2:
-        weights = lags / (lags - lags[..., ::-1])
-    return 1 - np.sum(weights * np.exp(-since / lags), axis=3)
+def decays(lags, delays, times):
+    """Return the time since each pair's dead time, and what each lag has yet to do."""
+    since = np.maximum(times[:, None, None] - delays, 0)
+    weights = lags / (lags - lags[..., ::-1]) if lags.shape[2] == 2 else 1.0
+    return since, weights * np.exp(-since[..., None] / lags)
 
 
-def run_plant(case, moves, set_points, noise):
+def true_steps(case, n_steps):
+    """Of shape (n_steps, n_outputs, n_inputs). The gains of a level are rates."""
+    since, left = decays(case.lags, case.delays, np.arange(n_steps))
+    ramps = since - case.lags.sum(axis=2) + np.sum(left * case.lags, axis=3)
+    return case.gains * np.where(case.levels[:, None], ramps, 1 - left.sum(axis=3))
+
+
+def run_plant(case, moves, set_points, noise, speed=1.0):
     """The first inputs are each set by a PI controller, if there are set points."""
     n_samples, n_loops = set_points.shape
     loops, n_taps = np.arange(n_loops), int(12 * case.lags.max() + case.delays.max())
-    steps = case.gains * unit_step(case.lags, case.delays, np.arange(n_taps + 1))
-    taps = np.diff(steps, axis=0)[::-1]
+    taps = np.diff(true_steps(case, n_taps + 1), axis=0)[::-1]
     lag, delay = case.lags.sum(axis=2)[loops, loops], case.delays[loops, loops]
-    proportional = lag / (case.gains[loops, loops] * (lag + 2 * delay))
+    is_level, gain = case.levels[loops], case.gains[loops, loops]
+    proportional = (
+        np.where(is_level, 0.3 / (lag + delay), lag / (lag + 2 * delay)) / gain
+    )
+    reset = np.where(is_level, 15 * (lag + delay), lag)
     u, y = np.pad(moves, [(n_taps, 0), (0, 0)]), noise.copy()
-    integral = np.zeros(n_loops)
+    integral, held = np.zeros(n_loops), 0.0
     for k in range(n_samples):
-        y[k] += np.einsum("tij,tj->i", taps, u[k : k + n_taps])
+        y[k] += held + np.einsum("tij,tj->i", taps, u[k : k + n_taps])
+        held = held + case.levels * (case.gains @ u[k])  # a level never forgets
         error = set_points[k] - y[k, loops]
-        integral += error / lag
-        u[k + n_taps, loops] = proportional * (error + integral)
+        integral += error / reset
+        u[k + n_taps, loops] = speed * proportional * (error + integral)
     return u[n_taps:], y
 
 
-def draw_case(seed, n_samples=3000):
+def draw_case(seed, n_samples=3000, shape=None, level=False):
+    """With ``level``, the first output integrates."""
     rng = np.random.default_rng(seed)
-    n_outputs, n_inputs = shape = tuple(rng.integers(1, 4, 2))
+    n_outputs, n_inputs = shape = shape or tuple(rng.integers(1, 4, 2))
     rows, columns = np.indices(shape)
     # Every input and every output has a main path. The others are weaker, or absent.
     is_main = rows % min(shape) == columns % min(shape)
@@ -93,12 +103,17 @@ def draw_case(seed, n_samples=3000):
         * (is_main | (rng.random(shape) > 0.4)),
         lags=lags,
         delays=rng.uniform(0, 20, shape),
+        levels=level & (rows[:, 0] == 0),
     )
+    case.gains[case.levels] /= 100
 
     is_closed, kind = bool(seed % 2), DISTURBANCES[seed % 3]
     n_rows = n_samples + 500  # the plant was running before the record began
     moves = np.column_stack([switching(rng, n_rows, 0.25, 40) for _ in columns[0]])
-    targets = np.column_stack([switching(rng, n_rows, 0.5, 120) for _ in range(3)])
+    n_targets = max(min(shape), 3)
+    targets = np.column_stack(
+        [switching(rng, n_rows, 0.5, 120) for _ in range(n_targets)]
+    )
     noise = np.column_stack([draw_disturbance(kind, n_rows, rng) for _ in rows])
     noise += 0.05 * rng.standard_normal(noise.shape)
     u, y = run_plant(case, moves, targets[:, : min(shape) if is_closed else 0], noise)
@@ -109,12 +124,19 @@ def draw_case(seed, n_samples=3000):
     return case
 
 
-def step_error(case, estimator):
-    n_steps = int(np.max(case.delays + 4 * case.lags.sum(axis=2)))
-    true = case.gains * unit_step(case.lags, case.delays, np.arange(n_steps))
-    found = step_response(estimator, n_steps, with_std=False).response
+def settling_time(case):
+    return int(np.max(case.delays + 4 * case.lags.sum(axis=2)))
+
+
+def response_error(case, found):
+    true = true_steps(case, len(found))
     errors = np.sum((found - true) ** 2, axis=(0, 2)) / np.sum(true**2, axis=(0, 2))
     return float(np.sqrt(np.nan_to_num(errors.max(), nan=np.inf)))
+
+
+def step_error(case, estimator):
+    found = step_response(estimator, settling_time(case), with_std=False)
+    return response_error(case, found.response)
 
 
 def judge(name, seed):

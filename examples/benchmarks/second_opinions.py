@@ -25,14 +25,15 @@ from sksysid.models import ContinuousModel
 VERDICTS = "contradict", "in doubt", "leads"
 
 
+def cut(table, row=None):
+    return np.split(table, [row or int(0.7 * len(table))])
+
+
 def further_records(folder):
     """Yield a name, an order, the number of inputs, and training and test tables."""
 
     def read(name):
         return pd.read_csv(folder / f"{name}.csv").to_numpy()
-
-    def cut(table, row=None):
-        return np.split(table, [row or int(0.7 * len(table))])
 
     yield "silverbox", 2, 1, *cut(read("silverbox")[40_650:127_400], 65_062)
     yield "wiener_hammerstein", 6, 1, *cut(read("wiener_hammerstein"), 100_000)
@@ -48,12 +49,18 @@ def further_records(folder):
         for part in ("train", "test")
     )
     yield "steering_mirror", 12, 3, *parts
+    yield from plant_logs(folder)
+
+
+def plant_logs(folder):
     house = pd.read_csv(folder / "logs/house.csv", sep=";")[["Ps", "Ta", "Thm", "yTi"]]
     yield "house", 2, 3, *cut(house.to_numpy()[:4600])
     column = pd.read_csv(folder / "logs/fractionator.csv", skiprows=[1, 2, 3])
     inputs = ["FIC-2001", "FIC-2002", "TIC-2003", "FIC-2004", "FI-2005"]
     column = column[[*inputs, "AI-2020", "AI-2021", "AI-2022"]]
-    yield "fractionator", 6, 5, *cut(column.mask(column == -9999).ffill().to_numpy())
+    # For six minutes the feed meter reads nothing or twice its value.
+    is_bad = column.isin([-9999, 0, column["FI-2005"].max()])
+    yield "fractionator", 6, 5, *cut(column.mask(is_bad).ffill().to_numpy())
 
 
 def all_records(folder):

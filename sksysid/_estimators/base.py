@@ -421,6 +421,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             ``A``, ``B``, ``C``, ``D`` and ``dt`` as from :meth:`to_control`, with the
             states of the dead times. ``observer_gain`` and the noise covariances ``Q``,
             ``R`` and ``S`` for those states. The equilibrium ``x0``, ``u0``, ``y0``.
+            The last states are those of any disturbance that is apart from the plant.
         """
         return export.for_controller(self, u0)
 

@@ -9,6 +9,8 @@ from sklearn.utils import Bunch
 
 from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.delays import LaggedInputs
+from sksysid._backend.core.system import noiseless
+from sksysid._backend.inference.disturbed import Disturbance
 from sksysid._checks import argument
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, lagged_matrices
@@ -60,6 +62,7 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
         )
     if not continuous:
         return _in_series(_registers(lagged), system), dt
+    _check_continuous(system.A)
     # A continuous delay takes the place of the two whole lags around it.
     delays, n_states = np.ravel(estimator.input_delay_), len(system.A)
     joined = np.vstack([system.B, system.D]).reshape(
@@ -84,14 +87,19 @@ def for_controller(estimator: Any, u0: Any) -> Bunch:
     whole, n_added = _in_series(registers, system), len(registers.A)
     x0, u0 = _operating_point(estimator, u0)
     held = np.linalg.solve(np.eye(n_added) - registers.A, registers.B @ u0)
+    noises = np.pad(estimator.Q_, (0, n_added)), np.array(estimator.R_)
+    S, gain = (
+        np.pad(own, [(0, n_added), (0, 0)]) for own in (estimator.S_, estimator.gain_)
+    )
+    disturbance = estimator._fitted.disturbance or Disturbance.none(len(whole.C))
+    plant = disturbance.joined(
+        noiseless(*whole)._replace(Q=noises[0], R=noises[1], S=S)
+    )
     return Bunch(
-        **whole._asdict(),
+        **{name: getattr(plant, name) for name in "ABCDQRS"},
         dt=estimator.dt_,
-        observer_gain=np.pad(estimator.gain_, [(0, n_added), (0, 0)]),
-        Q=np.pad(estimator.Q_, (0, n_added)),
-        R=np.array(estimator.R_),
-        S=np.pad(estimator.S_, [(0, n_added), (0, 0)]),
-        x0=np.append(x0[:n_states], held),
+        observer_gain=np.vstack([gain, disturbance.gain]),
+        x0=np.concatenate([x0[:n_states], held, np.zeros(len(disturbance.A))]),
         u0=u0,
         y0=estimator.C_ @ x0 + estimator.D_ @ u0 + estimator.output_offset_,
     )
@@ -116,9 +124,7 @@ def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
     return x + change @ right[moving], u0
 
 
-def _undo_hold(system: Matrices, dt: float) -> Matrices:
-    """The continuous system whose zero-order-hold discretisation is ``system``."""
-    A, B, C, D = system
+def _check_continuous(A: np.ndarray) -> None:
     poles = linalg.eigvals(A)
     stuck = (np.abs(poles.imag) < 1e-9) & (poles.real < 1e-12)
     if stuck.any():
@@ -127,6 +133,11 @@ def _undo_hold(system: Matrices, dt: float) -> Matrices:
             "continuous system samples to one at or below 0. Export in discrete time, "
             "or refit with fewer states, and with input_delay if there is dead time."
         )
+
+
+def _undo_hold(system: Matrices, dt: float) -> Matrices:
+    """The continuous system whose zero-order-hold discretisation is ``system``."""
+    A, B, C, D = system
     n_states, n_inputs = B.shape
     # Inputs in extreme units would swamp A in the logarithm.
     scale = np.where(B.any(axis=0), np.abs(B).max(axis=0), 1.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.fitted import DRIFTING_MODEL, FittedSystem
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.second_opinion import SURE, VISIBLE, Opinion
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
@@ -14,10 +14,11 @@ from sksysid.diagnostics._response_test import opinion_on
 
 _VAGUE_STEP = 0.12  # standard error, for a 95 % interval of a quarter each way
 
+_DRIFTING_MODEL = "PEMSteadyState(model=ProcessModel())"
 _FEEDBACK = (
     "The inputs seem to react to the outputs, and such feedback biases a simulation "
     'focus. Use focus="prediction" and a model that can follow a drift: '
-    f"{DRIFTING_MODEL}."
+    f"{_DRIFTING_MODEL}."
 )
 
 
@@ -112,7 +113,7 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
     if _is_biased(estimator, opinion):
         cure = _FEEDBACK
     elif estimator._family() == "simulation":
-        cure += f" If the plant drifts, use {DRIFTING_MODEL}."
+        cure += f" If the plant drifts, use {_DRIFTING_MODEL}."
     return (
         "The data leave the response to the inputs in doubt: the step response of "
         f"{estimator.output_names_[worst]!r} has a standard error of "

@@ -21,8 +21,10 @@ from sksysid._fitting.recognition import UNKNOWN
 class RunningFilter:
     """A Kalman filter that takes one sample at a time. ``make_filter()`` makes one.
 
-    It works in the units of the data, with the offsets and dead times inside, and its
-    memory does not grow. Before the first sample, each input is taken to have held its
+    It works in the units of the data, with the offsets, dead times and any disturbance
+    inside. Its memory does not grow.
+
+    Before the first sample, each input is taken to have held its
     first value. For a nonlinear model it is the extended Kalman filter. It pickles.
 
     Parameters
@@ -53,12 +55,13 @@ class RunningFilter:
     @property
     def state_(self) -> np.ndarray:
         """The mean of the state at the latest sample, given all samples so far."""
-        return np.array(self._stepper.filtered.mean)
+        return np.array(self._stepper.filtered.mean[: self._estimator.n_states_])
 
     @property
     def covariance_(self) -> np.ndarray:
         """The covariance of that state."""
-        return np.array(self._stepper.filtered.covariance)
+        own = slice(self._estimator.n_states_)
+        return np.array(self._stepper.filtered.covariance[own, own])
 
     def update(self, u: Any, y: Any, *, time: Any = None) -> Any:
         """Take in one sample. One that is refused leaves the filter as it was.

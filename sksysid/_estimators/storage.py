@@ -75,11 +75,19 @@ def _from_format_5(state: State) -> State:
     if digest := fitted.get("digest"):
         stretches = [{"moments": m, "pieces": own} for m, own in digest["stretches"]]
         fitted["digest"] = digest | {"stretches": stretches}
-    if "params" in fitted:
-        fitted |= _without_marks(fitted["params"])
+    if "@open" in (p := fitted.get("params", {})):  # which only a ProcessModel had
+        names = "n_poles", "zero", "integrator", "underdamped"
+        form = [int(getattr(state["model_"], name)) for name in names]
+        fitted["forms"] = np.tile(
+            form, (state["n_outputs_"], state["n_features_in_"], 1)
+        )
+        fitted["dt"] = float(p["@step"])
+        fitted["rests"] = bool((p["initial_chol"] < p["@open"] / 2).any())
+    elif p:
+        fitted |= _without_marks(p)
     del state["_memory"]
-    names = [*state["_description_names"], "_end"]
-    return state | {"_fitted": fitted, "_end": None, "_description_names": names}
+    described = [*state["_description_names"], "_end"]
+    return state | {"_fitted": fitted, "_end": None, "_description_names": described}
 
 
 def _without_marks(p: State) -> State:
@@ -90,7 +98,6 @@ def _without_marks(p: State) -> State:
         "dt": p.get("@step"),
         "longest_step": p.get("@longest"),
         "first_states": p.get("@first_states"),
-        "open_chol": p.get("@open"),
         "drift_axes": p.get("@drift_axes"),
         "n_substeps": len(p.get("@substeps", ())),
         "white_noise": "@white" in p,

@@ -9,14 +9,14 @@ from scipy import stats
 from sksysid import diagnostics
 from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._estimators import scoring
+from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_cautions import contradicted_outputs
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 from sksysid.diagnostics._response_test import opinion_on
-from sksysid.models.physical.report import FittedPhysical
 
-_WIDTH = 78
+_WIDTH, _MOST_ROWS = 78, 60
 _UNINFORMED = 0.05  # share of a prior's width
 _SETTLINGS = 20  # time constants in the data, below which a mode may be a drift
 _FAMILIES = {
@@ -45,10 +45,12 @@ class Summary(str):
 
 def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
     evidence = gather(estimator, u, y, records)
+    pairs = _pairs(estimator)
     sections = [
         _overview(estimator),
-        _parameters(estimator),
-        _modes(estimator),
+        pairs,
+        _unless_long(_parameters(estimator), pairs, "params_ and params_std_"),
+        _unless_long(_modes(estimator), pairs, "diagnostics.modes"),
         _quality(evidence),
         _tests(evidence),
         _response(evidence),
@@ -71,6 +73,20 @@ def _table(rows: list[list[Any]]) -> list[str]:
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
         for row in cells
     ]
+
+
+def _pairs(estimator: Any) -> list[str]:
+    if not np.size(getattr(estimator, "paths_", ())):
+        return []
+    rows, remark = pair_verdicts(estimator)
+    return [*_table(rows), *textwrap.wrap(remark, _WIDTH)]
+
+
+def _unless_long(lines: list[str], pairs: list[str], source: str) -> list[str]:
+    """The table of the pairs says more than hundreds of rows would."""
+    return (
+        [f"See {source} for the rest."] if pairs and len(lines) > _MOST_ROWS else lines
+    )
 
 
 def _overview(estimator: Any) -> list[str]:
@@ -99,7 +115,7 @@ def _overview(estimator: Any) -> list[str]:
         facts["Weak priors"] = (
             "; ".join(_PRIORS[name] for name in route.priors) or "none"
         )
-    if estimator._current_fit().longest_delay:
+    if 0 < np.count_nonzero(getattr(estimator, "input_delay_", 0)) <= _MOST_ROWS // 2:
         delays = (f"{delay:.5g}" for delay in np.ravel(estimator.input_delay_))
         facts["Input delays"] = ", ".join(delays) + " samples"
     facts |= estimator._fitted.facts()
@@ -114,7 +130,7 @@ def _overview(estimator: Any) -> list[str]:
 def _parameters(estimator: Any) -> list[str]:
     """Grey-box parameters; for a black box the gains, which no basis changes."""
     estimates, remarks = [], []
-    if isinstance(estimator._fitted, FittedPhysical):
+    if estimator._fitted.prior_std is not None:
         heading = "Parameter"
         for name, errors in estimator.params_std_.items():
             values = np.asarray(estimator.params_[name], dtype=float)

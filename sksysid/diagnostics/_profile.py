@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
+from sksysid._backend.core.compiler import double_precision
+from sksysid._backend.core.threads import one_blas_thread
 from sksysid._fitting.task import Task
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.models._additive import is_free
-from sksysid.models.physical.profile import Walk, walk
-from sksysid.models.physical.report import FittedPhysical
-from sksysid.models.physical.standard_errors import labels_of
+from sksysid.models._named_errors import labels_of
+from sksysid.models._profile import Walk, walk
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 
@@ -67,7 +68,9 @@ def profile_likelihood(
     estimator = evidence.estimator
     entry, root = _entry_of(evidence, name), _critical_root(evidence, level)
     task = Task(evidence.dataset, *estimator._request())
-    found = walk(task, estimator._current_fit(), entry, 1.1 * root)
+    with double_precision(), one_blas_thread():
+        way = estimator.model_._binding.walkway(task, estimator._current_fit(), entry)
+        found = walk(way, 1.1 * root)
     values = np.array([found.value_at(variable) for variable in found.variables])
     best = int(found.deviance.argmin())
     if found.deviance[best] < -_BETTER:
@@ -96,7 +99,7 @@ def _critical_root(evidence: Evidence, level: float) -> float:
 
 def _entry_of(evidence: Evidence, name: str) -> int:
     estimator = evidence.estimator
-    if not isinstance(estimator._fitted, FittedPhysical):
+    if "params_cov_" not in estimator._fitted.attributes:
         raise ValueError(
             f"A {type(estimator.model_).__name__} has no named parameters to profile. "
             "See diagnostics.step_response and frequency_response for its errors."

@@ -6,11 +6,13 @@ long, and a response's variance is the sum of its squared changes along them.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.delays import LaggedInputs
+from sksysid._backend.core.system import independent_parts
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._checks import argument
 from sksysid.diagnostics._fitted import Matrices, fitted, lagged_matrices
@@ -124,15 +126,31 @@ def _selector(lagged: LaggedInputs) -> np.ndarray:
     return np.eye(lagged.inputs.max() + 1)[lagged.inputs]
 
 
-def _uncertainty(estimator: Any) -> tuple[Any, Iterator[Matrices]]:
-    """The system, and its directions stacked in batches."""
+def _uncertainty(estimator: Any) -> Iterator[tuple[Any, Any, Matrices, Matrices]]:
+    """Yield the parts that share no state, each with batches of its directions.
+
+    The first two items are a part's outputs and its lagged inputs.
+    """
     fit: FittedSystem = estimator._current_fit()
-    system, directions = fit.lagged_system()[0], fit.deviations()
-    batches = (directions[k : k + _BATCH] for k in range(0, len(directions), _BATCH))
-    return system, (
-        Matrices(*(np.array([getattr(d, name) for d in batch]) for name in "ABCD"))
-        for batch in batches
-    )
+    system = fit.lagged_system()[0]
+    n_states, directions = len(system.A), [own.matrix for own in fit.deviations()]
+    used = reduce(np.logical_or, directions, system.matrix != 0)
+    links = np.pad(used[:, :n_states], [(0, 0), (0, len(system.C))])
+    for states, outputs in independent_parts(links, n_states):
+        rows = np.append(states, n_states + outputs)
+        inputs = np.flatnonzero(used[rows, n_states:-1].any(axis=0))
+        part = np.ix_(rows, np.append(states, n_states + inputs))
+        own = [change[part] for change in directions if change[part].any()]
+        matrices = _quartered(system.matrix[part], len(states))
+        for k in range(0, len(own), _BATCH):
+            batch = _quartered(np.array(own[k : k + _BATCH]), len(states))
+            yield outputs, inputs, matrices, batch
+
+
+def _quartered(matrix: np.ndarray, n_states: int) -> Matrices:
+    halves = np.split(matrix, [n_states], axis=-2)
+    parts = (part for half in halves for part in np.split(half, [n_states], axis=-1))
+    return Matrices(*map(np.ascontiguousarray, parts))
 
 
 def _resolvent(A: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -148,17 +166,18 @@ def _resolvent(A: np.ndarray, angles: np.ndarray) -> np.ndarray:
 def _polar_errors(
     estimator: Any, angles: np.ndarray, gain: np.ndarray, lags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    system, batches = _uncertainty(estimator)
-    resolvent = _resolvent(system.A, angles)
-    left, right = system.C @ resolvent, resolvent @ system.B
     heading = np.exp(-1j * np.angle(gain))
     along, across = np.zeros((2, *gain.shape))
-    for dA, dB, dC, dD in batches:
+    known = None
+    for outputs, inputs, system, (dA, dB, dC, dD) in _uncertainty(estimator):
+        if system is not known:
+            resolvent, known = _resolvent(system.A, angles), system
+            left, right = system.C @ resolvent, resolvent @ system.B
         for k in range(len(angles)):
             change = left[k] @ (dA @ right[k] + dB) + dC @ right[k] + dD
-            change = change @ lags[k] * heading[k]
-            along[k] += (change.real**2).sum(axis=0)
-            across[k] += (change.imag**2).sum(axis=0)
+            change = change @ lags[k, inputs] * heading[k, outputs]
+            along[k, outputs] += (change.real**2).sum(axis=0)
+            across[k, outputs] += (change.imag**2).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt(along), np.where(across > 0, np.sqrt(across) / np.abs(gain), 0.0)
 
@@ -189,13 +208,12 @@ def _time_response(
 
 
 def _time_errors(estimator: Any, levels: np.ndarray) -> np.ndarray:
-    system, batches = _uncertainty(estimator)
-    variance = np.zeros((len(levels), len(system.C), levels.shape[2]))
-    for dA, dB, dC, dD in batches:
-        states, changes = 0 * system.B @ levels[0], 0 * dB @ levels[0]
-        for k, level in enumerate(levels):
+    variance = np.zeros((len(levels), len(estimator.C_), levels.shape[2]))
+    for outputs, inputs, system, (dA, dB, dC, dD) in _uncertainty(estimator):
+        states, changes = 0 * system.B @ levels[0, inputs], 0 * dB @ levels[0, inputs]
+        for k, level in enumerate(levels[:, inputs]):
             change = system.C @ changes + dC @ states + dD @ level
-            variance[k] += (change**2).sum(axis=0)
+            variance[k, outputs] += (change**2).sum(axis=0)
             changes = system.A @ changes + dA @ states + dB @ level
             states = system.A @ states + system.B @ level
     return np.sqrt(variance)

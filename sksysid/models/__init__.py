@@ -9,6 +9,7 @@ from sksysid.models.physical.discrete import DiscreteModel
 from sksysid.models.physical.duffing import Duffing
 from sksysid.models.physical.linear_grey_box import LinearGreyBox
 from sksysid.models.process.model import ProcessModel
+from sksysid.models.process.polynomial import PolynomialModel
 
 __all__ = [
     "ContinuousModel",
@@ -18,6 +19,7 @@ __all__ = [
     "LinearModel",
     "NeuralModel",
     "Param",
+    "PolynomialModel",
     "ProcessModel",
     "StateSpaceModel",
 ]

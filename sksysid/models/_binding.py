@@ -11,7 +11,7 @@ import numpy as np
 from sksysid._backend.core.chunks import CHUNK
 from sksysid._backend.core.compiler import double_precision
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.equations import Params
+from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.engines.contracts import BoundModel, Problem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.fitted import TRANSIENT, FittedSystem
@@ -22,6 +22,7 @@ from sksysid._fitting.task import Task
 from sksysid._warnings import warn
 from sksysid.models._equations import ModelEquations
 from sksysid.models._freezing import users_code
+from sksysid.models._profile import Walkway
 
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
@@ -49,6 +50,10 @@ class FittedDensities(FittedSystem):
     @property
     def equations(self) -> ModelEquations:
         return self.frozen or self.unfrozen()
+
+    @property
+    def traits(self) -> Traits:
+        return self.equations.traits
 
     def unfrozen(self) -> ModelEquations:
         return ModelEquations.of(self.model)
@@ -89,12 +94,17 @@ class BoundDensities(BoundModel):
     model: "StateSpaceModel"  # as the user gave it
     equations: ModelEquations
 
-    fitted_type: ClassVar[type[FittedDensities]]  # which a stored fit is loaded as
+    fitted_type: ClassVar[type[FittedSystem]]  # which a stored fit is loaded as
 
     @classmethod
     @abstractmethod
     def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
         """Check the model against the data, and return the problem of their fit."""
+
+    @classmethod
+    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+        """Return the way to profile an entry of ``params_``."""
+        raise NotImplementedError
 
 
 def reported_gain(problem: Problem, solution: Solution) -> np.ndarray:

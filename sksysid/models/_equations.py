@@ -29,7 +29,6 @@ class Constants:
     dt: Any = None  # the sampling time, if the model has none of its own
     longest_step: Any = None  # in sampling times; a longer interval is cut into pieces
     first_states: Any = None  # a mean for each record
-    open_chol: Any = None  # a new record's first state's factor, if the fit knew more
     drift_axes: Any = None  # as columns, along which the state has a constant rate
     n_substeps: int = field(default=0, metadata=_STATIC)  # in a piece
     white_noise: bool = field(default=False, metadata=_STATIC)  # in the equation

@@ -32,7 +32,7 @@ class Display:
         """
         n_rows, n_columns = self._grid()
         if ax is None:
-            width, height = self._panel
+            width, height = self._shrinkage() * np.array(self._panel)
             ax = _pyplot().subplots(
                 n_rows,
                 n_columns,
@@ -56,6 +56,9 @@ class Display:
 
     def _grid(self) -> tuple[int, int]:
         return 1, 1
+
+    def _shrinkage(self) -> float:
+        return 1.0
 
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Responses and poles of a linear model."""
 
+from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
@@ -112,14 +113,22 @@ class StepResponseDisplay(Display):
         Result of :func:`~sksysid.diagnostics.step_response`.
     input_names, output_names : list of str
         Names of the channels.
+    paths : ndarray of bool of shape (n_outputs, n_inputs), default=None
+        The estimator's ``paths_``. The panels of absent pairs are grey.
     """
 
     def __init__(
-        self, response: TimeResponse, input_names: list[str], output_names: list[str]
+        self,
+        response: TimeResponse,
+        input_names: list[str],
+        output_names: list[str],
+        *,
+        paths: np.ndarray | None = None,
     ) -> None:
         self.response = response
         self.input_names = input_names
         self.output_names = output_names
+        self.paths = paths
 
     @classmethod
     def from_estimator(
@@ -153,8 +162,9 @@ class StepResponseDisplay(Display):
         """
         estimator = fitted(estimator)
         response = step_response(estimator, n_samples, with_std=with_std)
-        display = cls(response, estimator.input_names_, estimator.output_names_)
-        return display.plot(ax, **style)
+        names = estimator.input_names_, estimator.output_names_
+        paths = getattr(estimator, "paths_", None)
+        return cls(response, *names, paths=paths).plot(ax, **style)
 
     def _grid(self) -> tuple[int, int]:
         return len(self.output_names), len(self.input_names)
@@ -162,15 +172,28 @@ class StepResponseDisplay(Display):
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
         time, response, std = self.response
         style = {"drawstyle": "steps-post"} | style
+        is_dense = self._shrinkage() < 1
         for (i, j), panel in np.ndenumerate(axes):
             margin = None if std is None else BAND * std[:, i, j]
             line_with_band(panel, time, response[:, i, j], margin, style)
             panel.axhline(0, color="0.5", linewidth=0.8)
+            if self.paths is not None and not self.paths[i, j]:
+                panel.set_facecolor("0.9")
+                panel.set_ylim(np.abs(panel.get_ylim()).max() * np.array([-4, 4]))
+                panel.text(0.5, 0.8, "no path", ha="center", transform=panel.transAxes)
+            if is_dense:
+                panel.locator_params(nbins=3)
+                panel.tick_params(labelsize="small", pad=1)
         for panel, name in zip(axes[:, 0], self.output_names):
-            panel.set_ylabel(name)
+            panel.set_ylabel(fill(name, 14) if is_dense else name)
         for top, bottom, name in zip(axes[0], axes[-1], self.input_names):
-            top.set_title(f"Step of {name}", fontsize="medium")
+            title = f"Step of {name}"
+            top.set_title(fill(title, 18) if is_dense else title, fontsize="medium")
             bottom.set_xlabel("Time")
+
+    def _shrinkage(self) -> float:
+        """A large matrix still fits a screen."""
+        return min(1.0, max(3.5 / max(self._grid()), 0.45))
 
 
 class PoleDisplay(Display):

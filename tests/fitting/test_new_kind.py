@@ -16,7 +16,7 @@ class BoundLag(BoundPhysical):
     def plan(self, records, task):
         u, y = max(records, key=len)
         pole, gain = np.linalg.lstsq(np.hstack([y, u])[:-1], y[1:, 0])[0]
-        return Plan(self.model, [{"pole": pole, "gain": gain}])
+        return Plan([{"pole": pole, "gain": gain}])
 
     def report(self, problem, solution):
         fit = super().report(problem, solution)

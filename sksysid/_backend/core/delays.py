@@ -21,6 +21,15 @@ class LaggedInputs(NamedTuple):
         return delay_inputs(u[:, self.inputs], self.lags)
 
 
+class LaggedMatrices(NamedTuple):
+    """``B`` and ``D`` with a column for each lag of an input that acts."""
+
+    B: np.ndarray
+    D: np.ndarray
+    inputs: np.ndarray
+    lags: np.ndarray
+
+
 def delay_inputs(
     u: np.ndarray, delays: np.ndarray, u_past: np.ndarray | None = None
 ) -> np.ndarray:

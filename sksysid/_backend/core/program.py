@@ -105,11 +105,19 @@ def _hoisted(traced: Any) -> tuple[Jaxpr, tuple[Any, ...], list[np.ndarray]]:
 
 
 def _derivative(traced: Any, arguments: tuple) -> Any:
-    def run(*inputs: Any) -> Any:
-        return jax.core.eval_jaxpr(_graph(traced), traced.consts, *inputs)
+    inputs = jax.tree.leaves(arguments)
+    # A record's label and a sample's number have no derivative.
+    moving = {
+        k: value
+        for k, value in enumerate(inputs)
+        if jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    }
 
-    inputs = tuple(jax.tree.leaves(arguments))
-    return jax.make_jaxpr(lambda at: jax.jvp(run, at, at))(inputs)
+    def run(moved: dict[int, Any]) -> Any:
+        whole = (moved.get(k, value) for k, value in enumerate(inputs))
+        return jax.core.eval_jaxpr(_graph(traced), traced.consts, *whole)
+
+    return jax.make_jaxpr(lambda at: jax.jvp(run, (at,), (at,)))(moving)
 
 
 def _describe(part: Any) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from sksysid._backend.core.densities import covariance_of, log_chol_of
 
@@ -41,6 +42,13 @@ class LinearSystem(NamedTuple):
             ]
         )
 
+    def part(self, states: np.ndarray, outputs: np.ndarray) -> "LinearSystem":
+        """Return the model of these states and outputs alone, with all inputs."""
+        x, y, u = states, outputs, np.arange(self.B.shape[1])
+        places = (x, x), (x, u), (y, x), (y, u), (x, x), (y, y), (x, y)
+        whole = zip(self, [*places, (x,), (y,), (x,), (x, x)])
+        return LinearSystem(*(matrix[np.ix_(*own)] for matrix, own in whole))
+
     def in_basis(self, forward: np.ndarray, origin: np.ndarray) -> "LinearSystem":
         """The same model with the state ``forward @ (x - origin)``."""
         back = np.linalg.inv(forward)
@@ -57,6 +65,18 @@ class LinearSystem(NamedTuple):
             initial_mean=forward @ (self.initial_mean - origin),
             initial_cov=forward @ self.initial_cov @ forward.T,
         )
+
+
+def independent_parts(
+    links: np.ndarray, n_states: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the states and outputs of each, from a graph over all, states first."""
+    labels = csgraph.connected_components(links != 0, directed=False)[1]
+    states, outputs = np.split(labels, [n_states])
+    return [
+        (np.flatnonzero(states == label), np.flatnonzero(outputs == label))
+        for label in np.unique(outputs)
+    ]
 
 
 def split_matrix(matrix: np.ndarray, n_states: int) -> dict[str, np.ndarray]:
@@ -108,3 +128,12 @@ def equilibrium(A: Any, B: Any, state_offset: Any, u: Any, xp: Any = np) -> Any:
 def rest_covariance(Q: Any) -> Any:
     """Of a state at rest: one step of process noise, and a trace of doubt."""
     return Q + _REST_VARIANCE * np.eye(len(Q))
+
+
+def noiseless(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray
+) -> LinearSystem:
+    """Return the system of these matrices, with all else zero."""
+    n, m = len(A), len(C)
+    shapes = (n, n), (m, m), (n, m), (n,), (m,), (n,), (n, n)
+    return LinearSystem(A, B, C, D, *(np.zeros(shape) for shape in shapes))

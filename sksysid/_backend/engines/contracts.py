@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
 from sksysid._backend.core.contracts import Criterion, Family, Options, Record
 from sksysid._backend.core.equations import Equations, Params, Traits
 from sksysid._backend.core.excerpts import excerpt
@@ -45,6 +43,7 @@ class BoundModel(ABC):
     equations: Equations
     layout: Layout | None = None  # of the parameters; it may wait for a start
     linear_form: LinearForm | None = None
+    engine: "Engine | None" = None  # its own, if the general ones cannot serve it
     hidden: tuple[int, ...] = ()  # the widths of its networks' layers
     held_share: float = 0.0  # of each record, which decides when their training stops
 
@@ -94,14 +93,6 @@ class BoundModel(ABC):
         self, problem: "Problem", solution: Solution
     ) -> LinearSystem | None:
         """Return the matrices at the solution's parameters, if there are any."""
-        return None
-
-    def merged(self, p: Params) -> Params:
-        """Return masks of entries that have met another, where descents only zigzag."""
-        return {}
-
-    def noise_of(self, problem: "Problem", errors: list[np.ndarray]) -> Params | None:
-        """Return ``p`` with the noise of these free-run errors, if that is quick."""
         return None
 
     def window_loss(self, problem: "Problem", solution: Solution) -> float | None:

@@ -20,7 +20,7 @@ _SHARE = 0.02  # of the variance of one-step errors
 _WORTHWHILE_NATS = 0.1
 
 _SETTLING = 0.05  # share of a record that the filter takes to find the state
-WIDEST_CHANGE = 9.0  # change in the logarithm of a standard deviation
+_WIDEST = 9.0  # change in the logarithm of a standard deviation
 
 
 def revive_noise(problem: Problem, p: Params) -> Params | None:
@@ -66,8 +66,8 @@ def fit_noise_levels(model: Equations, p: Params, records: list[Record]) -> Para
 
     def rescaled(logs: np.ndarray) -> Params:
         changes = {
-            "log_chol_Q": scaled_noise(p["log_chol_Q"], logs[:1]),
-            "log_chol_R": scaled_noise(p["log_chol_R"], logs[1 : 1 + n_outputs]),
+            "log_chol_Q": _scaled(p["log_chol_Q"], logs[:1]),
+            "log_chol_R": _scaled(p["log_chol_R"], logs[1 : 1 + n_outputs]),
         }
         if "log_dof" in p:
             changes["log_dof"] = np.array(p["log_dof"] + logs[-1])
@@ -84,14 +84,14 @@ def fit_noise_levels(model: Equations, p: Params, records: list[Record]) -> Para
         "xatol": 0.05,
         "fatol": 1e-3,
     }
-    bounds = [(-WIDEST_CHANGE, WIDEST_CHANGE)] * size
+    bounds = [(-_WIDEST, _WIDEST)] * size
     found = minimize(
         loss, np.zeros(size), method="Nelder-Mead", bounds=bounds, options=options
     )
     return rescaled(found.x)
 
 
-def scaled_noise(log_chol: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def _scaled(log_chol: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """The factor of the noise whose channels are multiplied by ``exp(logs)``."""
     logs = np.broadcast_to(logs, len(log_chol))
     below = np.tril(log_chol, -1) * np.exp(logs)[:, None]

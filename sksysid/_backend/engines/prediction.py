@@ -38,8 +38,6 @@ def minimise_errors(
     if linear or options.init == "zeros":
         held = held_variables(objective, simulation)
         minimum = minimiser(objective, start, options, held, Hints())
-    elif given.optimal:
-        objective, minimum = descend_errors(minimiser, problem, objective, start)
     else:
         origin, (objective, minimum) = _directly(minimiser, problem, objective, start)
 
@@ -62,11 +60,8 @@ def minimise_errors(
     fitted = problem.at(params)
     curvature = predictor_information(fitted, predictor, x0, simulation)
     traits, dynamic = problem.traits, np.diag(curvature) != 0
-    errors = [each.errors for each in trajectories]
     if traits.noiseless:
         fitted = _with_sensor_noise(fitted, predictor)
-    elif simulation and (noisy := problem.model.noise_of(fitted, errors)):
-        fitted, solution.predictor = fitted.at(noisy), None
     else:
         fitted, noise_curvature = _fit_noise(origin, fitted, dynamic)
         curvature = curvature + noise_curvature
@@ -75,7 +70,7 @@ def minimise_errors(
         solution.information = curvature
     if traits.weighs_errors or problem.data.uneven:  # no one gain suits every sample
         solution.predictor = None
-    elif simulation and solution.predictor and not traits.noiseless:
+    elif simulation and not traits.noiseless:
         # The best predictor for dynamics that are already settled.
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
         settings = ROUGH_ITERATIONS, ROUGH_TOL

@@ -38,10 +38,6 @@ def descend_errors(
     cancel the growing mode, and the predictor would be useless on other data.
     """
     held = held_variables(objective, problem.family == "simulation")
-    if problem.family == "simulation":  # whose start is already the optimum's
-        for key, is_merged in problem.model.merged(problem.params).items():
-            places = objective.layout.places(key)[is_merged]
-            held = np.append(held, places[places >= 0])
     if len(held) or problem.model.linear_form is not None or not objective.layout.size:
         minimum = minimiser(objective, start, problem.options, held, Hints())
         return Found(objective, minimum)

@@ -60,7 +60,7 @@ ENGINES = (  # the first that supports a problem solves it
 
 def pick_engine(problem: Problem, n_states: int | None = None) -> Engine:
     """Return the first engine that supports the problem, if the memory suffices."""
-    for engine in ENGINES:
+    for engine in [problem.model.engine] if problem.model.engine else ENGINES:
         if engine.supports(problem):
             _check_forgetting(problem, engine)
             n_states = n_states or problem.options.n_states or 1

@@ -35,6 +35,10 @@ class BlockwiseSystem(System):
     def first_belief(self, reader: Reader) -> Belief:
         return Belief(*self.prior(reader.read(0, 2)))
 
+    def extended(self, first: Belief) -> Belief:
+        """Add to a belief about the state whatever else the filter tracks."""
+        return first
+
     def predictions(
         self, reader: Reader, horizon: int, x0: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -47,10 +51,11 @@ class BlockwiseSystem(System):
         def run(record: Record, first: Belief) -> tuple[Belief, Any]:
             return self.predict_block(record, first, horizon)
 
-        return _in_blocks(run, reader, first, horizon - 1)
+        return _in_blocks(run, reader, self.extended(first), horizon - 1)
 
     def log_likelihood(self, reader: Reader) -> float:
-        blocks = _in_blocks(self.weigh_block, reader, self.first_belief(reader), 0)
+        first = self.extended(self.first_belief(reader))
+        blocks = _in_blocks(self.weigh_block, reader, first, 0)
         total = float(sum(block.sum() for block in blocks))
         return total if np.isfinite(total) else -np.inf
 

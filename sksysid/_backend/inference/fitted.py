@@ -8,8 +8,9 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import LaggedInputs
-from sksysid._backend.core.equations import Equations, Traits
+from sksysid._backend.core.equations import Traits
 from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.inference.disturbed import Disturbance, DisturbedSystem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.measurement_update import Belief
@@ -17,7 +18,6 @@ from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._backend.inference.second_opinion import VISIBLE
 from sksysid._backend.inference.stepping import ExtendedStepper, KalmanStepper
 
-DRIFTING_MODEL = 'PEMSteadyState(model=LinearModel(input_delay="auto"))'
 BY_PREDICTION = 'use focus="prediction", which drift and noise mislead less'
 TRANSIENT = {"stored": False}  # the metadata of a field that a pickle leaves out
 
@@ -48,11 +48,13 @@ class FittedSystem(ABC):
     signatures: list[tuple[str, str]] | None = None
     landmarks: list[np.ndarray] = field(default_factory=list)
     n_informative: float | None = None  # the samples that its errors rest on, if fewer
+    prior_std: np.ndarray | None = None  # of each entry of ``params_``, by its prior
+    disturbance: Disturbance | None = None  # if it is apart from the plant
     unsearched: int = 0  # rows that a stream has gained since it was last judged
 
     @property
     @abstractmethod
-    def equations(self) -> Equations: ...
+    def traits(self) -> Traits: ...
 
     @abstractmethod
     def pinned(self) -> Self:
@@ -73,10 +75,6 @@ class FittedSystem(ABC):
     def facts(self) -> dict[str, str]:
         """Return further lines for the head of the summary."""
         return {}
-
-    @property
-    def traits(self) -> Traits:
-        return self.equations.traits
 
     @property
     def tolerance(self) -> float:
@@ -125,6 +123,8 @@ class FittedSystem(ABC):
     def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
         """Return a filter for samples like this record's, one at a time."""
         system = self.system().route(record)[0]
+        if isinstance(system, DisturbedSystem):
+            return KalmanStepper(system.whole.system, system.extended(first))
         if isinstance(system, KalmanSystem):
             return KalmanStepper(system.system, first)
         assert isinstance(system, FilterSystem)

@@ -25,9 +25,10 @@ VISIBLE, WRONG = 0.15, 0.2  # shares of the response
 
 _NEAR_GROUPS, _ROWS_PER_WEIGHT = 16, 6
 _MOST_WEIGHTS = 400  # the work grows with their square
-# Beyond a small share of the rows, slow signals explain a drift by chance. So the far
-# lags, which show a long dead time, get only a small share of the significance.
-_ROWS_PER_LAG, _FAR_SHARE = 25, 1e-3
+# Beyond a small share of the rows, slow signals explain a drift by chance, and the more
+# so the more there are. So the far lags, which show a long dead time, count for less.
+_ROWS_PER_LAG, _FAR_SHARE = 25, 0.1
+_SLOW_SIGNALS = 10  # that double what each explains of a simulated random walk
 
 
 class Remainder(NamedTuple):
@@ -105,7 +106,8 @@ class _Table:
             self._regress(np.concatenate(known), rest)
             for known in ([own], [own, near], [own, near, far])
         )
-        p_near, p_far = self._p_value(base, given), self._p_value(given, whole)
+        p_near = self._p_value(base, given)
+        p_far = self._p_value(given, whole, 1 + (len(far) + len(rest)) / _SLOW_SIGNALS)
         unaided, reacting = (self._regress(k, now) for k in (near, np.r_[near, own]))
         driven = self._p_value(unaided, reacting)
         # The future of a smooth input only refines what is known of its past.
@@ -148,10 +150,12 @@ class _Table:
         both = np.r_[known, targets]
         return regress(self.gram[np.ix_(both, both)], len(known), len(known))
 
-    def _p_value(self, without: Regressed, given: Regressed) -> np.ndarray:
+    def _p_value(
+        self, without: Regressed, given: Regressed, chance: float = 1.0
+    ) -> np.ndarray:
         """Return that of the F-test, for each target."""
         n_added, n_left = max(given.rank - without.rank, 1), self.n_free - given.rank
-        gain = (without.squares - given.squares) / n_added
+        gain = (without.squares - given.squares) / n_added / chance
         with np.errstate(over="ignore"):
             return stats.f.sf(gain / (given.squares / n_left + 1e-300), n_added, n_left)
 

@@ -17,7 +17,6 @@ class Estimate:
     params: Params = field(default_factory=dict)
     system: LinearSystem | None = None  # a black box, or its linear part
     null: bool = False  # whether to begin with the states at zero, in no set basis
-    optimal: bool = False  # whether a search of the model's own has found its basin
     predictor: Predictor | None = None
     kernel: Kernel | None = None
     factors: tuple[np.ndarray, np.ndarray] | None = None  # of a steady-state posterior

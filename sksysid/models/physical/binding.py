@@ -16,10 +16,13 @@ from sksysid._backend.engines.contracts import Engine, Problem
 from sksysid._backend.engines.memory import matrix_sizes
 from sksysid._backend.engines.table import pick_engine
 from sksysid._backend.inference.extended import linearise
+from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
 from sksysid.models._equations import ModelEquations
+from sksysid.models._profile import Walkway
+from sksysid.models.physical.profile import physical_walkway
 from sksysid.models.physical.report import FittedPhysical
 from sksysid.models.physical.restarts import with_restarts
 from sksysid.models.physical.standard_errors import add_standard_errors
@@ -28,17 +31,14 @@ from sksysid.models.physical.starts import scatter, starting_entries
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
 
-_MOST_SLACK = 300.0
 _MOST_WEIGHTS = 4000  # of a kernel; the work grows with their cube
 
 
 class Plan(NamedTuple):
     """How a model is fitted to some records."""
 
-    model: "StateSpaceModel"  # whose equations are fitted
     starts: list[Params]  # values to take in place of the model's own
     skipped: int = 0  # first rows of each record, on which unknown inputs act
-    slack: float = 1.0  # by which coloured errors overstate the gain of a step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,24 +61,17 @@ class BoundPhysical(BoundDensities):
         _refuse_batches(streamed, bound.needs_whole_records(problem))
         records = problem.data.excerpt if streamed else problem.data.records
         plan, options = bound.plan(records, task), task.options
-        if options.n_states not in (None, plan.model.n_states):
-            raise ValueError(
-                f"n_states={options.n_states}, but for these data the model has "
-                f"{plan.model.n_states} states. Leave n_states at 'auto'."
-            )
-        options = replace(options, tol=options.tol * min(plan.slack, _MOST_SLACK))
         first, *others = plan.starts
         if isinstance(task.previous, FittedPhysical):
             first, others = first | task.previous.params, []
             options = replace(options, init="auto")
-        bound = replace(bound, equations=ModelEquations.of(plan.model))
-        if plan.model._delayed:
+        if model._delayed:
             bound = replace(bound, undelayed=tuple(records), skipped=plan.skipped)
             problem = bound.aligned(problem, first)
             records = problem.data.records
         units = Units.of_records(records)
         equations, entries = starting_entries(
-            plan.model, records, task.dataset, units, first
+            model, records, task.dataset, units, first
         )
         p, lower, upper, free = (
             {k: e[i] for k, e in entries.items()} for i in range(4)
@@ -101,7 +94,7 @@ class BoundPhysical(BoundDensities):
         return replace(problem, data=data).with_criterion(varying=varying)
 
     def plan(self, records: list[Record], task: Task) -> Plan:
-        return Plan(self.model, [{}])
+        return Plan([{}])
 
     def needs_whole_records(self, problem: Problem) -> str:
         """Return what mini-batches cannot take, before there are any parameters."""
@@ -159,7 +152,7 @@ class BoundPhysical(BoundDensities):
 
     def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
         p, equations = solution.params, self.equations
-        named = {k: self.reported(p)[k].copy()[()] for k in equations.model._entries()}
+        named = {k: p[k].copy()[()] for k in equations.model._entries()}
         attributes = {"params_": named, "state_mean_": solution.mean_state}
         fit = self.fitted_type(
             model=self.model,
@@ -174,7 +167,7 @@ class BoundPhysical(BoundDensities):
                 fit.stop_reason = flaw
             else:
                 fit.cautions.append(flaw)
-        add_standard_errors(self, fit, problem, solution)
+        add_standard_errors(equations, fit, problem, solution)
         return fit
 
     def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:
@@ -194,13 +187,10 @@ class BoundPhysical(BoundDensities):
         """Return what is wrong with the equations at the solution, if anything."""
         return ""
 
-    def reported(self, p: Params) -> Params:
-        """Return the entries with any that only repeat another set to that one."""
-        return p
-
-    def minor(self, p: Params, spreads: np.ndarray) -> Params:
-        """Return masks of the entries that matter too little to be warned of."""
-        return {key: np.zeros(np.shape(value), bool) for key, value in p.items()}
+    @classmethod
+    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+        assert isinstance(fit, FittedPhysical)
+        return physical_walkway(task, fit, entry)
 
 
 def _refuse_batches(streamed: bool, cause: str) -> None:

@@ -9,7 +9,13 @@ import jax
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
-from sksysid._backend.core.delays import WIDTH, covers, unknown_start, with_past_inputs
+from sksysid._backend.core.delays import (
+    WIDTH,
+    LaggedMatrices,
+    covers,
+    unknown_start,
+    with_past_inputs,
+)
 from sksysid._backend.core.equations import Params, of_mean_record
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.engines.contracts import Engine, Problem
@@ -22,11 +28,7 @@ from sksysid._fitting.task import Task
 from sksysid.models._binding import reported_gain
 from sksysid.models.physical.binding import BoundPhysical, Plan
 from sksysid.models.physical.dead_time import delay_starts
-from sksysid.models.physical.linear_report import (
-    FittedGreyBox,
-    LaggedMatrices,
-    discrete_matrices,
-)
+from sksysid.models.physical.linear_report import FittedGreyBox, discrete_matrices
 from sksysid.models.physical.report import FittedPhysical
 from sksysid.models.physical.restarts import SAME_NATS
 
@@ -49,22 +51,11 @@ class BoundGreyBox(BoundPhysical):
         starts = delay_starts(model._entries()["input_delay"], records, model.dt)
         longest = np.resize(np.max(starts, axis=0) / model.dt, records[0].u.shape[1])
         skipped = unknown_start(records, longest) if model.initial_state is None else 0
-        return Plan(model, [{"input_delay": start} for start in starts], skipped)
+        return Plan([{"input_delay": start} for start in starts], skipped)
 
     def needs_whole_records(self, problem: Problem) -> str:
         cause = "dead times" if self.model._delayed else ""
         return super().needs_whole_records(problem) or cause
-
-    def what_varies(self, problem: Problem) -> Iterator[str]:
-        yield from super().what_varies(problem)
-        has_kernel = problem.criterion.family == "convolution"
-        n_inputs = len(problem.data.delays)
-        if (
-            has_kernel
-            and self.undelayed
-            and len(self._delays(problem.params)) > n_inputs
-        ):
-            yield "dead times for each output"
 
     def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
         if not self.undelayed:
@@ -76,26 +67,20 @@ class BoundGreyBox(BoundPhysical):
         return replace(problem, data=replace(data, delays=whole))
 
     def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
-        """Solve again while a dead time gains by leaving its lags, or `tidied` acts."""
+        """Solve again while a dead time gains by leaving its two whole lags."""
         best = -np.inf
         for _ in range(_MOST_MOVES):
             problem = self.aligned(problem, start.params)
             solution = engine.solve(problem, start)
             if not (self.undelayed and np.isfinite(solution.objective)):
                 return solution
-            start = replace(start, params=self.tidied(solution.params), null=False)
-            inside = covers(problem.data.records[0], self._delays(solution.params))
-            stalls = (solution.merit - best) * solution.n_samples < SAME_NATS
-            if inside and (stalls or start.params is solution.params):
+            start = Estimate(params=solution.params)
+            if covers(problem.data.records[0], self._delays(solution.params)):
                 return solution
-            if stalls:
+            if (solution.merit - best) * solution.n_samples < SAME_NATS:
                 break
             best = solution.merit
         return replace(solution, stop_reason=_WANDERS)
-
-    def tidied(self, p: Params) -> Params:
-        """Return the same model in the form that is reported; ``p`` itself if it is."""
-        return p
 
     def linear_system(self, problem: Problem, solution: Solution) -> LinearSystem:
         """A noise that varies is taken at the mean state."""
@@ -142,8 +127,7 @@ class BoundGreyBox(BoundPhysical):
         lags, delays, n_inputs = step.first_lags + places, self._delays(p), len(step.u)
         inputs = np.arange(2 * len(lags)) % n_inputs
         fit.lagged = LaggedMatrices(B, D, inputs, np.r_[lags, lags + 1])
-        shape = (-1, n_inputs) if len(delays) > n_inputs else -1
-        fit.attributes["input_delay_"] = delays.reshape(shape)
+        fit.attributes["input_delay_"] = delays
 
     def _delays(self, p: Params) -> np.ndarray:
         return self.equations.model._delays_at(p, self.undelayed[0].u.shape[1])

@@ -72,7 +72,7 @@ class LinearGreyBox(TimedModel):
 
     offset: bool | str
     offset, input_delay = False, 0  # for models that were stored without them
-    _linear, _binding, _delay_key = True, BoundGreyBox, "input_delay"
+    _linear, _binding = True, BoundGreyBox
     _matrices: tuple[Array, ...] | None = None  # if computed ahead of a loop
 
     def __init__(
@@ -174,15 +174,14 @@ class LinearGreyBox(TimedModel):
         """
         assert self._step is not None
         width = self._step.past_u.shape[1]
-        places = p[self._delay_key].ravel() / self.dt - self._step.first_lags
+        places = p["input_delay"].ravel() / self.dt - self._step.first_lags
         places = jnp.clip(places, -1, width)
         whole = jnp.clip(jnp.floor(places + _WHOLE), 0, width - 2)
         return whole.astype(int), 1 - (places - whole)
 
     def _delays_at(self, p: Params, n_inputs: int) -> np.ndarray:
         """In samples, for each column of the continuous ``B``."""
-        delays = np.ravel(p[self._delay_key]) / self.dt
-        return np.resize(delays, max(len(delays), n_inputs))
+        return np.resize(p["input_delay"] / self.dt, n_inputs)
 
     @property
     def _delayed(self) -> bool:
@@ -201,7 +200,7 @@ class LinearGreyBox(TimedModel):
     def _declared_params(self) -> Any:
         if not (self._delayed and isinstance(self.params, Mapping)):
             return self.params
-        return {**self.params, self._delay_key: delay_param(self.input_delay)}
+        return {**self.params, "input_delay": delay_param(self.input_delay)}
 
     def _shared_matrices(self, p: Params) -> tuple[Array, ...] | None:
         return None if self._timed else self._discrete(p)
@@ -241,7 +240,7 @@ class LinearGreyBox(TimedModel):
                 "input_delay needs even samples. Give the model a dt, and put the data "
                 "on that grid with sksysid.logs.to_grid."
             )
-        if self._delayed and self._delay_key in self.params:
+        if self._delayed and "input_delay" in self.params:
             raise ValueError(
                 "params has the key 'input_delay', which that argument uses. Rename it."
             )

@@ -1,30 +1,26 @@
 """The fit of a `LinearGreyBox`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from sksysid._backend.core.compiler import compiled, double_precision
 from sksysid._backend.core.contracts import Record, Step, System
-from sksysid._backend.core.delays import WIDTH, LaggedInputs, with_past_inputs
+from sksysid._backend.core.delays import (
+    WIDTH,
+    LaggedInputs,
+    LaggedMatrices,
+    with_past_inputs,
+)
 from sksysid._backend.core.equations import Params, of_mean_record
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.routed import RoutedSystem
 from sksysid.models._equations import ModelEquations
+from sksysid.models._named_errors import split_like
 from sksysid.models.physical.report import FittedPhysical
-from sksysid.models.physical.standard_errors import split_like
-
-
-class LaggedMatrices(NamedTuple):
-    """``B`` and ``D`` with a column for each lag of an input that acts."""
-
-    B: np.ndarray
-    D: np.ndarray
-    inputs: np.ndarray
-    lags: np.ndarray
 
 
 @dataclass(kw_only=True)

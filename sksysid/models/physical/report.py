@@ -17,10 +17,8 @@ from sksysid.models._equations import Constants, ModelEquations
 class FittedPhysical(FittedDensities):
     params: Params  # with those of the noise and of the first state
     constants: Constants
-    # With a row for each entry of ``params_``: a root of their covariance, and the
-    # standard error by the prior alone.
+    # A root of the covariance of ``params_``.
     params_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    prior_std: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def p(self) -> Params:
@@ -49,8 +47,6 @@ class FittedPhysical(FittedDensities):
         """
         equations, constants = self.equations, self.constants
         p = of_mean_record(self.params, constants.per_record)
-        if constants.open_chol is not None:
-            p["initial_chol"] = constants.open_chol
         for key in constants.per_record:
             if 0 <= label < len(self.params[key]):
                 p[key] = self.params[key][[label]]

@@ -1,156 +1,363 @@
-"""The fit of a `ProcessModel`, whose own search ends near the optimum."""
+"""The fit of a `ProcessModel`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import minimize
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.equations import Params, of_mean_record
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.engines.contracts import BoundModel, Engine, Problem
-from sksysid._backend.engines.noise_levels import WIDEST_CHANGE, scaled_noise
-from sksysid._backend.inference.extended import linearise
-from sksysid._backend.inference.fitted import DRIFTING_MODEL
-from sksysid._backend.linear.costs import likelihood_cost
-from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._backend.core.delays import LaggedInputs, LaggedMatrices
+from sksysid._backend.core.equations import Params
+from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.inference.disturbed import DisturbedSystem
+from sksysid._backend.linear.algebra import propagate
+from sksysid._backend.solvers.marquardt import Descent
 from sksysid._fitting.task import Task
 from sksysid.models._equations import ModelEquations
-from sksysid.models.physical.binding import Plan
-from sksysid.models.physical.linear_binding import BoundGreyBox
-from sksysid.models.physical.linear_report import FittedGreyBox
-from sksysid.models.physical.report import FittedPhysical
+from sksysid.models._named_errors import flat_entries, labels_of, parameter_cautions
+from sksysid.models.process.disturbance import SIZE, Disturber
+from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, LAGS, WHOLE, Form
+from sksysid.models.process.outputwise import (
+    PRIOR_WIDTH,
+    BoundOutputs,
+    OutputFit,
+    final_descent,
+    information_of,
+    noise_floor,
+    own_records,
+)
+from sksysid.models.process.paths import PathData, Paths
+from sksysid.models.process.plant import (
+    COLUMNS,
+    FittedProcess,
+    named_values,
+    state_owners,
+)
+from sksysid.models.process.report import FittedOutputs, plant_attributes, side_by_side
+from sksysid.models.process.starts import PathSearch
+from sksysid.models.process.structure import PathStructure, structure_of
 
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
 
-_ALIKE = 0.1  # relative difference of two lags that no data can tell
+_SEARCHED_ROWS, _SEARCHED_RECORDS = 50_000, 16
+_SHORTEST, _LONGEST = 0.02, 100.0  # time constant: in samples, and in record lengths
+_DAMPING = 1e-3, 1e2
+_MOST_DELAY = 0.6  # of the longest record
+_ASTRAY = 5.0  # times the likeliest settling time, which only a drift can call for
+_FEWEST = 4  # samples of an output, after the first of each record
+_SCATTER = 0.5  # of further starts, in the logarithm of each time
 
 
-class FittedProcess(FittedGreyBox):
+@dataclass(frozen=True, kw_only=True)
+class PathFit(OutputFit):
+    paths: Paths  # with the disturbance, also where the errors were a simulation's
+    variance: float  # of the white noise
+    is_shown: np.ndarray  # whether the data show each path
+
     @property
-    def declares_first_state(self) -> bool:
-        """Its equations start from rest, but the user never said that records do."""
-        return False
-
-    def unfrozen(self) -> ModelEquations:
-        plant = self.model._as_fitted(self.params, self.constants)
-        return ModelEquations.of(plant, self.constants)
-
-    def facts(self) -> dict[str, str]:
-        rests = (self.params["initial_chol"] < self.constants.open_chol / 2).any()
-        return {"First state": "at rest, as the data allow" if rests else "estimated"}
-
-    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
-        return [f"use {DRIFTING_MODEL} if the plant drifts", "raise n_poles"]
+    def measurement_variance(self) -> float:
+        return self.paths.disturber.measurement_variance(
+            self.paths.theta, self.variance
+        )
 
 
-class BoundProcess(BoundGreyBox):
+@dataclass(frozen=True, kw_only=True)
+class BoundProcess(BoundOutputs):
     fitted_type = FittedProcess
 
-    def plan(self, records: list[Record], task: Task) -> Plan:
-        simulation = task.criterion.family == "simulation"
-        return self.model._plan(records, task.dataset.dt, simulation)
+    @classmethod
+    def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
+        dataset = task.dataset
+        if not dataset.input_names:
+            raise ValueError(
+                "A ProcessModel describes paths from inputs, but u is None. Use "
+                "LinearModel for a time series."
+            )
+        structure = structure_of(model, dataset)
+        if not structure.growing.any():
+            _check_order(task, structure.forms)
+        problem = cls.stated(model, task, "ProcessModel")
+        counts = problem.data.observed * dataset.n_samples - len(dataset.sources)
+        if counts.min() < _FEWEST:
+            raise ValueError(
+                f"The output {dataset.output_names[counts.argmin()]!r} has too few "
+                "samples for a gain, a lag and a dead time. Give a longer record."
+            )
+        # A disturbance that drifts gives each record its own level.
+        is_white = problem.family == "simulation" or "white" in structure.disturbances
+        traits = replace(problem.traits, shares_offset=is_white and not model._levelled)
+        equations = replace(ModelEquations.of(model), traits=traits)
+        return problem.with_model(equations=equations)
 
-    def needs_whole_records(self, problem: Problem) -> str:
-        return super().needs_whole_records(problem) or "a ProcessModel"
+    @cached_property
+    def structure(self) -> PathStructure:
+        return structure_of(self.model, self.task.dataset)
 
-    def starts(self, problem: Problem) -> list[Estimate]:
-        return [replace(start, optimal=True) for start in super().starts(problem)]
+    def fit_output(self, problem: Problem, output: int) -> PathFit:
+        structure, records = self.structure, own_records(problem.data.records, output)
+        forms = tuple(Form(*own) for own in structure.forms[output].tolist())
+        shared = self._data(problem, output, records)
+        head = excerpt(records, _SEARCHED_ROWS)[:_SEARCHED_RECORDS]
+        wanted = structure.disturbances[output]
+        simulates = problem.family == "simulation"
+        searched = replace(shared, records=head)
+        # Only the one-step errors under a fitting disturbance find the right basin.
+        search = PathSearch(
+            searched, "auto" if wanted == "white" else wanted, structure.growing[output]
+        )
+        theta = np.zeros(shared.places.max() + 1)
+        theta[1] = -12.0
+        disturber = Disturber("drift", any(form.integrator for form in forms))
+        paths, is_shown = search.best(
+            Paths(forms, theta, (), disturber), self._given(output)
+        )
+        data, paths = self._by_record(shared, paths, output)
+        white = paths._replace(disturber=paths.disturber._replace(kind="white"))
+        fitted, descent = _descend(
+            problem, data, white if simulates or wanted == "white" else paths
+        )
+        errors = data.errors(fitted)
+        point = descent.point
+        variance = descent.point.variance
+        colour = None
+        if simulates:
+            paths = data.with_disturbance(fitted, wanted)
+            held = data.errors(paths).holding(data.places, paths.theta).at(paths.theta)
+            variance = held.variance
+            colour = paths.disturber.colour(paths.theta[: paths.disturber.n_values])
+        else:
+            paths = fitted
+        n_own = sum(len(part.basis) for part in point.parts) if data.levelled else 0
+        return PathFit(
+            errors=errors,
+            descent=descent,
+            information=information_of(errors, point, colour, variance),
+            named=partial(self._named, data.places, paths.forms),
+            n_parameters=len(
+                np.union1d(errors.free, np.arange(paths.disturber.n_values))
+            )
+            + 1
+            + n_own,
+            paths=paths,
+            variance=variance,
+            is_shown=is_shown,
+        )
 
-    def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
-        return self.descend(engine, problem, start)
+    def _data(self, problem: Problem, output: int, records: list[Record]) -> PathData:
+        limits, longest = self.structure.limits[:, output], max(map(len, records))
+        widest = np.outer([-1, 1], np.full(limits.shape[2], np.inf))
+        widest[:, DELAY] = (0, _MOST_DELAY * longest)
+        widest[:, DAMPING] = np.log(_DAMPING)
+        widest[:, LAGS:] = np.log([[_SHORTEST], [_LONGEST * longest]])
+        lower, upper = np.clip(widest[:, None], *limits)
+        places = SIZE + 2 + np.arange(lower.size).reshape(1, *lower.shape)
+        floor = noise_floor(problem, output)
+        return PathData(records, lower, upper, self.model._levelled, floor, places)
 
-    def idle_input(self, problem: Problem) -> tuple[str, str] | None:
-        return BoundModel.idle_input(self, problem)
+    def _given(self, output: int) -> np.ndarray:
+        """Return the rows of the earlier fit, or else the user's, with NaN for none."""
+        given, previous = self.structure.given[output], self.task.previous
+        if isinstance(previous, FittedProcess):
+            earlier = previous.table(previous.attributes["params_"])[output]
+            width = min(given.shape[1], earlier.shape[1])
+            given = np.pad(
+                earlier[:, :width],
+                [(0, 0), (0, given.shape[1] - width)],
+                constant_values=np.nan,
+            )
+        return np.where(np.isfinite(given), given, np.nan)
 
-    def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
-        fit = super().report(problem, solution)
-        fit.attributes["initial_state_cov_"] = fit.constants.open_chol**2
+    def _by_record(
+        self, data: PathData, paths: Paths, output: int
+    ) -> tuple[PathData, Paths]:
+        """Give each record its own values where the user asked, and add the priors."""
+        places, theta = data.places, paths.theta
+        for name in self.model._per_record:
+            if len(places) == 1:
+                places = np.repeat(places, len(self.task.dataset.sources), axis=0)
+            own = places[1:, :, COLUMNS[name]]
+            theta, fresh = (
+                np.append(theta, theta[own]),
+                len(theta) + np.arange(own.size),
+            )
+            places[1:, :, COLUMNS[name]] = fresh.reshape(own.shape)
+        data = replace(data, places=places)
+        if priors := self.structure.priors:
+
+            def penalty(theta: np.ndarray) -> float:
+                own = self._named(places, paths.forms, theta)
+                return -self.structure.log_prior(output, own)
+
+            read = [places[..., COLUMNS[name]].ravel() for name in priors]
+            data = replace(data, penalty=penalty, penalised=np.concatenate(read))
+        return data, paths._replace(theta=theta)
+
+    def _named(
+        self, places: np.ndarray, forms: tuple[Form, ...], theta: np.ndarray
+    ) -> Params:
+        found = named_values(theta[places], np.array(forms), self.structure.dt)
+        own = self.model._per_record
+        return {k: found[k] if k in own else found[k][0] for k in self.model._names}
+
+    def assembled(self, problem: Problem, outputs: list[OutputFit]) -> FittedProcess:
+        fits = [output for output in outputs if isinstance(output, PathFit)]
+        forms, data = np.array([own.paths.forms for own in fits]), problem.data
+        _check_order(self.task, forms)
+        p = self.gathered([own.named(own.point.theta) for own in fits])
+        fit = FittedProcess(
+            model=self.model,
+            attributes={"params_": p},
+            lagged=LaggedMatrices(*np.zeros((4, 0))),
+            forms=forms,
+            dt=self.structure.dt,
+            rests=any(own.paths.skipped is None for own in fits),
+        )
+        delays = fit.table(p)[..., DELAY]
+        lags, n_inputs = np.floor(delays + WHOLE).astype(int).ravel(), delays.shape[1]
+        lagged = LaggedInputs(
+            np.arange(2 * len(lags)) % n_inputs, np.r_[lags, lags + 1]
+        )
+        fit.lagged = fit.lagged._replace(inputs=lagged.inputs, lags=lagged.lags)
+        plant, owners = fit.plant_at(p), state_owners(forms)
+        fit.lagged = fit.lagged._replace(B=plant.B, D=plant.D)
+        plant = plant._replace(
+            R=np.diag([own.measurement_variance for own in fits]),
+            initial_cov=np.diag((PRIOR_WIDTH * data.units.scale[owners]) ** 2),
+        )
+        fit.attributes |= plant_attributes(plant, lagged, n_inputs) | {
+            "input_delay_": delays if len(delays) > 1 else delays[0],
+            "gain_": np.zeros(plant.S.shape),
+            "paths_": np.array([own.is_shown for own in fits]),
+            "disturbance_": [own.paths.disturber.kind for own in fits],
+        }
+        _add_offsets(fit, fits, data.records)
+        fit.attributes["initial_state_mean_"] = fit.attributes["state_mean_"].copy()
         return fit
 
-    def tidied(self, p: Params) -> Params:
-        return slowest_first(self.equations.model, p)
-
-    def merged(self, p: Params) -> Params:
-        gaps = np.diff(np.log(p["time_constant"]), prepend=np.inf)
-        return {"time_constant": np.abs(gaps) < _ALIKE}
-
-    def minor(self, p: Params, spreads: np.ndarray) -> Params:
-        """Those of weak paths, and how a path's slowness splits among several lags.
-
-        The check of the whole response covers them.
-        """
-        gains = of_mean_record(p, self.equations.traits.per_record)["gain"]
-        sizes = np.abs(gains).reshape(gains.shape[-2:])
-        sizes = sizes * spreads[len(sizes) :]
-        is_weak = sizes < sizes.max(axis=1, keepdims=True) / 2
-        is_split = is_weak | (p["time_constant"].shape[-1] > 1)
-        minor = dict.fromkeys(self.model._names, is_weak)
+    def entry_cautions(
+        self, problem: Problem, fit: FittedOutputs, flags: np.ndarray, converged: bool
+    ) -> list[str]:
+        """Not weak paths, nor how lags share a delay. The whole response is checked."""
+        assert isinstance(fit, FittedProcess)
+        p, scale = fit.attributes["params_"], problem.data.units.scale
+        sizes = np.abs(fit.table(p)[..., GAIN]) * scale[len(fit.forms) :]
+        is_weak = (sizes < sizes.max(axis=1, keepdims=True) / 2) | ~fit.attributes[
+            "paths_"
+        ]
+        is_split = is_weak | (fit.forms[..., 0] > 1)
+        minor = dict.fromkeys(p, is_weak)
         minor |= {"dead_time": is_split, "time_constant": is_split[..., None]}
-        return {key: np.broadcast_to(own, p[key].shape) for key, own in minor.items()}
-
-    def reported(self, p: Params) -> Params:
-        if "damping" not in p:
-            return p
-        times = p["time_constant"].copy()
-        times[..., 1] = times[..., 0]
-        return p | {"time_constant": times}
-
-    def noise_of(self, problem: Problem, errors: list[np.ndarray]) -> Params:
-        return noise_of_errors(problem, errors)
-
-
-def slowest_first(plant: "StateSpaceModel", p: Params) -> Params:
-    """Sort the lags of each path, unless the user has told them apart."""
-    given, times = plant.params["time_constant"], p["time_constant"].copy()
-    lags = slice(2 if "damping" in p else 0, None)
-    alike = all(
-        (np.array(a)[..., lags] == np.array(a)[..., lags][..., :1]).all()
-        for a in (given.lower, given.upper)
-    )
-    if alike and not np.any(given.fixed[..., lags]) and given.prior is None:
-        times[..., lags] = -np.sort(-times[..., lags])
-    return p if (times == p["time_constant"]).all() else p | {"time_constant": times}
+        is_minor = (
+            flat_entries({k: np.broadcast_to(minor[k], p[k].shape) for k in p}) > 0
+        )
+        # A dead time of zero is an estimate, and only the user's bounds can be widened.
+        limits = (named_values(own, fit.forms, fit.dt) for own in self.structure.limits)
+        ends = [
+            flat_entries(
+                {
+                    k: np.broadcast_to(own[k][..., : p[k].shape[-1]], p[k].shape)
+                    for k in p
+                }
+            )
+            for own in limits
+        ]
+        values = flat_entries(p)
+        is_given = np.isclose(values, ends, 1e-9, 0).any(axis=0) & (values != 0)
+        chosen = flags & [~is_minor, ~is_minor, is_given]
+        return parameter_cautions(np.array(labels_of(p)), chosen, converged)
 
 
-def noise_of_errors(problem: Problem, errors: list[np.ndarray]) -> Params:
-    """The most likely diagonal noises of a linear model, given its simulation errors.
+def _descend(problem: Problem, data: PathData, start: Paths) -> tuple[Paths, Descent]:
+    """Descend from the likeliest paths, and from ``n_init - 1`` starts around them."""
+    rng, starts = np.random.default_rng(problem.options.seed), [start.theta]
+    for _ in range(problem.options.n_init - 1):
+        theta = start.theta.copy()
+        factors = _SCATTER * rng.standard_normal(data.lower.shape)
+        theta[data.places[..., DELAY]] *= np.exp(factors[:, DELAY])
+        theta[data.places[..., DAMPING:]] += factors[:, DAMPING:]
+        starts.append(theta)
+    likely = _settling(data, start)
+    while True:
+        descents = (
+            final_descent(problem, data.errors(start), theta) for theta in starts
+        )
+        descent = min(descents, key=lambda own: own.point.loss)
+        paths = start._replace(theta=descent.point.theta)
+        # Free-run errors let a side path mimic a drift. It then keeps its likely shape.
+        astray = np.flatnonzero(_settling(data, paths) > _ASTRAY * likely)
+        astray = np.setdiff1d(astray, (start.active[0], *start.held))
+        if problem.family != "simulation" or not len(astray):
+            break
+        start = start._replace(held=(*start.held, *astray.tolist()))
+    theta = paths.theta.copy()
+    for j, form in enumerate(paths.forms):
+        lags = slice(LAGS + (2 if form.underdamped else 0), LAGS + form.n_poles)
+        is_alike = all(
+            len(set(limit[j, lags])) == 1 for limit in (data.lower, data.upper)
+        )
+        if is_alike and not data.penalty:  # else the user has told the lags apart
+            theta[data.places[:, j, lags]] = -np.sort(-theta[data.places[:, j, lags]])
+    paths = paths._replace(theta=theta)
+    return paths, descent._replace(point=data.errors(paths).at(theta))
 
-    The closed forms find them without compiling anything.
-    """
-    p, first = problem.params, problem.data.records[0].read(0, 1)
-    at = linearise(problem.equations, p, p["initial_mean"], first.typical_step())
-    of_x, of_y = (np.exp(np.diag(p[key])) for key in ("log_chol_Q", "log_chol_R"))
-    records = [
-        Record(e[:, :0], np.where(np.isnan(record.y), np.nan, e / of_y))
-        for record, e in zip(problem.data.records, errors)
-    ]
-    cost = likelihood_cost(head(records, KEPT_ROWS), "independent")
-    nx = len(of_x)
-    ny = len(of_y)
-    system = LinearSystem(
-        *(at.A * of_x / of_x[:, None], np.zeros((nx, 0))),
-        *(at.C * of_x / of_y[:, None], np.zeros((ny, 0))),
-        *(np.eye(nx), np.eye(ny), np.zeros((nx, ny))),
-        *(np.zeros(nx), np.zeros(ny), np.zeros(nx), 1e4 * np.eye(nx)),
-    )
 
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        variances = np.exp(2 * logs)
-        try:
-            Q, R = map(np.diag, np.split(variances, [nx]))
-            value, (_, by_Q, by_R) = cost(system._replace(Q=Q, R=R))
-        except np.linalg.LinAlgError:
-            return np.inf, 0 * logs
-        slope = 2 * variances * np.append(np.diag(by_Q), np.diag(by_R))
-        return value / cost.n_samples, slope / cost.n_samples
+def _settling(data: PathData, paths: Paths) -> np.ndarray:
+    rows = zip(paths.forms, data.table(paths.theta))
+    return np.array([1 + row[DELAY] + form.lags(row).sum() for form, row in rows])
 
-    bounds = [(-WIDEST_CHANGE, WIDEST_CHANGE)] * (nx + ny)
-    logs = minimize(loss, np.zeros(nx + ny), jac=True, bounds=bounds, tol=1e-9).x
-    return p | {
-        "log_chol_Q": scaled_noise(p["log_chol_Q"], logs[:nx]),
-        "log_chol_R": scaled_noise(p["log_chol_R"], logs[nx:]),
-    }
+
+def _add_offsets(
+    fit: FittedProcess, outputs: list[PathFit], records: list[Record]
+) -> None:
+    """Add the levels and rates that the responses leave, and the disturbance."""
+    system, attributes = fit.system(), fit.attributes
+    states, lefts = 0.0, []
+    for record in records:
+        plant, seen = system.route(record)
+        assert isinstance(plant, DisturbedSystem)
+        first, (A, B, C, D) = plant.system.initial_mean, plant.system[:4]
+        x = propagate(A, np.vstack([first, seen.u[:-1] @ B.T]))
+        lefts.append(record.y - x @ C.T - seen.u @ D.T)
+        states = states + x.sum(axis=0)
+    integrators = [*np.flatnonzero(fit.forms[..., 2].any(axis=1))]
+    attributes["state_mean_"] = states / sum(map(len, records))
+    levels, disturbances = np.zeros((len(records), len(outputs))), []
+    for i, output in enumerate(outputs):
+        left = [np.ma.masked_invalid(own[:, i]) for own in lefts]
+        if not output.paths.disturber.n_values:
+            measured = (own for own in left if own.count())
+            for own, part in zip(measured, output.point.parts):
+                weights = part.first_states @ output.point.mix
+                n_lags = len(weights) - len(part.signals[-1][1])
+                own -= weights[:n_lags] @ part.motions[:n_lags]
+        if i in integrators:
+            times = [np.ma.array(np.arange(len(own)), mask=own.mask) for own in left]
+            moved, time = (
+                np.ma.concatenate([own.anom() for own in s]) for s in (left, times)
+            )
+            rate = float((moved * time).sum() / ((time**2).sum() + 1e-300))
+            left = [own - rate * np.arange(len(own)) for own in left]
+            state = len(A) - len(integrators) + integrators.index(i)
+            attributes["state_offset_"][state] = rate
+            attributes["state_mean_"][state] += rate * np.ma.concatenate(times).mean()
+        whole = np.ma.concatenate(left)
+        levels[:, i] = [own.mean() if own.count() else whole.mean() for own in left]
+        offset = levels[:, i].mean() if fit.model._levelled else whole.mean()
+        attributes["output_offset_"][i], levels[:, i] = offset, levels[:, i] - offset
+        spread = float(whole.var()) + output.variance
+        disturber, values = output.paths.disturber, output.paths.theta[:SIZE]
+        disturbances.append(disturber.system(values, output.variance, spread))
+    fit.disturbance = side_by_side(disturbances)
+    if fit.model._levelled:
+        attributes["record_offsets_"] = levels
+
+
+def _check_order(task: Task, forms: np.ndarray) -> None:
+    if task.options.n_states not in (None, n_states := len(state_owners(forms))):
+        raise ValueError(
+            f"n_states={task.options.n_states}, but for these data the model has "
+            f"{n_states} states. Leave n_states at 'auto'."
+        )

@@ -1,136 +1,109 @@
-"""The linear grey box that a `ProcessModel` becomes, once the data show its size."""
+"""A fitted `ProcessModel`, and its parameters by name and as rows of paths."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.equations import Params
-from sksysid.models._code_checks import Call
-from sksysid.models._equations import Constants
-from sksysid.models._param import Param
-from sksysid.models.physical.linear_binding import DRIFT, OUTPUT_OFFSET
-from sksysid.models.physical.linear_grey_box import LinearGreyBox
-from sksysid.models.process.lag_chain import Form
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.inference.fitted import BY_PREDICTION
+from sksysid._fitting.recognition import UNKNOWN
+from sksysid.models.process.lag_chain import (
+    DAMPING,
+    DELAY,
+    GAIN,
+    LAGS,
+    ZERO,
+    Form,
+    plant_of,
+)
+from sksysid.models.process.report import FittedOutputs
 
-_PRIOR_WIDTH = 100.0  # in spreads of an output
+COLUMNS: dict[str, int | slice] = {
+    "gain": GAIN,
+    "time_constant": slice(LAGS, None),
+    "dead_time": DELAY,
+    "damping": DAMPING,
+    "zero_time_constant": ZERO,
+}
 
 
-class ProcessPlant(LinearGreyBox):
-    """Each path has its own column of ``B``, and its states are in its output's unit.
+def named_values(table: np.ndarray, forms: np.ndarray, dt: float) -> Params:
+    """Return rows of paths by name, in the user's units. What a path lacks is 0."""
+    n_poles, zero, integrator, underdamped = np.moveaxis(forms, -1, 0)
+    exists, lags = (n_poles > 0) | (integrator > 0), np.exp(table[..., LAGS:])
+    if underdamped.any():
+        lags[..., 1] = np.where(underdamped, lags[..., 0], lags[..., 1])
+    lags = np.where(np.arange(lags.shape[-1]) < n_poles[..., None], lags, 0.0)
+    return {
+        "gain": np.where(exists, table[..., GAIN], 0.0) / dt**integrator,
+        "time_constant": dt * lags[..., : n_poles.max()],
+        "dead_time": dt * np.where(exists, table[..., DELAY], 0.0),
+        "damping": np.where(underdamped, np.exp(table[..., DAMPING]), 0.0),
+        "zero_time_constant": dt * np.where(zero, table[..., ZERO], 0.0),
+    }
 
-    The integrators of one output are a single state, and those come last.
-    """
 
-    _delay_key = "dead_time"
-    _form: Form
+def table_of(p: Params, forms: np.ndarray, dt: float) -> np.ndarray:
+    """Return the rows of paths in samples, from values by name."""
+    absent = np.zeros(p["gain"].shape)
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.dstack([p.get("damping", absent), p["time_constant"] / dt]))
+    times = p["dead_time"] / dt, p.get("zero_time_constant", absent) / dt
+    return np.dstack([p["gain"] * dt ** forms[..., 2], *times, logs])
 
-    @classmethod
-    def of(
-        cls, form: Form, params: dict[str, Param], dt: float, offset: bool | str
-    ) -> "ProcessPlant":
-        noises: Any = dict.fromkeys(["process_noise", "measurement_noise"], "diagonal")
-        first = partial(_at_rest, form), 1.0
-        plant = cls(
-            partial(_matrices, form),
-            params,
-            dt,
-            offset=offset,
-            initial_state=first,
-            **noises,
+
+def state_owners(forms: np.ndarray) -> np.ndarray:
+    """Return the output that each state leads to."""
+    lags = np.repeat(np.arange(len(forms)), forms[..., 0].sum(axis=1))
+    return np.append(lags, np.flatnonzero(forms[..., 2].any(axis=1)))
+
+
+@dataclass(kw_only=True)
+class FittedProcess(FittedOutputs):
+    forms: np.ndarray  # (n_outputs, n_inputs, 4): the fields of each path's `Form`
+    dt: float
+    rests: bool  # whether some output was found to begin at rest
+
+    def table(self, p: Params, label: int = UNKNOWN) -> np.ndarray:
+        """Return the rows of a training record's paths, or else of the mean ones."""
+        own = {
+            key: p[key][label] if 0 <= label < len(p[key]) else p[key].mean(axis=0)
+            for key in self.model._per_record
+        }
+        return table_of(p | own, self.forms, self.dt)
+
+    def plant_at(self, p: Params, label: int = UNKNOWN) -> LinearSystem:
+        whole = self.lagged.lags.reshape(2, *self.forms.shape[:2])[0]
+        return plant_of(self.forms, self.table(p, label), whole)
+
+    def opening(self, record: Record) -> LinearSystem:
+        system, p = self.lagged_system()[0], self.attributes["params_"]
+        if self.model._per_record:
+            system = system._replace(
+                **dict(zip("ABCD", self.plant_at(p, record.label)))
+            )
+        levels = self.table(p, record.label)[..., GAIN] * record.u[0]
+        forms = (Form(*own) for own in self.forms.reshape(-1, 4).tolist())
+        lags = np.concatenate(
+            [own * form.at_rest for own, form in zip(levels.flat, forms)]
         )
-        plant._form = form
-        return plant
+        return system._replace(
+            initial_mean=np.pad(lags, (0, len(system.A) - len(lags)))
+        )
 
-    @property
-    def _delayed(self) -> bool:
-        return True
+    def facts(self) -> dict[str, str]:
+        facts = {
+            "First state": "at rest, as the data allow" if self.rests else "estimated"
+        }
+        if "disturbance_" in self.attributes:
+            facts["Disturbance"] = ", ".join(self.attributes["disturbance_"])
+        return facts
 
-    @property
-    def _declared_params(self) -> Any:
-        return self.params
-
-    def _integrates(self, n_states: int) -> np.ndarray:
-        return np.arange(n_states) >= np.size(self.params["time_constant"].value)
-
-    def _drift_axes(self, A: np.ndarray) -> np.ndarray:
-        return np.eye(len(A))[:, self._integrates(len(A))]
-
-    def _offsets_at(self, p: Params, records: list[Record]) -> Params:
-        """Those that leave no mean error, and for an integrator no trend."""
-        if self._levelled and not self._form.integrator:
-            own = np.array([_level(p, [r]) for r in records])
-            shared = _level(p, records)
-            return {OUTPUT_OFFSET: np.where(np.isnan(own), shared, own)}
-        if not self._form.integrator:
-            return {OUTPUT_OFFSET: _level(p, records)}
-        u, y = longest = max(records, key=len)
-        sums = self.dt * np.cumsum(u, axis=0) @ p["gain"].T
-        time = np.polynomial.polynomial.polyvander(self.dt * np.arange(len(longest)), 1)
-        lines = [
-            np.linalg.lstsq(time[seen], left[seen])[0]
-            for left, seen in zip((y - sums).T, ~np.isnan(y).T)
+    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
+        cures = [
+            'use n_poles="auto"',
+            "try a zero, an integrator or an underdamped pair",
         ]
-        return dict(zip([OUTPUT_OFFSET, DRIFT], np.transpose(lines)))
-
-    def _constants_for(self, records: list[Record], dt: float | None) -> Constants:
-        wide = np.diag(wide_prior(self._form, *stacked(records)))
-        found = super()._constants_for(records, dt)
-        return replace(found, dt=np.array(self.dt), open_chol=wide)
-
-    def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
-        return super()._calls(n_states, n_inputs * n_outputs, n_outputs)[:4]
-
-
-def _level(p: Params, records: list[Record]) -> np.ndarray:
-    u, y = stacked(records)
-    mean = np.ma.masked_invalid(y).mean(axis=0).filled(np.nan)
-    return mean - p["gain"] @ u.mean(axis=0)
-
-
-def state_owners(form: Form, n_outputs: int, n_inputs: int) -> np.ndarray:
-    """The output that each state leads to."""
-    outputs = np.arange(n_outputs)
-    lags = np.repeat(outputs, n_inputs * form.n_poles)
-    return np.append(lags, np.repeat(outputs, form.integrator))
-
-
-def wide_prior(form: Form, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The standard deviation of each first state, if nothing is known of it."""
-    spread = np.nanstd(y, axis=0)
-    owners = state_owners(form, y.shape[1], u.shape[1])
-    return _PRIOR_WIDTH * np.where(spread > 0, spread, 1.0)[owners]
-
-
-def _matrices(form: Form, p: Params) -> tuple[Any, ...]:
-    xp, (n_outputs, n_inputs) = p["gain"].__array_namespace__(), p["gain"].shape
-    n_paths, size = n_outputs * n_inputs, form.size
-    A, b = form.chain(p["time_constant"], p.get("damping"), xp)
-    A = A.reshape(n_paths, size, size)
-    b = (p["gain"][..., None] * b).reshape(n_paths, -1)
-    lead = p.get("zero_time_constant", np.zeros(n_paths)).ravel()
-    c, d = np.eye(size)[-1] + lead[:, None] * A[:, -1], lead * b[:, -1]
-
-    # Where each state of each path is in the whole state.
-    paths, n_lags = np.arange(n_paths)[:, None], n_paths * form.n_poles
-    places = np.hstack(
-        [paths * form.n_poles + np.arange(form.n_poles), n_lags + paths // n_inputs]
-    )
-    into = np.eye(n_lags + n_outputs * form.integrator)[places[:, :size]]
-    out_of = into / into.sum(axis=(0, 1))
-    sums = np.eye(n_outputs)[paths[:, 0] // n_inputs].T
-    return (
-        xp.einsum("kia,kij,kjb->ab", into, A, out_of),
-        xp.einsum("kia,ki->ak", into, b),
-        xp.einsum("ok,ki,kia->oa", sums, c, out_of),
-        sums * d,
-    )
-
-
-def _at_rest(form: Form, u0: Any, p: Params) -> Any:
-    levels = p["gain"] * u0
-    xp = levels.__array_namespace__()
-    lags = levels[..., None] * form.at_rest[: form.n_poles]
-    return xp.concatenate([lags.ravel(), xp.zeros(len(levels) * form.integrator)])
+        return [BY_PREDICTION, *cures] if simulated else cures

@@ -1,143 +1,172 @@
-"""Which paths lead to one output of a process model, and how its records begin.
+"""Which paths lead to one output, with which shapes, and how its records begin.
 
-Output errors let a far-fetched path mimic a drift. So where they are coloured, the
-likelihood of the whitened errors picks the basin, and the paths that are there at all.
+All is judged by the likelihood of one-step errors under a drift, which neither feedback
+nor the drift misleads. Paths join one at a time, the most telling first.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import unknown_start
-from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.linear.pasts import (
-    MOST_GROUPS,
-    filtered,
-    lag_edges,
-    past_means,
-    regress,
-)
-from sksysid._data.rest import early_inputs, must_rest
+from sksysid._data.rest import must_rest
 from sksysid.models.linear.starts.dead_time import delay_toll
-from sksysid.models.process.lag_chain import Form
-from sksysid.models.process.search import Paths, PathSearch, cost_of, squares
+from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS
+from sksysid.models.process.paths import PathData, Paths
+from sksysid.models.process.scan import Scan
 
-_ASTRAY = 5.0  # times the likeliest settling time, which only a drift can call for
-
-
-class OutputPaths(NamedTuple):
-    """The best paths to one output."""
-
-    paths: Paths
-    at_rest: bool  # whether the records begin so
-    held: np.ndarray  # the inputs whose shapes the output errors cannot tell
-    colour: float  # how many of its errors say as much as a white one
+_SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
+_SAME_NATS = 0.1
+_SPLITS = 0.1, 0.4  # of a path's slowest lag, that a further lag starts from
 
 
-def find_paths(
-    form: Form, records: list[Record], given: np.ndarray, limits: np.ndarray
-) -> OutputPaths:
-    """Search the paths to the records' only output.
+@dataclass(frozen=True)
+class PathSearch:
+    data: PathData
+    disturbance: str
+    growing: np.ndarray  # the inputs whose number of lags is to be found
 
-    ``given`` has the user's shapes, or NaN. ``limits`` stacks their two bounds.
-    """
-    settled = PathSearch(form, records, limits, None)
-    first = settled.best([settled.scan()], given)
-    start, (nats, weights) = first.shapes, _colour(first.errors)
-    if len(weights):
-        # In differences, no drift is left to mimic.
-        changes = _colour(np.diff(first.errors, axis=0))[1]
-        rough = _whitened(_whitened(records, np.ones(1)), changes)
-        search = PathSearch(form, rough, limits, 0)
-        other = search.best([search.scan()], given)
-        other_nats, other_weights = _colour(settled.errors_of(other))
-        tolls = delay_toll(other.shapes[:, 0]) - delay_toll(start[:, 0])
-        if other_nats + tolls.sum() < nats:
-            start, weights = other.shapes, other_weights
-    judge = PathSearch(form, _whitened(records, weights), limits, 0)
-    likely = judge.refine(start).shapes if len(weights) else start.copy()
-    # A free first state can stand in for an input that moves only early on.
-    is_judged = ~early_inputs(records)
-    held = judge.idle(likely) & is_judged
-    plain = np.append(0.0, likely[~held, 1:].mean(axis=0))
-    likely[held] = np.clip(plain, settled.lower, settled.upper)[held]
+    def best(self, empty: Paths, given: np.ndarray) -> tuple[Paths, np.ndarray]:
+        """Return the best candidate, and which of its paths the data show.
 
-    starts = [start]
-    if start is not first.shapes and all(first.shapes[:, 0] < _settling(likely, form)):
-        starts.append(first.shapes)
-    # The main path may well be slower than whitened errors make it, if it lacks a lag.
-    is_judged[judge.strongest(likely)] = False
-    while True:
-        own = np.where(held[:, None], likely, limits)
-        paths, at_rest = _least_errors(form, records, own, starts, not len(weights))
-        reach = _settling(paths.shapes, form) / _settling(likely, form)
-        astray = (reach > _ASTRAY) & is_judged & bool(len(weights))
-        if not astray.any():
-            return OutputPaths(paths, at_rest, held, _inflation(paths.errors))
-        held, starts = held | astray, [likely]
+        ``given`` has rows that are tried too, with NaN for what they leave open.
+        """
+        allowed = [j for j, form in enumerate(empty.forms) if not form.is_empty]
+        inputs = [
+            j for j in allowed if self.data.lower[j, GAIN] or self.data.upper[j, GAIN]
+        ]
+        loss, paths = self.data.refined(empty, 5)
+        scan = Scan(self.data, paths)
+        first = {j: scan.best(j) for j in inputs}
+        for j in sorted(inputs, key=lambda j: -first[j][0][0]):
+            found = Scan(self.data, paths).best(j) if paths.active else first[j]
+            loss, paths = self._with_path(loss, paths, j, found)
+        loss, paths = self._settled(paths)
+        before = paths
+        for j in (*paths.active, *(j for j in inputs if j not in paths.active)):
+            loss, paths = self._rescanned(loss, paths, j)
+            if not np.isnan(given[j, [DELAY, LAGS]]).all():
+                row = np.where(np.isnan(given[j]), first[j][0][1], given[j])
+                loss, paths = self._improved(loss, paths, j, [(np.inf, row)])
+        for j in np.flatnonzero(self.growing).tolist():
+            while j in paths.active and (grown := self._grown(loss, paths, j)):
+                loss, paths = grown
+        if paths is not before:
+            loss, paths = self._settled(paths)
+        return self._with_absent(paths, allowed)
 
+    @property
+    def _price(self) -> float:
+        """The nats that a path must gain, beyond the toll of its dead time."""
+        return float(np.log(sum(map(len, self.data.records))))
 
-def _least_errors(
-    form: Form,
-    records: list[Record],
-    limits: np.ndarray,
-    starts: list[np.ndarray],
-    scan: bool,
-) -> tuple[Paths, bool]:
-    """Return the paths from rest, unless a free first state is clearly better."""
-    settled = PathSearch(form, records, limits, None)
-    first = min(map(settled.refine, starts), key=cost_of)
-    if must_rest(records):
-        return first, True
-    skipped = unknown_start(records, first.shapes[:, 0] + 1)
-    moving = PathSearch(form, records, limits, skipped)
-    starts = [first.shapes, moving.scan() if scan else starts[0]]
-    second = min(map(moving.refine, starts), key=cost_of)
-    if (needed := unknown_start(records, second.shapes[:, 0] + 1)) != skipped:
-        second = PathSearch(form, records, limits, needed).refine(second.shapes)
-    first = min(first, settled.refine(second.shapes), key=squares)
-    return (second, False) if _is_clearly_better(second, first) else (first, True)
+    def _with_path(
+        self, loss: float, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
+    ) -> tuple[float, Paths]:
+        """Add a path if it earns its price. The first stays, as the best guess."""
+        is_needed = not paths.active or not self._may_be_absent(j)
+        if found[0][0] < self._price / 2 and not is_needed:
+            return loss, paths
+        trial = self._best_of(paths._replace(active=(*paths.active, j)), j, found)
+        return trial if is_needed or trial[0] < loss - self._price else (loss, paths)
 
+    def _improved(
+        self, loss: float, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
+    ) -> tuple[float, Paths]:
+        if j not in paths.active:
+            return self._with_path(loss, paths, j, found)
+        trial = self._best_of(paths, j, found)
+        return trial if trial[0] < loss - _SAME_NATS else (loss, paths)
 
-def _is_clearly_better(free: Paths, settled: Paths) -> bool:
-    """By a test of the squared errors that allows for their correlation."""
-    n_left_out = settled.n_errors - free.n_errors
-    n_added = free.n_nuisance - settled.n_nuisance
-    gain = (squares(settled) / squares(free) - 1) * free.n_errors - n_left_out
-    gain /= _inflation(free.errors)
-    return bool(gain > n_added + 4 * np.sqrt(2 * (n_left_out + n_added)))
+    def _best_of(
+        self, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
+    ) -> tuple[float, Paths]:
+        trials = (
+            self.data.refined(self.data.with_row(paths, j, row)) for _, row in found
+        )
+        return min(trials, key=lambda trial: trial[0])
 
+    def _may_be_absent(self, j: int) -> bool:
+        return bool(self.data.lower[j, GAIN] <= 0 <= self.data.upper[j, GAIN])
 
-def _inflation(errors: np.ndarray) -> float:
-    """Return the errors' long-run variance over their variance, if they are AR(1)."""
-    likeness = np.sum(errors[1:] * errors[:-1]) / (np.sum(errors**2) + 1e-300)
-    return max((1 + likeness) / (1 - likeness), 1.0)
+    def _rescanned(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths]:
+        """Look again at one input, now that the rest of the model is known."""
+        others = paths._replace(active=tuple(k for k in paths.active if k != j))
+        found = Scan(self.data, others).best(j)
+        if j not in paths.active:
+            return self._with_path(loss, paths, j, found)
+        gaps = np.abs([row for _, row in found] - self.data.table(paths.theta)[j])
+        is_new = (gaps[:, DELAY] > _SAME_DELAY) | (gaps[:, LAGS] > _SAME_LAG)
+        if is_new.any():
+            found_anew = [own for own, new in zip(found, is_new) if new]
+            loss, paths = self._improved(loss, paths, j, found_anew)
+        if others.active and self._may_be_absent(j) and found[0][0] < 4 * self._price:
+            without = self.data.refined(others._replace(theta=paths.theta))
+            if without[0] < loss + self._price:
+                return without
+        return loss, paths
 
+    def _grown(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths] | None:
+        """Return the candidate with one more lag, if that earns half a path's price."""
+        form, row, trials = paths.forms[j], self.data.table(paths.theta)[j], []
+        if LAGS + form.n_poles == len(row):
+            return None
+        forms = (
+            *paths.forms[:j],
+            form._replace(n_poles=form.n_poles + 1),
+            *paths.forms[j + 1 :],
+        )
+        for share in _SPLITS:
+            # The new lag takes its time from the dead time.
+            lag, moved = share * form.lags(row).max(initial=1 + row[DELAY]), row.copy()
+            moved[DELAY], moved[LAGS + form.n_poles] = row[DELAY] - lag / 2, np.log(lag)
+            trials.append((0.0, moved))
+        trial = self._best_of(paths._replace(forms=forms), j, trials)
+        tolls = [
+            delay_toll(self.data.table(own.theta)[j, DELAY])
+            for own in (paths, trial[1])
+        ]
+        return (
+            trial if trial[0] + tolls[0] - tolls[1] < loss - self._price / 2 else None
+        )
 
-def _settling(shapes: np.ndarray, form: Form) -> np.ndarray:
-    return 1 + shapes[:, 0] + np.exp(shapes[:, 1 : 1 + form.n_poles]).sum(axis=1)
+    def _settled(self, paths: Paths) -> tuple[float, Paths]:
+        """Decide how the records begin, and then on the disturbance."""
+        data, resting = self.data, paths._replace(skipped=None)
+        delays = np.zeros(len(paths.forms))
+        delays[[*paths.active]] = data.table(paths.theta)[[*paths.active], DELAY] + 1
+        moving = paths._replace(skipped=unknown_start(data.records, delays))
+        if not must_rest(data.records) and self._is_clearly_better(moving, resting):
+            paths = data.refined(moving)[1]
+        else:
+            paths = resting
+        return data.refined(data.with_disturbance(paths, self.disturbance))
 
+    def _is_clearly_better(self, moving: Paths, resting: Paths) -> bool:
+        """Test the squared errors, of which a free first state also leaves some out."""
+        free, settled = self.data.errors(moving), self.data.errors(resting)
+        points = free.at(moving.theta), settled.at(resting.theta)
+        n_states = [sum(len(part.basis) for part in own.parts) for own in points]
+        n_more = settled.n_values - free.n_values + n_states[0] - n_states[1]
+        gain = (
+            settled.n_values * points[1].variance / points[0].variance - free.n_values
+        )
+        return bool(gain > n_more + 4 * np.sqrt(2 * max(n_more, 1)))
 
-def _colour(errors: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the errors' cost given their past, and its weights; none if white."""
-    edges = lag_edges(len(errors) // 8, min(MOST_GROUPS, len(errors) // 20))
-    columns = np.dstack([past_means(errors, edges), errors]).reshape(errors.size, -1)
-    found = regress(columns.T @ columns, len(edges) - 1, -1)
-    white, coloured = (
-        errors.size * np.log(left + 1e-300) / 2
-        for left in (np.sum(errors**2), found.squares[0])
-    )
-    coloured += len(edges) * np.log(errors.size) / 2  # by Schwarz's criterion
-    if white <= coloured:
-        return white, np.zeros(0)
-    return coloured, np.repeat(found.weights[:, 0] / np.diff(edges), np.diff(edges))
-
-
-def _whitened(records: list[Record], weights: np.ndarray) -> list[Record]:
-    white = []
-    for u, y in records:
-        fill_gaps(filled := y.copy(), np.zeros(1))
-        white.append(filtered(Record(u, filled), weights))
-        white[-1].y[np.isnan(y)] = np.nan
-    return white
+    def _with_absent(self, paths: Paths, inputs: list[int]) -> tuple[Paths, np.ndarray]:
+        """An absent path gets a typical shape, so that its gain has an error bar."""
+        data, absent = self.data, tuple(j for j in inputs if j not in paths.active)
+        is_shown = np.isin(range(len(paths.forms)), paths.active)
+        if len(paths.active) == 1 and self._may_be_absent(paths.active[0]):
+            losses = (
+                data.refined(own, 5)[0] for own in (paths, paths._replace(active=()))
+            )
+            is_shown &= next(losses) < next(losses) - self._price
+        typical = np.zeros(data.lower.shape[1])
+        typical[LAGS:] = data.table(paths.theta)[[*paths.active] or inputs, LAGS].mean()
+        typical[LAGS:] -= np.arange(len(typical) - LAGS)
+        for j in absent:
+            paths = data.with_row(
+                paths, j, np.clip(typical, data.lower[j], data.upper[j])
+            )
+        return paths._replace(active=paths.active + absent, held=absent), is_shown

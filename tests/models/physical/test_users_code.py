@@ -105,7 +105,8 @@ def test_a_rule_for_a_derivative_is_part_of_the_program():
             return x
 
         function.defjvp(lambda at, move: (at[0], slope * move[0]))
-        return Program.of(lambda x, p: function(x), np.ones(1), {}).trace.digest
+        arguments = np.ones(1), np.arange(1), {}  # whole numbers have no derivative
+        return Program.of(lambda x, k, p: function(x + k), *arguments).trace.digest
 
     assert digest(1.0) == digest(1.0) != digest(2.0)
 

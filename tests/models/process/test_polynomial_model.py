@@ -1,0 +1,180 @@
+"""Polynomial models, against NumPy, SciPy, statsmodels and known plants."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, signal
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from statsmodels.tsa.arima.model import ARIMA
+
+from sksysid import GVISteadyState, PEMSteadyState, diagnostics, plotting
+from sksysid.models import PolynomialModel
+
+pytestmark = pytest.mark.filterwarnings("error::sksysid.IdentificationWarning")
+PLANT = {"B": [1.0, 0.5], "C": [1, 0.5], "D": [1, -0.85], "F": [1, -1.5, 0.7]}
+
+
+def record(seed=0, n=1000, A=(1,), B=(1.0,), C=(1,), D=(1,), F=(1,), nk=2):
+    u, e = np.random.default_rng(seed).standard_normal((2, n + 200))
+    y = signal.lfilter(np.pad(B, (nk, 0)), F, u) + 0.3 * signal.lfilter(C, D, e)
+    return 3 + u[200:], 10 + signal.lfilter([1], A, y)[200:]
+
+
+def fitted(u, y, *orders, focus="prediction", **settings):
+    model = PolynomialModel(*orders, **settings)
+    return PEMSteadyState(model=model, focus=focus).fit(u, y)
+
+
+@pytest.mark.parametrize("na", [0, 2])
+@pytest.mark.parametrize("offset", [False, True])
+def test_fir_and_arx_are_least_squares(na, offset):
+    rng = np.random.default_rng(0)
+    u, A = rng.standard_normal((400, 2)), [1, -1.2, 0.5][: na + 1]
+    y = signal.lfilter([0, 1, 0.4], A, u[:, 0] + np.roll(u[:, 1], 2))
+    y += 0.1 * signal.lfilter([1], A, rng.standard_normal(400)) + 4 * offset
+    fit = fitted(u, y, na, 2, nk=[1, 3], offset=offset)
+    columns = [-np.roll(y, lag) for lag in range(1, na + 1)]
+    columns += [np.roll(u[:, j], lag) for j, lag in [(0, 1), (0, 2), (1, 3), (1, 4)]]
+    X = np.column_stack(columns + offset * [np.ones(400)])[4:]
+    weights, squares = np.linalg.lstsq(X, y[4:])[:2]
+    std = np.sqrt(np.diag(np.linalg.inv(X.T @ X)) * squares / (len(X) - X.shape[1]))
+    for found, exact, rtol in (
+        (fit.params_, weights, 1e-6),
+        (fit.params_std_, std, 0.01),
+    ):
+        assert_allclose(np.append(found["A"][0, 1:], found["B"]), exact[: na + 4], rtol)
+    assert_allclose(fit.predict(u, y_measured=y)[20:], (X @ weights)[16:], atol=2e-3)
+
+
+def test_arma_is_that_of_statsmodels():
+    e = np.random.default_rng(0).standard_normal(3000)
+    y = 5 + signal.lfilter([1, 0.6], [1, -1.2, 0.5], e)
+    fit, theirs = fitted(None, y, 2, 0, 1), ARIMA(y, order=(2, 0, 1)).fit()
+    for ours, exact in (
+        (fit.params_, theirs.params * [1, -1, -1, 1, 1]),
+        (fit.params_std_, theirs.bse),
+    ):
+        found = np.append(ours["A"][0, 1:], ours["C"][0, 1:])
+        assert_allclose(found, exact[1:4], atol=2e-3)
+    assert_allclose(fit.forecast(None, y, steps=5), theirs.forecast(5), atol=0.02)
+
+
+def test_box_jenkins_has_honest_errors():
+    scores = []
+    for seed in range(20):
+        fit = fitted(*record(seed, **PLANT), 0, 2, 1, 1, 2, 2)
+        for name, true in PLANT.items():
+            free = (std := fit.params_std_[name].ravel()) > 0
+            scores += [*(fit.params_[name].ravel() - true)[free] / std[free]]
+    assert len(scores) == 120 and np.abs(scores).max() < 4
+    assert 0.8 < np.std(scores) < 1.2
+
+
+@pytest.mark.parametrize("focus", ["prediction", "simulation"])
+def test_output_error_is_scipys_optimum(focus):
+    u, y = record(B=PLANT["B"], F=PLANT["F"], n=3000)
+
+    def errors(p):
+        left = (y - signal.lfilter([0, 0, *p[:2]], [1, *p[2:]], u - 3))[100:]
+        return left - left.mean()
+
+    fit = fitted(u, y, 0, 2, 0, 0, 2, 2, focus=focus)
+    found = np.append(fit.params_["B"], fit.params_["F"][0, 0, 1:])
+    assert_allclose(
+        found, optimize.least_squares(errors, [1, 0.5, -1.5, 0.7]).x, atol=3e-3
+    )
+
+
+def test_armax_of_an_unstable_plant_under_feedback():
+    r, e = np.random.default_rng(0).standard_normal((2, 2000))
+    y = signal.lfilter([0, 1], [1, -0.4], r) + signal.lfilter([0.3, 0.15], [1, -0.4], e)
+    p = fitted(r - 0.7 * y, y, 1, 1, 1).params_
+    assert_allclose(
+        [p["A"][0, 1], p["B"].item(), p["C"][0, 1]], [-1.1, 1, 0.5], atol=0.04
+    )
+
+
+def test_a_regularised_response_beats_least_squares():
+    rng = np.random.default_rng(0)
+    u, plant = np.repeat(rng.standard_normal(100), 5), ([0, 0.1, 0.05], [1, -1.6, 0.7])
+    y = signal.lfilter(*plant, u) + 0.5 * rng.standard_normal(500)
+    true = signal.lfilter(*plant, np.eye(60)[0])
+    errors = [
+        np.linalg.norm(diagnostics.impulse_response(fit, 60).response.ravel() - true)
+        for fit in (fitted(u, y, 0, "auto"), fitted(u, y, 0, 60))
+    ]
+    assert errors[0] < min(errors[1] / 2, 0.2 * np.linalg.norm(true))
+
+
+def test_a_search_finds_the_orders():
+    search = GridSearchCV(
+        PEMSteadyState(model=PolynomialModel(nb=2)),
+        {"model__nf": [1, 2], "model__nk": [2, 4]},
+        cv=TimeSeriesSplit(2),
+    )
+    with pytest.warns(UserWarning):  # of the wrong orders
+        search.fit(*record(B=PLANT["B"], F=PLANT["F"]))
+    assert search.best_params_ == {"model__nf": 2, "model__nk": 2}
+
+
+@pytest.mark.parametrize(
+    "orders, plant",
+    [
+        ((0, 3, 0, 0, 0, 2), {"B": [1, 2, 0.5]}),
+        ((2, 2, 1, 0, 0, 2), {"A": PLANT["F"], "B": PLANT["B"], "C": PLANT["C"]}),
+        ((0, 2, 1, 1, 2, 2), PLANT),
+        (
+            (1, 1, 1, 1, 1, 2),
+            {"A": [1, -0.5], "C": [1, 0.7], "D": [1, -0.9], "F": [1, 0.6]},
+        ),
+    ],
+)
+def test_every_use_has_the_equation_of_the_coefficients(orders, plant):
+    u, y = record(**plant)
+    fit = pickle.loads(pickle.dumps(fitted(u, y, *orders)))
+    A, B, C, D, F = (fit.params_[name].ravel() for name in "ABCDF")
+    steps = signal.lfilter([0, 0, *B], np.convolve(A, F), np.ones(40))
+    assert_allclose(
+        diagnostics.step_response(fit, 40).response.ravel(), steps, atol=1e-9
+    )
+    assert_allclose(signal.dstep(fit.to_scipy(), n=40)[1][0].ravel(), steps, atol=1e-9)
+    left = signal.lfilter(A, 1, y) - signal.lfilter([0, 0, *B], F, u)
+    errors = signal.lfilter(D, C, left)[300:]
+    predicted = fit.predict(u, y_measured=y)
+    assert np.ptp((y - predicted)[300:] - errors) < 1e-6
+    assert abs(np.mean((y - predicted)[300:])) < 0.03
+
+    model, running = fit.export(), fit.make_filter()
+    x = np.zeros(len(model.A))
+    for move, change in zip(u[:-1, None] - model.u0, y[:-1, None] - model.y0):
+        error = change - model.C @ x - model.D @ move
+        x = model.A @ x + model.B @ move + model.observer_gain @ error
+        running.update(move + model.u0, change + model.y0)
+    assert_allclose(model.y0 + model.C @ x, predicted[-1], atol=1e-6)
+    assert_allclose(running.forecast(u[-1:]), predicted[-1], atol=1e-6)
+    assert "B[0, 0, 0]" in fit.summary()
+    for display in "Bode", "StepResponse", "Pole":
+        assert getattr(plotting, f"{display}Display").from_estimator(fit).axes_.size
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"na": 60, "nb": 60}, "orders are too large for the record"),
+        ({"nk": 200}, "orders are too large for the record"),
+        ({"nb": [1, 2]}, r"nb has the shape \(2,\)"),
+        ({"nb": 0}, "no path from any input"),
+        ({"nb": "auto", "nf": 2}, "Leave nf at 0"),
+        ({"na": -1}, "na is -1"),
+    ],
+)
+def test_bad_orders_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        fitted(*record(n=100), **settings)
+
+
+def test_a_variational_estimator_names_the_one_to_use():
+    with pytest.raises(ValueError, match="Use PEMSteadyState"):
+        GVISteadyState(model=PolynomialModel()).fit(*record())
