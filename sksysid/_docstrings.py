@@ -99,6 +99,11 @@ state_offset_, output_offset_ : ndarray
 input_delay_ : ndarray of shape (n_inputs,)
     Delay of each input of a linear model, in samples. A grey box's may be fractional,
     and a ``ProcessModel`` with several outputs has a row for each.
+paths_ : ndarray of bool of shape (n_outputs, n_inputs)
+    The paths that the data show, of a ``ProcessModel``, or that a ``PolynomialModel``
+    has.
+disturbance_ : list of str
+    The kind of each output's disturbance, for a ``ProcessModel``.
 gain_ : ndarray of shape (n_states, n_outputs)
     Gain of the steady-state predictor on its errors ``e``. For a linear model
     ``x[k+1] = A x[k] + B u[k] + state_offset + gain e[k]``. Other models have one only

@@ -36,7 +36,7 @@ log.drop([90, 91, 250]).to_csv(path, sep=";", decimal=",", index=False)
 # guess.
 
 u, y = logs.to_grid(*logs.read_csv(path, inputs="valve", outputs="temperature"))
-estimator = PEMSteadyState(model=ProcessModel(), focus="simulation").fit(u, y)
+estimator = PEMSteadyState(model=ProcessModel()).fit(u, y)
 print(estimator.summary())
 plotting.PredictionDisplay.from_estimator(estimator, u, y)
 

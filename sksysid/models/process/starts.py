@@ -17,6 +17,7 @@ from sksysid.models.process.scan import Scan
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
 _SAME_NATS = 0.1
+_DOMINANT = 0.15  # nats for each sample, of a path that explains a quarter of the rest
 _SPLITS = 0.1, 0.4  # of a path's slowest lag, that a further lag starts from
 
 
@@ -43,6 +44,9 @@ class PathSearch:
             loss, paths = self._with_path(loss, paths, j, found)
         loss, paths = self._settled(paths)
         before = paths
+        for j in inputs:
+            if j not in paths.active and paths.disturber.n_values:
+                loss, paths = self._behind_drift(loss, paths, j)
         for j in (*paths.active, *(j for j in inputs if j not in paths.active)):
             loss, paths = self._rescanned(loss, paths, j)
             if not np.isnan(given[j, [DELAY, LAGS]]).all():
@@ -69,6 +73,17 @@ class PathSearch:
             return loss, paths
         trial = self._best_of(paths._replace(active=(*paths.active, j)), j, found)
         return trial if is_needed or trial[0] < loss - self._price else (loss, paths)
+
+    def _behind_drift(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths]:
+        """A drift can mimic the response to a few steps, so look without it too."""
+        white = paths._replace(disturber=paths.disturber._replace(kind="white"))
+        scan = Scan(self.data, white)
+        found = scan.best(j)[:1]
+        if found[0][0] < _DOMINANT * scan.n_values:
+            return loss, paths
+        added = self._best_of(white._replace(active=(*paths.active, j)), j, found)[1]
+        trial = self.data.refined(self.data.with_disturbance(added, self.disturbance))
+        return trial if trial[0] < loss - self._price else (loss, paths)
 
     def _improved(
         self, loss: float, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]

@@ -161,6 +161,15 @@ def test_a_filter_for_each_output_gives_what_one_for_all_does(mixed, monkeypatch
     assert_allclose(*answers, rtol=1e-6, atol=1e-8)
 
 
+def test_the_slow_response_to_one_step_is_no_drift():
+    u = 1.0 * (np.arange(1500)[:, None] >= [20, 750])
+    y = respond(u[:, 0], [2], [13, 1], 50) + respond(u[:, 1], [1], [80, 1], 160)
+    y += np.random.default_rng(0).normal(0, 0.15, 1500)
+    fit = PEMSteadyState(model=ProcessModel()).fit(u, y)
+    assert fit.paths_.all() and fit.disturbance_ == ["white"]
+    assert_allclose(fit.params_["gain"], [[2, 1]], atol=0.05)
+
+
 def test_a_weakly_tested_input_needs_more_testing():
     rng = np.random.default_rng(4)
     u = np.column_stack([binary(rng, N, 25), 0.04 * binary(rng, N, 25)])
