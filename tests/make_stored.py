@@ -151,6 +151,17 @@ def cases_in_use():
         stream.partial_fit(U[:190], y[:190]).partial_fit(U[190:200], y[190:200])
         resumed = copy.deepcopy(stream).partial_fit(U[200:], y[200:])
         streams[name] = stream, y[200:], resumed.predict(U)
+    w = np.geomspace(0.05, 3, 30)
+    response = PEMSteadyState(1, dt=1).fit_response(
+        w, 0.4 / (np.exp(1j * w) - 0.8) + 1e-3 * U[:30].ravel()
+    )
+    fits["response"] = {
+        "estimator": response,
+        "u": U,
+        "y": Y,
+        "simulated": response.predict(U),
+        "log_likelihood": response.log_likelihood(U, Y),
+    }
     return {"fits": fits, "filters": filters, "streams": streams}
 
 

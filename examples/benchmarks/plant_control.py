@@ -19,7 +19,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from plant_tests import time_yardstick
+from plant_tests import oracle_steps, time_yardstick
 from running_plants import draw_case, run_plant, step_error, switching, true_steps
 from second_opinions import plant_logs
 
@@ -59,7 +59,7 @@ def disturbed(rng, shape):
     return drift + 0.05 * rng.standard_normal(shape)
 
 
-def closed_loop_test(case, rng, n_samples=2000):
+def closed_loop_test(case, rng, n_samples):
     shape = n_samples + 300, len(case.gains)
     targets = np.column_stack([switching(rng, shape[0], 0.5, 80) for _ in case.gains])
     u, y = run_plant(case, np.zeros(shape), targets, disturbed(rng, shape), 0.3)
@@ -90,19 +90,25 @@ def control_cost(case, steps, seed, n_samples=600):
     return cost
 
 
-def control(first_seed):
+def control(first_seed, n_samples):
     for name in PLANTS:
         case, ratios = plant(name), []
         for seed in range(first_seed, first_seed + 10):
-            u, y = closed_loop_test(case, np.random.default_rng(seed))
-            fit = PEMSteadyState(model=ProcessModel()).fit(u, y)
-            found = step_response(fit, MEMORY, with_std=False).response
-            costs = [
-                control_cost(case, steps, [seed, 1])
-                for steps in (found, true_steps(case, MEMORY))
-            ]
-            ratios.append(costs[0] / costs[1])
-        print(f"{name}, cost over that on the true model:", np.round(ratios, 2))
+            case.u, case.y = closed_loop_test(
+                case, np.random.default_rng(seed), n_samples
+            )
+            fit = PEMSteadyState(model=ProcessModel()).fit(case.u, case.y)
+            models = (
+                step_response(fit, MEMORY, with_std=False).response,
+                np.stack(
+                    [oracle_steps(case, i, MEMORY) for i in range(len(case.gains))], 1
+                ),
+                true_steps(case, MEMORY),
+            )
+            costs = np.array([control_cost(case, own, [seed, 1]) for own in models])
+            ratios.append(costs[:2] / costs[2])
+        for label, own in zip(("fit", "oracle"), np.round(ratios, 2).T):
+            print(f"{name}, cost on the {label} over that on the true model:", own)
 
 
 def held_out_changes(fit, u, y, n_held_out, horizon):
@@ -145,6 +151,9 @@ def main():
     parser.add_argument("study", choices=["control", "logs", "large"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument(
+        "--samples", type=int, default=2000, help="of a closed-loop test"
+    )
     parser.add_argument("--yardstick", help="a file with fit(u, y, horizon), to time")
     arguments = parser.parse_args()
     if arguments.study == "logs":
@@ -152,7 +161,7 @@ def main():
     elif arguments.study == "large":
         large(arguments.first_seed, arguments.yardstick)
     else:
-        control(arguments.first_seed)
+        control(arguments.first_seed, arguments.samples)
 
 
 if __name__ == "__main__":

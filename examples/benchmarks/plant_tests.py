@@ -44,7 +44,7 @@ ESTIMATORS = {
 }
 
 
-def oracle_steps(case, output):
+def oracle_steps(case, output, length):
     """Return the step responses that it finds for one output."""
     present, n_steps = np.flatnonzero(case.gains[output]), settling_time(case)
     moves, changes = np.diff(case.u[:, present], axis=0), np.diff(case.y[:, output])
@@ -67,14 +67,17 @@ def oracle_steps(case, output):
     found = optimize.least_squares(
         errors, np.append(truth, 0.8), bounds=bounds, x_scale="jac", max_nfev=50
     )
-    whole = np.zeros((n_steps, case.u.shape[1]))
-    whole[:, present] = steps(found.x, n_steps)
+    whole = np.zeros((length, case.u.shape[1]))
+    whole[:, present] = steps(found.x, length)
     return whole
 
 
 def judge(names, seed, yardstick=None):
     case = draw_case(seed, level=seed % 5 == 4)
-    best = np.stack([oracle_steps(case, i) for i in range(len(case.gains))], axis=1)
+    best = np.stack(
+        [oracle_steps(case, i, settling_time(case)) for i in range(len(case.gains))],
+        axis=1,
+    )
     facts = case.facts | {"seed": seed, "level": case.levels.any()}
     facts["oracle"], rows = response_error(case, best), []
     facts["yardstick"] = time_yardstick(yardstick, case)

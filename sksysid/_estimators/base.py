@@ -97,7 +97,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._check_warm_start(task.dataset)
             task = replace(task, previous=self._current_fit())
         with explaining_callbacks(users_code(model)):
-            self._adopt(run.fit(model, task), description)
+            self._adopt(self._fit(model, task), description)
         return self
 
     @on_one_fit
@@ -360,7 +360,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return summarize(self, u, y, records)
 
     @on_one_fit
-    def to_control(self, dt: float | None = None, continuous: bool = False) -> Any:
+    def to_control(
+        self, dt: float | None = None, continuous: bool = False, *, hold: str = "zero"
+    ) -> Any:
         """Export a linear model to python-control, with its channel names.
 
         The offsets and the noise are left out, so the system maps deviations of the
@@ -373,18 +375,24 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Sampling time, for a model that was fitted without one. It does not
             resample, so a value that disagrees with a known ``dt_`` is an error.
         continuous : bool, default=False
-            Whether to return the continuous system that a zero-order hold turns into
-            the fitted one. Delays are then Padé approximations, with a warning.
+            Whether to return the continuous system that sampling turns into the fitted
+            one. Delays are then Padé approximations, with a warning.
+        hold : {"zero", "linear", "smooth"}, default="zero"
+            What the inputs did between samples, for a continuous export. They were
+            held, as by a controller; or went in straight lines; or had no frequencies
+            past Nyquist, as a force that is measured behind an anti-aliasing filter.
 
         Returns
         -------
         system : control.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_control(self, dt, continuous)
+        return export.to_control(self, dt, continuous, hold)
 
     @on_one_fit
-    def to_scipy(self, dt: float | None = None, continuous: bool = False) -> Any:
+    def to_scipy(
+        self, dt: float | None = None, continuous: bool = False, *, hold: str = "zero"
+    ) -> Any:
         """Export a linear model to SciPy, as :meth:`to_control` does.
 
         Parameters
@@ -393,13 +401,15 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Sampling time, for a model that was fitted without one.
         continuous : bool, default=False
             Whether to convert to continuous time.
+        hold : {"zero", "linear", "smooth"}, default="zero"
+            What the inputs did between samples.
 
         Returns
         -------
         system : scipy.signal.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_scipy(self, dt, continuous)
+        return export.to_scipy(self, dt, continuous, hold)
 
     @on_one_fit
     def export(self, u0: Any = None) -> Bunch:
@@ -502,6 +512,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         }
         return model, Task(replace(dataset, dt=dt), *request), description
 
+    def _fit(self, model: StateSpaceModel, task: Task) -> FittedSystem:
+        return run.fit(model, task)
+
     def _request(self) -> tuple[Criterion, Options]:
         return check_options(self.get_params(deep=False), self._family())
 
@@ -528,7 +541,8 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         state = {name: value for name, value in vars(self).items() if name not in stale}
         state |= fit.attributes | description
         state |= {"_fitted": fit, "_description_names": list(description)}
-        if not fit.unsearched:  # an update of a stream keeps its warnings
+        # An update of a stream keeps its warnings, and a fit to spectra has its own.
+        if not fit.unsearched and fit.spectral is None:
             twin = object.__new__(type(self))
             twin.__dict__ = state
             for caution in (found := response_cautions(twin)):

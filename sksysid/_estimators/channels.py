@@ -11,6 +11,7 @@ from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
+from sksysid._data.response import Response
 from sksysid._data.table import (
     from_xarray,
     gives_only_times,
@@ -37,6 +38,23 @@ def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, A
         "output_names_": list(dataset.output_names),
         "_output_labels": packing.output_labels,
         "_flat_output": packing.flat_output,
+    }
+
+
+def describe_response(response: Response) -> dict[str, Any]:
+    """The same for a frequency response, which has no samples."""
+    _, n_outputs, n_inputs = response.gains.shape
+    return {
+        "n_features_in_": n_inputs,
+        "n_outputs_": n_outputs,
+        "n_samples_": 0,
+        "input_names_": [f"u{j}" for j in range(n_inputs)],
+        "output_names_": [f"y{i}" for i in range(n_outputs)],
+        "_output_labels": None,
+        "_flat_output": n_outputs == 1,
+        "_dt_is_known": True,
+        "_clock": None,
+        "_end": None,
     }
 
 

@@ -12,6 +12,7 @@ from sksysid._backend.core.delays import LaggedInputs
 from sksysid._backend.core.system import noiseless
 from sksysid._backend.inference.disturbed import Disturbance
 from sksysid._checks import argument
+from sksysid._estimators.holds import HOLDS, unsampled
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, lagged_matrices
 
@@ -19,12 +20,12 @@ _PADE_ORDER = 4
 _INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
 
 
-def to_scipy(estimator: Any, dt: float | None, continuous: bool) -> Any:
-    matrices, step = _export(estimator, dt, continuous)
+def to_scipy(estimator: Any, dt: float | None, continuous: bool, hold: str) -> Any:
+    matrices, step = _export(estimator, dt, continuous, hold)
     return signal.lti(*matrices) if continuous else signal.dlti(*matrices, dt=step)
 
 
-def to_control(estimator: Any, dt: float | None, continuous: bool) -> Any:
+def to_control(estimator: Any, dt: float | None, continuous: bool, hold: str) -> Any:
     try:
         import control
     except ImportError as error:
@@ -33,7 +34,7 @@ def to_control(estimator: Any, dt: float | None, continuous: bool) -> Any:
             "to_scipy."
         ) from error
 
-    matrices, step = _export(estimator, dt, continuous)
+    matrices, step = _export(estimator, dt, continuous, hold)
     return control.ss(
         *matrices,
         0 if continuous else step,
@@ -51,7 +52,10 @@ def _signal_names(names: list[str]) -> list[str]:
     ]
 
 
-def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]:
+def _export(
+    estimator: Any, dt: Any, continuous: bool, hold: str
+) -> tuple[Matrices, float]:
+    argument.choice("hold", hold, HOLDS)
     system, lagged = lagged_matrices(estimator, "Export")
     dt = estimator.dt_ if dt is None else dt
     argument.positive("dt", dt, "None or a positive number")
@@ -62,14 +66,13 @@ def _export(estimator: Any, dt: Any, continuous: bool) -> tuple[Matrices, float]
         )
     if not continuous:
         return _in_series(_registers(lagged), system), dt
-    _check_continuous(system.A)
     # A continuous delay takes the place of the two whole lags around it.
     delays, n_states = np.ravel(estimator.input_delay_), len(system.A)
     joined = np.vstack([system.B, system.D]).reshape(
         n_states + len(system.C), -1, len(delays)
     )
     B, D = np.vsplit(joined.sum(axis=1), [n_states])
-    system = _undo_hold(system._replace(B=B, D=D), dt)
+    system = unsampled(system._replace(B=B, D=D), dt, hold, estimator._fitted)
     if any(delays):
         warn(
             "A continuous state-space model cannot hold a delay, so each is a Padé "
@@ -108,7 +111,8 @@ def for_controller(estimator: Any, u0: Any) -> Bunch:
 def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
     """An equilibrium. An integrator has one only at some inputs; take the nearest."""
     if u0 is None:
-        u0 = stacked(estimator._fitted.excerpt).u.mean(axis=0)
+        kept = estimator._fitted.excerpt
+        u0 = stacked(kept).u.mean(axis=0) if kept else np.zeros(len(estimator.D_.T))
     u0 = np.atleast_1d(np.asarray(u0, dtype=float))
     if u0.shape != (estimator.n_features_in_,) or not np.isfinite(u0).all():
         raise ValueError(
@@ -122,30 +126,6 @@ def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
     u0 = u0 - np.linalg.pinv(sums @ B) @ sums @ (B @ u0 + offset)
     change = left[:, moving].T @ (B @ u0 + offset - decay @ x) / sizes[moving]
     return x + change @ right[moving], u0
-
-
-def _check_continuous(A: np.ndarray) -> None:
-    poles = linalg.eigvals(A)
-    stuck = (np.abs(poles.imag) < 1e-9) & (poles.real < 1e-12)
-    if stuck.any():
-        raise ValueError(
-            f"The model has a real pole at {poles[stuck][0].real:.3g}, and no "
-            "continuous system samples to one at or below 0. Export in discrete time, "
-            "or refit with fewer states, and with input_delay if there is dead time."
-        )
-
-
-def _undo_hold(system: Matrices, dt: float) -> Matrices:
-    """The continuous system whose zero-order-hold discretisation is ``system``."""
-    A, B, C, D = system
-    n_states, n_inputs = B.shape
-    # Inputs in extreme units would swamp A in the logarithm.
-    scale = np.where(B.any(axis=0), np.abs(B).max(axis=0), 1.0)
-    held = np.block(
-        [[A, B / scale], [np.zeros((n_inputs, n_states)), np.eye(n_inputs)]]
-    )
-    rates = linalg.logm(held).real[:n_states] / dt
-    return Matrices(rates[:, :n_states], rates[:, n_states:] * scale, C, D)
 
 
 def _registers(lagged: LaggedInputs) -> Matrices:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,16 @@ def check_model(model: Any) -> Any:
             f"{cure}; got {model!r}."
         )
     return clone(model)
+
+
+def check_band(band: Any) -> tuple[float, float] | None:
+    if band is None:
+        return None
+    is_pair = np.shape(band) == (2,) and all(isinstance(end, Real) for end in band)
+    if not (is_pair and 0 <= band[0] < band[1]):
+        wanted = "None, or (low, high) with 0 <= low < high, or else it is empty"
+        raise argument.error("band", band, wanted)
+    return float(band[0]), float(band[1])
 
 
 def resolve_dt(given: float | None, model: Any, measured: float | None) -> float | None:

@@ -1,10 +1,18 @@
 """The prediction-error estimator."""
 
-from typing import Any
+from typing import Any, Self
 
 from sksysid._backend.core.contracts import Family
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._data.response import check_response
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
+from sksysid._estimators.channels import describe_response
+from sksysid._estimators.options import check_band, check_model
+from sksysid._fitting.task import Task
+from sksysid.models._base import StateSpaceModel
+from sksysid.models.linear.frequency_fits import fit_band, fit_response
 
 
 @with_shared_docs
@@ -22,6 +30,10 @@ class PEMSteadyState(StateSpaceEstimator):
         Which error is minimised. Where no model is exact, the best predictor is not
         the best simulator. With ``"simulation"`` the noise model is fitted
         afterwards, with the dynamics held.
+    band : (float, float), default=None
+        Only the frequencies between these two count, in radians per unit of time. It
+        needs a ``LinearModel``, and a record in open loop with no missing outputs. The
+        prediction focus weighs each frequency by the noise that the errors show there.
     %(optimizer_parameter)s
     %(adam_parameters)s
     %(solver_parameters)s
@@ -46,6 +58,7 @@ class PEMSteadyState(StateSpaceEstimator):
     """
 
     __module__ = "sksysid"  # pickles name the public path
+    band: tuple[float, float] | None = None  # for estimators stored without one
 
     def __init__(
         self,
@@ -54,6 +67,7 @@ class PEMSteadyState(StateSpaceEstimator):
         model: Any = None,
         dt: float | None = None,
         focus: str = "prediction",
+        band: tuple[float, float] | None = None,
         optimizer: str = "auto",
         backend: str = "auto",
         batch_size: int | None = None,
@@ -70,6 +84,7 @@ class PEMSteadyState(StateSpaceEstimator):
         self.model = model
         self.dt = dt
         self.focus = focus
+        self.band = band
         self.optimizer = optimizer
         self.backend = backend
         self.batch_size = batch_size
@@ -81,6 +96,45 @@ class PEMSteadyState(StateSpaceEstimator):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+
+    def fit_response(self, frequencies: Any, response: Any, *, std: Any = None) -> Self:
+        """Estimate a linear model from a measured frequency response.
+
+        Without ``dt`` the response is taken as continuous. The matrices then have a
+        short ``dt_`` of their own, and ``to_control(continuous=True)`` gives the model
+        as it was fitted. A response shows no noise in time, so ``Q_`` is zero.
+
+        Parameters
+        ----------
+        frequencies : array-like of shape (n_frequencies,)
+            In radians per unit of time. Those outside ``band`` are left out.
+        response : complex array-like of shape (n_frequencies, n_outputs, n_inputs)
+            The gains, or a 1-D array for one pair. NaN is one that was not measured.
+        std : array-like, default=None
+            The root mean square of each gain's complex error, up to a factor for each
+            output. By default all frequencies count alike, and so the peaks decide.
+            ``std=abs(response)`` fits the relative error.
+
+        Returns
+        -------
+        self : estimator
+            The fitted estimator.
+        """
+        model, options = check_model(self.model), self._request()[1]
+        model._check_settings()
+        measured = check_response(frequencies, response, std, self.dt)
+        if (band := check_band(self.band)) is not None:
+            measured = measured.within(band)
+        with one_blas_thread():
+            fit, dt = fit_response(model, measured, options)
+        self._adopt(fit, describe_response(measured) | {"model_": model, "dt_": dt})
+        return self
+
+    def _fit(self, model: StateSpaceModel, task: Task) -> FittedSystem:
+        if (band := check_band(self.band)) is None:
+            return super()._fit(model, task)
+        with one_blas_thread():
+            return fit_band(model, task, band)
 
     def _family(self) -> Family:
         return "simulation" if self.focus == "simulation" else "prediction"

@@ -1,6 +1,7 @@
 """Whether the data contradict a fitted response, or leave it open. Every fit asks."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.second_opinion import SURE, VISIBLE, Opinion
+from sksysid._data.dataset import Dataset
+from sksysid._fitting import run
+from sksysid._fitting.task import Task
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import opinion_on
@@ -106,6 +110,15 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
     if not any(vague := doubt > _VAGUE_STEP):
         return ""
     vague &= _doubt_for(estimator, longest.u) > VISIBLE
+    if (
+        vague.any()
+        and estimator._family() == "simulation"
+        and estimator._fitted.disturbance
+    ):
+        # A drift widens a simulation's errors, but the likelihood may vouch for it.
+        other: Any = step_response(_by_likelihood(estimator, records), n_steps)
+        gaps = other.std**2 + (other.response - step.response) ** 2
+        vague &= _share(gaps, step.response**2) > _VAGUE_STEP
     if not vague.any():
         return ""
     worst = np.argmax(np.where(vague, doubt, 0))
@@ -119,6 +132,22 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
         f"{estimator.output_names_[worst]!r} has a standard error of "
         f"{100 * doubt[worst]:.0f} %. {cure}"
     )
+
+
+def _by_likelihood(estimator: Any, records: list[Record]) -> Any:
+    """Return a twin that is fitted to these records with a prediction focus."""
+    names, (criterion, options) = (
+        (estimator.input_names_, estimator.output_names_),
+        estimator._request(),
+    )
+    task = Task(
+        Dataset.of(records, *names, estimator.dt_),
+        replace(criterion, family="prediction"),
+        options,
+    )
+    fit, twin = run.fit(estimator.model_, task, judged=False), estimator._as_it_stands()
+    twin.__dict__ = vars(estimator) | fit.attributes | {"_fitted": fit}
+    return twin
 
 
 def _doubt_for(estimator: Any, u: np.ndarray) -> np.ndarray:

@@ -50,7 +50,8 @@ class RunningFilter:
             (estimator._current_fit().longest_delay + 2, estimator.n_features_in_)
         )
         self._count, self._time = 0, None
-        self._begin(estimator._fitted.excerpt[0].u[0])
+        kept = estimator._fitted.excerpt
+        self._begin(kept[0].u[0] if kept else np.zeros(estimator.n_features_in_))
 
     @property
     def state_(self) -> np.ndarray:

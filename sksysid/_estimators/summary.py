@@ -8,6 +8,7 @@ from scipy import stats
 
 from sksysid import diagnostics
 from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
+from sksysid._backend.inference.fitted import SpectralFit
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_cautions import contradicted_outputs
@@ -20,6 +21,7 @@ _WIDTH, _MOST_ROWS = 78, 60
 _UNINFORMED = 0.05  # share of a prior's width
 _SETTLINGS = 20  # time constants in the data, below which a mode may be a drift
 _FAMILIES = {
+    "response": "weighted errors of a frequency response",
     "time-varying": "time-varying posterior",
     "steady-state": "steady-state posterior",
     "convolution": "convolution smoother",
@@ -44,16 +46,18 @@ class Summary(str):
 
 
 def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
-    evidence = gather(estimator, u, y, records)
+    spectral, judged = estimator._fitted.spectral, []
+    if spectral is None or y is not None:
+        evidence = gather(estimator, u, y, records)
+        judged = [_quality(evidence), _tests(evidence), _response(evidence)]
     pairs = _pairs(estimator)
     sections = [
         _overview(estimator),
         pairs,
         _unless_long(_parameters(estimator), pairs, "params_ and params_std_"),
         _unless_long(_modes(estimator), pairs, "diagnostics.modes"),
-        _quality(evidence),
-        _tests(evidence),
-        _response(evidence),
+        [] if spectral is None else _frequencies(spectral, estimator.output_names_),
+        *judged,
         [
             line
             for caution in estimator._fitted.cautions
@@ -98,7 +102,7 @@ def _overview(estimator: Any) -> list[str]:
         "Outputs": ", ".join(estimator.output_names_),
         "States": estimator.n_states_,
         "Parameters": estimator.n_parameters_,
-        "Samples": estimator.n_samples_,
+        "Samples": estimator.n_samples_ or "none",
         "Sampling time": f"{estimator.dt_:g}{uneven}",
         "Converged": f"{state}, after {estimator.n_iter_} iteration(s)",
     }
@@ -162,7 +166,7 @@ def _parameters(estimator: Any) -> list[str]:
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
     """A mode that outlasts the data makes a gain huge, and its interval meaningless."""
     slowest = np.abs(np.linalg.eigvals(estimator.A_)).max()
-    is_slow = slowest**estimator.n_samples_ > np.exp(-_SETTLINGS)
+    is_slow = slowest ** (estimator.n_samples_ or np.inf) > np.exp(-_SETTLINGS)
     names = [name for name, gain, std in estimates if is_slow and 2 * std > abs(gain)]
     remark = (
         f"The static gain is undetermined for {', '.join(names)}: the data are too "
@@ -209,6 +213,15 @@ def _modes(estimator: Any) -> list[str]:
         )
         rows.append([label, *cells])
     return [*_table(rows), "Standard errors are in brackets."]
+
+
+def _frequencies(spectral: SpectralFit, names: list[str]) -> list[str]:
+    low, high = spectral.band
+    rows = [[name, f"{100 * own:.1f}"] for name, own in zip(names, spectral.misfit)]
+    return [
+        f"At {spectral.n_frequencies} frequencies from {low:.5g} to {high:.5g}:",
+        *_table([["Output", "error beyond noise %"], *rows]),
+    ]
 
 
 def _quality(evidence: Evidence) -> list[str]:

@@ -1,6 +1,7 @@
 """Judge a fitted model: its residuals, its modes, and how sure its responses are."""
 
 from sksysid.diagnostics._criteria import InformationCriteria, information_criteria
+from sksysid.diagnostics._measured import MeasuredResponse, measured_response
 from sksysid.diagnostics._modes import Modes, modes
 from sksysid.diagnostics._profile import Profile, profile_likelihood
 from sksysid.diagnostics._residuals import (
@@ -20,6 +21,7 @@ from sksysid.diagnostics._responses import (
 __all__ = [
     "FrequencyResponse",
     "InformationCriteria",
+    "MeasuredResponse",
     "Modes",
     "Profile",
     "ResidualTest",
@@ -29,6 +31,7 @@ __all__ = [
     "impulse_response",
     "information_criteria",
     "input_correlation_test",
+    "measured_response",
     "modes",
     "profile_likelihood",
     "response_test",

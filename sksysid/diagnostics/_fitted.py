@@ -78,6 +78,10 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
     estimator = fitted(estimator)
     kept = estimator._current_fit().excerpt
     if u is None and y is None:
+        if not kept:
+            raise ValueError(
+                "A fit to a response has no samples to judge. Pass u and y."
+            )
         levels = getattr(estimator, "record_offsets_", np.zeros(len(kept)))
         return Evidence(estimator, kept, True, [None] * len(kept), levels)
 

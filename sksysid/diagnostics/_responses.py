@@ -95,7 +95,7 @@ def frequency_response(
         A linear model with inputs. In a pipeline, they are the transformed ones.
     frequencies : array-like of shape (n_frequencies,), default=None
         In radians per unit of time. By default, from a tenth of the slowest mode's
-        frequency up to the Nyquist frequency, ``pi / dt_``.
+        frequency up to the Nyquist frequency, ``pi / dt_``, or those that were fitted.
     with_std : bool, default=True
         Whether to compute the errors, which costs most of the time.
 
@@ -220,9 +220,17 @@ def _time_errors(estimator: Any, levels: np.ndarray) -> np.ndarray:
 
 
 def _default_frequencies(estimator: Any) -> np.ndarray:
-    nyquist = np.pi / estimator.dt_
+    nyquist, spectral = np.pi / estimator.dt_, estimator._fitted.spectral
+    lowest = modes(estimator, with_std=False).frequencies.min() / 10
+    lowest = np.clip(lowest, 1e-5 * nyquist, 1e-2 * nyquist)
+    if spectral is None:
+        return frequency_grid(estimator, lowest, nyquist)
+    low, high = spectral.band[0], min(spectral.band[1], nyquist)
+    return frequency_grid(estimator, low or min(lowest, high / 100), high)
+
+
+def frequency_grid(estimator: Any, lowest: float, highest: float) -> np.ndarray:
     found = modes(estimator, with_std=False)
-    lowest = np.clip(found.frequencies.min() / 10, 1e-5 * nyquist, 1e-2 * nyquist)
     peaks = np.angle(found.poles) / estimator.dt_  # a grid could step over a sharp one
-    peaks = peaks[(lowest < peaks) & (peaks < nyquist) & (found.damping_ratios != 0)]
-    return np.union1d(np.geomspace(lowest, nyquist, 300), peaks)
+    peaks = peaks[(lowest < peaks) & (peaks < highest) & (found.damping_ratios != 0)]
+    return np.union1d(np.geomspace(lowest, highest, 300), peaks)

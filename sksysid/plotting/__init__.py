@@ -9,6 +9,7 @@ from sksysid.plotting._fit import (
 from sksysid.plotting._profile import ProfileDisplay
 from sksysid.plotting._residuals import ResidualCorrelationDisplay
 from sksysid.plotting._signals import PredictionDisplay, SmoothedStatesDisplay
+from sksysid.plotting._stabilization import StabilizationDisplay
 
 __all__ = [
     "BodeDisplay",
@@ -20,5 +21,6 @@ __all__ = [
     "ProfileDisplay",
     "ResidualCorrelationDisplay",
     "SmoothedStatesDisplay",
+    "StabilizationDisplay",
     "StepResponseDisplay",
 ]

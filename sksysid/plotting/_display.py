@@ -82,6 +82,13 @@ def line_with_band(
         )
 
 
+def frequency_unit(hertz: bool) -> tuple[float, str]:
+    """Return the radians in a unit of the axis, and its label."""
+    if hertz:
+        return 2 * np.pi, "Frequency (Hz)"
+    return 1.0, "Frequency (rad per unit of time)"
+
+
 def _pyplot() -> Any:
     try:
         from matplotlib import pyplot

@@ -12,7 +12,9 @@ from sksysid.diagnostics import (
     step_response,
 )
 from sksysid.diagnostics._fitted import fitted, linear_matrices
-from sksysid.plotting._display import BAND, Display, line_with_band
+from sksysid.diagnostics._measured import MeasuredResponse
+from sksysid.diagnostics._responses import frequency_grid
+from sksysid.plotting._display import BAND, Display, frequency_unit, line_with_band
 
 
 class BodeDisplay(Display):
@@ -24,6 +26,10 @@ class BodeDisplay(Display):
         Result of :func:`~sksysid.diagnostics.frequency_response`.
     input_names, output_names : list of str
         Names of the channels.
+    measured : MeasuredResponse, default=None
+        Result of :func:`~sksysid.diagnostics.measured_response`, drawn as dots.
+    hertz : bool, default=False
+        Whether to draw cycles per unit of time. The arguments stay in radians.
     """
 
     _panel = (4.6, 1.9)
@@ -33,10 +39,15 @@ class BodeDisplay(Display):
         response: FrequencyResponse,
         input_names: list[str],
         output_names: list[str],
+        *,
+        measured: MeasuredResponse | None = None,
+        hertz: bool = False,
     ) -> None:
         self.response = response
         self.input_names = input_names
         self.output_names = output_names
+        self.measured = measured
+        self.hertz = hertz
 
     @classmethod
     def from_estimator(
@@ -44,6 +55,8 @@ class BodeDisplay(Display):
         estimator: Any,
         frequencies: Any = None,
         *,
+        measured: MeasuredResponse | None = None,
+        hertz: bool = False,
         with_std: bool = True,
         ax: Any = None,
         **style: Any,
@@ -55,7 +68,12 @@ class BodeDisplay(Display):
         estimator : fitted estimator, or a pipeline or search that ends in one
             A linear model with inputs.
         frequencies : array-like of shape (n_frequencies,), default=None
-            In radians per unit of time. By default, up to the Nyquist frequency.
+            In radians per unit of time. By default, up to the Nyquist frequency, or
+            those of ``measured``.
+        measured : MeasuredResponse, default=None
+            Result of :func:`~sksysid.diagnostics.measured_response`, drawn as dots.
+        hertz : bool, default=False
+            Whether to draw cycles per unit of time. The arguments stay in radians.
         with_std : bool, default=True
             Whether to draw the bands.
         ax : array of Axes of shape (2 * n_outputs, n_inputs), default=None
@@ -69,15 +87,23 @@ class BodeDisplay(Display):
             The drawn display.
         """
         estimator = fitted(estimator)
+        names = estimator.input_names_, estimator.output_names_
+        if measured is not None:
+            if measured.response.shape[1:] != (shape := (len(names[1]), len(names[0]))):
+                raise ValueError(
+                    f"measured has {measured.response.shape[1:]} outputs and inputs, "
+                    f"but the model has {shape}. Measure the same channels."
+                )
+            if frequencies is None:
+                frequencies = frequency_grid(estimator, *measured.frequencies[[0, -1]])
         response = frequency_response(estimator, frequencies, with_std=with_std)
-        display = cls(response, estimator.input_names_, estimator.output_names_)
-        return display.plot(ax, **style)
+        return cls(response, *names, measured=measured, hertz=hertz).plot(ax, **style)
 
     def _grid(self) -> tuple[int, int]:
         return 2 * len(self.output_names), len(self.input_names)
 
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
-        response = self.response
+        response, (unit, label) = self.response, frequency_unit(self.hertz)
         with np.errstate(divide="ignore", invalid="ignore"):
             curves = 20 * np.log10(response.magnitude), np.degrees(response.phase)
             margins = None
@@ -92,8 +118,20 @@ class BodeDisplay(Display):
             i, kind = divmod(row, 2)
             margin = None if margins is None else margins[kind][:, i, j]
             line_with_band(
-                panel, response.frequencies, curves[kind][:, i, j], margin, style
+                panel, response.frequencies / unit, curves[kind][:, i, j], margin, style
             )
+            if self.measured is not None:
+                dots = self._dots(self.measured, i, j)[kind]
+                where = self.measured.frequencies / unit
+                panel.plot(
+                    where,
+                    dots,
+                    ".",
+                    color="0.5",
+                    markersize=2,
+                    zorder=1,
+                    label="measured",
+                )
             panel.set_xscale("log")
             if kind == 0:
                 title = f"{self.input_names[j]} → {self.output_names[i]}"
@@ -101,7 +139,17 @@ class BodeDisplay(Display):
             if j == 0:
                 panel.set_ylabel(("Gain (dB)", "Phase (°)")[kind])
         for panel in axes[-1]:
-            panel.set_xlabel("Frequency (rad per unit of time)")
+            panel.set_xlabel(label)
+
+    def _dots(
+        self, measured: MeasuredResponse, i: int, j: int
+    ) -> tuple[np.ndarray, ...]:
+        """Return the gain, and the phase on the turn that the model's is on."""
+        gains, model = measured.response[:, i, j], self.response
+        near = np.interp(measured.frequencies, model.frequencies, model.phase[:, i, j])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            phase = near + np.angle(gains * np.exp(-1j * near))
+            return 20 * np.log10(np.abs(gains)), np.degrees(phase)
 
 
 class StepResponseDisplay(Display):

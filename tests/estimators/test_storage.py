@@ -86,7 +86,8 @@ def test_stored_files_answer_as_they_did(number):
             ahead = estimator.predict(u, y_measured=y, return_std=True)
             assert_allclose(ahead, case["predicted"], rtol=1e-7, atol=1e-9)
         assert estimator.log_likelihood(u, y) == pytest.approx(case["log_likelihood"])
-        assert "training samples" in estimator.summary()
+        source = "training samples" if estimator.n_samples_ else "30 frequencies"
+        assert source in estimator.summary()
         assert repr(clone(estimator)) == repr(estimator)
 
 

@@ -1,5 +1,6 @@
 """Linear Gaussian black boxes, whose best posterior has a closed form."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +18,7 @@ from sksysid._backend.engines.memory import (
     record_needs,
     refuse_beyond_memory,
 )
+from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.costs import (
     Cost,
@@ -28,8 +30,10 @@ from sksysid._backend.linear.costs import (
 from sksysid._backend.linear.fading import Fading
 from sksysid._backend.linear.free_ends import kernel_loss
 from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.long_memory import long_excerpt, remembers_long
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._backend.linear.steady_covariance import needed_window, smoother_taps
+from sksysid._backend.linear.steady_predictor import steady_predictor
 from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
 
@@ -66,9 +70,19 @@ class _Fit:
 
     def run(self, cost: Cost, system: LinearSystem) -> Solution:
         options = self.problem.options
-        settings = self.lags.bundles, self.tol, options.max_iter or _MAX_ITER
+        settings = self._shaping(system), self.tol, options.max_iter or _MAX_ITER
         with progress(options.verbose, "fit") as report:
             return descend(cost, system, self.problem.structure, *settings, report)
+
+    def _shaping(self, system: LinearSystem) -> list[Bundle]:
+        """Return the rows that set the basis and the preconditioner."""
+        lags, data = self.lags, self.problem.data
+        if not (lags.is_short or data.has_gaps or self.problem.moments.past):
+            with suppress(np.linalg.LinAlgError):
+                predictor = steady_predictor(system)[0]
+                if remembers_long(predictor, lags.bundles[0]):
+                    return bundled(long_excerpt(data.readers)) or lags.bundles
+        return lags.bundles
 
     def records(self) -> list[Record]:
         if self.lags.is_short and not self.problem.data.has_gaps:

@@ -31,6 +31,16 @@ class Route(NamedTuple):
     cause: str  # why the family is the time-varying one, if another was asked for
 
 
+class SpectralFit(NamedTuple):
+    """What a fit to some frequencies keeps of them."""
+
+    changes: np.ndarray  # of its matrix, whose outer products sum to its covariance
+    misfit: np.ndarray  # the share of each output's response that is surely wrong
+    band: np.ndarray = np.zeros(2)
+    n_frequencies: int = 0
+    is_continuous: bool = False  # then its matrices are for inputs that go in lines
+
+
 @dataclass(kw_only=True)
 class FittedSystem(ABC):
     """A fitted model in the user's units. Each kind of model has a subclass.
@@ -50,6 +60,7 @@ class FittedSystem(ABC):
     n_informative: float | None = None  # the samples that its errors rest on, if fewer
     prior_std: np.ndarray | None = None  # of each entry of ``params_``, by its prior
     disturbance: Disturbance | None = None  # if it is apart from the plant
+    spectral: SpectralFit | None = None  # if only some frequencies were fitted
     unsearched: int = 0  # rows that a stream has gained since it was last judged
 
     @property

@@ -68,6 +68,27 @@ def propagate(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     return states
 
 
+def last_state(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """Return the last row of `propagate`, in half the work."""
+    while len(drive) > 1:
+        first = len(drive) % 2  # pairs are counted from the end
+        merged = drive[first + 1 :: 2] + times(drive[first::2], transition.T)
+        drive = np.concatenate([drive[:first], merged]) if first else merged
+        transition = transition @ transition
+    return drive[0]
+
+
+def free_run(transition: np.ndarray, first: np.ndarray, length: int) -> np.ndarray:
+    """Return what `propagate` does if only its first row is not zero."""
+    states, done = np.empty((length, *first.shape)), 1
+    states[0] = first
+    while done < length:
+        more = min(done, length - done)
+        states[done : done + more] = times(states[:more], transition.T)
+        done, transition = done + more, transition @ transition
+    return states
+
+
 def _substitute(transition: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """The recursion as one banded triangular system."""
     size, columns = len(transition), np.arange(len(transition))

@@ -5,12 +5,15 @@ A change of ``[matrix, gain]`` in row i and column j alters the innovations by
 signal j, of ``[x; u; 1; e]``, filtered through response i of the predictor.
 """
 
+from itertools import compress
+
 import numpy as np
 from scipy import fft
 
 from sksysid._backend.linear.algebra import inverse_factor, powers, symmetric
 from sksysid._backend.linear.chart import Chart
-from sksysid._backend.linear.likelihood import Run
+from sksysid._backend.linear.likelihood import Run, transient_of
+from sksysid._backend.linear.long_memory import spectral_information
 from sksysid._backend.linear.moments import lag_products
 from sksysid._backend.linear.steady_predictor import (
     Gradient,
@@ -60,7 +63,7 @@ def sensitivities(
         .reshape(n_records, len(i), -1)
         .mT
     )
-    seen = run.seen[run.bundle.which]
+    seen = (run.transient or transient_of(predictor, run.bundle)).seen[run.bundle.which]
     early = rows[:, : seen.shape[2]]
     if run.bundle.at_rest:
         moves = (i < n_states) & (j < predictor.matrix.shape[1])
@@ -101,6 +104,12 @@ def _by_rows_and_signals(
     return half + half.T
 
 
+def _by_spectra(predictor: LinearPredictor, run: Run, wanted: np.ndarray) -> np.ndarray:
+    records = zip(_signals(run).swapaxes(0, 1), run.bundle.counted[..., 0].sum(axis=0))
+    whole = sum(spectral_information(predictor, own[:n]) for own, n in records)
+    return np.asarray(whole)[np.ix_(wanted.ravel(), wanted.ravel())]
+
+
 def information(
     chart: Chart,
     predictor: LinearPredictor,
@@ -116,7 +125,12 @@ def information(
     wanted = np.hstack(
         [chart.free, np.tile(np.arange(n_rows)[:, None] < n_states, n_outputs)]
     )
-    full = _by_rows_and_signals(predictor, runs, wanted, most)
+    # Spectra leave the first state free, and so cannot serve a record at rest.
+    is_long = [run.transient is None and not run.bundle.at_rest for run in runs]
+    parts = [_by_spectra(predictor, run, wanted) for run in compress(runs, is_long)]
+    if brief := [run for run, long in zip(runs, is_long) if not long]:
+        parts.append(_by_rows_and_signals(predictor, brief, wanted, most))
+    full = np.sum(parts, axis=0)
     full /= sum(len(run.live_states) for run in runs)
     index = np.cumsum(wanted).reshape(n_rows, -1) - 1
     entries = index[:, :n_columns][chart.free]

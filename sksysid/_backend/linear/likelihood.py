@@ -12,7 +12,9 @@ import numpy as np
 from sksysid._backend.core.densities import LOG_2PI
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.linear.algebra import (
+    free_run,
     inverse_factor,
+    last_state,
     powers,
     spectral_radius,
     symmetric,
@@ -20,6 +22,7 @@ from sksysid._backend.linear.algebra import (
 )
 from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Noise, predictor_of
+from sksysid._backend.linear.long_memory import Pullback, gramian, remembers_long
 from sksysid._backend.linear.steady_predictor import (
     Gradient,
     LinearPredictor,
@@ -33,14 +36,22 @@ from sksysid._backend.linear.steady_predictor import (
 _HOLE_VARIANCE = 1e10  # as good as a flat prior, for outputs of unit size
 
 
+class Transient(NamedTuple):
+    """What a unit of each unknown does."""
+
+    states: np.ndarray
+    errors: np.ndarray
+    white: np.ndarray  # those errors, whitened, as a row for each unknown
+    seen: np.ndarray  # those that count: (n_patterns, n_unknowns, n_errors)
+
+
 class Run(NamedTuple):
     """A predictor's pass over a bundle, with the unknowns at their most probable."""
 
     bundle: Bundle
     states: np.ndarray
     innovations: np.ndarray  # zero where they do not count
-    unforced: tuple[np.ndarray, np.ndarray]  # states and errors, for each unknown
-    seen: np.ndarray  # those errors, whitened: (n_patterns, n_unknowns, n_errors)
+    transient: Transient | None  # None if it is too long to follow
     prior: np.ndarray  # the unknowns' covariance
     inflation: np.ndarray  # I + information @ prior, for each pattern
     pull: np.ndarray  # each record's unknowns are ``pull @ prior``
@@ -58,7 +69,6 @@ def run_bundles(
 ) -> list[Run]:
     """``system`` has the prior, of which the predictor allows for ``error_cov``."""
     whiten, n_states = inverse_factor(predictor.innovation_cov), len(system.A)
-    transient = powers(predictor.closed_loop.T, max(len(b.y) for b in bundles))
     runs = []
     for bundle in bundles:
         mean, cov = system.initial_mean, system.initial_cov
@@ -70,22 +80,48 @@ def run_bundles(
         prior[:n_states, :n_states] = cov if error_cov is None else cov - error_cov
 
         states, errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)
-        moved, changed = _unforced(predictor, bundle, transient)
-        span = len(moved)
-        white = _by_column(times(changed, whiten.T))
-        seen = white * _by_column(bundle.patterns[:span])[:, None]
-        inflation = np.eye(len(prior)) + seen @ white.T @ prior
-        counted = bundle.counted
-        slope = _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
+        counted, transient = bundle.counted, None
+        if remembers_long(predictor, bundle):
+            information = np.array([total for total, _ in _gramians(predictor, bundle)])
+            drive = times(errors * counted, -whiten.T @ whiten @ predictor.C)
+            slope = last_state(predictor.closed_loop.T, drive[::-1])
+        else:
+            transient = transient_of(predictor, bundle)
+            span, white = len(transient.states), transient.white
+            information = transient.seen @ white.T
+            slope = (
+                _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
+            )
+        inflation = np.eye(len(prior)) + information @ prior
         pull = -(np.linalg.inv(inflation)[bundle.which] @ slope[..., None])[..., 0]
         shift = pull @ prior
-        states[:span] += _combined(shift, moved)
-        errors[:span] += _combined(shift, changed)
+        if transient is None:
+            moved = free_run(predictor.closed_loop, shift, len(states))
+            states += moved
+            errors -= times(moved, predictor.C.T)
+        else:
+            states[:span] += _combined(shift, transient.states)
+            errors[:span] += _combined(shift, transient.errors)
         errors *= counted
-        runs.append(
-            Run(bundle, states, errors, (moved, changed), seen, prior, inflation, pull)
-        )
+        runs.append(Run(bundle, states, errors, transient, prior, inflation, pull))
     return runs
+
+
+def transient_of(predictor: LinearPredictor, bundle: Bundle) -> Transient:
+    decay = powers(predictor.closed_loop.T, len(bundle.y))
+    states, errors = _unforced(predictor, bundle, decay)
+    white = _by_column(times(errors, inverse_factor(predictor.innovation_cov).T))
+    seen = white * _by_column(bundle.patterns[: len(states)])[:, None]
+    return Transient(states, errors, white, seen)
+
+
+def _gramians(
+    predictor: LinearPredictor, bundle: Bundle
+) -> list[tuple[np.ndarray, Pullback]]:
+    """Return what the errors of each pattern say about its first state."""
+    weight = predictor.C.T @ np.linalg.solve(predictor.innovation_cov, predictor.C)
+    lengths = bundle.patterns[..., 0].sum(axis=0).tolist()
+    return [gramian(predictor.closed_loop, weight, length) for length in lengths]
 
 
 def _unforced(
@@ -231,11 +267,30 @@ def _doubt_gradient(
     predictor: LinearPredictor, run: Run
 ) -> tuple[Gradient, np.ndarray]:
     """By the predictor, from one unforced run for each unknown; and by their prior."""
-    counts, (states, errors) = np.bincount(run.bundle.which), run.unforced
+    if run.transient is None:
+        return _long_doubt_gradient(predictor, run)
+    counts, (states, errors, flat, seen) = np.bincount(run.bundle.which), run.transient
     whiten = inverse_factor(predictor.innovation_cov)
     white = times(errors, whiten.T)
-    shrunk = np.tensordot(counts, np.linalg.inv(run.inflation) @ run.seen, 1)
+    shrunk = np.tensordot(counts, np.linalg.inv(run.inflation) @ seen, 1)
     by_white = _from_columns(run.prior @ shrunk, len(states))
     by_cov = -whiten.T @ np.tensordot(by_white, white, ((0, 1), (0, 1))) @ whiten / 2
     by_system = backpropagate(predictor, None, states, errors, times(by_white, whiten))
-    return Gradient(*by_system, symmetric(by_cov)), shrunk @ _by_column(white).T / 2
+    return Gradient(*by_system, symmetric(by_cov)), shrunk @ flat.T / 2
+
+
+def _long_doubt_gradient(
+    predictor: LinearPredictor, run: Run
+) -> tuple[Gradient, np.ndarray]:
+    by_loop, by_weight, by_prior = np.zeros((3, *run.prior.shape))
+    shares = np.bincount(run.bundle.which)[:, None, None] * np.linalg.inv(run.inflation)
+    for share, (information, pull) in zip(shares / 2, _gramians(predictor, run.bundle)):
+        by_F, by_own = pull(symmetric(run.prior @ share))
+        by_loop, by_weight = by_loop + by_F, by_weight + by_own
+        by_prior += share @ information
+    weighted = np.linalg.solve(predictor.innovation_cov, predictor.C)
+    by_C = 2 * weighted @ by_weight - predictor.gain.T @ by_loop
+    by_matrix = np.zeros_like(predictor.matrix)
+    by_matrix[:, : len(by_loop)] = np.vstack([by_loop, by_C])
+    by_cov = -weighted @ by_weight @ weighted.T
+    return Gradient(by_matrix, -by_loop @ predictor.C.T, symmetric(by_cov)), by_prior

@@ -53,7 +53,9 @@ if TYPE_CHECKING:
 _ASSUMED = {REST: ("initial_state", "rest"), NORMAL_TAILS: ("noise", "gaussian")}
 _MOVE_AGAIN = "It has been at rest for as long as forgetting remembers. Move it again."
 _RANDOM_SIZE = 0.7  # of the matrices of a random start
-_NOISE_ROWS = 8 * KEPT_ROWS  # on which a simulation model's noise is fitted
+# The rows on which a simulation model's noise is fitted, and the tolerance.
+_FINE_NOISE, _ROUGH_NOISE = (8 * KEPT_ROWS, 1e-7), (KEPT_ROWS, 1e-3)
+_FLAWED_TOL = 5e-5
 _NULL_TOL = 1e-4  # at which a fit from the null start gets its basis
 
 
@@ -179,6 +181,10 @@ class BoundLinear(BoundDensities):
         self, engine: Engine, problem: Problem, priors: tuple[str, ...], start: Estimate
     ) -> Solution:
         problem = problem.with_criterion(priors=priors)
+        resonant = None if problem.options.n_states else self.search.resonant
+        if resonant and not self.task.previous and resonant.predictors.is_cut_short:
+            # Its last states chase the plant's flaws, by hundreds of tiny gains.
+            problem = problem.with_options(tol=max(problem.options.tol, _FLAWED_TOL))
         if engine is CLOSED_FORM or engine.streams:
             solution = engine.solve(problem, start)
         else:
@@ -221,11 +227,12 @@ class BoundLinear(BoundDensities):
             under = partial(self._under, engine, problem)
             best = preferring_stable_predictor(under, best, noise_form(problem))
         if noise_form(problem) == "output":
-            records = head(problem.data.readers, _NOISE_ROWS)
-            lags = problem.moments.lags
+            # A structure's noise has too many entries for their last digits to matter.
+            n_rows, tol = _ROUGH_NOISE if self.search.resonant else _FINE_NOISE
+            records, lags = head(problem.data.readers, n_rows), problem.moments.lags
             with one_blas_thread():
                 offset = problem.structure.offset
-                best.system = with_noise_model(best.linear, records, lags, offset)
+                best.system = with_noise_model(best.linear, records, lags, offset, tol)
         return problem, replace(best, priors=best.priors + self.assumed)
 
     def parametrised(
@@ -317,9 +324,10 @@ def searching(problem: Problem) -> Problem:
             [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in kept],
             lags.at_rest,
         )
-    search = Search(
-        lags, problem.structure, problem.options, bool(problem.model.hidden)
-    )
+    is_whole = problem.traits.exact and not problem.moments.past
+    readers = problem.data.readers if is_whole and not problem.data.has_gaps else []
+    settings = problem.structure, problem.options, bool(problem.model.hidden)
+    search = Search(lags, *settings, readers)
     return problem.with_model(searcher=search)
 
 

@@ -58,10 +58,7 @@ def _doubtful_poles(
             "Predictions may drift on new data. Give more data, or lower n_states."
         )
     if problem.family == "simulation":
-        if (
-            spectral_radius(search.predictor(len(system.A)).linear.A)
-            > 1 + 10 / lags.n_excerpt
-        ):
+        if spectral_radius(search.unbound(len(system.A)).A) > 1 + 10 / lags.n_excerpt:
             yield (
                 "The plant appears to be unstable, and a free run of it would diverge, "
                 "so the model that was fitted does not describe it. Use "

@@ -78,14 +78,18 @@ def layout_of(problem: Problem, start: Estimate) -> Layout:
 
 
 def with_noise_model(
-    system: LinearSystem, records: list[Record], lags: LagData, offset: bool
+    system: LinearSystem,
+    records: list[Record],
+    lags: LagData,
+    offset: bool,
+    tol: float = 1e-7,
 ) -> LinearSystem:
     """Fit innovations to a simulation model, with its dynamics held."""
     structure = Structure("innovation", offset=offset, dynamics=False)
     cost = likelihood_cost(records, "innovation", lags.at_rest)
     unit = np.eye(len(system.A))
     starts = (system._replace(Q=r * np.diag(system.R).mean() * unit) for r in (1e-3, 1))
-    results = [descend(cost, s, structure, lags.bundles, 1e-7, 200) for s in starts]
+    results = [descend(cost, s, structure, lags.bundles, tol, 200) for s in starts]
     best = max(results, key=lambda result: result.objective)
     return best.linear if np.isfinite(best.objective) else system
 

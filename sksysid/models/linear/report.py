@@ -71,6 +71,8 @@ class FittedLinear(FittedBlackBox):
     def deviations(self) -> list[LinearSystem]:
         model, units, records = self.model, self.units, []
         system = units.scaled_system(self.linear)
+        if self.spectral is not None:
+            return self._in_users_units(system, self.spectral.changes)
         at_rest = self.traits.at_rest or self._assumes(REST)
         for reader in scaled(
             self.excerpt, self.attributes["input_delay_"], units, at_rest
@@ -90,10 +92,13 @@ class FittedLinear(FittedBlackBox):
         assert self.n_informative is not None
         with one_blas_thread(len(system.A) < 25):
             changes = matrix_deviations(wide, structure, records, self.n_informative)
-        parts = (
-            split_matrix(change, len(system.A)) for change in changes[..., columns]
-        )
-        return [units.user_system(system._replace(**own)) for own in parts]
+        return self._in_users_units(system, changes[..., columns])
+
+    def _in_users_units(
+        self, system: LinearSystem, changes: np.ndarray
+    ) -> list[LinearSystem]:
+        parts = (split_matrix(change, len(system.A)) for change in changes)
+        return [self.units.user_system(system._replace(**own)) for own in parts]
 
     def _assumes(self, prior: str) -> bool:
         return self.route is not None and prior in self.route.priors
@@ -112,11 +117,15 @@ def linear_attributes(problem: Problem, solution: Solution) -> dict[str, Any]:
     units, lags = problem.data.units, problem.moments.lags
     found: dict[str, Any] = system_attributes(units.user_system(solution.linear))
     found["gain_"] = units.user_gain(reported_gain(problem, solution))
-    found["params_"] = {name: found[f"{name}_"].copy() for name in _PARAMS}
+    found["params_"] = params_among(found)
     if "log_dof" in solution.params:
         found["params_"]["dof"] = float(np.exp(solution.params["log_dof"]))
     found["state_mean_"] = _predicted_mean(solution.linear, noise_form(problem), lags)
     return found
+
+
+def params_among(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: attributes[f"{name}_"].copy() for name in _PARAMS}
 
 
 def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.ndarray:

@@ -266,7 +266,9 @@ class BoundProcess(BoundOutputs):
         ]
         values = flat_entries(p)
         is_given = np.isclose(values, ends, 1e-9, 0).any(axis=0) & (values != 0)
-        chosen = flags & [~is_minor, ~is_minor, is_given]
+        # A drift widens all errors of a simulation, with no fault in the model.
+        is_telling = ~is_minor & (problem.family != "simulation")
+        chosen = flags & [~is_minor, is_telling, is_given]
         return parameter_cautions(np.array(labels_of(p)), chosen, converged)
 
 

@@ -28,7 +28,7 @@ def count_parameters(
     return dynamics + n_outputs * (n_outputs + 1) // 2
 
 
-def _penalty(lags: LagData, n_samples: int) -> float:
+def state_penalty(lags: LagData, n_samples: int) -> float:
     """For each state, per sample."""
     per_state = lags.n_inputs + 2 * lags.n_outputs
     return max(per_state * np.log(np.log(n_samples + 10)) / n_samples, _LEAST_GAIN)
@@ -47,7 +47,7 @@ def suggested_order(lags: LagData, starts: Starts) -> tuple[int, np.ndarray]:
     gains = -np.log(np.maximum(1 - space.correlations**2, 1e-12)) / 2
     chance = 2 * len(gains) * per_state / (lags.n_outputs * space.n_windows)
     return max(
-        int(np.sum(gains > _penalty(lags, lags.n_samples) + chance)), 1
+        int(np.sum(gains > state_penalty(lags, lags.n_samples) + chance)), 1
     ), space.correlations
 
 
@@ -59,7 +59,10 @@ def select_order(
     cost_of: Callable[[int], float],
 ) -> dict[str, np.ndarray]:
     """Search outwards from one order, by ``cost_of``, the loss per sample."""
-    per_state, penalty = lags.n_inputs + 2 * lags.n_outputs, _penalty(lags, n_samples)
+    per_state, penalty = (
+        lags.n_inputs + 2 * lags.n_outputs,
+        state_penalty(lags, n_samples),
+    )
     most = max(min(most, lags.n_samples // (5 * per_state)), 1)
     scores: dict[int, float] = {}
     untried = [min(first, most)]

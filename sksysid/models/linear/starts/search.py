@@ -1,12 +1,13 @@
 """From data to the order of a black box, and to a start near its optimum."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.contracts import Options, Reader
 from sksysid._backend.core.progress import Report, progress, silent
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import spectral_radius
@@ -20,6 +21,7 @@ from sksysid._backend.linear.costs import (
 )
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import exact_cost
+from sksysid._backend.linear.long_memory import LONG_RECORD, long_excerpt
 from sksysid._backend.linear.steady_predictor import steady_predictor
 from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
@@ -31,6 +33,10 @@ from sksysid.models.linear.starts.order import (
     suggested_order,
 )
 from sksysid.models.linear.starts.relocation import relocated_system
+from sksysid.models.linear.starts.resonant import (
+    ResonantSearch,
+    is_resonant,
+)
 from sksysid.models.linear.starts.rough import (
     Starts,
     grown,
@@ -57,6 +63,7 @@ class Search:
     structure: Structure
     options: Options
     for_network: bool = False
+    readers: Sequence[Reader] = ()  # of all the data, if spectra may be taken of them
 
     def __post_init__(self) -> None:
         self.order_selection: dict[str, np.ndarray] | None = None
@@ -81,10 +88,28 @@ class Search:
             return hidden_delays(record, self.structure, self.options.n_states)
         return None
 
+    @cached_property
+    def resonant(self) -> ResonantSearch | None:
+        """The search for a lightly damped plant, whose memory no lags can span."""
+        lags, given = self.lags, self.options.n_states
+        if max(lags.lengths) < LONG_RECORD or not self.readers:
+            return None
+        guess = given or min(
+            suggested_order(lags, self.starts)[0], MOST_AUTOMATIC_STATES
+        )
+        if not is_resonant((rough := self._subspace(guess)).A):
+            return None
+        records = long_excerpt(self.readers)
+        return ResonantSearch(lags, self.structure, self.options, records, rough)
+
     def order(self) -> int:
         if self.options.n_states is not None:
             return self.options.n_states
         guess, correlations = suggested_order(self.lags, self.starts)
+        if self.resonant:
+            orders = self.resonant.predictors
+            self.order_selection = orders.table() | {"singular_values": correlations}
+            return self.resonant.order()
         most = min(MOST_AUTOMATIC_STATES, self.starts.most_states)
         if self.hidden_delays is not None:  # every further state would gain a little
             most = min(most, _WITH_DEAD_TIME * self.lags.n_outputs)
@@ -107,8 +132,14 @@ class Search:
             self._refined[n_states] = self._start(n_states)
         return self._refined[n_states]
 
+    def unbound(self, n_states: int) -> LinearSystem:
+        """Return a rough model with noise, which need not be stable."""
+        return self.resonant.rough if self.resonant else self.predictor(n_states).linear
+
     def _start(self, n_states: int) -> LinearSystem:
         noise = self.structure.noise
+        if found := self.resonant:
+            return (found.simulator if noise == "output" else found.predictor)(n_states)
         if noise == "innovation":
             return self.predictor(n_states).linear
         is_direct = noise == "independent" and self._is_plain(n_states)

@@ -1,0 +1,126 @@
+"""The order and the start of a lightly damped plant, from the spectra of its records.
+
+The predictor is fitted as a sum of modes, with the outputs among its inputs. That is
+Whittle's likelihood, which holds under feedback and without inputs. A record's
+transient is one more input, so nothing leaks.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from sksysid._backend.core.contracts import Options, Record
+from sksysid._backend.core.progress import progress, silent
+from sksysid._backend.core.system import LinearSystem, noiseless
+from sksysid._backend.core.units import fill_gaps
+from sksysid._backend.linear.algebra import spectral_radius
+from sksysid._backend.linear.chart import Noise, Structure, with_innovations
+from sksysid._backend.linear.conversion import PRIOR_VARIANCE
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.modal import Modal, Spectra
+from sksysid._backend.linear.steady_predictor import steady_predictor
+from sksysid._backend.solvers.modal_steps import ModalPoint
+from sksysid.models.linear.starts.modal_order import (
+    MODAL_STEPS,
+    SPARE_STATES,
+    ModalOrders,
+)
+from sksysid.models.linear.starts.order import MOST_AUTOMATIC_STATES, state_penalty
+
+_LIGHT, _SLOW = 0.05, 0.97  # the most damping of a resonance, and its least radius
+_SEVERAL = 2
+_STABILITY_NATS = 0.05  # for each sample, that a stable choice may lose
+
+
+def is_resonant(A: np.ndarray) -> bool:
+    poles = np.linalg.eigvals(A)
+    poles = poles[(poles.imag > 0) & (abs(poles) > _SLOW)]
+    return bool(np.sum(abs(np.log(abs(poles))) < _LIGHT * np.angle(poles)) >= _SEVERAL)
+
+
+def spectra_of(records: list[Record], structure: Structure) -> Spectra:
+    """The columns are the inputs, a predictor's outputs, and the transients."""
+    parts = []
+    for flags, (u, y) in zip(np.eye(len(records)), records):
+        fill_gaps(y := y.copy(), np.zeros(y.shape[1]))
+        # Rows of rest before an early hit keep the transient from standing in for it.
+        n_before = len(y) // 4 if structure.at_rest else 0
+        rows = np.pad(np.hstack([u, y]), [(n_before, 0), (0, 0)], "edge")
+        signals = fft.rfft(rows, axis=0, norm="ortho")[1:]
+        z = np.exp(2j * np.pi * fft.rfftfreq(len(rows)))[1:, None]
+        parts.append(np.hstack([z, signals, z * flags / np.sqrt(len(rows))]))
+    z, U = np.hsplit(np.vstack(parts), [1])
+    m, p = u.shape[1], y.shape[1]
+    Y, predicts = U[:, m : m + p], structure.noise != "output"
+    U = U if predicts else np.delete(U, np.s_[m : m + p], axis=1)
+    direct = (np.arange(U.shape[1]) < m) & structure.feedthrough
+    radius = 1 - 1 / max(map(len, records))
+    return Spectra(z[:, 0], U, Y, direct, None, predicts, radius)
+
+
+@dataclass
+class ResonantSearch:
+    lags: LagData
+    structure: Structure
+    options: Options
+    records: list[Record]
+    rough: LinearSystem  # a subspace estimate
+
+    @cached_property
+    def predictors(self) -> ModalOrders:
+        loop = steady_predictor(self.rough)[0].closed_loop
+        return self._explored(
+            "innovation", self.rough._replace(A=loop), self.options.n_states
+        )
+
+    def order(self) -> int:
+        """States that chase a plant's flaws may be unstable, and then others serve."""
+        found = self.predictors
+        scores = {n: found.score(point) for n, point in found.best.items()}
+        limit = scores[found.order] + _STABILITY_NATS * sum(map(len, self.records))
+        for order in (
+            sorted(scores, key=scores.__getitem__) if found.is_cut_short else ()
+        ):
+            if scores[order] < limit and spectral_radius(self.predictor(order).A) < 1:
+                return order
+        return found.order
+
+    def predictor(self, n_states: int) -> LinearSystem:
+        found = self.predictors
+        is_known = n_states in found.best and not self.options.n_states
+        point = found.best[n_states] if is_known else found.at(n_states)
+        return _system_at(point, self.lags.n_inputs)
+
+    def simulator(self, n_states: int) -> LinearSystem:
+        start = self.rough if self.options.n_states else self.predictor(n_states)
+        point = self._explored("output", start, n_states).at(n_states)
+        return _system_at(point, self.lags.n_inputs)
+
+    def _explored(
+        self, noise: Noise, start: LinearSystem, order: int | None
+    ) -> ModalOrders:
+        spectra = spectra_of(self.records, self.structure._replace(noise=noise))
+        n_rows, width = sum(map(len, self.records)), len(spectra.direct)
+        price = n_rows * state_penalty(self.lags, n_rows)
+        most = order + SPARE_STATES if order else MOST_AUTOMATIC_STATES
+        steps = self.options.max_iter or MODAL_STEPS
+        B, D = (np.zeros((len(own), width)) for own in (start.A, start.C))
+        found = ModalOrders(spectra, self.lags.n_inputs, price, most, steps)
+        with progress(self.options.verbose, "modes") as found.report:
+            found.explore(Modal.of(start.A, B, start.C, D), order or 1)
+        found.report = silent
+        return found
+
+
+def _system_at(point: ModalPoint, n_inputs: int) -> LinearSystem:
+    """Return the innovations form, with states of about unit size."""
+    F, B, C, D = point.model.matrices()
+    gain, D = np.zeros(C.T.shape), D[:, :n_inputs]
+    if point.basis.spectra.correlated:
+        gain = B[:, n_inputs : n_inputs + len(C)]
+    plant = noiseless(F + gain @ C, B[:, :n_inputs] + gain @ D, C, D)
+    plant = with_innovations(plant, gain, point.covariance)
+    plant = plant.in_basis(np.diag(1 / point.basis.state_sizes(point.model)), 0 * F[0])
+    return plant._replace(initial_cov=PRIOR_VARIANCE * np.eye(len(F)))
