@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
 from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
@@ -46,6 +47,7 @@ class Summary(str):
 
 
 def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
+    check_is_fitted(estimator)
     spectral, judged = estimator._fitted.spectral, []
     if spectral is None or y is not None:
         evidence = gather(estimator, u, y, records)

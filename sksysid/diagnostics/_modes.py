@@ -41,8 +41,8 @@ class Modes(_Columns):
         resonances, marks a mode of the noise. A fit to a response takes white inputs.
     """
 
-    shapes: np.ndarray
-    contributions: np.ndarray
+    shapes: np.ndarray | None = None
+    contributions: np.ndarray | None = None
     frequencies_std: np.ndarray | None = None
     damping_ratios_std: np.ndarray | None = None
     time_constants_std: np.ndarray | None = None
@@ -79,10 +79,14 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
         columns = poles, frequencies, damping, 1 / decay
     order = np.argsort(frequencies)
     found = Modes(*(column[order] for column in columns))
-    seen = (estimator.C_ @ right).T[every.imag >= 0][order].astype(complex)
+    # An ``A_`` that was replaced by one of another size has poles, and nothing more.
+    if estimator.C_.shape[1] != len(A):
+        return found
+    shown = np.flatnonzero(every.imag >= 0)[order]
+    seen = (estimator.C_ @ right).T[shown].astype(complex)
     largest = seen[range(len(seen)), np.abs(seen).argmax(axis=1)][:, None]
     found.shapes = seen / np.where(largest == 0, 1, largest)
-    left = np.linalg.pinv(right)[every.imag >= 0][order]
+    left = np.linalg.pinv(right)[shown]
     powers = np.abs(seen) ** 2 * _variances(estimator, found.poles, left)[:, None]
     found.contributions = np.mean(powers / (powers.sum(axis=0) + 1e-300), axis=1)
     if not with_std:
@@ -92,7 +96,7 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
         changes = estimator._current_fit().deviations()
         moves = np.reshape([change.A for change in changes], (-1, *A.shape))
         moves = np.einsum("ij,kji->ki", np.linalg.pinv(right), moves @ right)
-        _add_errors(found, moves[:, every.imag >= 0][:, order], estimator.dt_)
+        _add_errors(found, moves[:, shown], estimator.dt_)
     return found
 
 

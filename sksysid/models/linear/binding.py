@@ -181,8 +181,9 @@ class BoundLinear(BoundDensities):
         self, engine: Engine, problem: Problem, priors: tuple[str, ...], start: Estimate
     ) -> Solution:
         problem = problem.with_criterion(priors=priors)
-        resonant = None if problem.options.n_states else self.search.resonant
-        if resonant and not self.task.previous and resonant.predictors.is_cut_short:
+        is_searched = not (problem.options.n_states or self.task.previous)
+        resonant = self.search.resonant if is_searched else None
+        if resonant and resonant.predictors.is_cut_short:
             # Its last states chase the plant's flaws, by hundreds of tiny gains.
             problem = problem.with_options(tol=max(problem.options.tol, _FLAWED_TOL))
         if engine is CLOSED_FORM or engine.streams:

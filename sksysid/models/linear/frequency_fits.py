@@ -101,9 +101,7 @@ def fit_response(
     )
     _check_size(spectra, len(z), options, "Give more frequencies")
     solution = _preferring_stable(model, spectra, options)
-    step = dt or float(
-        10 ** np.floor(np.log10(3 * _FINE_STEP / frequencies.max()) - 0.5)
-    )
+    step = dt or float(10 ** np.floor(np.log10(_FINE_STEP / frequencies.max())))
     if dt is None:
         solution = _without_infinite_poles(solution, middle * step)
 
