@@ -1,6 +1,6 @@
 """Validated data: records that are read on demand, and their labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,6 +91,10 @@ class Dataset:
     def levels(self) -> list[Any]:
         return [0.0 if s.level is None else s.level for s in self.sources]
 
+    def blocks(self) -> Iterator[Record]:
+        """Yield all rows, a few megabytes at a time."""
+        return (s.read(*chunk) for s in self.sources for chunk in s.chunks())
+
     def load(self) -> list[Record]:
         return [source.read() for source in self.sources]
 
@@ -119,6 +123,12 @@ class ScaledReader:
         return self.units.scaled_record(
             replace(rows, u=delay_inputs(rows.u, self.delays)).read(lead)
         )
+
+
+def extremes_of(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the least and the most of each column, passing over NaN."""
+    ends = np.array([[np.fmin.reduce(rows), np.fmax.reduce(rows)] for rows in blocks])
+    return np.array([np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])])
 
 
 def unknown_rows(delays: np.ndarray, at_rest: bool) -> int:

@@ -18,13 +18,14 @@ from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._checks import argument
 from sksysid._data.clock import Clock
-from sksysid._data.dataset import Dataset
+from sksysid._data.dataset import Dataset, extremes_of
 from sksysid._data.packing import Packing
 from sksysid._data.sequel import End, end_of
 from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
+from sksysid._estimators.operating_point import linear_near
 from sksysid._estimators.options import check_model, check_options, resolve_dt
 from sksysid._estimators.response_cautions import response_cautions
 from sksysid._estimators.running_filter import RunningFilter
@@ -180,6 +181,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
                 first = state if is_exact else None
                 blocks = system.predictions(unmeasured(source, n_outputs), 1, first)
                 results[-1].append(gather(blocks, rows, with_std=True)[1])
+        if fit.ranges is not None:
+            outputs = extremes_of(means for means, *_ in results)
+            inputs = extremes_of(block.u for block in dataset.blocks())
+            simulation.warn_beyond_range(self, np.hstack([outputs, inputs]))
         return self._answer(packing, results, dataset.levels)
 
     @on_one_fit
@@ -361,7 +366,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
 
     @on_one_fit
     def to_control(
-        self, dt: float | None = None, continuous: bool = False, *, hold: str = "zero"
+        self,
+        dt: float | None = None,
+        continuous: bool = False,
+        *,
+        hold: str = "zero",
+        u0: Any = None,
     ) -> Any:
         """Export a linear model to python-control, with its channel names.
 
@@ -381,17 +391,24 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             What the inputs did between samples, for a continuous export. They were
             held, as by a controller; or went in straight lines; or had no frequencies
             past Nyquist, as a force that is measured behind an anti-aliasing filter.
+        u0 : array-like of shape (n_inputs,), default=None
+            For a nonlinear black box: it is linearised where these inputs hold it still.
 
         Returns
         -------
         system : control.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_control(self, dt, continuous, hold)
+        return export.to_control(linear_near(self, u0), dt, continuous, hold)
 
     @on_one_fit
     def to_scipy(
-        self, dt: float | None = None, continuous: bool = False, *, hold: str = "zero"
+        self,
+        dt: float | None = None,
+        continuous: bool = False,
+        *,
+        hold: str = "zero",
+        u0: Any = None,
     ) -> Any:
         """Export a linear model to SciPy, as :meth:`to_control` does.
 
@@ -403,13 +420,15 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Whether to convert to continuous time.
         hold : {"zero", "linear", "smooth"}, default="zero"
             What the inputs did between samples.
+        u0 : array-like of shape (n_inputs,), default=None
+            The inputs at which a nonlinear black box is linearised.
 
         Returns
         -------
         system : scipy.signal.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_scipy(self, dt, continuous, hold)
+        return export.to_scipy(linear_near(self, u0), dt, continuous, hold)
 
     @on_one_fit
     def export(self, u0: Any = None) -> Bunch:
@@ -424,6 +443,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         u0 : array-like of shape (n_inputs,), default=None
             The inputs at the operating point; by default their mean in the first 8192
             training rows. An integrating plant gets the nearest that hold it still.
+            A nonlinear black box needs them, and is linearised there.
 
         Returns
         -------

@@ -7,17 +7,16 @@ import numpy as np
 from scipy import linalg, signal
 from sklearn.utils import Bunch
 
-from sksysid._backend.core.contracts import stacked
 from sksysid._backend.core.delays import LaggedInputs
 from sksysid._backend.core.system import noiseless
 from sksysid._backend.inference.disturbed import Disturbance
 from sksysid._checks import argument
 from sksysid._estimators.holds import HOLDS, unsampled
+from sksysid._estimators.operating_point import linear_near, operating_point
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, lagged_matrices
 
 _PADE_ORDER = 4
-_INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
 
 
 def to_scipy(estimator: Any, dt: float | None, continuous: bool, hold: str) -> Any:
@@ -85,10 +84,11 @@ def _export(
 
 
 def for_controller(estimator: Any, u0: Any) -> Bunch:
+    estimator = linear_near(estimator, u0)
     system, lagged = lagged_matrices(estimator, "Export")
     registers, n_states = _registers(lagged), len(system.A)
     whole, n_added = _in_series(registers, system), len(registers.A)
-    x0, u0 = _operating_point(estimator, u0)
+    x0, u0 = operating_point(estimator, u0)
     held = np.linalg.solve(np.eye(n_added) - registers.A, registers.B @ u0)
     noises = np.pad(estimator.Q_, (0, n_added)), np.array(estimator.R_)
     S, gain = (
@@ -106,26 +106,6 @@ def for_controller(estimator: Any, u0: Any) -> Bunch:
         u0=u0,
         y0=estimator.C_ @ x0 + estimator.D_ @ u0 + estimator.output_offset_,
     )
-
-
-def _operating_point(estimator: Any, u0: Any) -> tuple[np.ndarray, np.ndarray]:
-    """An equilibrium. An integrator has one only at some inputs; take the nearest."""
-    if u0 is None:
-        kept = estimator._fitted.excerpt
-        u0 = stacked(kept).u.mean(axis=0) if kept else np.zeros(len(estimator.D_.T))
-    u0 = np.atleast_1d(np.asarray(u0, dtype=float))
-    if u0.shape != (estimator.n_features_in_,) or not np.isfinite(u0).all():
-        raise ValueError(
-            f"u0 is {u0}, but needs a finite value for {estimator.input_names_}."
-        )
-    B, x, offset = estimator.B_, estimator.state_mean_, estimator.state_offset_
-    decay = np.eye(len(x)) - estimator.A_
-    left, sizes, right = np.linalg.svd(decay)
-    moving = sizes > _INTEGRATES
-    sums = left[:, ~moving].T
-    u0 = u0 - np.linalg.pinv(sums @ B) @ sums @ (B @ u0 + offset)
-    change = left[:, moving].T @ (B @ u0 + offset - decay @ x) / sizes[moving]
-    return x + change @ right[moving], u0
 
 
 def _registers(lagged: LaggedInputs) -> Matrices:

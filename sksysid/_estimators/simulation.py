@@ -18,6 +18,8 @@ from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._fitting.recognition import UNKNOWN
 from sksysid._warnings import warn
 
+_FAR = 0.25  # of a channel's range in training, past either end
+
 
 def simulate_chunks(
     system: System, source: Source, x0: np.ndarray, max_delay: int, first: int = 0
@@ -68,6 +70,22 @@ def default_states(fit: FittedSystem, system: System, dataset: Dataset) -> list[
             "belongs to this data, so it starts from their mean. Pass x0."
         )
     return [system.prior(source.read(0, 1))[0] for source in sources]
+
+
+def warn_beyond_range(estimator: Any, extremes: np.ndarray) -> None:
+    """Compare the least and the most of ``[y; u]`` with those of the training data."""
+    if (ranges := estimator._fitted.ranges) is None:
+        return
+    (low, high), names = ranges, [*estimator.output_names_, *estimator.input_names_]
+    margin = _FAR * (high - low) + 1e-9 * np.abs(high)
+    is_far = (extremes[0] < low - margin) | (extremes[1] > high + margin)
+    if is_far.any():
+        k = np.flatnonzero(is_far)[-1]  # an input is the likelier cause
+        warn(
+            f"{names[k]!r} goes from {extremes[0, k]:.4g} to {extremes[1, k]:.4g} here, "
+            f"far beyond the range of the training data, {low[k]:.4g} to {high[k]:.4g}. "
+            "A nonlinear black box only guesses there. Train it on such amplitudes."
+        )
 
 
 def check_first_states(x0: Any, n_records: int, n_states: int) -> np.ndarray:

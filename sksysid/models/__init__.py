@@ -3,7 +3,8 @@
 from sksysid.models._base import StateSpaceModel
 from sksysid.models._param import Param
 from sksysid.models.linear.model import LinearModel
-from sksysid.models.nonlinear.model import NeuralModel
+from sksysid.models.neural.model import NeuralModel
+from sksysid.models.nonlinear.model import NonlinearModel
 from sksysid.models.physical.continuous import ContinuousModel
 from sksysid.models.physical.discrete import DiscreteModel
 from sksysid.models.physical.duffing import Duffing
@@ -18,6 +19,7 @@ __all__ = [
     "LinearGreyBox",
     "LinearModel",
     "NeuralModel",
+    "NonlinearModel",
     "Param",
     "PolynomialModel",
     "ProcessModel",

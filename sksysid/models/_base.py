@@ -147,6 +147,11 @@ class StateSpaceModel(Abilities):
     def __hash__(self) -> int:
         return hash(type(self))
 
+    def _means(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> tuple[Array, Array]:
+        return self.transition_mean(x, u, u_next, p), self.measurement_mean(x, u, p)
+
     def _bind(self, task: Task) -> Problem:
         return self._binding.bind(self, task)
 

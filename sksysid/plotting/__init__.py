@@ -6,6 +6,7 @@ from sksysid.plotting._fit import (
     KernelDisplay,
     OrderSelectionDisplay,
 )
+from sksysid.plotting._nonlinearity import NonlinearityDisplay
 from sksysid.plotting._profile import ProfileDisplay
 from sksysid.plotting._residuals import ResidualCorrelationDisplay
 from sksysid.plotting._signals import PredictionDisplay, SmoothedStatesDisplay
@@ -15,6 +16,7 @@ __all__ = [
     "BodeDisplay",
     "ConvergenceDisplay",
     "KernelDisplay",
+    "NonlinearityDisplay",
     "OrderSelectionDisplay",
     "PoleDisplay",
     "PredictionDisplay",

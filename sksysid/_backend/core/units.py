@@ -1,6 +1,7 @@
 """Between the user's channels and the independent unit-size ones that are fitted."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,14 @@ from sksysid._backend.core.contracts import Record, stacked
 from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem
 
 _REDUNDANT = 1e-10  # share of a channel's variance that the earlier ones leave
+
+
+class ChannelMap(NamedTuple):
+    """Fitted channels are ``scaling @ (user's - centre)``; ``restoring`` goes back."""
+
+    centre: np.ndarray
+    scaling: np.ndarray
+    restoring: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -60,14 +69,15 @@ class Units:
         """The fitted channels are ``([y, u] - centre) @ weights``."""
         return np.diag(1 / self.scale)[:, self.kept]
 
-    def _blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    @property
+    def maps(self) -> tuple[ChannelMap, ChannelMap]:
+        """Those of the outputs, and of the inputs."""
         n_all, n_kept = self.expansion.shape
-        weights = self.weights.T
+        (y_centre, u_centre), weights = np.split(self.centre, [n_all]), self.weights.T
+        to_u = np.diag(self.scale[n_all:])[:, self.kept[n_all:]]
         return (
-            self.centre[:n_all],
-            weights[:n_kept, :n_all],
-            self.centre[n_all:],
-            weights[n_kept:, n_all:],
+            ChannelMap(y_centre, weights[:n_kept, :n_all], self.expansion),
+            ChannelMap(u_centre, weights[n_kept:, n_all:], to_u),
         )
 
     def scaled_rows(self, rows: np.ndarray) -> Record:
@@ -80,8 +90,7 @@ class Units:
         return replace(scaled, label=record.label)
 
     def scaled_system(self, system: LinearSystem) -> LinearSystem:
-        y_centre, of_y, u_centre, _ = self._blocks()
-        to_u = np.diag(self.scale[self.n_outputs :])[:, self.kept[self.n_outputs :]]
+        (y_centre, of_y, _), (u_centre, _, to_u) = self.maps
         return system._replace(
             B=system.B @ to_u,
             C=of_y @ system.C,
@@ -94,8 +103,7 @@ class Units:
         )
 
     def user_system(self, system: LinearSystem) -> LinearSystem:
-        y_centre, _, u_centre, of_u = self._blocks()
-        to_y = self.expansion
+        (y_centre, _, to_y), (u_centre, of_u, _) = self.maps
         B, D = system.B @ of_u, to_y @ system.D @ of_u
         return system._replace(
             B=B,
@@ -108,7 +116,7 @@ class Units:
         )
 
     def user_gain(self, gain: np.ndarray) -> np.ndarray:
-        return gain @ self._blocks()[1]
+        return gain @ self.maps[0].scaling
 
     def user_kernel(self, taps: np.ndarray) -> np.ndarray:
         return self.weights @ taps

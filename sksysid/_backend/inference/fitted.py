@@ -61,6 +61,8 @@ class FittedSystem(ABC):
     prior_std: np.ndarray | None = None  # of each entry of ``params_``, by its prior
     disturbance: Disturbance | None = None  # if it is apart from the plant
     spectral: SpectralFit | None = None  # if only some frequencies were fitted
+    # The least and the most of ``[y; u]`` in training, if it holds only between those.
+    ranges: np.ndarray | None = None
     unsearched: int = 0  # rows that a stream has gained since it was last judged
 
     @property

@@ -1,1 +1,1 @@
-"""Nonlinear black boxes: their models, their starts and their reports."""
+"""The black box with a nonlinearity of low rank: its model, starts and report."""

@@ -1,79 +1,219 @@
-"""The fit of a `NeuralModel`, which starts from that of its linear part."""
+"""The fit of a `NonlinearModel`, in the units and behind the delays of a linear one."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 
-from sksysid._backend.core.equations import Params, layers_of
-from sksysid._backend.core.system import system_of
-from sksysid._backend.engines.contracts import Problem
+from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.core.layout import Layout
+from sksysid._backend.core.progress import progress
+from sksysid._backend.core.system import split_matrix, system_of
+from sksysid._backend.core.threads import one_blas_thread
+from sksysid._backend.criteria.segments import BATCH_ROWS
+from sksysid._backend.engines.contracts import Engine, Needs, Problem
+from sksysid._backend.engines.memory import refuse_beyond_memory, step_needs
+from sksysid._backend.engines.noise_levels import fit_noise_levels
+from sksysid._backend.engines.second_order import solve_by_scoring
+from sksysid._backend.linear.chart import Structure, free_entries
 from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._backend.solvers.verdict import NOT_FINITE, OUT_OF_ITERATIONS
+from sksysid._data.dataset import extremes_of
+from sksysid._fitting.task import Task
+from sksysid.models._binding import BoundDensities
+from sksysid.models._equations import ModelEquations
+from sksysid.models._freezing import users_code
 from sksysid.models.linear.binding import BoundLinear
-from sksysid.models.linear.parameters import FIRST_DOF, with_floors, with_params
-from sksysid.models.linear.report import FittedBlackBox
-from sksysid.models.nonlinear.parameters import (
-    NETWORKS,
+from sksysid.models.linear.moments import with_moments
+from sksysid.models.linear.parameters import with_floors
+from sksysid.models.linear.starts.order import count_parameters
+from sksysid.models.linear.starts.search import Search
+from sksysid.models.nonlinear.candidates import Candidates, with_noise
+from sksysid.models.nonlinear.report import (
+    FittedNonlinear,
     from_user_units,
     to_user_units,
-    user_params,
-    with_new_networks,
 )
+from sksysid.models.nonlinear.search import NonlinearSearch
+
+if TYPE_CHECKING:
+    from sksysid.models._base import StateSpaceModel
+    from sksysid.models.nonlinear.model import NonlinearModel
+
+_NOISE_ROWS = 2048
+_BOUND_STEPS, _BOUND_TOL = 200, 1e-4  # nats per sample; weights never quite settle
+_STILL_FALLING = 0.03  # nats per value, over the last few steps
 
 
-@dataclass(kw_only=True)
-class FittedNeural(FittedBlackBox):
-    prior: tuple[np.ndarray, np.ndarray]  # the first state's mean and covariance
+@dataclass(frozen=True, kw_only=True)
+class BoundNonlinear(BoundDensities):
+    model: "NonlinearModel"
+    task: Task
+    search: NonlinearSearch
 
-    @property
-    def p(self) -> Params:
-        return user_params(self.attributes["params_"], self.prior)
+    fitted_type = FittedNonlinear
+    fewer_parameters = "lower n_states or rank"
 
-
-class BoundNeural(BoundLinear):
-    fitted_type = FittedNeural
-
-    def with_networks(self) -> Self:
-        hidden, held_share = tuple(self.model.hidden), self.model.validation_fraction
-        return replace(self, hidden=hidden, held_share=held_share)
+    @classmethod
+    def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
+        model = cast("NonlinearModel", model)
+        _check_task(model, task)
+        # The variational estimators start from the best predictor.
+        errors = "simulation" if task.criterion.family == "simulation" else "prediction"
+        start = replace(task, criterion=replace(task.criterion, family=errors))
+        linear = BoundLinear.stated(part := model._linear_part, start.quickest())
+        linear = with_moments(part, linear, task.dataset.sources)[0]
+        lags, equations = linear.moments.lags, ModelEquations.of(model)
+        candidates = Candidates(
+            equations,
+            model.structure,
+            None if model.rank == "auto" else int(model.rank),
+            linear.data,
+            predicts=errors == "prediction",
+        )
+        linear_search = Search(lags, linear.structure, task.options)
+        search = NonlinearSearch(candidates, linear_search, task.options)
+        settings = {"equations": equations, "engine": _ENGINE, "search": search}
+        problem = task.stated(cls(model=model, task=task, **settings))
+        problem = replace(problem, data=linear.data)
+        candidates.check_size(n_states := task.options.n_states or 1)
+        refuse_beyond_memory(_needs(problem, n_states))
+        return problem
 
     def starts(self, problem: Problem) -> list[Estimate]:
-        """Return the earlier networks, or new ones on a linear start."""
-        if trained := self._trained(problem):
-            return [trained]
-        start = self.resumed(problem) or self.searched(problem)
-        start = with_params(problem, self.search.lags, start, self.robust)
-        rng = np.random.default_rng(problem.options.seed)
-        return [
-            replace(start, params=with_new_networks(start.params, self.hidden, rng))
-            for _ in range(problem.options.n_init)
-        ]
+        """Return the earlier fit if it has the right shape, or else the search's."""
+        search, previous = self.search, self.task.previous
+        with progress(problem.options.verbose, "trials") as search.report:
+            if self._continues(problem):
+                assert isinstance(previous, FittedNonlinear)
+                search.resume(from_user_units(previous, problem.data.units))
+            else:
+                search.run()
+        return [Estimate(params=with_noise(search.best))]
+
+    def _continues(self, problem: Problem) -> bool:
+        previous = self.task.previous
+        if not (isinstance(previous, FittedNonlinear) and previous.model == self.model):
+            return False
+        n_states, rank = (previous.attributes[key] for key in ("n_states_", "rank_"))
+        return rank > 0 and problem.options.n_states in (None, n_states)
+
+    def parametrised(
+        self, problem: Problem, start: Estimate
+    ) -> tuple[Problem, Estimate]:
+        p = with_floors(start.params)
+        free = jax.tree.map(lambda value: np.zeros(np.shape(value), bool), p)
+        entries = free_entries(system_of(p), Structure("independent"))
+        free |= split_matrix(entries, len(p["A"]))
+        free |= {key: np.tri(len(p[key])) for key in ("log_chol_Q", "log_chol_R")}
+        free |= self.search.candidates.masks_of(p) if p["V"].any() else {}
+        return problem.with_model(layout=Layout.of(p, free)), replace(start, params=p)
 
     def count_parameters(self, problem: Problem, solution: Solution) -> int:
-        n_weights = sum(w.size for w in jax.tree.leaves(layers_of(solution.params)))
-        return super().count_parameters(problem, solution) + n_weights
+        """Count the weights by how far the data determine them, and not the prior."""
+        lags = self.search.linear.lags
+        sizes = solution.n_states, lags.n_inputs, lags.n_outputs
+        linear = count_parameters(*sizes, Structure("innovation"))
+        return linear + round(self.search.n_determined)
 
-    def report(self, problem: Problem, solution: Solution) -> FittedNeural:
-        units, found = problem.data.units, self.shared_attributes(problem)
-        found["params_"], system = to_user_units(solution.params, units)
-        found |= {"Q_": system.Q.copy(), "R_": system.R.copy()}
-        found["state_mean_"] = solution.mean_state
-        if solution.predictor is not None:  # whose gain acts before the transition
-            found["gain_"] = units.user_gain(np.array(solution.predictor.gain))
-        prior = system.initial_mean, system.initial_cov
-        return FittedNeural(model=self.model, attributes=found, prior=prior)
+    def idle_input(self, problem: Problem) -> tuple[str, str]:
+        return "is set to zero", "Move it in the experiment."
 
-    def _trained(self, problem: Problem) -> Estimate | None:
-        if not isinstance(previous := self.task.previous, FittedNeural):
-            return None
-        reported = previous.attributes["params_"]
-        n_states = problem.options.n_states or previous.attributes["n_states_"]
-        if [len(layer) for layer in reported[NETWORKS[0]]] != [*self.hidden, n_states]:
-            return None
-        params = with_floors(
-            from_user_units(reported, previous.prior, problem.data.units)
+    def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
+        if self.search.runs_away(solution.params):
+            yield (
+                "The model's simulation diverges for some inputs within the range of "
+                "the training data, although a linear fit's does not. Give data that "
+                "cover more kinds of input, lower rank, or raise n_init."
+            )
+
+    def report(self, problem: Problem, solution: Solution) -> FittedNonlinear:
+        p, units, search = solution.params, problem.data.units, self.search
+        reported, prior = to_user_units(p, units, self.model.structure), system_of(p)
+        found = {
+            "params_": reported,
+            "Q_": reported["Q"].copy(),
+            "R_": reported["R"].copy(),
+            "rank_": len(p["V"]) if p["V"].any() else 0,
+            "state_mean_": solution.mean_state,
+            "input_delay_": problem.data.delays.copy(),
+        }
+        if not problem.variational:
+            found["gain_"] = units.user_gain(p["gain"])
+        if search.order_selection is not None:
+            found["order_selection_"] = search.order_selection
+        return FittedNonlinear(
+            model=self.model,
+            attributes=found,
+            prior=(prior.initial_mean, prior.initial_cov),
+            ranges=extremes_of(
+                np.hstack([y, u]) for u, y in self.task.dataset.blocks()
+            ),
+            settings={k: p[k] for k in p if k.startswith(("precision_", "step_size"))},
         )
-        if self.robust:
-            params["log_dof"] = np.log(reported.get("dof", FIRST_DOF))
-        return Estimate(params=params, system=system_of(params))
+
+
+def _check_task(model: "NonlinearModel", task: Task) -> None:
+    options, criterion = task.options, task.criterion
+    unusual = {
+        "optimizer": options.optimizer != "auto",
+        "init": options.init != "auto",
+        "smoother_hidden": bool(criterion.smoother_hidden),
+        "forgetting": criterion.forgetting < 1,
+    }
+    if names := [name for name, is_set in unusual.items() if is_set]:
+        raise ValueError(
+            f"A NonlinearModel has a start and a solver of its own, which cannot use "
+            f"{' or '.join(names)}. Leave the default, or use a NeuralModel."
+        )
+    if changed := users_code(model):
+        raise ValueError(
+            f"A NonlinearModel's solver would not see the new {', '.join(changed)}. "
+            "For equations of your own, use DiscreteModel."
+        )
+
+
+def _needs(problem: Problem, n_states: int) -> Needs:
+    assert isinstance(problem.model, BoundNonlinear)
+    size = problem.model.search.candidates.count_entries(n_states)
+    rows = min(sum(problem.data.lengths), BATCH_ROWS) * len(problem.data.observed)
+    floats = 5.0 * rows * size + 12.0 * size**2
+    yield floats, "Lower n_states or rank, or fit fewer channels at once."
+    if problem.variational:
+        floats += (8.0 * n_states * size) * sum(problem.data.lengths)
+        for more, _ in step_needs(problem, n_states):
+            yield floats + more, "Use PEMSteadyState, or fewer samples."
+
+
+def _solve(problem: Problem, start: Estimate) -> Solution:
+    assert isinstance(problem.model, BoundNonlinear)
+    search, options = problem.model.search, problem.options
+    with one_blas_thread(), progress(options.verbose, "all samples") as search.report:
+        point = search.on_all_data()
+    p, states = search.candidates.with_first_state(with_noise(point), point)
+    records = excerpt(problem.data.readers, _NOISE_ROWS)
+    p = fit_noise_levels(problem.equations, p, records)
+    if problem.variational:
+        steps, tol = options.max_iter or _BOUND_STEPS, max(options.tol, _BOUND_TOL)
+        problem = problem.with_options(max_iter=steps, tol=tol)
+        return solve_by_scoring(problem, Estimate(params=p))
+    n_samples, history, reason = sum(problem.data.lengths), point.history, ""
+    if point.loss == np.inf:
+        reason = NOT_FINITE
+    elif not point.is_level:
+        gain = history[max(len(history) - 5, 0)] - history[-1]
+        if gain > _STILL_FALLING * point.n_values.sum():
+            reason = OUT_OF_ITERATIONS.format(len(history) - 1)
+    return Solution(
+        params=p,
+        states=states,
+        objective=-point.misfit / n_samples,
+        history=[-loss / n_samples for loss in history],
+        n_samples=n_samples,
+        stop_reason=reason,
+    )
+
+
+_ENGINE = Engine("JAX, on segments", lambda problem: True, _needs, _solve)

@@ -1,116 +1,117 @@
-"""The black-box nonlinear model."""
+"""The black box with a small static nonlinearity around a linear model."""
 
 from collections.abc import Sequence
-from numbers import Real
+from dataclasses import replace
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sksysid._backend.core.equations import Params
-from sksysid._backend.core.networks import apply_layers, growth_rate
+from sksysid._backend.core.equations import Params, Traits
 from sksysid._checks import setting
+from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models.linear.model import LinearModel
-from sksysid.models.nonlinear.binding import BoundNeural
+from sksysid.models.nonlinear.binding import BoundNonlinear
+from sksysid.models.nonlinear.curves import applied, nonlinearity, weight_penalty
 
-_WALL = 1e9  # nats for a unit of squared excess growth
 
-
-class NeuralModel(LinearModel):
-    """A linear model plus a small network in the transition and one in the output.
+class NonlinearModel(AdditiveNoiseModel):
+    """A linear model with a static nonlinearity ``N``, for a plant of unknown equations.
 
     ::
 
-        x[k+1] = A x[k] + B u[k] + state_offset + f(x[k], u[k]) + w[k]
-        y[k]   = C x[k] + D u[k] + output_offset + g(x[k], u[k]) + v[k]
+        general:      [x[k+1], y[k]] = linear(x[k], u[k]) + N(x[k], u[k])
+        hammerstein:  [x[k+1], y[k]] = linear(x[k], u[k] + N(u[k]))
+        wiener:       [x[k+1], s[k]] = linear(x[k], u[k]),   y[k] = s[k] + N(s[k])
 
-    :class:`~sksysid.PEMSteadyState` and :class:`~sksysid.GVIConvSmoother` train it by
-    mini-batches, from the linear fit with ``f = g = 0``. The estimator sets the order.
+    ``linear`` has the matrices and the offsets of `LinearModel`, and the noises add to
+    ``x[k+1]`` and ``y[k]``. The estimator sets the order.
 
     Parameters
     ----------
-    hidden : tuple of int, default=(32,)
-        Widths of the ``tanh`` layers of each network.
-    weight_decay : float, default=30.0
-        Precision of a normal prior on the networks' weights, with signals and states
-        of unit size. Its pull fades as records grow.
-    validation_fraction : float, default=0.2
-        Share at the end of each record that decides when training stops. It then
-        joins a short last stage. With 0, all epochs run on all samples.
-    feedthrough : bool, default=True
-        Whether the outputs may depend on the input of the same sample.
+    rank : int or "auto", default="auto"
+        How many mixtures of the states and inputs the general ``N`` reads, and how many
+        signals it feeds back. ``"auto"`` takes a few, and none if the data show no
+        nonlinearity.
+    structure : {"general", "hammerstein", "wiener"}, default="general"
+        Where ``N`` acts. The last two have a curve for each input, as of a valve, or
+        for each output, as of a sensor. :class:`~sksysid.plotting.NonlinearityDisplay`
+        draws them.
     input_delay : int, sequence of int or "auto", default=0
         Dead time in samples, as for `LinearModel`.
-    noise : {"gaussian", "student-t"}, default="gaussian"
-        Distribution of ``v``. Student t withstands outliers.
 
     Notes
     -----
-    The fitted ``params_`` holds the six arrays above, ``Q`` and ``R``, and the lists
-    ``transition_layers`` and ``output_layers``, all in the units of the data. A layer
-    is the matrix ``[weights, bias]``, and the first one reads ``[x, u]``.
+    The fitted ``params_`` holds the linear part, ``Q`` and ``R``, and the weights of ::
+
+        N(s) = E V [ramp(W [z, 1]), c**2 / 3, c**3 / 10],   z = Z [s, 1]
+
+    in the units of the data, where ``ramp(a) = (a + sqrt(a**2 + 1)) / 2`` and
+    ``c = clip(z, -6, 6)``. The fit also sets ``rank_``, which is 0 for a linear model.
 
     Examples
     --------
     >>> from sksysid import PEMSteadyState
-    >>> from sksysid.models import NeuralModel
-    >>> estimator = PEMSteadyState(2, model=NeuralModel(), focus="simulation")
+    >>> from sksysid.models import NonlinearModel
+    >>> estimator = PEMSteadyState(model=NonlinearModel(), focus="simulation")
     """
 
-    stable = False
-    offset = True
-    _linear, _binding = False, BoundNeural
+    _binding = BoundNonlinear
 
     def __init__(
         self,
-        hidden: Sequence[int] = (32,),
+        rank: int | str = "auto",
         *,
-        weight_decay: float = 30.0,
-        validation_fraction: float = 0.2,
-        feedthrough: bool = True,
+        structure: str = "general",
         input_delay: int | Sequence[int] | str = 0,
-        noise: str = "gaussian",
     ) -> None:
-        self.hidden = hidden
-        self.weight_decay = weight_decay
-        self.validation_fraction = validation_fraction
-        self.feedthrough = feedthrough
+        self.rank = rank
+        self.structure = structure
         self.input_delay = input_delay
-        self.noise = noise
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state, for an input that is already delayed."""
-        learnt = apply_layers(p["transition_layers"], jnp.concatenate([x, u]))
-        return super().transition_mean(x, u, u_next, p) + p["step_size"] * learnt
+        return self._means(x, u, u_next, p)[0]
 
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs, for an input that is already delayed."""
-        seen = jnp.concatenate([x, u if self.feedthrough else 0 * u])
-        learnt = apply_layers(p["output_layers"], seen)
-        return super().measurement_mean(x, u, p) + learnt
+        return self._means(x, u, u, p)[1]
 
     def penalty(self, p: Params) -> Array | float:
-        """The weight decay, and a wall that keeps a stable ``A`` so.
+        """A normal prior on the weights of ``N``."""
+        return weight_penalty(p)
 
-        The networks could stabilise an unstable ``A`` within the range of the data, but
-        they saturate beyond it, and the simulation would diverge there.
-        """
-        layers = [*p["transition_layers"], *p["output_layers"]]
-        decay = self.weight_decay / 2 * sum(jnp.sum(w[:, :-1] ** 2) for w in layers)
-        return (
-            decay + _WALL * jnp.maximum(growth_rate(p["A"]) - p["most_growth"], 0) ** 2
-        )
+    def _means(
+        self, x: Array, u: Array, u_next: Array, p: Params
+    ) -> tuple[Array, Array]:
+        if self.structure == "hammerstein":
+            u = u + nonlinearity(p, u)
+        following = applied(p["A"], x) + applied(p["B"], u) + p["state_offset"]
+        y = applied(p["C"], x) + applied(p["D"], u) + p["output_offset"]
+        if self.structure == "general":
+            both = nonlinearity(p, jnp.append(x, u))
+            return following + both[: len(x)], y + both[len(x) :]
+        return following, y + nonlinearity(p, y) if self.structure == "wiener" else y
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), penalised=True)
+
+    @property
+    def _linear_part(self) -> LinearModel:
+        return LinearModel(input_delay=self.input_delay)
+
+    @property
+    def _finds_delays(self) -> bool:
+        return self._linear_part._finds_delays
 
     def _check_settings(self) -> None:
-        super()._check_settings()
-        if not isinstance(self.hidden, tuple | list) or not self.hidden:
+        self._linear_part._check_settings()
+        structures = "general", "hammerstein", "wiener"
+        setting.choice("structure", self.structure, structures)
+        if isinstance(self.rank, str) and self.rank == "auto":
+            return
+        setting.count("rank", self.rank, other="'auto'")
+        if self.structure != "general":
             raise ValueError(
-                f"The model's hidden is {self.hidden!r}. Give a tuple of one or more "
-                "layer widths, such as (32,). For no network, use LinearModel."
+                f"rank={self.rank} is for the general structure, and a "
+                f"{self.structure} model has one curve for each channel. Leave it out."
             )
-        for width in self.hidden:
-            setting.count("width in hidden", width)
-        for name, limit in ("weight_decay", np.inf), ("validation_fraction", 1):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 <= float(value) < limit:
-                raise setting.error(name, value, f"a number in [0, {limit})")

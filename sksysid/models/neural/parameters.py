@@ -7,13 +7,13 @@ from scipy.linalg import block_diag
 
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.networks import composed, growth_rate, random_layers
-from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of, system_of
+from sksysid._backend.core.system import LinearSystem, params_of, system_of
 from sksysid._backend.core.units import Units
+from sksysid.models.nonlinear.report import REPORTED, linear_part
 
 NETWORKS = ("transition_layers", "output_layers")  # their keys in the parameters
 _LEAST_STEP = 0.01
 _STABILITY_MARGIN = 2e-3  # the wall is soft, so it stands inside the unit circle
-_REPORTED = (*DYNAMICS, "Q", "R")
 
 
 def with_new_networks(
@@ -39,11 +39,10 @@ def _settings(A: np.ndarray) -> Params:
 
 def to_user_units(params: Params, units: Units) -> tuple[dict[str, Any], LinearSystem]:
     """``params_``, and the linear part, which also holds the prior."""
-    system, n_outputs = units.user_system(system_of(params)), units.n_outputs
-    of_u = units.weights.T[units.expansion.shape[1] :, n_outputs:]
-    before = block_diag(np.eye(len(system.A)), of_u)
-    shift = np.append(np.zeros(len(system.A)), -of_u @ units.centre[n_outputs:])
-    reported = {name: getattr(system, name) for name in _REPORTED}
+    system, u = units.user_system(system_of(params)), units.maps[1]
+    before = block_diag(np.eye(len(system.A)), u.scaling)
+    shift = np.append(np.zeros(len(system.A)), -u.scaling @ u.centre)
+    reported = {name: getattr(system, name) for name in REPORTED}
     for key, after in zip(NETWORKS, (np.diag(params["step_size"]), units.expansion)):
         reported[key] = composed(params[key], before, shift, after)
     if "log_dof" in params:
@@ -53,7 +52,7 @@ def to_user_units(params: Params, units: Units) -> tuple[dict[str, Any], LinearS
 
 def user_params(reported: dict[str, Any], prior: tuple[np.ndarray, ...]) -> Params:
     """What the model's functions read, to work in the user's units."""
-    params = params_of(_linear_part(reported, prior), reported.get("dof"))
+    params = params_of(linear_part(reported, prior), reported.get("dof"))
     return params | {key: reported[key] for key in NETWORKS} | {"step_size": 1.0}
 
 
@@ -61,24 +60,11 @@ def from_user_units(
     reported: dict[str, Any], prior: tuple[np.ndarray, ...], units: Units
 ) -> Params:
     """The inverse of `to_user_units`, but for the degrees of freedom."""
-    system, n_outputs = _linear_part(reported, prior), units.n_outputs
+    system, (y, u) = linear_part(reported, prior), units.maps
     params = params_of(units.scaled_system(system)) | _settings(system.A)
-    n_kept, step_size = units.expansion.shape[1], params["step_size"]
-    to_u = np.diag(units.scale[n_outputs:])[:, units.kept[n_outputs:]]
-    before = block_diag(np.eye(len(system.A)), to_u)
-    shift = np.append(np.zeros(len(system.A)), units.centre[n_outputs:])
-    afters = np.diag(1 / step_size), units.weights.T[:n_kept, :n_outputs]
+    before = block_diag(np.eye(len(system.A)), u.restoring)
+    shift = np.append(np.zeros(len(system.A)), u.centre)
+    afters = np.diag(1 / params["step_size"]), y.scaling
     for key, after in zip(NETWORKS, afters):
         params[key] = composed(reported[key], before, shift, after)
     return params
-
-
-def _linear_part(
-    reported: dict[str, Any], prior: tuple[np.ndarray, ...]
-) -> LinearSystem:
-    return LinearSystem(
-        **{name: np.asarray(reported[name], dtype=float) for name in _REPORTED},
-        S=np.zeros(np.shape(reported["C"])[::-1]),
-        initial_mean=prior[0],
-        initial_cov=prior[1],
-    )

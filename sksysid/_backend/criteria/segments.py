@@ -1,0 +1,119 @@
+"""The errors of a predictor on many segments at once, each from a state of its own.
+
+::
+
+    e[k]   = y[k] - measurement_mean(x[k])
+    x[k+1] = transition_mean(x[k]) + p["gain"] e[k]
+
+A gain of zero makes it a simulation. The segments are read a batch at a time.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sksysid._backend.core.chunks import padded_length
+from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.contracts import Reader, Record, Step
+from sksysid._backend.core.densities import multiply
+from sksysid._backend.core.equations import Equations, Params
+
+BATCH_ROWS = 12_288
+_KEPT_BATCHES = 16
+
+
+class Batch(NamedTuple):
+    """Time runs down the first axis. Padding has no outputs."""
+
+    u: np.ndarray  # (length, n_segments, n_inputs)
+    y: np.ndarray
+    is_real: np.ndarray  # (length, n_segments)
+
+
+class Segments:
+    """Records that are cut evenly. Each batch is spread over all of the data."""
+
+    def __init__(self, readers: Sequence[Reader], longest: int) -> None:
+        spans = []
+        for reader in readers:
+            edges = np.linspace(0, len(reader), -(-len(reader) // longest) + 1)
+            edges = edges.astype(int).tolist()
+            spans += [(reader, *ends) for ends in zip(edges, edges[1:])]
+        self.length = padded_length(max(stop - start for _, start, stop in spans), 32)
+        self.n_batches = -(-len(spans) // max(BATCH_ROWS // self.length, 1))
+        self.width = padded_length(-(-len(spans) // self.n_batches), 1, 8)
+        self._spans = [spans[k :: self.n_batches] for k in range(self.n_batches)]
+        self._kept: dict[int, Batch] = {}
+
+    def openings(self, place: int, margin: int) -> Iterator[tuple[Record, int]]:
+        """Yield the rows around the start of each segment of a batch, and that start."""
+        for reader, start, _ in self._spans[place]:
+            lead = min(start, margin)
+            yield reader.read(start - lead, start + margin), lead
+
+    def batches(self, count: int) -> Iterator[Batch]:
+        """Yield the first ones."""
+        for place in range(count):
+            batch = self._kept.get(place) or self._read(place)
+            if place < _KEPT_BATCHES:
+                self._kept[place] = batch
+            yield batch
+
+    def _read(self, place: int) -> Batch:
+        records = [reader.read(start, stop) for reader, start, stop in self._spans[place]]
+        shape = self.length, self.width
+        u = np.zeros((*shape, records[0].u.shape[1]))
+        y = np.full((*shape, records[0].y.shape[1]), np.nan)
+        is_real = np.zeros(shape, bool)
+        for k, record in enumerate(records):
+            rows = slice(len(record))
+            u[rows, k], y[rows, k], is_real[rows, k] = *record, True
+        return Batch(u, y, is_real)
+
+
+def _advance(model: Equations, p: Params, x: Array, row: Batch) -> Array:
+    """Return the next state, and then the error."""
+    following, outputs = model.means(x, Step(row.u, row.u, 1.0, 0), p)
+    error = jnp.where(jnp.isnan(row.y), 0.0, jnp.nan_to_num(row.y) - outputs)
+    following += multiply(p["gain"], error)
+    return jnp.concatenate([jnp.where(row.is_real, following, x), error])
+
+
+@compiled
+def run_segments(model: Equations, p: Params, x0: Array, batch: Batch) -> Any:
+    """Return the states and the errors, with zero for a missing one."""
+
+    def advance(x: Array, row: Batch) -> tuple[Array, tuple[Array, Array]]:
+        following, error = jnp.split(_advance(model, p, x, row), [len(x)])
+        return following, (x, error)
+
+    return jax.lax.scan(jax.vmap(advance), x0, batch)[1]
+
+
+@compiled
+def segment_slopes(
+    model: Equations, moving: Params, held: Params, x0: Array, batch: Batch
+) -> Array:
+    """Return the errors' Jacobian in the ``moving`` entries, and then the first state.
+
+    Carrying the Jacobians of single steps forward is far cheaper than ``jacfwd``.
+    """
+    n_segments, n_states = x0.shape
+    size = sum(leaf.size for leaf in jax.tree.leaves(moving))
+
+    def advance(carry: tuple[Array, Array], row: Batch) -> Any:
+        x, slopes = carry
+        (by_p, by_x), both = jax.jacrev(
+            lambda own, x: (_advance(model, held | own, x, row),) * 2, (0, 1), True
+        )(moving, x)
+        parts = [part.reshape(len(both), -1) for part in jax.tree.leaves(by_p)]
+        total = jnp.hstack([*parts, jnp.zeros((len(both), n_states))])
+        total += sum(by_x[:, k, None] * slopes[k] for k in range(n_states))
+        return (both[:n_states], total[:n_states]), total[n_states:]
+
+    first = jnp.tile(np.eye(n_states, size + n_states, size), (n_segments, 1, 1))
+    return jax.lax.scan(jax.vmap(advance), (x0, first), batch)[1]

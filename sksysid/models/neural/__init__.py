@@ -1,0 +1,1 @@
+"""The black box of general networks, which is trained by mini-batches."""

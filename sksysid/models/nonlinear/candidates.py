@@ -1,0 +1,171 @@
+"""The nonlinear models that one set of data can have, and how likely each one is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sksysid._backend.core.equations import Equations, Params
+from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of
+from sksysid._backend.criteria.data import RecordData
+from sksysid._backend.criteria.segments import Segments, run_segments
+from sksysid._backend.inference.extended import smooth_record
+from sksysid._backend.solvers.segment_steps import Point, SegmentFit
+from sksysid.models.nonlinear.curves import WEIGHTS, channel_masks, mixing_masks
+
+_SEGMENT = 1024
+_LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
+_USUAL_RANK = 3
+_SMOOTHED_ROWS = 128
+_RUNAWAY = 1e3  # the size of a state, which is 1 in training
+_HELD_ROWS = 50  # of each level of the trial inputs
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """All is in units of the data's spread, with states of about unit size."""
+
+    equations: Equations
+    structure: str
+    rank: int | None
+    data: RecordData
+    predicts: bool  # whether the errors are a predictor's, and not a simulation's
+
+    @cached_property
+    def segments(self) -> Segments:
+        return Segments(self.data.readers, _SEGMENT)
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        """Count the inputs and the outputs."""
+        u, y = self.data.readers[0].read(0, 1)
+        return u.shape[1], y.shape[1]
+
+    @property
+    def n_values(self) -> int:
+        return round(sum(self.data.lengths) * self.data.observed.sum())
+
+    def masks(self, n_states: int, rank: int | None = None) -> Params:
+        """Return which weights are free. An automatic rank is one that the data bear."""
+        n_inputs, n_outputs = self.sizes
+        if self.structure != "general":
+            return channel_masks(n_outputs if self.structure == "wiener" else n_inputs)
+        if not (rank := rank or self.rank):
+            rank = min(max(_USUAL_RANK, n_inputs + n_outputs), n_states + n_inputs)
+            while rank > 1 and 2 * self.count_entries(n_states, rank) > self.n_values:
+                rank -= 1
+        return mixing_masks(rank, n_states + n_inputs, n_states + n_outputs)
+
+    def masks_of(self, p: Params) -> Params:
+        return self.masks(len(p["A"]), len(p["V"]))
+
+    def count_entries(self, n_states: int, rank: int | None = None) -> int:
+        n_inputs, n_outputs = self.sizes
+        linear = (n_states + n_outputs) * (n_states + n_inputs + 1)
+        rank = rank or self.rank
+        if rank and rank > self.n_values:  # too many to build
+            return linear + rank**2
+        masks = self.masks(n_states, rank).values()
+        return linear + sum(int(mask.sum()) for mask in masks)
+
+    def check_size(self, n_states: int) -> None:
+        if self.structure == "hammerstein" and not self.sizes[0]:
+            raise ValueError(
+                "A Hammerstein model bends its inputs, but the data have none that "
+                'vary. Use structure="general".'
+            )
+        if (size := self.count_entries(n_states)) > self.n_values:
+            raise ValueError(
+                f"This NonlinearModel has at least {size} parameters, too many for "
+                f"{self.n_values} measured values. Give more samples, lower n_states "
+                "or rank, or use LinearModel."
+            )
+
+    def fit_for(
+        self, p: Params, time: float, predicts: bool, allowed: Params | None = None
+    ) -> SegmentFit:
+        """Errors that are correlated over a ``time`` tell less against the priors.
+
+        ``allowed`` has masks that hold some of the weights.
+        """
+        masks = self.masks_of(p)
+        sizes = {key: np.ones(p[key].shape) for key in (*DYNAMICS, "gain")}
+        precisions = {key: _LINEAR_PRECISION * size for key, size in sizes.items()}
+        precisions |= {key: p[f"precision_{key}"] for key in masks}
+        for key in "A", "B", "state_offset":
+            sizes[key] = (sizes[key].T * p["step_size"]).T
+        sizes["gain"] *= predicts
+        if "E" in masks:
+            masks["E"][: len(p["A"])] = p["step_size"][:, None]
+        sizes |= {key: own * (allowed or {}).get(key, 1) for key, own in masks.items()}
+        precisions = {key: time * own for key, own in precisions.items()}
+        settings = time * _STATE_PRECISION, predicts and not self.data.has_gaps
+        return SegmentFit(self.equations, self.segments, sizes, precisions, *settings)
+
+    def surprise(self, point: Point, time: float) -> float:
+        """Return the negative log-evidence, by which all candidates are ranked."""
+        fit = self.fit_for(point.p, time, self.predicts, allowed_by(point.p))
+        point = fit.at(point.p, point.x0)
+        if point.loss == np.inf:
+            return np.inf
+        return point.loss / time + fit.weigh(point)[0]
+
+    def first_states(self, p: Params, place: int) -> np.ndarray:
+        """Return the smoother's, for the segments of one batch."""
+        found = np.zeros((self.segments.width, len(p["A"])))
+        for k, (rows, start) in enumerate(self.segments.openings(place, _SMOOTHED_ROWS)):
+            found[k] = smooth_record(self.equations, p, rows).mean[start]
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    def with_first_state(self, p: Params, point: Point) -> tuple[Params, np.ndarray]:
+        """Return ``p`` with the spread of the states as its prior, and those states."""
+        batch = next(self.segments.batches(1))
+        states = run_segments(self.equations, point.p, point.x0[0], batch)[0]
+        states = np.nan_to_num(np.asarray(states)[batch.is_real])
+        spread = np.atleast_2d(np.cov(states.T, ddof=0))
+        spread += 1e-4 * (1 + spread.trace()) * np.eye(len(spread))
+        root = np.linalg.cholesky(spread)
+        return p | {"initial_mean": states.mean(axis=0), "initial_chol": root}, states
+
+    def diverges(self, p: Params) -> bool:
+        """Try the training inputs backwards, and steps between some of their values."""
+        batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
+        seen = batch.u[batch.is_real]
+        levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
+        steps = levels[np.arange(len(levels)) // _HELD_ROWS]
+        p = {
+            key: p[key]
+            for key in p
+            if not key.startswith(("log_", "initial_", "floor_"))
+        }
+        x0 = np.zeros((self.segments.width, len(p["A"])))
+        for u in batch.u[::-1], steps:
+            free = batch._replace(u=u, y=np.full_like(batch.y, np.nan))
+            states = np.asarray(run_segments(self.equations, p, x0, free)[0])
+            if not np.abs(states).max() < _RUNAWAY:
+                return True
+        return False
+
+
+def allowed_by(p: Params) -> Params:
+    """Return the masks under which a linear model stays one."""
+    return {} if p["V"].any() else dict.fromkeys(WEIGHTS, 0)
+
+
+def with_noise(point: Point) -> Params:
+    return rough_noise(point.p, point.covariance)
+
+
+def rough_noise(p: Params, errors: np.ndarray) -> Params:
+    """Return ``p`` with enough of a noise model for a filter to run."""
+    errors = errors if np.isfinite(errors).all() else np.eye(len(errors))
+    slight = 0.1 * np.diag(p["step_size"] ** 2) * np.diag(errors).min()
+    system = LinearSystem(
+        **{key: p[key] for key in DYNAMICS},
+        Q=p["gain"] @ errors @ p["gain"].T + slight,
+        R=errors,
+        S=0 * p["gain"],
+        initial_mean=np.zeros(len(slight)),
+        initial_cov=np.eye(len(slight)),
+    )
+    return p | params_of(system)
