@@ -1,6 +1,6 @@
 """Train jax-sysid's residual network for a given time, in a process of its own.
 
-``neural_black_box.py`` runs this file with the peers' interpreter. The model and the
+``black_boxes.py`` runs this file with the peers' interpreter. The model and the
 penalties are those of jax-sysid's README, at the width of ``NeuralModel()``. It is
 given our linear fit as its start, and that time is not counted.
 """
@@ -33,22 +33,30 @@ def output_function(x, u, params):
 def train(task, n_adam, n_lbfgs):
     """The model, and the processor time that it took."""
     normal = np.random.default_rng(task["seed"]).standard_normal
-    n = len(task["linear"][0])
-    hidden = [normal((WIDTH, n)), normal((WIDTH, 1)), normal(WIDTH)]
+    (u, y), n = task["train"], len(task["linear"][0])
+    n_inputs, n_outputs = u.shape[1], y.shape[1]
+    hidden = [normal((WIDTH, n)), normal((WIDTH, n_inputs)), normal(WIDTH)]
     transition = [*hidden, np.zeros((n, WIDTH)), np.zeros(n)]
-    output = [normal((WIDTH, n)), normal(WIDTH), np.zeros((1, WIDTH)), np.zeros(1)]
+    output = [
+        normal((WIDTH, n)),
+        normal(WIDTH),
+        np.zeros((n_outputs, WIDTH)),
+        np.zeros(n_outputs),
+    ]
     began = time.process_time()
-    model = Model(n, 1, 1, state_fcn=state_function, output_fcn=output_function)
+    model = Model(
+        n, n_outputs, n_inputs, state_fcn=state_function, output_fcn=output_function
+    )
     model.init(params=[*task["linear"], *transition, *output])
     model.loss(rho_x0=1e-4, rho_th=1e-4)
     model.optimization(adam_epochs=n_adam, lbfgs_epochs=n_lbfgs, iprint=-1)
-    model.fit(task["y"], task["u"])
+    model.fit(y, u)
     return model, time.process_time() - began
 
 
 def affordable_iterations(task):
     """jax-sysid counts iterations, not seconds, so two short runs give their price."""
-    more = max(10, 200_000 // len(task["y"]))
+    more = max(10, 200_000 // len(task["train"][1]))
     train(task, 1, 0)
     short, long = (train(task, count, 0)[1] for count in (1, 1 + more))
     return max(int((task["seconds"] - short) * more / (long - short)), 10)
@@ -63,7 +71,7 @@ def main(path):
     for u, first_outputs in task["tests"]:
         head = u[: len(first_outputs)]
         x0 = model.learn_x0(head, first_outputs, verbosity=False, LBFGS_refinement=True)
-        outputs.append(np.ravel(model.predict(x0, u)[0]).tolist())
+        outputs.append(np.reshape(model.predict(x0, u)[0], (len(u), -1)).tolist())
     path.write_bytes(pickle.dumps((outputs, seconds)))
 
 

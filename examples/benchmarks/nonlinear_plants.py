@@ -1,7 +1,7 @@
-"""Twenty simulated nonlinear plants, and the errors of black boxes on fresh data.
+"""Twenty simulated nonlinear plants, for ``black_boxes.py``.
 
-Each plant is a step ``x, u -> x, y`` with constants that the seed draws. The error is
-the RMSE of the free simulation against the noise-free output, over that output's spread.
+Each is a step from ``x`` and ``u`` to the next state and the output. The seed draws
+``c``, which sets the strength of the nonlinearity.
 """
 
 import numpy as np
@@ -146,7 +146,7 @@ PLANTS = [
     (coupled_pair, 2, 2, 2000),
     (linear, 3, 1, 1000),
 ]
-FRESH, SKIPPED, NOISE = 2000, 50, 0.03
+FRESH, NOISE = 2000, 0.03
 
 
 def experiment(plant, seed):
@@ -168,13 +168,3 @@ def experiment(plant, seed):
     noisy = y + NOISE * spread * rng.normal(size=y.shape)
     fresh = slice(train.stop, None)
     return (u[train], noisy[train]), (u[fresh], noisy[fresh], y[fresh])
-
-
-def error_of(simulated, clean):
-    squares = np.mean((simulated - clean)[SKIPPED:] ** 2, axis=0) / clean.var(axis=0)
-    return float(np.sqrt(np.nan_to_num(squares, nan=np.inf).mean()))
-
-
-def fresh_error(estimator, u, y, clean):
-    x0 = estimator.estimate_initial_state(u[:SKIPPED], y[:SKIPPED])
-    return error_of(estimator.predict(u, x0=x0), clean)

@@ -392,7 +392,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             held, as by a controller; or went in straight lines; or had no frequencies
             past Nyquist, as a force that is measured behind an anti-aliasing filter.
         u0 : array-like of shape (n_inputs,), default=None
-            For a nonlinear black box: it is linearised where these inputs hold it still.
+            A nonlinear black box is linearised where these inputs hold it still.
 
         Returns
         -------

@@ -82,9 +82,10 @@ def warn_beyond_range(estimator: Any, extremes: np.ndarray) -> None:
     if is_far.any():
         k = np.flatnonzero(is_far)[-1]  # an input is the likelier cause
         warn(
-            f"{names[k]!r} goes from {extremes[0, k]:.4g} to {extremes[1, k]:.4g} here, "
-            f"far beyond the range of the training data, {low[k]:.4g} to {high[k]:.4g}. "
-            "A nonlinear black box only guesses there. Train it on such amplitudes."
+            f"{names[k]!r} goes from {extremes[0, k]:.4g} to {extremes[1, k]:.4g} "
+            f"here, far beyond the range of the training data, {low[k]:.4g} to "
+            f"{high[k]:.4g}. A nonlinear black box only guesses there. Train it on "
+            "such amplitudes."
         )
 
 

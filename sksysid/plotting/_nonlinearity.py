@@ -73,7 +73,7 @@ class NonlinearityDisplay(Display):
         names, ends = estimator.input_names_, fit.ranges[:, estimator.n_outputs_ :]
         if fit.model.structure == "wiener":
             names, ends = estimator.output_names_, _inner_range(estimator, fit)
-        arguments = np.linspace(*ends, _N_POINTS)
+        arguments = np.linspace(ends[0], ends[1], _N_POINTS)
         with double_precision():
             bends = np.asarray(jax.vmap(nonlinearity, (None, 0))(fit.p, arguments))
         display = cls(arguments, arguments + bends, names, fit.model.structure)

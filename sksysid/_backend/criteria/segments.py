@@ -9,6 +9,7 @@ A gain of zero makes it a simulation. The segments are read a batch at a time.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -34,44 +35,59 @@ class Batch(NamedTuple):
     is_real: np.ndarray  # (length, n_segments)
 
 
-class Segments:
-    """Records that are cut evenly. Each batch is spread over all of the data."""
+class _Span(NamedTuple):
+    reader: Reader
+    start: int
+    stop: int
+    lead: int
 
-    def __init__(self, readers: Sequence[Reader], longest: int) -> None:
+
+class Segments:
+    """Records that are cut evenly. Each batch is spread over all of the data.
+
+    With a ``lead``, a segment inside a record starts from zero so many rows early, and
+    those rows do not count. It is then *led*: it has no first state to estimate.
+    """
+
+    def __init__(self, readers: Sequence[Reader], longest: int, lead: int = 0) -> None:
         spans = []
         for reader in readers:
             edges = np.linspace(0, len(reader), -(-len(reader) // longest) + 1)
             edges = edges.astype(int).tolist()
-            spans += [(reader, *ends) for ends in zip(edges, edges[1:])]
-        self.length = padded_length(max(stop - start for _, start, stop in spans), 32)
-        self.n_batches = -(-len(spans) // max(BATCH_ROWS // self.length, 1))
+            spans += [_Span(reader, a, b, min(a, lead)) for a, b in pairwise(edges)]
+        counted = max(span.stop - span.start for span in spans)
+        self.length = padded_length(counted + max(span.lead for span in spans), 32, 8)
+        self.n_batches = -(-len(spans) // max(BATCH_ROWS // counted, 1))
         self.width = padded_length(-(-len(spans) // self.n_batches), 1, 8)
+        self.is_led = np.zeros((self.n_batches, self.width), bool)
         self._spans = [spans[k :: self.n_batches] for k in range(self.n_batches)]
+        for flags, own in zip(self.is_led, self._spans):
+            flags[: len(own)] = [span.lead > 0 for span in own]
         self._kept: dict[int, Batch] = {}
 
-    def openings(self, place: int, margin: int) -> Iterator[tuple[Record, int]]:
-        """Yield the rows around the start of each segment of a batch, and that start."""
-        for reader, start, _ in self._spans[place]:
-            lead = min(start, margin)
-            yield reader.read(start - lead, start + margin), lead
+    def openings(self, place: int, margin: int) -> Iterator[tuple[int, Record, int]]:
+        """Yield each segment that is not led, rows around its start, and that row."""
+        for k, (reader, start, _, lead) in enumerate(self._spans[place]):
+            if not lead:
+                before = min(start, margin)
+                yield k, reader.read(start - before, start + margin), before
 
     def batches(self, count: int) -> Iterator[Batch]:
         """Yield the first ones."""
         for place in range(count):
-            batch = self._kept.get(place) or self._read(place)
+            batch = self._kept.get(place) or self._read(self._spans[place])
             if place < _KEPT_BATCHES:
                 self._kept[place] = batch
             yield batch
 
-    def _read(self, place: int) -> Batch:
-        records = [reader.read(start, stop) for reader, start, stop in self._spans[place]]
-        shape = self.length, self.width
-        u = np.zeros((*shape, records[0].u.shape[1]))
-        y = np.full((*shape, records[0].y.shape[1]), np.nan)
-        is_real = np.zeros(shape, bool)
-        for k, record in enumerate(records):
-            rows = slice(len(record))
-            u[rows, k], y[rows, k], is_real[rows, k] = *record, True
+    def _read(self, spans: list[_Span]) -> Batch:
+        first, shape = spans[0].reader.read(0, 1), (self.length, self.width)
+        u = np.zeros((*shape, first.u.shape[1]))
+        y, is_real = np.full((*shape, first.y.shape[1]), np.nan), np.zeros(shape, bool)
+        for k, (reader, start, stop, lead) in enumerate(spans):
+            record = reader.read(start - lead, stop)
+            u[: len(record), k], is_real[: len(record), k] = record.u, True
+            y[lead : len(record), k] = record.y[lead:]
         return Batch(u, y, is_real)
 
 

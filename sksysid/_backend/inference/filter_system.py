@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.chunks import scan_rows, take
+from sksysid._backend.core.chunks import CHUNK, scan_rows, take
 from sksysid._backend.core.compiler import compiled, double_precision
 from sksysid._backend.core.contracts import EVERY_ROW, Reader, Record, Step
+from sksysid._backend.core.densities import covariance_of
 from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.pieces import check_pieces, cut_in_pieces, in_pieces
@@ -28,6 +29,7 @@ from sksysid._backend.inference.measurement_update import Belief
 from sksysid._backend.solvers.newton import minimize_newton
 
 _ANCHOR = 1e-6  # of the prior's precision
+_N_DRAWS, _N_REFINED = 64, 3
 
 
 class FilterSystem(BlockwiseSystem):
@@ -100,6 +102,10 @@ class FilterSystem(BlockwiseSystem):
             prior = Belief(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
         smoothed = smooth_record(model, p, record, prior).mean[0]
         x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
+        return self._refined(record, x0, prior)
+
+    def _refined(self, record: Record, x0: np.ndarray, prior: Belief) -> np.ndarray:
+        model, p = self.model, self.params
         known = Belief(x0[None], np.zeros((1, len(x0), len(x0))))
         variance = output_moments(model, p, known, record.read(0, 1).steps())[1][0]
         # A sensor that was fitted as nearly exact must not drown the others.
@@ -117,6 +123,26 @@ class FilterSystem(BlockwiseSystem):
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
         return objective.trajectories(found.vector)[0].states[0]
+
+
+class FoldedSystem(FilterSystem):
+    """For a model whose outputs may look alike from several states, as a speed's do."""
+
+    @double_precision()
+    def initial_state(self, record: Record) -> np.ndarray:
+        """Start least squares from the smoother and from draws of the prior."""
+        prior, opening = self.prior(record), record.read(0, CHUNK)
+        normal = np.random.default_rng(0).standard_normal((_N_DRAWS, len(prior.mean)))
+        draws = prior.mean + normal @ np.linalg.cholesky(prior.covariance).T
+        noise = np.diag(covariance_of(self.params["log_chol_R"]))
+
+        def misfit(rows: Record, x0: np.ndarray) -> float:
+            errors = (self.simulate(rows, x0)[0] - rows.y) ** 2 / noise
+            return np.nan_to_num(errors[~np.isnan(rows.y)].sum(), nan=np.inf)
+
+        best = sorted(draws, key=partial(misfit, opening))[:_N_REFINED]
+        found = [self._refined(opening, x0, prior) for x0 in best]
+        return min([super().initial_state(record), *found], key=partial(misfit, record))
 
 
 @compiled

@@ -124,7 +124,7 @@ class SegmentFit:
         held = {key: part for key, part in point.p.items() if key not in moving}
         n_states, root = point.x0.shape[2], _inverse_root(point)
         columns = np.append(self.free, np.arange(-n_states, 0))
-        shared, owns = 0.0, []
+        shared, owns = np.zeros((len(columns) + 1,) * 2), []
         for x0, batch in zip(point.x0, self.segments.batches(len(point.x0))):
             slopes = np.asarray(segment_slopes(self.equations, moving, held, x0, batch))
             errors = run_segments(self.equations, point.p, x0, batch)[1]
@@ -151,6 +151,7 @@ class SegmentFit:
         among = own[..., len(self.free) : -1]
         least = self.state_precision + damping + 1e-13 * np.einsum("sii->s", among)
         inverses = np.linalg.inv(among + least[:, None, None] * np.eye(own.shape[1]))
+        inverses[self.segments.is_led.ravel()[: len(own)]] = 0
         taken = np.tensordot(own, inverses @ own, ([0, 1], [0, 1]))
         return products.shared - taken, inverses
 
@@ -182,7 +183,7 @@ class SegmentFit:
             return None
         size, n_states = len(self.free), point.x0.shape[2]
         by_p = products.shared[:size, -1] + self.precision * self.theta(point.p)
-        by_x = products.own[..., -1] + self.state_precision * np.vstack(point.x0)
+        by_x = products.own[..., -1] + self.state_precision * np.concatenate(point.x0)
         # Damping is in units of the raw errors, so it stays as those shrink.
         unit = self.segments.length * np.mean(1 / np.diag(point.covariance))
         sizes, damping = flatten(self.sizes)[self.free], point.damping

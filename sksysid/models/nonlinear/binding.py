@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
+from sksysid._backend.core.contracts import Family
 from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.progress import progress
@@ -61,7 +62,8 @@ class BoundNonlinear(BoundDensities):
         model = cast("NonlinearModel", model)
         _check_task(model, task)
         # The variational estimators start from the best predictor.
-        errors = "simulation" if task.criterion.family == "simulation" else "prediction"
+        predicts = task.criterion.family != "simulation"
+        errors: Family = "prediction" if predicts else "simulation"
         start = replace(task, criterion=replace(task.criterion, family=errors))
         linear = BoundLinear.stated(part := model._linear_part, start.quickest())
         linear = with_moments(part, linear, task.dataset.sources)[0]
@@ -71,13 +73,14 @@ class BoundNonlinear(BoundDensities):
             model.structure,
             None if model.rank == "auto" else int(model.rank),
             linear.data,
-            predicts=errors == "prediction",
+            predicts,
         )
         linear_search = Search(lags, linear.structure, task.options)
         search = NonlinearSearch(candidates, linear_search, task.options)
-        settings = {"equations": equations, "engine": _ENGINE, "search": search}
-        problem = task.stated(cls(model=model, task=task, **settings))
-        problem = replace(problem, data=linear.data)
+        bound = cls(
+            model=model, task=task, equations=equations, engine=_ENGINE, search=search
+        )
+        problem = replace(task.stated(bound), data=linear.data)
         candidates.check_size(n_states := task.options.n_states or 1)
         refuse_beyond_memory(_needs(problem, n_states))
         return problem

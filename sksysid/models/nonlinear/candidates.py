@@ -13,11 +13,12 @@ from sksysid._backend.inference.extended import smooth_record
 from sksysid._backend.solvers.segment_steps import Point, SegmentFit
 from sksysid.models.nonlinear.curves import WEIGHTS, channel_masks, mixing_masks
 
-_SEGMENT = 1024
+_SEGMENT, _LEAD = 1024, 192
+_FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
 _SMOOTHED_ROWS = 128
-_RUNAWAY = 1e3  # the size of a state, which is 1 in training
+_RUNAWAY = 1e4  # the size of a state, which is 1 in training
 _HELD_ROWS = 50  # of each level of the trial inputs
 
 
@@ -30,10 +31,11 @@ class Candidates:
     rank: int | None
     data: RecordData
     predicts: bool  # whether the errors are a predictor's, and not a simulation's
+    lead: int = 0  # rows in which the plant forgets its state; 0 if that takes long
 
     @cached_property
     def segments(self) -> Segments:
-        return Segments(self.data.readers, _SEGMENT)
+        return Segments(self.data.readers, _SEGMENT, self.lead)
 
     @cached_property
     def sizes(self) -> tuple[int, int]:
@@ -46,7 +48,7 @@ class Candidates:
         return round(sum(self.data.lengths) * self.data.observed.sum())
 
     def masks(self, n_states: int, rank: int | None = None) -> Params:
-        """Return which weights are free. An automatic rank is one that the data bear."""
+        """Return which weights are free. The data must bear an automatic rank."""
         n_inputs, n_outputs = self.sizes
         if self.structure != "general":
             return channel_masks(n_outputs if self.structure == "wiener" else n_inputs)
@@ -113,7 +115,7 @@ class Candidates:
     def first_states(self, p: Params, place: int) -> np.ndarray:
         """Return the smoother's, for the segments of one batch."""
         found = np.zeros((self.segments.width, len(p["A"])))
-        for k, (rows, start) in enumerate(self.segments.openings(place, _SMOOTHED_ROWS)):
+        for k, rows, start in self.segments.openings(place, _SMOOTHED_ROWS):
             found[k] = smooth_record(self.equations, p, rows).mean[start]
         return np.nan_to_num(found, posinf=0, neginf=0)
 
@@ -127,24 +129,32 @@ class Candidates:
         root = np.linalg.cholesky(spread)
         return p | {"initial_mean": states.mean(axis=0), "initial_chol": root}, states
 
-    def diverges(self, p: Params) -> bool:
-        """Try the training inputs backwards, and steps between some of their values."""
+    def diverges(self, p: Params, n_runs: int) -> bool:
+        """Run the training inputs backwards, and steps among their values, in turn."""
         batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
-        seen = batch.u[batch.is_real]
-        levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
-        steps = levels[np.arange(len(levels)) // _HELD_ROWS]
-        p = {
-            key: p[key]
-            for key in p
-            if not key.startswith(("log_", "initial_", "floor_"))
-        }
-        x0 = np.zeros((self.segments.width, len(p["A"])))
-        for u in batch.u[::-1], steps:
+        seen, x0 = batch.u[batch.is_real], np.zeros((self.segments.width, len(p["A"])))
+        p = {k: p[k] for k in p if not k.startswith(("log_", "initial_", "floor_"))}
+        for k in range(n_runs):
+            levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
+            u = levels[np.arange(len(levels)) // _HELD_ROWS] if k % 2 else batch.u[::-1]
             free = batch._replace(u=u, y=np.full_like(batch.y, np.nan))
-            states = np.asarray(run_segments(self.equations, p, x0, free)[0])
-            if not np.abs(states).max() < _RUNAWAY:
+            x0 = np.asarray(run_segments(self.equations, p, x0, free)[0])[-1]
+            if not np.abs(x0).max() < _RUNAWAY:
                 return True
         return False
+
+
+def lead_for(system: LinearSystem) -> int:
+    """Return the rows that lead a segment in, if the plant forgets within them.
+
+    A first state for each segment would let a spare mode that never decays fit a hum or
+    a drift, and the simulation of a whole record might then diverge.
+    """
+    pulse, energies = system.B, []
+    for _ in range(_SEGMENT):
+        energies.append(np.sum((system.C @ pulse) ** 2))
+        pulse = system.A @ pulse
+    return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
 
 
 def allowed_by(p: Params) -> Params:

@@ -15,7 +15,7 @@ from sksysid.models.nonlinear.curves import applied, nonlinearity, weight_penalt
 
 
 class NonlinearModel(AdditiveNoiseModel):
-    """A linear model with a static nonlinearity ``N``, for a plant of unknown equations.
+    """A linear model with a static nonlinearity ``N``, for unknown equations.
 
     ::
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from sksysid._backend.core.contracts import System
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of, system_of
 from sksysid._backend.core.units import Units
+from sksysid._backend.inference.filter_system import FoldedSystem
 from sksysid.models.linear.report import FittedBlackBox
 from sksysid.models.nonlinear.curves import WEIGHTS, wrapped
 
@@ -25,6 +27,9 @@ class FittedNonlinear(FittedBlackBox):
         reported = self.attributes["params_"]
         weights = {key: np.asarray(reported[key], dtype=float) for key in WEIGHTS}
         return params_of(linear_part(reported, self.prior)) | weights
+
+    def undelayed(self) -> System:
+        return FoldedSystem(self.equations, self.p)
 
     def facts(self) -> dict[str, str]:
         rank = self.attributes["rank_"]

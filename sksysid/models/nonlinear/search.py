@@ -23,6 +23,7 @@ from sksysid.models.linear.starts.search import Search
 from sksysid.models.nonlinear.candidates import (
     Candidates,
     allowed_by,
+    lead_for,
     rough_noise,
     with_noise,
 )
@@ -52,6 +53,7 @@ _TRIALS = (
 _FEWEST_TRIALS = 4
 _MOST_STAGES, _LAST_STEPS = 16, 25
 _LEVEL = 1e-3  # nats per value, that a few steps must gain
+_LONG_RUNS = 32  # segments on end, which show a slow divergence
 _MOST_STATES = 12  # of an automatic order
 _STATE_GAIN = 0.03  # nats per value, for which a state is worth its time
 
@@ -82,6 +84,7 @@ class NonlinearSearch:
     def run(self) -> None:
         """Climb from the order of a linear fit, while the evidence rises."""
         n_states = self.options.n_states or self._linear_order()
+        self._set_lead(n_states)
         found = [self._of_order(n_states, self.n_trials, [])]
         while not self.options.n_states and self._may_grow(found):
             n_states, grown = n_states + 1, []
@@ -99,6 +102,7 @@ class NonlinearSearch:
             }
 
     def resume(self, p: Params) -> None:
+        self._set_lead(len(p["A"]))
         p = p | {"gain": np.zeros(p["C"].T.shape)}
         x0 = self.candidates.first_states(rough_noise(p, 1e-2 * np.eye(len(p["C"]))), 0)
         start = self.candidates.fit_for(p, 1.0, False).at(p, x0[None])
@@ -120,8 +124,13 @@ class NonlinearSearch:
             replace(point, x0=np.array(x0)), None, steps, allowed_by(point.p)
         )
 
-    def runs_away(self, p: Params) -> bool:
-        return self._linear_is_stable and self.candidates.diverges(p)
+    def runs_away(self, p: Params, n_runs: int = _LONG_RUNS) -> bool:
+        return self._linear_is_stable and self.candidates.diverges(p, n_runs)
+
+    def _set_lead(self, n_states: int) -> None:
+        if not self.candidates.predicts:
+            lead = lead_for(self.linear.start(n_states))
+            self.candidates = replace(self.candidates, lead=lead)
 
     def _linear_order(self) -> int:
         """Return the least after which two more states gain a linear model little."""
@@ -154,30 +163,14 @@ class NonlinearSearch:
     def _of_order(self, n_states: int, n_trials: int, more: list[Point]) -> Point:
         """After each round, the better half of the trials go on."""
         linear = self._linear_point(n_states, self.candidates.predicts)
-        self._linear_is_stable |= not self.candidates.diverges(linear.p)
+        self._linear_is_stable |= not self.candidates.diverges(linear.p, _LONG_RUNS)
         plans, starts = [*islice(cycle(_TRIALS), n_trials)], [linear, linear]
         if not self.candidates.predicts and any(steered for _, steered in plans):
             starts[1] = self._linear_point(n_states, True)
         points = [self._trial(starts[steered], kind) for kind, steered in plans] + more
-        self.dbg = [
-            [round(float(np.sqrt(q.covariance.trace())), 4) for q in [linear] + points]
-        ]
         while True:
             points = self._ranked(points)[: max(len(points) // 2, 1)]
             points = [self._tuned(q, 2 if points[1:] else _MOST_STAGES) for q in points]
-            self.dbg.append(
-                [
-                    (
-                        round(float(np.sqrt(q.covariance.trace())), 5),
-                        round(_time_of(q), 1),
-                        round(
-                            self.candidates.surprise(q, _time_of(points[0]))
-                            - self.candidates.surprise(linear, _time_of(points[0]))
-                        ),
-                    )
-                    for q in points
-                ]
-            )
             if len(points) == 1:
                 break
         is_forced = self.candidates.rank and points[0].loss < np.inf
@@ -274,7 +267,10 @@ class NonlinearSearch:
         time = _time_of(min(points, key=lambda point: point.misfit))
 
         def flaws(point: Point) -> tuple[bool, float]:
-            return self.runs_away(point.p), self.candidates.surprise(point, time)
+            n_runs = _LONG_RUNS if len(points) < 3 else 2
+            return self.runs_away(point.p, n_runs), self.candidates.surprise(
+                point, time
+            )
 
         return sorted(points, key=flaws) if points[1:] else points
 
