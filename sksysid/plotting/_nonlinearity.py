@@ -75,7 +75,9 @@ class NonlinearityDisplay(Display):
             names, ends = estimator.output_names_, _inner_range(estimator, fit)
         arguments = np.linspace(ends[0], ends[1], _N_POINTS)
         with double_precision():
-            bends = np.asarray(jax.vmap(nonlinearity, (None, 0))(fit.p, arguments))
+            bends = np.asarray(
+                jax.vmap(nonlinearity, (None, 0))(fit.p, jax.device_put(arguments))
+            )
         display = cls(arguments, arguments + bends, names, fit.model.structure)
         return display.plot(ax, **style)
 

@@ -3,9 +3,9 @@
 ::
 
     e[k]   = y[k] - measurement_mean(x[k])
-    x[k+1] = transition_mean(x[k]) + p["gain"] e[k]
+    x[k+1] = transition_mean(x[k] + p["gain"] e[k])
 
-A gain of zero makes it a simulation. The segments are read a batch at a time.
+Without a gain it is a simulation. The segments are read a batch at a time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -93,9 +93,11 @@ class Segments:
 
 def _advance(model: Equations, p: Params, x: Array, row: Batch) -> Array:
     """Return the next state, and then the error."""
-    following, outputs = model.means(x, Step(row.u, row.u, 1.0, 0), p)
+    step = Step(row.u, row.u, 1.0, 0)
+    following, outputs = model.means(x, step, p)
     error = jnp.where(jnp.isnan(row.y), 0.0, jnp.nan_to_num(row.y) - outputs)
-    following += multiply(p["gain"], error)
+    if "gain" in p:
+        following = model.means(x + multiply(p["gain"], error), step, p)[0]
     return jnp.concatenate([jnp.where(row.is_real, following, x), error])
 
 

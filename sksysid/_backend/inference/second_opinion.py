@@ -98,6 +98,8 @@ class _Table:
             self._present(map(_coming, responses)),
             self._present(rests),
         ]
+        if not self.parts[0].is_simulated:  # and so perhaps nonlinear
+            blocks[4] = self._explained(blocks[4], [blocks[1], blocks[3]])
         ends = np.cumsum([*map(len, blocks)])
         own, near, far, now, coming, rest = np.split(np.arange(ends[-1]), ends[:-1])
         columns = np.vstack(blocks)
@@ -146,6 +148,16 @@ class _Table:
                 slope if is_early and is_abrupt else 0.0,
             ]
 
+    def _explained(self, coming: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
+        """Return its part that is linear in the inputs, with those that are to come.
+
+        The rest follows from past inputs, which a regression on them would not remove.
+        """
+        for lead in range(1, SINGLE_LAGS // 2 + 1):
+            known = [*known, self._present(_coming(q.u, lead) for q in self.parts)]
+        inputs = np.vstack(known)
+        return coming @ inputs.T @ np.linalg.pinv(inputs @ inputs.T) @ inputs
+
     def _regress(self, known: np.ndarray, targets: np.ndarray) -> Regressed:
         both = np.r_[known, targets]
         return regress(self.gram[np.ix_(both, both)], len(known), len(known))
@@ -185,10 +197,9 @@ def _held(part: Remainder) -> tuple[np.ndarray, np.ndarray]:
     return np.nan_to_num(rest), np.nan_to_num(response)
 
 
-def _coming(response: np.ndarray) -> np.ndarray:
-    """Return how far the response is about to move."""
-    later = np.minimum(np.arange(len(response)) + SINGLE_LAGS // 2, len(response) - 1)
-    return response[later] - response
+def _coming(signal: np.ndarray, lead: int = SINGLE_LAGS // 2) -> np.ndarray:
+    """Return how far it is about to move."""
+    return signal[np.minimum(np.arange(len(signal)) + lead, len(signal) - 1)] - signal
 
 
 def _with_late_copies(u: np.ndarray, delays: np.ndarray) -> np.ndarray:

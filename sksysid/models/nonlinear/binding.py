@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from sksysid._backend.core.contracts import Family
-from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.system import split_matrix, system_of
@@ -16,7 +15,6 @@ from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.criteria.segments import BATCH_ROWS
 from sksysid._backend.engines.contracts import Engine, Needs, Problem
 from sksysid._backend.engines.memory import refuse_beyond_memory, step_needs
-from sksysid._backend.engines.noise_levels import fit_noise_levels
 from sksysid._backend.engines.second_order import solve_by_scoring
 from sksysid._backend.linear.chart import Structure, free_entries
 from sksysid._backend.solvers.solution import Estimate, Solution
@@ -31,19 +29,20 @@ from sksysid.models.linear.moments import with_moments
 from sksysid.models.linear.parameters import with_floors
 from sksysid.models.linear.starts.order import count_parameters
 from sksysid.models.linear.starts.search import Search
-from sksysid.models.nonlinear.candidates import Candidates, with_noise
+from sksysid.models.nonlinear.candidates import Candidates, with_gain, with_noise
+from sksysid.models.nonlinear.curves import free_weights
 from sksysid.models.nonlinear.report import (
     FittedNonlinear,
     from_user_units,
     to_user_units,
 )
 from sksysid.models.nonlinear.search import NonlinearSearch
+from sksysid.models.nonlinear.trials import Trials
 
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
     from sksysid.models.nonlinear.model import NonlinearModel
 
-_NOISE_ROWS = 2048
 _BOUND_STEPS, _BOUND_TOL = 200, 1e-4  # nats per sample; weights never quite settle
 _STILL_FALLING = 0.03  # nats per value, over the last few steps
 
@@ -76,7 +75,9 @@ class BoundNonlinear(BoundDensities):
             predicts,
         )
         linear_search = Search(lags, linear.structure, task.options)
-        search = NonlinearSearch(candidates, linear_search, task.options)
+        rng = np.random.default_rng(task.options.seed)
+        trials = Trials(candidates, linear_search, rng, task.options.tol)
+        search = NonlinearSearch(trials, task.options)
         bound = cls(
             model=model, task=task, equations=equations, engine=_ENGINE, search=search
         )
@@ -88,7 +89,7 @@ class BoundNonlinear(BoundDensities):
     def starts(self, problem: Problem) -> list[Estimate]:
         """Return the earlier fit if it has the right shape, or else the search's."""
         search, previous = self.search, self.task.previous
-        with progress(problem.options.verbose, "trials") as search.report:
+        with progress(problem.options.verbose, "trials") as search.trials.report:
             if self._continues(problem):
                 assert isinstance(previous, FittedNonlinear)
                 search.resume(from_user_units(previous, problem.data.units))
@@ -111,12 +112,12 @@ class BoundNonlinear(BoundDensities):
         entries = free_entries(system_of(p), Structure("independent"))
         free |= split_matrix(entries, len(p["A"]))
         free |= {key: np.tri(len(p[key])) for key in ("log_chol_Q", "log_chol_R")}
-        free |= self.search.candidates.masks_of(p) if p["V"].any() else {}
+        free |= free_weights(p)
         return problem.with_model(layout=Layout.of(p, free)), replace(start, params=p)
 
     def count_parameters(self, problem: Problem, solution: Solution) -> int:
         """Count the weights by how far the data determine them, and not the prior."""
-        lags = self.search.linear.lags
+        lags = self.search.trials.linear.lags
         sizes = solution.n_states, lags.n_inputs, lags.n_outputs
         linear = count_parameters(*sizes, Structure("innovation"))
         return linear + round(self.search.n_determined)
@@ -125,7 +126,7 @@ class BoundNonlinear(BoundDensities):
         return "is set to zero", "Move it in the experiment."
 
     def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
-        if self.search.runs_away(solution.params):
+        if self.search.trials.runs_away(solution.params):
             yield (
                 "The model's simulation diverges for some inputs within the range of "
                 "the training data, although a linear fit's does not. Give data that "
@@ -144,7 +145,7 @@ class BoundNonlinear(BoundDensities):
             "input_delay_": problem.data.delays.copy(),
         }
         if not problem.variational:
-            found["gain_"] = units.user_gain(p["gain"])
+            found["gain_"] = units.user_gain(with_gain(p)["gain"])
         if search.order_selection is not None:
             found["order_selection_"] = search.order_selection
         return FittedNonlinear(
@@ -154,7 +155,9 @@ class BoundNonlinear(BoundDensities):
             ranges=extremes_of(
                 np.hstack([y, u]) for u, y in self.task.dataset.blocks()
             ),
-            settings={k: p[k] for k in p if k.startswith(("precision_", "step_size"))},
+            settings={
+                k: p[k] for k in p if k.startswith(("precision", "free", "step"))
+            },
         )
 
 
@@ -180,7 +183,7 @@ def _check_task(model: "NonlinearModel", task: Task) -> None:
 
 def _needs(problem: Problem, n_states: int) -> Needs:
     assert isinstance(problem.model, BoundNonlinear)
-    size = problem.model.search.candidates.count_entries(n_states)
+    size = problem.model.search.trials.candidates.count_entries(n_states)
     rows = min(sum(problem.data.lengths), BATCH_ROWS) * len(problem.data.observed)
     floats = 5.0 * rows * size + 12.0 * size**2
     yield floats, "Lower n_states or rank, or fit fewer channels at once."
@@ -193,11 +196,12 @@ def _needs(problem: Problem, n_states: int) -> Needs:
 def _solve(problem: Problem, start: Estimate) -> Solution:
     assert isinstance(problem.model, BoundNonlinear)
     search, options = problem.model.search, problem.options
-    with one_blas_thread(), progress(options.verbose, "all samples") as search.report:
+    with (
+        one_blas_thread(),
+        progress(options.verbose, "all samples") as search.trials.report,
+    ):
         point = search.on_all_data()
-    p, states = search.candidates.with_first_state(with_noise(point), point)
-    records = excerpt(problem.data.readers, _NOISE_ROWS)
-    p = fit_noise_levels(problem.equations, p, records)
+    p, states = search.trials.candidates.completed(point)
     if problem.variational:
         steps, tol = options.max_iter or _BOUND_STEPS, max(options.tol, _BOUND_TOL)
         problem = problem.with_options(max_iter=steps, tol=tol)

@@ -5,19 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.equations import Equations, Params
+from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of
 from sksysid._backend.criteria.data import RecordData
 from sksysid._backend.criteria.segments import Segments, run_segments
-from sksysid._backend.inference.extended import smooth_record
-from sksysid._backend.solvers.segment_steps import Point, SegmentFit
-from sksysid.models.nonlinear.curves import WEIGHTS, channel_masks, mixing_masks
+from sksysid._backend.engines.noise_levels import fit_noise_levels
+from sksysid._backend.inference.extended import smooth_record, total_log_likelihood
+from sksysid._backend.solvers.segment_steps import Point, SegmentFit, correlation_time
+from sksysid.models.nonlinear.curves import channel_masks, free_weights, mixing_masks
 
 _SEGMENT, _LEAD = 1024, 192
 _FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
-_SMOOTHED_ROWS = 128
+_SMOOTHED_ROWS, _NOISE_ROWS = 128, 2048
 _RUNAWAY = 1e4  # the size of a state, which is 1 in training
 _HELD_ROWS = 50  # of each level of the trial inputs
 
@@ -83,34 +86,34 @@ class Candidates:
                 "or rank, or use LinearModel."
             )
 
-    def fit_for(
-        self, p: Params, time: float, predicts: bool, allowed: Params | None = None
-    ) -> SegmentFit:
-        """Errors that are correlated over a ``time`` tell less against the priors.
-
-        ``allowed`` has masks that hold some of the weights.
-        """
-        masks = self.masks_of(p)
-        sizes = {key: np.ones(p[key].shape) for key in (*DYNAMICS, "gain")}
+    def fit_for(self, p: Params, time: float) -> SegmentFit:
+        """Errors that are correlated over a ``time`` tell less against the priors."""
+        sizes = {key: np.ones(p[key].shape) for key in (*DYNAMICS, "gain") if key in p}
         precisions = {key: _LINEAR_PRECISION * size for key, size in sizes.items()}
-        precisions |= {key: p[f"precision_{key}"] for key in masks}
-        for key in "A", "B", "state_offset":
-            sizes[key] = (sizes[key].T * p["step_size"]).T
-        sizes["gain"] *= predicts
-        if "E" in masks:
-            masks["E"][: len(p["A"])] = p["step_size"][:, None]
-        sizes |= {key: own * (allowed or {}).get(key, 1) for key, own in masks.items()}
+        precisions |= {key: p[f"precision_{key}"] for key in free_weights(p)}
+        sizes |= {key: mask.copy() for key, mask in free_weights(p).items()}
+        for key in {"A", "B", "state_offset", "E"} & set(sizes):
+            sizes[key].T[..., : len(p["A"])] *= p["step_size"]
         precisions = {key: time * own for key, own in precisions.items()}
-        settings = time * _STATE_PRECISION, predicts and not self.data.has_gaps
+        settings = time * _STATE_PRECISION, "gain" in p and not self.data.has_gaps
         return SegmentFit(self.equations, self.segments, sizes, precisions, *settings)
 
     def surprise(self, point: Point, time: float) -> float:
-        """Return the negative log-evidence, by which all candidates are ranked."""
-        fit = self.fit_for(point.p, time, self.predicts, allowed_by(point.p))
+        """Return the negative log-evidence."""
+        fit = self.fit_for(point.p, time)
         point = fit.at(point.p, point.x0)
         if point.loss == np.inf:
             return np.inf
         return point.loss / time + fit.weigh(point)[0]
+
+    def filtered_surprise(self, point: Point) -> float:
+        """Return it with the extended Kalman filter's likelihood, for the errors'."""
+        if (own := self.surprise(point, 1.0)) == np.inf:
+            return own
+        p, records = self.completed(point)[0], self._noise_records
+        share = sum(np.sum(~np.isnan(r.y)) for r in records) / point.n_values.sum()
+        misfit = -total_log_likelihood(self.equations, p, records) / share
+        return float(np.nan_to_num(own - point.misfit + misfit, nan=np.inf))
 
     def first_states(self, p: Params, place: int) -> np.ndarray:
         """Return the smoother's, for the segments of one batch."""
@@ -119,21 +122,27 @@ class Candidates:
             found[k] = smooth_record(self.equations, p, rows).mean[start]
         return np.nan_to_num(found, posinf=0, neginf=0)
 
-    def with_first_state(self, p: Params, point: Point) -> tuple[Params, np.ndarray]:
-        """Return ``p`` with the spread of the states as its prior, and those states."""
+    def completed(self, point: Point) -> tuple[Params, np.ndarray]:
+        """Return ``p`` with its noise and the first state's prior, and the states."""
         batch = next(self.segments.batches(1))
         states = run_segments(self.equations, point.p, point.x0[0], batch)[0]
         states = np.nan_to_num(np.asarray(states)[batch.is_real])
         spread = np.atleast_2d(np.cov(states.T, ddof=0))
         spread += 1e-4 * (1 + spread.trace()) * np.eye(len(spread))
-        root = np.linalg.cholesky(spread)
-        return p | {"initial_mean": states.mean(axis=0), "initial_chol": root}, states
+        p = with_noise(point) | {"initial_mean": states.mean(axis=0)}
+        p["initial_chol"] = np.linalg.cholesky(spread)
+        return fit_noise_levels(self.equations, p, self._noise_records), states
+
+    @cached_property
+    def _noise_records(self) -> list[Record]:
+        return excerpt(self.data.readers, _NOISE_ROWS)
 
     def diverges(self, p: Params, n_runs: int) -> bool:
         """Run the training inputs backwards, and steps among their values, in turn."""
         batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
         seen, x0 = batch.u[batch.is_real], np.zeros((self.segments.width, len(p["A"])))
-        p = {k: p[k] for k in p if not k.startswith(("log_", "initial_", "floor_"))}
+        unread = "log_", "initial_", "floor_", "gain"  # they would compile it anew
+        p = {key: p[key] for key in p if not key.startswith(unread)}
         for k in range(n_runs):
             levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
             u = levels[np.arange(len(levels)) // _HELD_ROWS] if k % 2 else batch.u[::-1]
@@ -157,9 +166,16 @@ def lead_for(system: LinearSystem) -> int:
     return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
 
 
-def allowed_by(p: Params) -> Params:
-    """Return the masks under which a linear model stays one."""
-    return {} if p["V"].any() else dict.fromkeys(WEIGHTS, 0)
+def time_of(point: Point) -> float:
+    return correlation_time(point.errors) if point.misfit < np.inf else 1.0
+
+
+def without_gain(p: Params) -> Params:
+    return {key: p[key] for key in p if key != "gain"}
+
+
+def with_gain(p: Params) -> Params:
+    return {"gain": np.zeros(p["C"].T.shape)} | p
 
 
 def with_noise(point: Point) -> Params:
@@ -170,11 +186,12 @@ def rough_noise(p: Params, errors: np.ndarray) -> Params:
     """Return ``p`` with enough of a noise model for a filter to run."""
     errors = errors if np.isfinite(errors).all() else np.eye(len(errors))
     slight = 0.1 * np.diag(p["step_size"] ** 2) * np.diag(errors).min()
+    push = p["A"] @ with_gain(p)["gain"]
     system = LinearSystem(
         **{key: p[key] for key in DYNAMICS},
-        Q=p["gain"] @ errors @ p["gain"].T + slight,
+        Q=push @ errors @ push.T + slight,
         R=errors,
-        S=0 * p["gain"],
+        S=0 * push,
         initial_mean=np.zeros(len(slight)),
         initial_cov=np.eye(len(slight)),
     )

@@ -70,8 +70,17 @@ def first_weights(masks: Params, rng: np.random.Generator) -> Params:
     return found | {"Z": Z, "E": found["E"] / 3}
 
 
-def at_one_end(p: Params, structure: str) -> tuple[Params, Params]:
-    """Return general weights that are a curve in each channel, and what keeps them so.
+def freeing(masks: Params) -> Params:
+    """Return the entries of ``p`` that say which weights may move."""
+    return {f"free_{key}": mask.astype(float) for key, mask in masks.items()}
+
+
+def free_weights(p: Params) -> Params:
+    return {key: p[f"free_{key}"] for key in WEIGHTS if f"free_{key}" in p}
+
+
+def at_one_end(p: Params, structure: str) -> Params:
+    """Return general weights that are a curve in each channel, and that stay one.
 
     Sensors and actuators are where most plants bend, and random weights miss them.
     """
@@ -91,7 +100,7 @@ def at_one_end(p: Params, structure: str) -> tuple[Params, Params]:
     W = np.c_[2 * own, p["W"][:, -1] / 2 + np.linspace(-3.5, 3.5, n_ramps)]
     used = np.diag(np.arange(rank) < count)
     masks = {"W": np.c_[own, np.ones(n_ramps)], "V": np.hstack([own.T, used, used])}
-    return {"Z": Z, "W": W, "E": E}, masks | {"Z": 0 * Z, "E": 0 * E}
+    return {"Z": Z, "W": W, "E": E} | freeing(masks | {"Z": 0 * Z, "E": 0 * E})
 
 
 def with_another_state(
@@ -108,8 +117,9 @@ def with_another_state(
     )
     p = p | inserted("A", 0, drive[:n_states]) | inserted("B", 0, drive[n_states:])
     p |= inserted("A", 1, np.append(np.zeros(n_states), pole)) | inserted("C", 1, 0)
-    p |= inserted("state_offset", 0, 0) | inserted("gain", 0, 0)
-    p |= inserted("step_size", 0, 1 - pole)
+    p |= inserted("state_offset", 0, 0) | inserted("step_size", 0, 1 - pole)
+    if "gain" in p:
+        p |= inserted("gain", 0, 0)
     if is_general:
         p |= inserted("Z", 1, 0) | inserted("precision_Z", 1, _PRECISION)
         p |= inserted("E", 0, (1 - pole) * rng.standard_normal(len(p["V"])) / 3)
