@@ -22,9 +22,12 @@ from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.contracts import Reader, Record, Step
 from sksysid._backend.core.densities import multiply
 from sksysid._backend.core.equations import Equations, Params
+from sksysid._backend.core.system import LinearSystem
 
 BATCH_ROWS = 12_288
 _KEPT_BATCHES = 16
+_SEGMENT, _LEAD = 1024, 192
+_FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 
 
 class Batch(NamedTuple):
@@ -49,10 +52,10 @@ class Segments:
     those rows do not count. It is then *led*: it has no first state to estimate.
     """
 
-    def __init__(self, readers: Sequence[Reader], longest: int, lead: int = 0) -> None:
+    def __init__(self, readers: Sequence[Reader], lead: int = 0) -> None:
         spans = []
         for reader in readers:
-            edges = np.linspace(0, len(reader), -(-len(reader) // longest) + 1)
+            edges = np.linspace(0, len(reader), -(-len(reader) // _SEGMENT) + 1)
             edges = edges.astype(int).tolist()
             spans += [_Span(reader, a, b, min(a, lead)) for a, b in pairwise(edges)]
         counted = max(span.stop - span.start for span in spans)
@@ -89,6 +92,19 @@ class Segments:
             u[: len(record), k], is_real[: len(record), k] = record.u, True
             y[lead : len(record), k] = record.y[lead:]
         return Batch(u, y, is_real)
+
+
+def lead_for(system: LinearSystem) -> int:
+    """Return the rows that lead a segment in, if the plant forgets within them.
+
+    A first state for each segment would let a spare mode that never decays fit a hum or
+    a drift, and the simulation of a whole record might then diverge.
+    """
+    pulse, energies = system.B, []
+    for _ in range(_SEGMENT):
+        energies.append(np.sum((system.C @ pulse) ** 2))
+        pulse = system.A @ pulse
+    return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
 
 
 def _advance(model: Equations, p: Params, x: Array, row: Batch) -> Array:

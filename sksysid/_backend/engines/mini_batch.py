@@ -14,7 +14,7 @@ from sksysid._backend.engines.batch_start import kalman_start, set_up
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.engines.general import through_equations
 from sksysid._backend.engines.memory import USUAL_BATCH
-from sksysid._backend.engines.noise_levels import fit_noise_levels
+from sksysid._backend.engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._backend.engines.prediction import minimise_errors
 from sksysid._backend.engines.variational import jointly, maximise_bound
 from sksysid._backend.solvers.adam import Schedule, Trainer, Training
@@ -43,7 +43,6 @@ _NETWORKS = _Plan(
     batch_size=USUAL_BATCH, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0
 )
 
-_NOISE_SAMPLES = 2048
 _FEWEST_EPOCHS = 2
 _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
 _REFIT = 2  # the last stage's most epochs, for each that the held-out samples chose
@@ -68,7 +67,7 @@ def solve_by_batches(problem: Problem, start: Estimate) -> Solution:
             problem, start if start.null else kalman_start(problem, start)
         )
         if problem.model.hidden and solution.predictor and solution.merit > -np.inf:
-            records = excerpt(problem.data.readers, _NOISE_SAMPLES)
+            records = excerpt(problem.data.readers, NOISE_ROWS)
             solution.params = fit_noise_levels(
                 problem.equations, solution.params, records
             )

@@ -16,6 +16,7 @@ from sksysid._backend.inference.extended import (
     total_log_likelihood,
 )
 
+NOISE_ROWS = 2048  # enough for the levels
 _SHARE = 0.02  # of the variance of one-step errors
 _WORTHWHILE_NATS = 0.1
 

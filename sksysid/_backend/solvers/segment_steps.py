@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -89,6 +90,12 @@ class SegmentFit:
         prior = self.precision @ self.theta(p) ** 2
         loss = misfit + float(prior + self.state_precision * np.sum(x0**2)) / 2
         return Point(p, x0, first, covariance, np.asarray(counts), misfit, loss)
+
+    def states(self, point: Point) -> np.ndarray:
+        """Return those of the first batch, as rows."""
+        batch = next(self.segments.batches(1))
+        states = run_segments(self.equations, point.p, point.x0[0], batch)[0]
+        return np.nan_to_num(np.asarray(states)[batch.is_real])
 
     def descend(
         self, point: Point, max_iter: int, negligible: float, report: Report = silent
@@ -223,9 +230,9 @@ class SegmentFit:
         return p | self._unflattened(flat)
 
     def _unflattened(self, flat: np.ndarray) -> Params:
-        sizes = sorted(self.sizes.items())
-        parts = np.split(flat, np.cumsum([own.size for _, own in sizes]))
-        return {k: part.reshape(own.shape) for (k, own), part in zip(sizes, parts)}
+        leaves, tree = jax.tree.flatten(self.sizes)
+        parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves]))
+        return jax.tree.unflatten(tree, map(np.reshape, parts, map(np.shape, leaves)))
 
 
 def _inverse_root(point: Point) -> np.ndarray:

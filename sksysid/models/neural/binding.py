@@ -1,7 +1,7 @@
 """The fit of a `NeuralModel`, which starts from that of its linear part."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -10,9 +10,11 @@ from sksysid._backend.core.equations import Params, layers_of
 from sksysid._backend.core.system import system_of
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.solvers.solution import Estimate, Solution
+from sksysid._fitting.task import Task
 from sksysid.models.linear.binding import BoundLinear
 from sksysid.models.linear.parameters import FIRST_DOF, with_floors, with_params
 from sksysid.models.linear.report import FittedBlackBox
+from sksysid.models.neural.descent import BY_SEGMENTS, suits
 from sksysid.models.neural.parameters import (
     NETWORKS,
     from_user_units,
@@ -20,6 +22,9 @@ from sksysid.models.neural.parameters import (
     user_params,
     with_new_networks,
 )
+
+if TYPE_CHECKING:
+    from sksysid.models._base import StateSpaceModel
 
 
 @dataclass(kw_only=True)
@@ -33,6 +38,13 @@ class FittedNeural(FittedBlackBox):
 
 class BoundNeural(BoundLinear):
     fitted_type = FittedNeural
+
+    @classmethod
+    def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
+        problem = super().bind(model, task)
+        if task.previous is None and suits(problem):
+            return problem.with_model(engine=BY_SEGMENTS)
+        return problem
 
     def with_networks(self) -> Self:
         hidden, held_share = tuple(self.model.hidden), self.model.validation_fraction

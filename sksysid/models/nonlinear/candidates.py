@@ -11,16 +11,14 @@ from sksysid._backend.core.excerpts import excerpt
 from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of
 from sksysid._backend.criteria.data import RecordData
 from sksysid._backend.criteria.segments import Segments, run_segments
-from sksysid._backend.engines.noise_levels import fit_noise_levels
+from sksysid._backend.engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._backend.inference.extended import smooth_record, total_log_likelihood
 from sksysid._backend.solvers.segment_steps import Point, SegmentFit, correlation_time
 from sksysid.models.nonlinear.curves import channel_masks, free_weights, mixing_masks
 
-_SEGMENT, _LEAD = 1024, 192
-_FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
-_SMOOTHED_ROWS, _NOISE_ROWS = 128, 2048
+_SMOOTHED_ROWS = 128
 _RUNAWAY = 1e4  # the size of a state, which is 1 in training
 _HELD_ROWS = 50  # of each level of the trial inputs
 
@@ -38,7 +36,7 @@ class Candidates:
 
     @cached_property
     def segments(self) -> Segments:
-        return Segments(self.data.readers, _SEGMENT, self.lead)
+        return Segments(self.data.readers, self.lead)
 
     @cached_property
     def sizes(self) -> tuple[int, int]:
@@ -124,9 +122,7 @@ class Candidates:
 
     def completed(self, point: Point) -> tuple[Params, np.ndarray]:
         """Return ``p`` with its noise and the first state's prior, and the states."""
-        batch = next(self.segments.batches(1))
-        states = run_segments(self.equations, point.p, point.x0[0], batch)[0]
-        states = np.nan_to_num(np.asarray(states)[batch.is_real])
+        states = self.fit_for(point.p, 1.0).states(point)
         spread = np.atleast_2d(np.cov(states.T, ddof=0))
         spread += 1e-4 * (1 + spread.trace()) * np.eye(len(spread))
         p = with_noise(point) | {"initial_mean": states.mean(axis=0)}
@@ -135,7 +131,7 @@ class Candidates:
 
     @cached_property
     def _noise_records(self) -> list[Record]:
-        return excerpt(self.data.readers, _NOISE_ROWS)
+        return excerpt(self.data.readers, NOISE_ROWS)
 
     def diverges(self, p: Params, n_runs: int) -> bool:
         """Run the training inputs backwards, and steps among their values, in turn."""
@@ -151,19 +147,6 @@ class Candidates:
             if not np.abs(x0).max() < _RUNAWAY:
                 return True
         return False
-
-
-def lead_for(system: LinearSystem) -> int:
-    """Return the rows that lead a segment in, if the plant forgets within them.
-
-    A first state for each segment would let a spare mode that never decays fit a hum or
-    a drift, and the simulation of a whole record might then diverge.
-    """
-    pulse, energies = system.B, []
-    for _ in range(_SEGMENT):
-        energies.append(np.sum((system.C @ pulse) ** 2))
-        pulse = system.A @ pulse
-    return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
 
 
 def time_of(point: Point) -> float:

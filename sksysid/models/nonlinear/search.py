@@ -6,11 +6,10 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Options
 from sksysid._backend.core.equations import Params
-from sksysid._backend.criteria.segments import BATCH_ROWS
+from sksysid._backend.criteria.segments import BATCH_ROWS, lead_for
 from sksysid._backend.solvers.segment_steps import Point
 from sksysid.models.linear.starts.order import state_penalty
 from sksysid.models.nonlinear.candidates import (
-    lead_for,
     rough_noise,
     time_of,
     with_noise,
