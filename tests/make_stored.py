@@ -23,6 +23,7 @@ from sksysid.models import (
     LinearGreyBox,
     LinearModel,
     NeuralModel,
+    NonlinearModel,
     Param,
     PolynomialModel,
     ProcessModel,
@@ -92,6 +93,9 @@ def cases():
             GVITimeVarying(model=own.OwnDensities(1, guess | {"log_w": 0.0}))
         ),
         "duffing": case(GVISteadyState(model=Duffing()), duffing.u, duffing.y),
+        "nonlinear": case(
+            PEMSteadyState(1, model=NonlinearModel()), y=np.tanh(Y[:200])
+        ),
         "neural": case(PEMSteadyState(1, model=network, max_iter=20)),
         "neural smoother": case(GVIConvSmoother(1, model=network, M=5, max_iter=20)),
     }

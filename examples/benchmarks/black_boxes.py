@@ -99,7 +99,7 @@ def run_ours(estimator, case):
     return row | {"states": estimator.n_states_} | errors(case, outputs)
 
 
-def run_peer(python, case, seconds, seed):
+def run_peer(python, case, seed):
     ((u, y),) = case.train
     linear = PEMSteadyState(case.n_states, focus="simulation")
     with warnings.catch_warnings(action="ignore"):
@@ -114,7 +114,6 @@ def run_peer(python, case, seconds, seed):
         "linear": [linear.A_, linear.B_ * to_u, C, D],
         "train": scaled(u, y),
         "tests": [scaled(a, b[: case.n_skipped]) for a, b, *_ in case.tests.values()],
-        "seconds": seconds,
         "seed": seed,
     }
     with tempfile.TemporaryDirectory() as folder:
@@ -147,10 +146,7 @@ def runs(case, seed, arguments):
         }
         yield name, run_ours(PEMSteadyState(order, **settings), case)
     if arguments.peer_python and len(case.train) == 1:
-        yield (
-            "jax-sysid",
-            run_peer(arguments.peer_python, case, arguments.peer_seconds, seed),
-        )
+        yield "jax-sysid", run_peer(arguments.peer_python, case, seed)
     is_long = len(case.train[0][0]) > 10_000
     if arguments.yardstick and is_long and seed == arguments.first_seed:
         yield "yardstick", run_yardstick(arguments.yardstick, case, seed)
@@ -178,7 +174,6 @@ def main():
     parser.add_argument("--automatic-order", action="store_true")
     parser.add_argument("--yardstick")
     parser.add_argument("--peer-python")
-    parser.add_argument("--peer-seconds", type=float, default=15.0)
     arguments, rows = parser.parse_args(), []
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
         for plant, case in cases(arguments, seed):

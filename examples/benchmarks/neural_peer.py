@@ -1,4 +1,4 @@
-"""Train jax-sysid's residual network for a given time, in a process of its own.
+"""Train jax-sysid's residual network, in a process of its own.
 
 ``black_boxes.py`` runs this file with the peers' interpreter. The model and the
 penalties are those of jax-sysid's README, at the width of ``NeuralModel()``. It is
@@ -17,7 +17,7 @@ from jax_sysid.models import Model
 jax.config.update("jax_enable_x64", True)
 
 WIDTH = 32
-ADAM_SHARE = 0.3  # of the iterations; L-BFGS takes the rest
+N_ADAM, N_LBFGS = 1000, 3000
 
 
 def state_function(x, u, params):
@@ -30,7 +30,7 @@ def output_function(x, u, params):
     return C @ x + D @ u + W5 @ jax.nn.sigmoid(W4 @ x + b3) + b4
 
 
-def train(task, n_adam, n_lbfgs):
+def train(task):
     """The model, and the processor time that it took."""
     normal = np.random.default_rng(task["seed"]).standard_normal
     (u, y), n = task["train"], len(task["linear"][0])
@@ -49,24 +49,14 @@ def train(task, n_adam, n_lbfgs):
     )
     model.init(params=[*task["linear"], *transition, *output])
     model.loss(rho_x0=1e-4, rho_th=1e-4)
-    model.optimization(adam_epochs=n_adam, lbfgs_epochs=n_lbfgs, iprint=-1)
+    model.optimization(adam_epochs=N_ADAM, lbfgs_epochs=N_LBFGS, iprint=-1)
     model.fit(y, u)
     return model, time.process_time() - began
 
 
-def affordable_iterations(task):
-    """jax-sysid counts iterations, not seconds, so two short runs give their price."""
-    more = max(10, 200_000 // len(task["train"][1]))
-    train(task, 1, 0)
-    short, long = (train(task, count, 0)[1] for count in (1, 1 + more))
-    return max(int((task["seconds"] - short) * more / (long - short)), 10)
-
-
 def main(path):
     task = pickle.loads(path.read_bytes())
-    count = affordable_iterations(task)
-    n_adam = int(ADAM_SHARE * count)
-    model, seconds = train(task, n_adam, count - n_adam)
+    model, seconds = train(task)
     outputs = []
     for u, first_outputs in task["tests"]:
         head = u[: len(first_outputs)]

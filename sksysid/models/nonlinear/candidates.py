@@ -18,8 +18,8 @@ from sksysid.models.nonlinear.curves import channel_masks, free_weights, mixing_
 
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
+_BEND_TOLL = 5.0  # nats, as weights that have faded away cost no evidence
 _SMOOTHED_ROWS = 128
-_RUNAWAY = 1e4  # the size of a state, which is 1 in training
 _HELD_ROWS = 50  # of each level of the trial inputs
 
 
@@ -102,7 +102,8 @@ class Candidates:
         point = fit.at(point.p, point.x0)
         if point.loss == np.inf:
             return np.inf
-        return point.loss / time + fit.weigh(point)[0]
+        toll = _BEND_TOLL if point.p["V"].any() else 0.0
+        return point.loss / time + fit.weigh(point)[0] + toll
 
     def filtered_surprise(self, point: Point) -> float:
         """Return it with the extended Kalman filter's likelihood, for the errors'."""
@@ -133,20 +134,20 @@ class Candidates:
     def _noise_records(self) -> list[Record]:
         return excerpt(self.data.readers, NOISE_ROWS)
 
-    def diverges(self, p: Params, n_runs: int) -> bool:
-        """Run the training inputs backwards, and steps among their values, in turn."""
+    def reach(self, p: Params, n_runs: int) -> float:
+        """Return the largest state, for the training inputs backwards and for steps."""
         batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
         seen, x0 = batch.u[batch.is_real], np.zeros((self.segments.width, len(p["A"])))
         unread = "log_", "initial_", "floor_", "gain"  # they would compile it anew
         p = {key: p[key] for key in p if not key.startswith(unread)}
+        largest = 1.0
         for k in range(n_runs):
             levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
             u = levels[np.arange(len(levels)) // _HELD_ROWS] if k % 2 else batch.u[::-1]
             free = batch._replace(u=u, y=np.full_like(batch.y, np.nan))
-            x0 = np.asarray(run_segments(self.equations, p, x0, free)[0])[-1]
-            if not np.abs(x0).max() < _RUNAWAY:
-                return True
-        return False
+            states = np.asarray(run_segments(self.equations, p, x0, free)[0])
+            x0, largest = states[-1], np.maximum(largest, np.abs(states).max())
+        return float(np.inf if np.isnan(largest) else largest)
 
 
 def time_of(point: Point) -> float:

@@ -22,7 +22,7 @@ _CURVE_RAMPS = 8  # for a channel with a curve of its own
 _PRECISION, _LEAST_PRECISION, _MOST_PRECISION = 1.0, 0.1, 1e6
 _PACE = 5.0  # the largest factor by which a precision changes at once
 _DOUBT = 0.01  # steadies the precision of a group that the data hardly see
-_POWER_RANGE = 6.0  # of z, past which its powers grow no further
+_POWER_RANGE = 24.0  # of z, where its powers stop; training data reach about 10
 
 
 def nonlinearity(p: Params, s: Array) -> Array:

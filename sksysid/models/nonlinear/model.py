@@ -46,7 +46,7 @@ class NonlinearModel(AdditiveNoiseModel):
         N(s) = E V [ramp(W [z, 1]), c**2 / 3, c**3 / 10],   z = Z [s, 1]
 
     in the units of the data, where ``ramp(a) = (a + sqrt(a**2 + 1)) / 2`` and
-    ``c = clip(z, -6, 6)``. The fit also sets ``rank_``, which is 0 for a linear model.
+    ``c = clip(z, -24, 24)``. The fit also sets ``rank_``: 0 means a linear model.
 
     Examples
     --------

@@ -44,6 +44,7 @@ _STAGE = 12  # steps, after which the priors are renewed
 _MOST_STAGES, _RIVAL_STEPS = 16, 100
 _LEVEL = 1e-3  # nats per value, that a few steps must gain
 _LONG_RUNS = 32  # segments on end, which show a slow divergence
+_RUNAWAY = 10  # times the states of a linear fit
 
 
 @dataclass
@@ -53,7 +54,7 @@ class Trials:
     rng: np.random.Generator
     tol: float
     report: Report = silent
-    is_stable: bool = False  # whether some linear fit has been
+    linear_reach: float = np.inf  # the least of the linear fits so far
     _filtered: dict[int, tuple[Point, float]] = field(default_factory=dict)
 
     def best(self, n_states: int, n_trials: int, below: Point | None = None) -> Point:
@@ -88,7 +89,7 @@ class Trials:
         return [self._filtered[id(q)][1] for q in points]
 
     def runs_away(self, p: Params, n_runs: int = _LONG_RUNS) -> bool:
-        return self.is_stable and self.candidates.diverges(p, n_runs)
+        return self.candidates.reach(p, n_runs) > _RUNAWAY * self.linear_reach
 
     def judged(self, point: Point) -> Point:
         """Return it with the errors by which candidates are fitted."""
@@ -124,7 +125,8 @@ class Trials:
         """After each round, the better half of the trials go on with all weights."""
         starts = [self._linear_point(n_states, steered) for steered in (False, True)]
         linear = starts[self.candidates.predicts]
-        self.is_stable |= not self.candidates.diverges(linear.p, _LONG_RUNS)
+        reach = self.candidates.reach(linear.p, _LONG_RUNS)
+        self.linear_reach = min(self.linear_reach, reach)
         plans = [*islice(cycle(PLANS), n_trials)]
         trials = [self._trial(starts[steered], kind) for kind, steered in plans]
         points, seen = [self._freed(q) for q in trials], []

@@ -167,3 +167,13 @@ def test_neural_smoother_closes_most_of_the_gap_on_duffing():
 def test_wrong_settings_name_the_cure(estimator, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(*plant(200))
+
+
+def test_a_long_simulation_takes_second_order_steps():
+    model, train = NeuralModel((8,), input_delay=DELAY), valve(12_000, 2)
+    stepped = PEMSteadyState(1, model=model, focus="simulation").fit(*train)
+    by_adam = clone(stepped).set_params(optimizer="adam", max_iter=30).fit(*train)
+    assert "on segments" in stepped.summary() and "by Adam" in by_adam.summary()
+    assert stepped.score(*FRESH) > max(by_adam.score(*FRESH), 0.995)
+    assert set(vars(stepped)) == set(vars(by_adam))
+    assert stepped.objective_history_[-1] > by_adam.objective_history_[-1]
