@@ -13,6 +13,7 @@ from sksysid.models.nonlinear.report import FittedNonlinear
 from sksysid.plotting._display import Display
 
 _N_POINTS = 200
+_MET = 0.9  # the share of the outputs that the smoother is trusted to meet
 
 
 class NonlinearityDisplay(Display):
@@ -72,13 +73,10 @@ class NonlinearityDisplay(Display):
         assert fit.ranges is not None
         names, ends = estimator.input_names_, fit.ranges[:, estimator.n_outputs_ :]
         if fit.model.structure == "wiener":
-            names, ends = estimator.output_names_, _inner_range(estimator, fit)
+            names, ends = estimator.output_names_, _inner_range(fit)
         arguments = np.linspace(ends[0], ends[1], _N_POINTS)
-        with double_precision():
-            bends = np.asarray(
-                jax.vmap(nonlinearity, (None, 0))(fit.p, jax.device_put(arguments))
-            )
-        display = cls(arguments, arguments + bends, names, fit.model.structure)
+        values = _curves(fit, arguments)
+        display = cls(arguments, values, names, fit.model.structure)
         return display.plot(ax, **style)
 
     def _grid(self) -> tuple[int, int]:
@@ -93,11 +91,23 @@ class NonlinearityDisplay(Display):
                 panel.set(xlabel=name, ylabel="Input of the linear part")
 
 
-def _inner_range(estimator: Any, fit: FittedNonlinear) -> np.ndarray:
-    """Return the least and the most that the linear part gives, on the kept rows."""
+def _curves(fit: FittedNonlinear, arguments: np.ndarray) -> np.ndarray:
+    with double_precision():
+        bends = jax.vmap(nonlinearity, (None, 0))(fit.p, jax.device_put(arguments))
+    return arguments + np.asarray(bends)
+
+
+def _inner_range(fit: FittedNonlinear) -> np.ndarray:
+    """Return the least and the most that the linear part gives, on the kept rows.
+
+    Where a curve is flat the smoother can stray, and then misses the outputs.
+    """
     p, system, found = fit.p, fit.system(), []
     for record in fit.excerpt:
         u = system.route(record)[1].u
         inner = system.smooth(record)[0] @ p["C"].T + u @ p["D"].T + p["output_offset"]
-        found.append(inner[fit.blind_rows :])
-    return extremes_of(rows for rows in found if len(rows))
+        misses = np.abs(_curves(fit, inner) - record.y)
+        found.append(np.hstack([inner, misses])[fit.blind_rows :])
+    inner, misses = np.hsplit(np.vstack(found), 2)
+    inner[~(misses <= np.nanquantile(misses, _MET, axis=0))] = np.nan
+    return extremes_of([inner])
