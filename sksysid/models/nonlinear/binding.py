@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from sksysid.models.nonlinear.model import NonlinearModel
 
 _BOUND_STEPS, _BOUND_TOL = 200, 1e-4  # nats per sample; weights never quite settle
+_WIDEST_GAP = 0.05  # nats per sample
 _STILL_FALLING = 0.03  # nats per value, over the last few steps
 
 
@@ -132,6 +133,14 @@ class BoundNonlinear(BoundDensities):
                 "the training data, although a linear fit's does not. Give data that "
                 "cover more kinds of input, lower rank, or raise n_init."
             )
+        if problem.family == "convolution" and solution.params["V"].any():
+            filtered = self.search.trials.candidates.filtered(self.search.best)
+            if (gap := filtered - solution.objective) > _WIDEST_GAP:
+                yield (
+                    "The smoother's linear kernel cannot follow this plant, which "
+                    f"biases the model: its bound is {gap:.2g} nats per sample under "
+                    "the likelihood of its start. Use GVITimeVarying."
+                )
 
     def report(self, problem: Problem, solution: Solution) -> FittedNonlinear:
         p, units, search = solution.params, problem.data.units, self.search

@@ -109,10 +109,17 @@ class Candidates:
         """Return it with the extended Kalman filter's likelihood, for the errors'."""
         if (own := self.surprise(point, 1.0)) == np.inf:
             return own
+        n_rows = np.sum(point.n_values) / self.data.observed.sum()
+        return own - point.misfit - n_rows * self.filtered(point)
+
+    def filtered(self, point: Point) -> float:
+        """Return that filter's log-likelihood per sample, on an excerpt."""
         p, records = self.completed(point)[0], self._noise_records
-        share = sum(np.sum(~np.isnan(r.y)) for r in records) / point.n_values.sum()
-        misfit = -total_log_likelihood(self.equations, p, records) / share
-        return float(np.nan_to_num(own - point.misfit + misfit, nan=np.inf))
+        n_values = sum(np.sum(~np.isnan(record.y)) for record in records)
+        total = total_log_likelihood(self.equations, p, records)
+        return (
+            -np.inf if np.isnan(total) else total / n_values * self.data.observed.sum()
+        )
 
     def first_states(self, p: Params, place: int) -> np.ndarray:
         """Return the smoother's, for the segments of one batch."""

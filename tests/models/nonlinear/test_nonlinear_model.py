@@ -159,6 +159,8 @@ def test_the_bound_sees_through_noise_ahead_of_a_saturation():
     u, _, clean = record(0, 1)
     errors = [np.std((fit.predict(u) - clean)[50:]) for fit in (bound, simulator)]
     assert errors[0] < 0.6 * errors[1]
+    with warns("linear kernel cannot follow this plant.*GVITimeVarying"):
+        GVIConvSmoother(1, model=model, M=5).fit(*train)
     display = NonlinearityDisplay.from_estimator(bound)
     assert np.abs(display.values[[0, -1]]) == pytest.approx(np.ones((2, 1)), abs=0.1)
 
