@@ -77,7 +77,12 @@ class Digest:
         return any(stretch.gaps for stretch in self.stretches)
 
     def extended(
-        self, sources: list[Source], *, continues: bool = False, verbose: int = 0
+        self,
+        sources: list[Source],
+        *,
+        continues: bool = False,
+        verbose: int = 0,
+        by_jax: bool = False,
     ) -> "Digest":
         """With more records; the first one may continue the last so far.
 
@@ -94,7 +99,7 @@ class Digest:
                     stretches.append(nothing)
                 skipped = max(unknown_rows(self.delays, self.at_rest) - len(recent), 0)
                 for part in settings._parts(
-                    source, skipped, position - skipped, recent
+                    source, skipped, position - skipped, recent, by_jax
                 ):
                     empty = not stretches[-1].moments.n_rows
                     stretches[-1] = part if empty else stretches[-1].then(part)
@@ -115,7 +120,7 @@ class Digest:
         return Stretch(LagMoments.of(np.zeros((0, len(self.origin))), self.max_lag), [])
 
     def _parts(
-        self, source: Source, first: int, offset: int, recent: np.ndarray
+        self, source: Source, first: int, offset: int, recent: np.ndarray, by_jax: bool
     ) -> Iterable[Stretch]:
         """Stretches of the rows from ``first``. In the stream, row 0 is ``offset``."""
         longest = self.delays.max(initial=0)
@@ -124,7 +129,9 @@ class Digest:
             lead = min(start, longest)
             rows = slice(source.start + start - lead, source.start + stop)
             labels = rows.start, source.input_names, source.output_names, source.where
-            work = partial(self._digest_block, labels, lead, offset + start, recent)
+            work = partial(
+                self._digest_block, labels, lead, offset + start, recent, by_jax
+            )
             return work, None if source.u is None else source.u[rows], source.y[rows]
 
         def spans(cuts: Iterable[int]) -> list[tuple[int, int]]:
@@ -141,7 +148,9 @@ class Digest:
             work, u, y = task(*span)
             return work(u, y)
 
-        return _on_threads(run, spans(range(0, len(source), self._chunk_rows)))
+        # JAX's default device is a setting of this thread.
+        chunks = spans(range(0, len(source), self._chunk_rows))
+        return map(run, chunks) if by_jax else _on_threads(run, chunks)
 
     def _digest_block(
         self,
@@ -149,6 +158,7 @@ class Digest:
         lead: int,
         position: int,
         recent: np.ndarray,
+        by_jax: bool,
         u: Any,
         y: Any,
     ) -> Stretch:
@@ -167,7 +177,7 @@ class Digest:
                 fill_gaps(rows[:, :n_outputs], np.zeros(n_outputs))
                 lacking = np.flatnonzero(missing.any(axis=1))
                 gaps = ((position + start + lacking, rows[lacking], missing[lacking]),)
-            moments = LagMoments.of(rows, self.max_lag)
+            moments = LagMoments.of(rows, self.max_lag, by_jax)
             parts.append(Stretch(moments, kept_of_stream(rows, position + start), gaps))
         return _join(*parts)
 

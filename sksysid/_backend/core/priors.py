@@ -17,7 +17,7 @@ NORMAL_TAILS, NORMAL_DOF = "normal tails", 1e6  # a Student t that the data do n
 REST = "rest"  # at the first sample, where a free state would absorb the response
 PRIOR_NATS = {STABILITY: 0.01, STABLE_PREDICTOR: 2.0}  # over the whole data set
 
-_DOUBLINGS = 32
+_DOUBLINGS, _SQUARINGS = 32, 48
 
 
 def weak_penalty(priors: tuple[str, ...], p: dict[str, Any], gain: Array | None) -> Any:
@@ -37,8 +37,10 @@ def _barrier(A: Array) -> Array:
     # The determinant is the product of 1 - a b over all pairs of poles a, b. It is
     # smooth in A even where poles coincide, and the same in every basis.
     _, log_margin = jnp.linalg.slogdet(jnp.eye(A.size) - jnp.kron(A, A))
-    radius = jnp.max(jnp.abs(jnp.linalg.eigvals(jax.lax.stop_gradient(A))))
-    return jnp.where(radius < 1, -log_margin, jnp.inf)
+    # A huge power shows stability, and eigenvalues would need a trip to the host.
+    power = jax.lax.stop_gradient(A)
+    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, own: own @ own, power)
+    return jnp.where(jnp.abs(power).max() < 1, -log_margin, jnp.inf)
 
 
 def memory_penalty(loop: Array, scale: Array) -> Array:

@@ -9,9 +9,11 @@ from jax.tree_util import Partial
 
 from sksysid._backend.core.chunks import take
 from sksysid._backend.core.contracts import Reader, Step
+from sksysid._backend.core.devices import Devices
 from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.networks import Layers
+from sksysid._backend.criteria.blocks import Blocks
 
 
 class Piece(NamedTuple):
@@ -41,6 +43,7 @@ class Parts(NamedTuple):
     model: Equations
     model_layout: Layout
     own_layout: Layout
+    devices: Devices
 
     def start(self) -> np.ndarray:
         return np.append(self.model_layout.start(), self.own_layout.start())
@@ -70,22 +73,23 @@ class BatchObjective(Protocol):
 
     parts: Parts
     pieces: list[Piece]
+    blocks: Blocks
     loss: Partial  # of (variables, batch), in nats; a pytree, which ``jit`` can take
 
-    def batch(self, piece: Piece) -> Any:
-        """Arrays on the host, with the same shapes for all pieces."""
+    def batches(self, place: int) -> Any:
+        """Return those of one block, stacked on the device."""
 
     def evaluate(self, variables: Variables) -> Evaluation:
-        """The exact loss. This comes before the first call of `batch`."""
+        """The exact loss. This comes before the first call of `batches`."""
 
     def found(self, variables: Variables) -> dict[str, Any]:
         """The smoother or the predictor, as fields of an estimate."""
 
 
-def per_sample(pieces: list[Piece], losses: list[Any], held_out: bool) -> float:
+def per_sample(pieces: list[Piece], losses: np.ndarray, held_out: bool) -> float:
     chosen = [i for i, piece in enumerate(pieces) if piece.held_out == held_out]
     count = sum(pieces[i].length for i in chosen)
-    return sum(float(losses[i]) for i in chosen) / max(count, 1)
+    return float(losses[chosen].sum()) / max(count, 1)
 
 
 def cut(spans: list[range], size: int, held_share: float) -> list[Piece]:

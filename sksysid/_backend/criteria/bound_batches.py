@@ -1,16 +1,17 @@
 """The negative ELBO of the convolution family, a piece of a record at a time."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from sksysid._backend.core.chunks import padded_length, take
 from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.contracts import has_gaps
+from sksysid._backend.core.contracts import Step, has_gaps
 from sksysid._backend.core.window import Kernel, Window
 from sksysid._backend.criteria.batches import (
     Evaluation,
@@ -20,23 +21,41 @@ from sksysid._backend.criteria.batches import (
     cut,
     per_sample,
 )
+from sksysid._backend.criteria.blocks import Block, Blocks, scan_block
 from sksysid._backend.criteria.data import RecordData
-from sksysid._backend.criteria.elbo import Rules, Samples, elbo, make_samples
+from sksysid._backend.criteria.elbo import Rules, Samples, elbo, linear_elbo
 from sksysid._backend.criteria.posterior import Posterior
 from sksysid._backend.criteria.smoother import in_basis, smoother_mean
 
 
+class _Batch(NamedTuple):
+    signals: Any  # with M more rows at each end
+    steps: Step
+    y: Any
+    weight: Any
+
+
 def _measure(
-    parts: Parts, rules: Rules, basis: Array, variables: Variables, batch: tuple
+    parts: Parts, rules: Rules, basis: Array, variables: Variables, batch: _Batch
 ) -> tuple[Array, Array]:
-    """The loss, and the sum of the states. The signals have M more rows at each end."""
-    (p, own), (signals, samples) = parts.unpack(variables), batch
-    mean = smoother_mean(own, basis, signals)
+    """Return the loss, and the sum of the states."""
+    (p, own), (signals, steps, y, weight) = parts.unpack(variables), batch
+    before = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), steps)
+    opening = jax.tree.map(lambda x: jnp.broadcast_to(x[0], x.shape), steps)
+    rows = jnp.arange(len(y))
+    samples = Samples(before, steps, y, rows >= 0, rows == 0, weight, opening)
+    mean, samples = parts.devices.split((smoother_mean(own, basis, signals), samples))
     posterior = Posterior(mean, own["log_conditional"], own["cross"])
-    return -elbo(parts.model, p, posterior, samples, rules), samples.weight @ mean
+    bound = linear_elbo if parts.model.traits.exact and not rules.pair else elbo
+    return -bound(parts.model, p, posterior, samples, rules), weight @ mean
 
 
-_compiled_measure = compiled(_measure)
+@compiled
+def _measure_block(settings: tuple, variables: Variables, block: Block) -> Any:
+    def step(_: None, batch: _Batch) -> Any:
+        return None, _measure(*settings, variables, batch)  # type: ignore[call-arg]
+
+    return scan_block(step, None, block)[1]
 
 
 def _loss(*arguments: Any) -> Array:
@@ -69,9 +88,13 @@ class ElboBatches:
         spans = window.spans
         self.pieces = cut(spans, size, held_share)
         self._n_rows = padded_length(min(size, max(map(len, spans)))) + 1
-        self.loss = Partial(_loss, *jax.device_put((parts, rules, basis)))
+        self.loss = Partial(_loss, *parts.devices.put((parts, rules, basis)))
+        self.blocks = Blocks(self.pieces, self._read, parts.devices)
 
-    def batch(self, piece: Piece) -> tuple[np.ndarray, Samples]:
+    def batches(self, place: int) -> _Batch:
+        return self.blocks[place].batches
+
+    def _read(self, piece: Piece) -> _Batch:
         window, reader = self._window, self._data.readers[piece.record]
         first = max(piece.start - 1, window.spans[piece.record].start)
         low, high = first - window.M, piece.stop + window.M
@@ -83,22 +106,20 @@ class ElboBatches:
 
         own = record.read(first - max(low, 0), piece.stop - max(low, 0))
         rows = np.arange(self._n_rows)
-        samples = take(make_samples(own), np.minimum(rows, len(own) - 1))
+        steps, y = take((own.steps(), own.y), np.minimum(rows, len(own) - 1))
         counted = (rows >= piece.start - first) & (rows < len(own))
         signals = np.pad(signals, [(0, len(rows) - len(own)), (0, 0)], "edge")
-        return signals, samples._replace(weight=1.0 * counted)
+        return _Batch(signals, steps, y, 1.0 * counted)
 
     def evaluate(self, variables: Variables) -> Evaluation:
-        measure = partial(_compiled_measure, *self.loss.args, variables)
-        losses, state_sum = [], 0.0
-        for piece in self.pieces:
-            loss, states = measure(self.batch(piece))
-            losses.append(float(loss))
-            state_sum = state_sum + np.asarray(states)
+        measure = partial(
+            _measure_block, self.loss.args, self.parts.devices.put(variables)
+        )
+        losses, states = self.blocks.gathered([*map(measure, self.blocks)])
         return Evaluation(
             per_sample(self.pieces, losses, held_out=False),
             per_sample(self.pieces, losses, held_out=True),
-            np.divide(state_sum, sum(piece.length for piece in self.pieces)),
+            states.sum(axis=0) / sum(piece.length for piece in self.pieces),
         )
 
     def found(self, variables: Variables) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The evidence lower bound of any model, for any of the posterior families."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -106,6 +107,26 @@ def elbo(
     return sum_terms(model, p, previous, posterior, samples, rules)
 
 
+def linear_elbo(
+    model: Equations, p: Params, posterior: Posterior, samples: Samples, rules: Rules
+) -> Array:
+    """The same for a linear Gaussian model, complete samples and shared factors.
+
+    The spread of the states then costs every sample after the first the same, so two
+    samples need the quadrature, and the others only their means.
+    """
+    nodes, weights = rules.state
+    centre = Rule(0 * nodes[:1], jnp.ones(1))
+    spread = Rules(
+        Rule(jnp.vstack([nodes, centre.nodes]), jnp.append(weights, -1)), None
+    )
+    own = posterior._replace(mean=posterior.mean[0])
+    term = partial(expected_logpdf, model, p, spread, _pair(own, own))
+    first, later = jax.vmap(term)(take(samples, slice(2)))
+    costs = samples.weight[0] * first + samples.weight[1:].sum() * later
+    return costs + elbo(model, p, posterior, samples, Rules(centre, None))
+
+
 def sum_terms(
     model: Equations,
     p: Params,
@@ -132,18 +153,22 @@ def _term(
     sample: Samples,
 ) -> Array:
     """The expected log-densities of one sample, plus its entropy."""
-    chol = marginal_chol(current.log_conditional, current.cross)
-    pair = Pair(
-        Marginal(previous.mean, marginal_chol(*previous[1:])),
-        Link(current.mean, current.cross, chol_from_log(current.log_conditional)),
-        Marginal(current.mean, chol),
-    )
+    pair = _pair(previous, current)
+    chol = pair.current.chol
     entropy = len(chol) * (1 + LOG_2PI) / 2 + jnp.where(
         sample.first,
         log_determinant(chol),
         jnp.sum(current.log_conditional * np.eye(len(chol))),
     )
     return expected_logpdf(model, p, rules, pair, sample) + entropy
+
+
+def _pair(previous: Posterior, current: Posterior) -> Pair:
+    return Pair(
+        Marginal(previous.mean, marginal_chol(*previous[1:])),
+        Link(current.mean, current.cross, chol_from_log(current.log_conditional)),
+        Marginal(current.mean, marginal_chol(*current[1:])),
+    )
 
 
 def expected_logpdf(

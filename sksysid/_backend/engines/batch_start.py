@@ -9,6 +9,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import log_chol_of
+from sksysid._backend.core.devices import Devices
 from sksysid._backend.core.equations import Params, count_states, layers_of
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.layout import Layout, flatten
@@ -186,7 +187,7 @@ def _parts(problem: Problem, own: Params, scales: Params) -> tuple[Parts, np.nda
     # A user's nonzero value tells its unit. Black boxes are in units of the data.
     scale = np.where(layout.bounded | (theta == 0) | problem.data.scaled, 1.0, theta)
     scale = np.append(scale, flatten(scales)[own_layout.index])
-    return Parts(problem.equations, layout, own_layout), scale
+    return Parts(problem.equations, layout, own_layout, Devices.in_use()), scale
 
 
 def _lead(at: Linearisation, gain: np.ndarray) -> int:

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from sksysid._backend.linear.device_moments import device_lag_products
+
 _BLOCKS_PER_PRODUCT = 64
 
 
@@ -55,11 +57,14 @@ class LagMoments(NamedTuple):
     tail: np.ndarray  # the last max_lag rows, or all of them
 
     @classmethod
-    def of(cls, rows: np.ndarray, max_lag: int) -> "LagMoments":
+    def of(cls, rows: np.ndarray, max_lag: int, by_jax: bool = False) -> "LagMoments":
+        products = (
+            device_lag_products if by_jax and len(rows) > max_lag else lag_products
+        )
         return cls(
             len(rows),
             np.ones(len(rows)) @ rows,
-            lag_products(rows if len(rows) > max_lag else rows[:0, :0], max_lag),
+            products(rows if len(rows) > max_lag else rows[:0, :0], max_lag),
             rows[:max_lag].copy(),
             rows[-max_lag:].copy(),
         )

@@ -17,12 +17,12 @@ from sksysid._backend.criteria.batches import (
     Variables,
 )
 from sksysid._backend.solvers.adam_step import (
+    AdamState,
     Method,
     Metric,
     StepContext,
-    batch_gradient,
     first_state,
-    update,
+    take_steps,
 )
 
 Schedule = Callable[[int], Any]  # from the number of steps taken to the step size
@@ -61,17 +61,38 @@ class Trainer:
             np.float64(self.n_samples / len(self.pieces)),
             np.float64(self.n_samples),
         )
-        self._context = jax.device_put(
-            StepContext(objective.loss, objective.parts, *sizes)
-        )
+        self._put = objective.parts.devices.put
+        self._context = self._put(StepContext(objective.loss, objective.parts, *sizes))
+        # For each block, the slots of its training pieces.
+        self.slots = [
+            np.flatnonzero([not objective.pieces[k].held_out for k in span])
+            for span in objective.blocks.spans
+        ]
 
-    def gradient(self, variables: Variables, batch: Any) -> tuple[Any, Variables]:
-        return batch_gradient(self._context, variables, batch)
+    def slope(
+        self, at: Variables, metric: Metric, slots: list[np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the map from a vector to the mean gradient of some batches there.
+
+        The metric has no effect. With a run's, the two share their compiled code.
+        """
+        metric, at = self._put((metric, at))
+
+        def measured(vector: np.ndarray) -> np.ndarray:
+            state = first_state(self._method, at._replace(vector=self._put(vector)))
+            sums = [
+                self._steps(metric, state, place, order, [])[1]
+                for place, order in enumerate(slots)
+            ]
+            return np.sum(jax.device_get(sums), axis=0) / sum(map(len, slots))
+
+        return measured
 
     def measure(self, variables: Variables, epoch: int = 0) -> Iterate:
-        variables = jax.tree.map(np.array, variables)
+        variables = jax.tree.map(np.array, jax.device_get(variables))
         evaluation = self.objective.evaluate(variables)
-        penalty = float(_penalty(self._context.parts, variables)) / self.n_samples
+        penalty = _penalty(self._context.parts, self._put(variables))
+        penalty = float(jax.device_get(penalty)) / self.n_samples
         loss = evaluation.loss + penalty
         finite = np.isfinite(loss + evaluation.held_out)
         return Iterate(variables, evaluation, loss if finite else np.inf, epoch)
@@ -87,15 +108,15 @@ class Trainer:
     ) -> Training:
         """``start`` is the result of the latest call of `measure`."""
         run = Training(start, [start.loss], [self._score(start)])
-        method, metric = self._method, jax.device_put(metric)
-        state, count = first_state(method, start.variables), 0
+        metric, variables = self._put((metric, start.variables))
+        state, count = first_state(self._method, variables), 0
         interval = min(-(-n_epochs // _N_CHECKS), _LONGEST_INTERVAL)
         for epoch in range(1, n_epochs + 1):
-            for index in rng.permutation(len(self.pieces)):
-                batch = self.objective.batch(self.pieces[index])
-                result = self.gradient(state.variables, batch)
-                state = update(method, metric, state, result, float(schedule(count)))
-                count += 1
+            for place in rng.permutation(len(self.slots)):
+                order = rng.permutation(self.slots[place])
+                rates = [float(schedule(count + k)) for k in range(len(order))]
+                state = self._steps(metric, state, place, order, rates)[0]
+                count += len(order)
             if (n_epochs - epoch) % interval == 0:
                 latest = self.measure(state.variables, epoch)
                 run.best = min(run.best, latest, key=self._score)
@@ -105,6 +126,21 @@ class Trainer:
             if self.validated and epoch - run.best.epoch > _PATIENCE * n_epochs:
                 break
         return run
+
+    def _steps(
+        self,
+        metric: Metric,
+        state: AdamState,
+        place: int,
+        order: np.ndarray,
+        rates: list[float],
+    ) -> tuple[AdamState, Any]:
+        size, batches = self.objective.blocks.size, self.objective.batches(place)
+        padded = (
+            np.pad(x, (0, size - len(x))) for x in (order, np.array(rates, float))
+        )
+        plan = self._put((*padded, np.int64(len(order))))
+        return take_steps(self._context, self._method, metric, state, batches, plan)
 
     def _score(self, iterate: Iterate) -> float:
         if self.validated and np.isfinite(iterate.loss):

@@ -26,12 +26,13 @@ def whitening(trainer: Trainer, at: Variables, scale: np.ndarray) -> np.ndarray:
     """
     if len(scale) > _LARGEST_DENSE:
         return _UNWHITENED * scale
-    product = _hessian_product(trainer, at)
+    unit = Metric(np.eye(len(scale)), np.ones(at.first_states.shape[1]))
+    product = _hessian_product(trainer, at, unit)
     hessian = np.array(
         [scale * product(column, _DIFFERENCE) for column in np.diag(scale)]
     )
     if not np.isfinite(hessian).all():
-        return _UNWHITENED * scale
+        return np.diag(_UNWHITENED * scale)
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return scale[:, None] * (axes / np.sqrt(1 + np.abs(curvatures))) @ axes.T
 
@@ -44,13 +45,9 @@ def remaining_gain(
     A decaying step size brings Adam to rest wherever it is, so its own progress says
     nothing of how near the optimum that is.
     """
-    at, objective = best.variables, trainer.objective
-    trainer.measure(at)
-    slope = sum(
-        np.asarray(trainer.gradient(at, objective.batch(piece))[1].vector)
-        for piece in trainer.pieces
-    ) / len(trainer.pieces)
-    product = _hessian_product(trainer, at)
+    trainer.measure(at := best.variables)
+    slope = trainer.slope(at, metric, trainer.slots)(at.vector)
+    product = _hessian_product(trainer, at, metric)
 
     def lift(step: np.ndarray) -> np.ndarray:
         return metric.to_variables(at._replace(vector=step)).vector
@@ -100,16 +97,11 @@ def _ritz_pairs(
 
 
 def _hessian_product(
-    trainer: Trainer, at: Variables
+    trainer: Trainer, at: Variables, metric: Metric
 ) -> Callable[[np.ndarray, float], np.ndarray]:
     """A function of a direction and a small length, on a few of the batches."""
-    chosen = np.unique(np.linspace(0, len(trainer.pieces) - 1, _N_SAMPLED).astype(int))
-    batches = [trainer.objective.batch(trainer.pieces[index]) for index in chosen]
-
-    def slope(vector: np.ndarray) -> np.ndarray:
-        moved = at._replace(vector=vector)
-        slopes = [trainer.gradient(moved, batch)[1].vector for batch in batches]
-        return np.mean(slopes, axis=0)
-
+    slots = trainer.slots[0]
+    chosen = np.unique(np.linspace(0, len(slots) - 1, _N_SAMPLED).astype(int))
+    slope = trainer.slope(at, metric, [slots[chosen]])
     here = slope(at.vector)
     return lambda move, length: (slope(at.vector + length * move) - here) / length

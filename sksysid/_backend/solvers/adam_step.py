@@ -1,4 +1,4 @@
-"""The compiled step of Adam."""
+"""Steps of Adam, many in one compiled call."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from sksysid._backend.core.chunks import take
 from sksysid._backend.core.compiler import compiled
 from sksysid._backend.criteria.batches import Parts, Variables
 from sksysid._backend.solvers.rotated_adam import scale_by_rotated_adam
@@ -30,11 +31,6 @@ def _batch_loss(context: StepContext, variables: Variables, batch: Any) -> Array
     """An unbiased estimate of the penalised loss per sample."""
     penalty = context.parts.penalty(variables) / context.n_samples
     return context.loss(variables, batch) / context.batch_length + penalty
-
-
-# The one large program. The update is compiled apart, so that the curvature and the
-# test of convergence can use this one too.
-batch_gradient = compiled(jax.value_and_grad(_batch_loss, argnums=1))
 
 
 @jax.tree_util.register_static
@@ -84,10 +80,34 @@ def first_state(method: Method, variables: Variables) -> AdamState:
 
 
 @compiled
-def update(
+def take_steps(
+    context: StepContext,
+    method: Method,
+    metric: Metric,
+    state: AdamState,
+    batches: Any,
+    plan: tuple[Array, Array, Array],
+) -> tuple[AdamState, Array]:
+    """Also returns the sum of the vector's gradients, which a rate of zero measures.
+
+    The plan has the batch and the rate of each step, and the number of steps.
+    """
+    order, rates, count = plan
+
+    def step(k: Array, carry: tuple[AdamState, Array]) -> tuple[AdamState, Array]:
+        (state, total), batch = carry, take(batches, order[k])
+        result = jax.value_and_grad(_batch_loss, 1)(context, state.variables, batch)
+        return _update(method, metric, state, result, rates[k]), total + result[
+            1
+        ].vector
+
+    return jax.lax.fori_loop(0, count, step, (state, 0 * state.variables.vector))
+
+
+def _update(
     method: Method, metric: Metric, state: AdamState, result: tuple, rate: Array
 ) -> AdamState:
-    """Take a step with the result of `batch_gradient`, or undo one that failed."""
+    """Take a step with a loss and its gradient, or undo one that failed."""
     loss, gradient = result[0], metric.from_gradient(result[1])
     norm = optax.tree.norm(gradient)
     # A predictor that turns unstable for one batch must not swamp the moments.

@@ -25,7 +25,11 @@ def with_moments(
 ) -> tuple[Problem, Digest]:
     """Return the problem after one pass over the data. A robust one skips spikes."""
     sources, verbose = despiked(sources) if robust else sources, problem.options.verbose
-    digest = empty_digest(model, problem, sources).extended(sources, verbose=verbose)
+    digest, by_jax = (
+        empty_digest(model, problem, sources),
+        problem.options.backend == "jax",
+    )
+    digest = digest.extended(sources, verbose=verbose, by_jax=by_jax)
     data = from_digest(problem, digest)
     readers = scaled(problem.data.readers, digest.delays, data.units, digest.at_rest)
     data = replace(data, readers=readers)
