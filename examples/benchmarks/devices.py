@@ -36,9 +36,8 @@ def system(n_samples, n_states):
 
 def gradient_seconds(estimator, data):
     """Stop a fit where its steps would begin, and time a batch of all the samples."""
-    with mock.patch.object(
-        Trainer, "run", autospec=True, side_effect=LookupError
-    ) as run, suppress(LookupError):
+    stop = mock.patch.object(Trainer, "run", autospec=True, side_effect=LookupError)
+    with stop as run, suppress(LookupError):
         estimator.set_params(batch_size=len(data.y)).fit(data.u, data.y)
     trainer, start = run.call_args.args[:2]
     objective = trainer.objective
