@@ -16,7 +16,10 @@ ORDER = [
     *("_backend.inference", "_backend.engines", "_data", "_fitting", "models"),
     *("diagnostics", "_estimators", "plotting", "datasets", "logs"),
 ]
-KINDS = [f"models.{name}" for name in ("linear", "physical", "process", "nonlinear")]
+KINDS = [
+    f"models.{name}"
+    for name in ("linear", "physical", "process", "nonlinear", "neural")
+]
 
 
 def nodes_of(folder):

@@ -15,7 +15,7 @@ _FEWEST_SLOTS = 32  # so that all short records share their compiled code
 _PARTS = 64  # of a full block, which the host holds one at a time
 
 
-class Block(NamedTuple):
+class Stack(NamedTuple):
     batches: Any  # stacked, with spare slots at the end
     count: Any
 
@@ -36,12 +36,12 @@ class Blocks:
             range(start, min(start + self.size, len(pieces)))
             for start in range(0, len(pieces), self.size)
         ]
-        self._kept: dict[int, Block] = {}
+        self._kept: dict[int, Stack] = {}
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[Stack]:
         return map(self.__getitem__, range(len(self.spans)))
 
-    def __getitem__(self, place: int) -> Block:
+    def __getitem__(self, place: int) -> Stack:
         if place not in self._kept:
             self._kept.clear()
             span, parts = self.spans[place], []
@@ -52,7 +52,7 @@ class Blocks:
                 part = jax.tree.map(lambda *x: np.stack(x), *map(read.get, chosen))
                 parts.append(self._devices.put(part))
             count = self._devices.put(np.int64(len(span)))
-            self._kept[place] = Block(_joined(parts) if parts[1:] else parts[0], count)
+            self._kept[place] = Stack(_joined(parts) if parts[1:] else parts[0], count)
         return self._kept[place]
 
     def gathered(self, results: list[Any]) -> Any:
@@ -66,7 +66,7 @@ def _joined(parts: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def scan_block(step: Callable[[Any, Any], Any], carry: Any, block: Block) -> Any:
+def scan_block(step: Callable[[Any, Any], Any], carry: Any, block: Stack) -> Any:
     """Like ``jax.lax.scan`` over its batches, but spare slots cost nothing."""
     step = jax.jit(step)  # so that it is traced once
     shapes = jax.eval_shape(step, carry, take(block.batches, 0))[1]

@@ -21,7 +21,7 @@ from sksysid._backend.criteria.batches import (
     cut,
     per_sample,
 )
-from sksysid._backend.criteria.blocks import Block, Blocks, scan_block
+from sksysid._backend.criteria.blocks import Blocks, Stack, scan_block
 from sksysid._backend.criteria.data import RecordData
 from sksysid._backend.criteria.elbo import Rules, Samples, elbo, linear_elbo
 from sksysid._backend.criteria.posterior import Posterior
@@ -51,7 +51,7 @@ def _measure(
 
 
 @compiled
-def _measure_block(settings: tuple, variables: Variables, block: Block) -> Any:
+def _measure_block(settings: tuple, variables: Variables, block: Stack) -> Any:
     def step(_: None, batch: _Batch) -> Any:
         return None, _measure(*settings, variables, batch)  # type: ignore[call-arg]
 

@@ -28,7 +28,7 @@ from sksysid._backend.criteria.batches import (
     per_sample,
     read_padded,
 )
-from sksysid._backend.criteria.blocks import Block, Blocks, scan_block
+from sksysid._backend.criteria.blocks import Blocks, Stack, scan_block
 from sksysid._backend.criteria.predictor import (
     Predictor,
     error_loss,
@@ -89,7 +89,7 @@ def _loss(
 
 @compiled
 def _advance(
-    parts: Parts, runs: _Runs, variables: Variables, recent: Array, block: Block
+    parts: Parts, runs: _Runs, variables: Variables, recent: Array, block: Stack
 ) -> Any:
     """Run through a block. ``recent`` has a lead's states, and then the next one."""
     p, predictor = _unpack(parts, variables)
