@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -23,12 +23,15 @@ _CPU_OPTIONS = {
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """Return those of the options that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value})()
-            known[name] = value
-    return known
+    options = dict(_CPU_OPTIONS)
+    while True:
+        try:
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+            return options
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
 
 
 def _platform() -> str:
@@ -37,7 +40,7 @@ def _platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Like ``jax.jit``, for functions that are not called from compiled code."""
 
     @functools.cache
@@ -45,13 +48,18 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         if platform != "cpu":
             return jax.jit(function)
         safe = lapack_loops.looped(function) if lapack_loops.NEEDED else function
-        return jax.jit(safe, compiler_options=_cpu_options())
+        return jax.jit(safe, compiler_options=_cpu_options() | options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         return build(_platform())(*arguments)
 
     return call
+
+
+def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For what does little work: a third of the time to compile, and twice to run."""
+    return compiled(function, xla_backend_optimization_level=0)
 
 
 @contextmanager

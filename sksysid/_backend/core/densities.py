@@ -59,6 +59,21 @@ def invert_chol(chol: Array) -> Array:
     return jnp.stack(rows)
 
 
+@jax.custom_jvp
+def whitener(covariance: Array) -> Array:
+    """The inverse of the lower factor. Its derivative needs no more factorisations."""
+    return invert_chol(cholesky(covariance))
+
+
+@whitener.defjvp
+def _whitener_slope(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    whiten, size = whitener(*primals), len(primals[0])
+    change = multiply(multiply(whiten, tangents[0]), whiten.T)
+    return whiten, -multiply(change * (np.tri(size) - np.eye(size) / 2), whiten)
+
+
 def log_determinant(chol: Array) -> Array:
     """Log-determinant of a triangular factor: half that of its covariance."""
     return jnp.sum(jnp.log(jnp.sum(chol * np.eye(len(chol)), axis=1)))
@@ -109,13 +124,11 @@ def observed_logpdf(
     The distribution is normal, or with ``dof`` a multivariate Student t whose scale
     matrix is ``covariance``. The marginals of both keep their family.
     """
-    chol = cholesky(restrict(covariance, observed))
-    distance = jnp.sum(
-        multiply(invert_chol(chol), jnp.where(observed, residual, 0.0)) ** 2
-    )
+    whiten = whitener(restrict(covariance, observed))
+    distance = jnp.sum(multiply(whiten, jnp.where(observed, residual, 0.0)) ** 2)
     count = jnp.sum(observed)
     if dof is None:
-        return -0.5 * (distance + count * LOG_2PI) - log_determinant(chol)
+        return -0.5 * (distance + count * LOG_2PI) + log_determinant(whiten)
     # Tabulated by count, so that the gamma function is not evaluated for each sample.
     counts = np.arange(len(covariance) + 1)
     half = jnp.minimum(dof, _NEARLY_NORMAL) / 2
@@ -127,6 +140,6 @@ def observed_logpdf(
     return (
         jnp.sum(excess * (counts == count))
         - count * LOG_2PI / 2
-        - log_determinant(chol)
+        + log_determinant(whiten)
         - (dof + count) / 2 * jnp.log1p(distance / dof)
     )

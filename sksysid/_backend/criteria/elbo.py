@@ -13,10 +13,9 @@ from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.densities import (
     LOG_2PI,
     chol_from_log,
-    cholesky,
-    invert_chol,
     log_determinant,
     multiply,
+    whitener,
 )
 from sksysid._backend.core.equations import Equations, Params
 from sksysid._backend.core.quadrature import Rule, make_rule
@@ -204,11 +203,10 @@ def _expected_transition(
             return model.transition_logpdf(x_next, x, step, p)
         # A normal log-density is quadratic in x_next, so its expectation given x is
         # known, and the quadrature has half the dimensions.
-        noise_chol = cholesky(model.transition_covariance(x, step, p))
-        whiten = invert_chol(noise_chol)
+        whiten = whitener(model.transition_covariance(x, step, p))
         residual = multiply(whiten, x_next - model.transition_mean(x, step, p))
         distance = jnp.sum(residual**2) + jnp.sum(multiply(whiten, link.root) ** 2)
-        return -(distance + n_states * LOG_2PI) / 2 - log_determinant(noise_chol)
+        return -(distance + n_states * LOG_2PI) / 2 + log_determinant(whiten)
 
     rule = rules.pair or rules.state
     return jnp.sum(rule.weights * jax.vmap(at_node)(rule.nodes))

@@ -23,13 +23,12 @@ from jax import Array
 from sksysid._backend.core.chunks import take
 from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.densities import (
-    cholesky,
     floored_covariance,
-    invert_chol,
     multiply,
     observed_logpdf,
     restrict,
     sandwich,
+    whitener,
 )
 from sksysid._backend.core.equations import (
     Equations,
@@ -78,7 +77,7 @@ def opened(model: Equations, p: Params, state: Array, rows: tuple, opens: Any) -
 
 def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
     """How far a sample is trusted, 1 unless it is an outlier, and its precision."""
-    whiten = invert_chol(cholesky(restrict(_scale(predictor, errors), errors.observed)))
+    whiten = whitener(restrict(_scale(predictor, errors), errors.observed))
     trust = jnp.ones(())
     if predictor.log_dof is not None:
         dof, white = jnp.exp(predictor.log_dof), multiply(whiten, errors.values)

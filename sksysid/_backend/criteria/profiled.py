@@ -72,6 +72,7 @@ def _energy(
 ) -> Any:
     def energy(theta: Array, pairs: Pair) -> Array:
         p, samples = layout.unpack(theta), rows[1]
+        p["initial_chol"] = jax.lax.stop_gradient(p["initial_chol"])  # never free
         terms = jax.vmap(lambda *row: expected_logpdf(model, p, rules, *row))
         total = jnp.sum(samples.weight * terms(pairs, samples))
         return jnp.where(penalised, model.penalty(p), 0.0) - total

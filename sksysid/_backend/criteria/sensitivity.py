@@ -18,7 +18,7 @@ from scipy.special import polygamma
 
 from sksysid._backend.core.chunks import chunk_rows, concatenate, take
 from sksysid._backend.core.compiler import compiled
-from sksysid._backend.core.densities import cholesky, invert_chol, multiply, restrict
+from sksysid._backend.core.densities import multiply, restrict, whitener
 from sksysid._backend.core.equations import Equations
 from sksysid._backend.core.layout import Layout, straight_hessian
 from sksysid._backend.criteria.chain import Sites, before
@@ -113,7 +113,7 @@ def _columns(
             observed, sample.y - model.measurement_mean(x, sample.now, p), 0
         )
         noise = restrict(model.measurement_covariance(x, sample.now, p), observed)
-        whiten = invert_chol(cholesky(noise)) * observed
+        whiten = whitener(noise) * observed
         if "log_dof" in p:
             dof, distance = jnp.exp(p["log_dof"]), jnp.sum(multiply(whiten, error) ** 2)
             whiten *= jnp.sqrt((dof + observed.sum()) / (dof + distance))

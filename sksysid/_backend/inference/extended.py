@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sksysid._backend.core.chunks import map_rows, scan_rows, take
-from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.compiler import compiled, compiled_in_haste
 from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.densities import sandwich
 from sksysid._backend.core.equations import Equations, Params, varying_mean
@@ -151,7 +151,7 @@ def first_shift(model: Equations, p: Params, record: Record) -> np.ndarray:
     return np.asarray(_expand_prior(model, p, take(record.read(0, 2).steps(), 0))[1])
 
 
-@compiled
+@compiled_in_haste
 def _expand_prior(model: Equations, p: Params, step: Step) -> tuple[Array, ...]:
     def logpdf(x: Array) -> Array:
         return jnp.asarray(model.prior_logpdf(x, step, p), dtype=float)
@@ -189,16 +189,21 @@ def linearised_system(
     return LinearSystem(A, B, C, D, Q, R, np.zeros(C.T.shape), *offsets, *prior)
 
 
-@compiled
+@compiled_in_haste
 def _linearise(model: Equations, p: Params, x: Array, step: Step) -> tuple[Array, ...]:
     model = model.prepared(step, p)
-    means = model.transition_mean, model.measurement_mean
-    noises = model.transition_covariance, model.measurement_covariance
-    functions = [each for mean in means for each in (mean, jax.jacfwd(mean))]
-    return tuple(function(x, step, p) for function in (*functions, *noises))
+
+    def twice(at: Array) -> Any:
+        return (
+            (model.transition_mean(at, step, p), model.measurement_mean(at, step, p)),
+        ) * 2
+
+    (A, C), (x_next, y) = jax.jacfwd(twice, has_aux=True)(x)
+    Q = model.transition_covariance(x, step, p)
+    return x_next, A, y, C, Q, model.measurement_covariance(x, step, p)
 
 
-@compiled
+@compiled_in_haste
 def _input_slopes(model: Equations, p: Params, x: Array, step: Step) -> Any:
     model = model.prepared(step, p)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from sksysid._backend.core.chunks import concatenate, map_rows
-from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.compiler import compiled_in_haste
 from sksysid._backend.core.contracts import Record, Step, stacked
 from sksysid._backend.core.densities import cholesky, restrict
 from sksysid._backend.core.equations import Params, count_states
@@ -61,8 +61,8 @@ def _as_array(function: Callable[..., Any], *arguments: Any) -> Array:
 
 def _check_indices(function: Callable[..., Any], arguments: tuple) -> None:
     """JAX clamps an index that is out of range, so let NumPy arrays object to it."""
-    try:
-        function(*arguments)
+    try:  # under a trace, or each jax.numpy call would be compiled on its own
+        jax.eval_shape(lambda: _as_array(function, *arguments))
     except IndexError:
         raise
     except Exception:
@@ -108,7 +108,7 @@ def find_finite_state(
     )
 
 
-@compiled
+@compiled_in_haste
 def _finite(model: ModelEquations, p: Params, x: Array, rows: tuple) -> Array:
     def flags(step: Step, y: Array, first: Array) -> Array:
         present, own = model.at(step, p)
@@ -172,7 +172,7 @@ def check_variances(
             )
 
 
-@compiled
+@compiled_in_haste
 def _positive(model: ModelEquations, p: Params, x: Array, rows: tuple) -> Array:
     def flags(step: Step, y: Array) -> Array:
         noises = (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.compiler import compiled_in_haste
 from sksysid._backend.core.layout import Layout, flatten
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.engines.information import structural_information
@@ -105,7 +105,7 @@ def _prior_widths(equations: ModelEquations, layout: Layout) -> np.ndarray:
     return np.where(curvature > 0, curvature, 0.0) ** -0.5
 
 
-@compiled
+@compiled_in_haste
 def _prior_curvature(equations: ModelEquations, layout: Layout, theta: Any) -> Any:
     hessian = jax.hessian(lambda at: equations.model._log_prior(layout.unpack(at)))
     return -hessian(theta).diagonal()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.compiler import compiled
+from sksysid._backend.core.compiler import compiled_in_haste
 from sksysid._backend.core.contracts import Step, stacked
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.excerpts import excerpt
@@ -56,7 +56,7 @@ def _stiffness(equations: ModelEquations, problem: Problem, solution: Solution) 
     return ""
 
 
-@compiled
+@compiled_in_haste
 def _rates(equations: ModelEquations, p: Params, x: Array, step: Step) -> Any:
     model, p = equations.at(step, p)
     return model._step_rates(x, step.u, p)
