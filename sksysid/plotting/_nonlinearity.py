@@ -1,11 +1,13 @@
 """The curves of a Hammerstein or a Wiener model."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from sksysid._backend.core.compiler import double_precision
+from sksysid._backend.core.contracts import Record
 from sksysid._data.dataset import extremes_of
 from sksysid.diagnostics._fitted import fitted
 from sksysid.models.nonlinear.curves import nonlinearity
@@ -13,7 +15,6 @@ from sksysid.models.nonlinear.report import FittedNonlinear
 from sksysid.plotting._display import Display
 
 _N_POINTS = 200
-_MET = 0.9  # the share of the outputs that the smoother is trusted to meet
 
 
 class NonlinearityDisplay(Display):
@@ -100,14 +101,23 @@ def _curves(fit: FittedNonlinear, arguments: np.ndarray) -> np.ndarray:
 def _inner_range(fit: FittedNonlinear) -> np.ndarray:
     """Return the least and the most that the linear part gives, on the kept rows.
 
-    Where a curve is flat the smoother can stray, and then misses the outputs.
+    Where a curve is flat the smoother can stray, so the range is kept within two
+    standard deviations of what the inputs and the process noise alone would give.
     """
+    blind = [replace(record, y=record.y * np.nan) for record in fit.excerpt]
+    means, variances = _inner(fit, blind)
+    spread = 2 * np.sqrt(means.var(axis=0) + variances.mean(axis=0))
+    least, most = means.mean(axis=0) - spread, means.mean(axis=0) + spread
+    smoothed = extremes_of([_inner(fit, fit.excerpt)[0]])
+    return np.fmin(np.fmax(smoothed, least), most)
+
+
+def _inner(fit: FittedNonlinear, records: list[Record]) -> list[np.ndarray]:
+    """Return the smoothed means and variances of the linear part's outputs."""
     p, system, found = fit.p, fit.system(), []
-    for record in fit.excerpt:
-        u = system.route(record)[1].u
-        inner = system.smooth(record)[0] @ p["C"].T + u @ p["D"].T + p["output_offset"]
-        misses = np.abs(_curves(fit, inner) - record.y)
-        found.append(np.hstack([inner, misses])[fit.blind_rows :])
-    inner, misses = np.hsplit(np.vstack(found), 2)
-    inner[~(misses <= np.nanquantile(misses, _MET, axis=0))] = np.nan
-    return extremes_of([inner])
+    for record in records:
+        u, (states, covariances) = system.route(record)[1].u, system.smooth(record)
+        means = states @ p["C"].T + u @ p["D"].T + p["output_offset"]
+        variances = np.einsum("ij,kjl,il->ki", p["C"], covariances, p["C"])
+        found.append(np.hstack([means, variances])[fit.blind_rows :])
+    return np.hsplit(np.vstack(found), 2)

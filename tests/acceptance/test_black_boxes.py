@@ -51,3 +51,12 @@ def test_a_measured_plant_is_learnt(benchmark, name, limits):
         pytest.skip(f"{DATA} is absent")
     found = run(benchmark, benchmark[name](DATA))
     assert all(found[test] <= limit for test, limit in limits.items()), found
+
+
+def test_a_rival_that_explains_little_does_not_oust_a_close_fit(benchmark):
+    """On this seed the best predictor is nearly linear, and simulates 60 % off."""
+    if not DATA.exists():
+        pytest.skip(f"{DATA} is absent")
+    u, y = map(list, zip(*benchmark["drives"](DATA).train))
+    fit = PEMSteadyState(3, model=NonlinearModel(), focus="simulation", random_state=2)
+    assert fit.fit(u, y).score(u, y) > 0.9

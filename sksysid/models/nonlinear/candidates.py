@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.equations import Equations, Params
@@ -19,6 +20,7 @@ from sksysid.models.nonlinear.curves import channel_masks, free_weights, mixing_
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
 _BEND_TOLL = 5.0  # nats, as weights that have faded away cost no evidence
+_PAST = 4  # errors, from which the next is foreseen
 _SMOOTHED_ROWS = 128
 _HELD_ROWS = 50  # of each level of the trial inputs
 
@@ -159,6 +161,19 @@ class Candidates:
 
 def time_of(point: Point) -> float:
     return correlation_time(point.errors) if point.misfit < np.inf else 1.0
+
+
+def unforeseen(point: Point) -> float:
+    """Return the mean log-size of the errors, less what their own past foretells."""
+    if point.misfit == np.inf:
+        return np.inf
+    sizes, n_lags = [], min(_PAST, len(point.errors) - 1)
+    for errors in np.moveaxis(point.errors, -1, 0):
+        windows = sliding_window_view(errors, n_lags + 1, 0).reshape(-1, n_lags + 1)
+        past, now = windows[:, :-1], windows[:, -1]
+        left = now - past @ np.linalg.lstsq(past, now)[0]
+        sizes.append(np.log(left @ left + 1e-300) / 2)
+    return float(np.mean(sizes))
 
 
 def without_gain(p: Params) -> Params:

@@ -15,6 +15,7 @@ from sksysid.models.linear.starts.search import Search
 from sksysid.models.nonlinear.candidates import (
     Candidates,
     time_of,
+    unforeseen,
     with_gain,
     without_gain,
 )
@@ -44,6 +45,8 @@ _STAGE = 12  # steps, after which the priors are renewed
 _MOST_STAGES, _RIVAL_STEPS = 16, 100
 _LEVEL = 1e-3  # nats per value, that a few steps must gain
 _LONG_RUNS = 32  # segments on end, which show a slow divergence
+_MOST_DRAWS = 3
+_FAR_WORSE = 1.0  # nats per value: errors of about three times the size
 _RUNAWAY = 10  # times the states of a linear fit
 
 
@@ -61,6 +64,7 @@ class Trials:
         """A simulation can learn a short record's disturbances by heart.
 
         A predictor need not, so it gives a rival, whose errors say how slow those are.
+        A rival that is far worse even with that colour taken out says nothing of them.
         """
         best, candidates = self._winner(n_states, n_trials, below), self.candidates
         if candidates.predicts or candidates.segments.n_batches > 1:
@@ -68,6 +72,8 @@ class Trials:
         steered = replace(self, candidates=replace(candidates, predicts=True))
         rival = self.judged(steered._winner(n_states, n_trials, None))
         rival = self.stage(rival, _RIVAL_STEPS)
+        if unforeseen(rival) > unforeseen(best) + _FAR_WORSE:
+            return self.likeliest([best, rival])
         return self.likeliest([best, rival], time_of(rival))
 
     def likeliest(self, points: list[Point], time: float = 0.0) -> Point:
@@ -122,22 +128,19 @@ class Trials:
         return point
 
     def _winner(self, n_states: int, n_trials: int, below: Point | None) -> Point:
-        """After each round, the better half of the trials go on with all weights."""
+        """New trials are drawn if only those that diverge come near the data."""
         starts = [self._linear_point(n_states, steered) for steered in (False, True)]
         linear = starts[self.candidates.predicts]
         reach = self.candidates.reach(linear.p, _LONG_RUNS)
         self.linear_reach = min(self.linear_reach, reach)
-        plans = [*islice(cycle(PLANS), n_trials)]
-        trials = [self._trial(starts[steered], kind) for kind, steered in plans]
-        points, seen = [self._freed(q) for q in trials], []
-        if below is not None and below.p["V"].any():
-            points += [self._grown(below, pole) for pole in (0.3, 0.8)]
-        while len(points) > 1:
-            seen += points
-            points = sorted(self._sorted(points), key=lambda q: self.runs_away(q.p, 2))
-            stages = 2 if len(points) > 3 else _MOST_STAGES
-            points = [self.tuned(q, stages) for q in points[: len(points) // 2]]
-        finalists = [self._first_sound(self._sorted(points + seen))]
+        plans, seen = [*islice(cycle(PLANS), n_trials)], []
+        for _ in range(_MOST_DRAWS):
+            trials = [self._trial(starts[steered], kind) for kind, steered in plans]
+            seen = self._sorted(self._compete(trials, below) + seen)
+            sound = self._first_sound(seen)
+            if sound.misfit <= seen[0].misfit + _FAR_WORSE * sound.n_values.sum():
+                break
+        finalists = [sound]
         if self.candidates.structure == "general":
             for end in sorted({kind for kind, _ in plans} - {"general"}):
                 own = [q for q, plan in zip(trials, plans) if plan[0] == end]
@@ -148,6 +151,18 @@ class Trials:
         if any(best is q for q in trials):
             best = self.likeliest([self.tuned(best), best])
         return best
+
+    def _compete(self, trials: list[Point], below: Point | None) -> list[Point]:
+        """After each round, the better half go on with all weights. Return all met."""
+        points, seen = [self._freed(q) for q in trials], []
+        if below is not None and below.p["V"].any():
+            points += [self._grown(below, pole) for pole in (0.3, 0.8)]
+        while len(points) > 1:
+            seen += points
+            points = sorted(self._sorted(points), key=lambda q: self.runs_away(q.p, 2))
+            stages = 2 if len(points) > 3 else _MOST_STAGES
+            points = [self.tuned(q, stages) for q in points[: len(points) // 2]]
+        return points + seen
 
     def _by_errors(self, points: list[Point], time: float = 0.0) -> list[float]:
         time = time or time_of(min(points, key=lambda point: point.misfit))

@@ -162,7 +162,7 @@ def test_the_bound_sees_through_noise_ahead_of_a_saturation():
     with warns("linear kernel cannot follow this plant.*GVITimeVarying"):
         GVIConvSmoother(1, model=model, M=5).fit(*train)
     display = NonlinearityDisplay.from_estimator(bound)
-    assert np.abs(display.values[[0, -1]]) == pytest.approx(np.ones((2, 1)), abs=0.1)
+    assert np.sort(display.values[[0, -1], 0]) == pytest.approx([-1, 1], abs=0.1)
 
 
 def test_a_model_that_diverges_is_warned_of(general, monkeypatch):
