@@ -1,23 +1,27 @@
 """Physical models of real size. Each fit runs in a new process, and compiles there.
 
-python examples/benchmarks/vehicles.py quadrotor
+python examples/benchmarks/vehicles.py quadrotor --yardstick FILE
 python examples/benchmarks/vehicles.py aircraft --records 20
 python examples/benchmarks/vehicles.py sizes
+
+FILE has a ``fit(step, output, params, u, y, states, log_std, first_precision)``.
 """
 
 import argparse
 import multiprocessing
+import runpy
 import time
 import warnings
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from peers import peak_mebibytes
-from scipy import optimize
+from scipy import optimize, signal
 
-from sksysid import GVISteadyState, GVITimeVarying, PEMSteadyState
+from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.datasets import make_aircraft, make_quadrotor
 from sksysid.models import ContinuousModel
 
@@ -42,10 +46,11 @@ def timed_fit(Estimator, data, start, noise):
         fit = Estimator(model=model).fit(data.u, data.y)
         seconds = time.perf_counter() - began
     errors = flat(fit.params_, start) - flat(data.params, start)
-    within = np.abs(errors) < 2.5 * flat(fit.params_std_, start)
+    spread = flat(fit.params_std_, start)
+    within = np.abs(errors) < 2.5 * spread
     row = {"seconds": seconds, "MiB": peak_mebibytes(), "iterations": fit.n_iter_}
     row |= {"converged": fit.converged_, "warnings": len(caught)}
-    return row | {"within 2.5 errors": float(within.mean())}, errors
+    return row | {"within 2.5 errors": float(within.mean())}, errors, spread
 
 
 def rough(params, seed):
@@ -55,15 +60,44 @@ def rough(params, seed):
 
 def quadrotor_fit(Estimator, noise, seed):
     data = make_quadrotor(random_state=seed)
-    return timed_fit(Estimator, data, rough(data.params, seed), noise)[0]
+    return timed_fit(Estimator, data, rough(data.params, seed), noise)
+
+
+def yardstick_fit(path, seed):
+    """It is given the true states as its start, which favours it."""
+    data, fit = make_quadrotor(random_state=seed), runpy.run_path(path)["fit"]
+    start, h = rough(data.params, seed), data.dt
+
+    def step(x, u, p):
+        slopes = [data.drift(x, u, p)]
+        for share in (0.5, 0.5, 1.0):
+            slopes.append(data.drift(x + share * h * slopes[-1], u, p))
+        return x + h / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+
+    changes = [np.diff(rows, axis=0).std(axis=0) for rows in (data.states, data.y)]
+    guesses = data.states, np.log(np.concatenate(changes) / 2), np.eye(12)
+    began = time.perf_counter()
+    with jax.enable_x64(True):
+        params, _ = fit(step, data.output, start, data.u, data.y, *guesses)
+    return time.perf_counter() - began, flat(params, start) - flat(data.params, start)
 
 
 def quadrotor(arguments):
-    cases = [(GVISteadyState, DIAGONAL), (GVISteadyState, {})]
-    cases += [(GVITimeVarying, DIAGONAL), (PEMSteadyState, DIAGONAL)]
-    for Estimator, noise in cases:
-        row = apart(quadrotor_fit, Estimator, noise, arguments.seed)
-        print(Estimator.__name__, "diagonal" if noise else "full", row, flush=True)
+    cases = {
+        "steady": (GVISteadyState, DIAGONAL),
+        "full": (GVISteadyState, {}),
+        "varying": (GVITimeVarying, DIAGONAL),
+        "conv": (GVIConvSmoother, DIAGONAL),
+        "pem": (PEMSteadyState, DIAGONAL),
+    }
+    if arguments.yardstick:
+        seconds, other = apart(yardstick_fit, arguments.yardstick, arguments.seed)
+        print(f"yardstick {seconds:.1f} s", flush=True)
+    for name in arguments.fits or cases:
+        row, errors, spread = apart(quadrotor_fit, *cases[name], arguments.seed)
+        if arguments.yardstick:
+            row["most errors from the yardstick"] = max(abs(errors - other) / spread)
+        print(name, row, flush=True)
 
 
 @np.errstate(all="ignore")
@@ -100,16 +134,25 @@ def output_error_fit(data, start):
     return time.perf_counter() - began, vector[: len(names)] - flat(data.params, names)
 
 
-def aircraft_fit(seed):
+def flight(seed, cutoff):
+    """The cutoff of a zero-phase filter is a share of the Nyquist frequency."""
     data = make_aircraft(random_state=seed)
-    return timed_fit(GVISteadyState, data, dict.fromkeys(data.params, 0.0), {})
+    if cutoff:
+        data.y = signal.filtfilt(*signal.butter(4, cutoff), data.y, axis=0)
+    return data
+
+
+def aircraft_fit(seed, cutoff):
+    data = flight(seed, cutoff)
+    return timed_fit(GVISteadyState, data, dict.fromkeys(data.params, 0.0), {})[:2]
 
 
 def aircraft(arguments):
     """GVI starts from zeros, and the output-error fit 20 % off."""
     rows, errors = [], {"GVI": [], "output error": []}
     for seed in range(arguments.seed, arguments.seed + arguments.records):
-        data, (row, own) = make_aircraft(random_state=seed), apart(aircraft_fit, seed)
+        data = flight(seed, arguments.cutoff)
+        row, own = apart(aircraft_fit, seed, arguments.cutoff)
         seconds, other = output_error_fit(data, rough(data.params, seed))
         rows.append(row | {"SciPy seconds": seconds})
         errors["GVI"].append(own)
@@ -163,6 +206,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seed", type=int, default=200)
+    parser.add_argument("--yardstick")
+    parser.add_argument("--fits", nargs="+", help="those of the quadrotor to run")
+    parser.add_argument("--cutoff", type=float, help="low-pass the aircraft's outputs")
     parser.add_argument("--records", type=int, default=20)
     parser.add_argument("--states", type=int, nargs="+", default=[2, 6, 12, 24])
     arguments = parser.parse_args()

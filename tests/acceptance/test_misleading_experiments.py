@@ -28,6 +28,7 @@ from sksysid.models import (
     Param,
     ProcessModel,
 )
+from sksysid.models.physical import restarts
 
 AUTO = LinearModel(input_delay="auto")
 LAG = {"gain": 1.0, "tau": Param(5.0, lower=0.0)}
@@ -382,3 +383,16 @@ def test_a_long_record_gets_the_first_state_of_least_squares_however_far():
     least = np.linalg.lstsq(np.transpose(units - zero), y - zero)[1]
     found = estimator.predict(u, x0=estimator.estimate_initial_state(u, y))
     assert np.sum((found - y) ** 2) == pytest.approx(least, rel=0.05)
+
+
+def test_filtered_measurements_of_a_disturbed_plant_get_no_restart(monkeypatch):
+    """No simulation can follow the load, and a regression foretells the outputs."""
+    rng = np.random.default_rng(0)
+    u = switching(rng, 2000, 1, 60)
+    load, noise = rng.normal(size=(2, 2000))
+    y = lagged(u, 2, 30) + 8 * lagged(load[:, None], 1, 30) + 0.1 * noise
+    u, y = (signal.filtfilt(*signal.butter(4, 0.4), own, axis=0) for own in (u, y))
+    monkeypatch.setattr(restarts, "_other_starts", lambda _: pytest.fail("a restart"))
+    with no_warning():
+        fit = GVITimeVarying(model=LinearGreyBox(matrices, LAG, 1.0)).fit(u, y)
+    assert fit.params_["gain"] == pytest.approx(2, rel=0.25)

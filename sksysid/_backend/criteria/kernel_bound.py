@@ -17,9 +17,28 @@ class Features:
     exactly so. The basis removes both the ill-conditioning and the redundant taps.
     """
 
-    def __init__(self, window: Window, data: RecordData) -> None:
+    def __init__(self, design: np.ndarray, free: np.ndarray, M: int) -> None:
+        self.free, self._M = free, M
+        energies, directions = np.linalg.eigh(design.T @ design)
+        kept = energies > 1e-13 * energies[-1]
+        to_taps = directions[:, kept] / np.sqrt(energies[kept])
+        rough = design @ to_taps  # whose weakest columns have lost their digits
+        mend = np.linalg.inv(np.linalg.cholesky(rough.T @ rough)).T
+        self._to_taps = to_taps @ mend
+        self.basis = rough @ mend  # zero at the states that are free
+        n_beyond = np.sum(~self.free) - kept.sum()
+        self.n_dense = int(min(kept.sum(), n_beyond))
+        # The means that no kernel gives, if they are the fewer.
+        self.beyond: np.ndarray | None = None
+        if n_beyond < kept.sum():
+            whole = np.linalg.qr(self.basis[~self.free], "complete").Q
+            self.beyond = np.zeros((len(design), n_beyond))
+            self.beyond[~self.free] = whole[:, kept.sum() :]
+
+    @classmethod
+    def of(cls, window: Window, data: RecordData) -> "Features":
         designs, free = [], []
-        self._M, size = window.M, 1 + (2 * window.M + 1) * len(window.mean)
+        size = 1 + (2 * window.M + 1) * len(window.mean)
         for span, record in zip(window.spans, data.records):
             own = np.zeros((0, size))
             if span:
@@ -28,17 +47,18 @@ class Features:
             free.append(window.free & ((rows < span.start) | (rows >= span.stop)))
             designs.append(np.zeros((len(rows), size)))
             designs[-1][~free[-1]] = own
-        design, self.free = np.vstack(designs), np.concatenate(free)
-        energies, directions = np.linalg.eigh(design.T @ design)
-        kept = energies > 1e-13 * energies[-1]
-        self._to_taps = directions[:, kept] / np.sqrt(energies[kept])
-        self.basis = design @ self._to_taps  # zero at the states that are free
+        return cls(np.vstack(designs), np.concatenate(free), window.M)
+
+    def confine(self, means: np.ndarray) -> np.ndarray:
+        """The nearest means that are allowed; columns may follow."""
+        if self.beyond is None:
+            return self.lift(self.project(means))
+        excess = np.tensordot(self.beyond, means, (0, 0))
+        return means - np.tensordot(self.beyond, excess, 1)
 
     def kernel(self, means: np.ndarray) -> Kernel:
         """The smallest kernel whose means are closest to these."""
-        weights = self._to_taps @ np.linalg.solve(
-            self.basis.T @ self.basis, self.basis.T @ means
-        )
+        weights = self._to_taps @ (self.basis.T @ means)
         return Kernel(
             weights[:-1].T.reshape(means.shape[1], -1, 2 * self._M + 1), weights[-1]
         )

@@ -6,7 +6,7 @@ it is stationary exactly where the ELBO is. A linear Gaussian model needs one su
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from sksysid._backend.criteria.chain import (
     before,
     shared_chain,
 )
+from sksysid._backend.criteria.confined import ConfinedSolver
 from sksysid._backend.criteria.elbo import (
     Link,
     Marginal,
@@ -87,7 +88,8 @@ class ProfiledBound:
         self.model, self.layout, self.rules = whole.model, whole.layout, whole.rules
         self.first, self.n_samples = whole.first, whole.n_samples
         self.samples = [samples for _, samples in whole.chunks]
-        self._time_varying, self._features = whole.time_varying, features
+        self._time_varying = whole.time_varying
+        self._confined = None if features is None else ConfinedSolver(features)
 
     def with_layout(self, layout: Layout) -> "ProfiledBound":
         other = copy.copy(self)
@@ -96,8 +98,8 @@ class ProfiledBound:
 
     def start(self, theta: np.ndarray, posteriors: list[Posterior]) -> Settled:
         mean = np.vstack([posterior.mean for posterior in posteriors])
-        if self._features is not None:
-            mean = self._features.lift(self._features.project(mean))
+        if self._confined is not None:
+            mean = self._confined.features.confine(mean)
         return self.evaluate(theta, mean, Chain.of(posteriors))
 
     def evaluate(self, theta: np.ndarray, mean: np.ndarray, chain: Chain) -> Settled:
@@ -153,21 +155,15 @@ class ProfiledBound:
     def _step(self, point: Settled, sites: Sites) -> tuple[np.ndarray, Chain]:
         right = point.by_mean[..., None]
         if not self._time_varying:
-            return -self.solver(sites)(right)[..., 0], shared_chain(sites, point.chain)
+            return -self.solve(sites, right)[..., 0], shared_chain(sites, point.chain)
         conditionals = Conditionals(sites)
         return -conditionals.solve(right)[..., 0], conditionals.chain()
 
-    def solver(self, sites: Sites) -> Callable[[np.ndarray], np.ndarray]:
-        """The inverse of the sites' precision, within the means that are allowed."""
-        features = self._features
-        if features is None:
-            return Conditionals(sites).solve
-        border = np.zeros((*sites.A.shape[:2], 0))
-        curvature = features.curvature(np.zeros((0, 0)), border, *sites.blocks())
-        solve = curvature.factor(1e-14 * curvature.diagonal())
-        if solve is None:
-            raise np.linalg.LinAlgError("the sites are not positive definite")
-        return lambda right: features.lift(solve(features.project(right)))
+    def solve(self, sites: Sites, right: np.ndarray) -> np.ndarray:
+        """Apply the inverse of the sites' precision, within the allowed means."""
+        if self._confined is None:
+            return Conditionals(sites).solve(right)
+        return self._confined.solve(sites, right)
 
     def _candidate_sites(self, point: Settled) -> Iterator[Sites]:
         """The exact ones, and then ones that are sure to be positive definite."""

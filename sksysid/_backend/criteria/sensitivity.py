@@ -68,9 +68,11 @@ def sensitivity(objective: ProfiledBound, point: Settled) -> Sensitivity:
     pull = whiten.mT @ whiten @ moved
     pull[:-1] -= A[1:].mT @ pull[1:]
     pull -= C.mT @ seen
-    follow = objective.solver(Sites(A, noise, information, first))(pull)
+    follow = objective.solve(Sites(A, noise, information, first), pull)
     moved += A @ before(follow) - follow
-    curvature = np.array(_penalty(*settings[:2], point.theta))
+    curvature = np.zeros((layout.size, layout.size))
+    if objective.model.traits.penalised or objective.model.priors:
+        curvature += np.asarray(_penalty(*settings[:2], point.theta))
     blocks = _blocks(objective, table)
     for left in whiten @ moved, seen + C @ follow:
         for rows, own in blocks:

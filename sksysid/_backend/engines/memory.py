@@ -87,6 +87,10 @@ def record_needs(problem: Problem, n_states: int) -> Needs:
     yield sum(problem.data.lengths) * per_sample, advice
 
 
+def is_profiled(problem: Problem) -> bool:
+    return problem.can_profile and problem.options.optimizer == "auto"
+
+
 def step_needs(problem: Problem, n_states: int, most_rows: float = np.inf) -> Needs:
     n_samples = min(sum(problem.data.lengths), most_rows)
     n_outputs = len(problem.data.observed)
@@ -103,7 +107,9 @@ def step_needs(problem: Problem, n_states: int, most_rows: float = np.inf) -> Ne
     elif problem.data.has_gaps:
         advice = f"Missing outputs need the time-varying family. Use {_BY_BATCHES}."
 
-    if problem.can_profile and problem.options.optimizer == "auto":
+    n_dense = n_taps
+    if is_profiled(problem):
+        n_dense = int(min(n_taps, n_samples / 2))  # as `ConfinedSolver` chooses
         n_columns = n_free if layout is None else layout.by_record.shape[1]
         floats += 8.0 * n_free**2 + n_samples * (
             40.0 * n_states**2 + (6 * n_states + 3 * n_outputs) * n_columns
@@ -115,7 +121,7 @@ def step_needs(problem: Problem, n_states: int, most_rows: float = np.inf) -> Ne
             local, shared = n_states + count_factors(n_states), n_free
         floats += n_samples * local * (8.0 * local + 4 * shared + 12) + 4.0 * shared**2
         per_point = 30.0 * n_states**2
-    floats += 4.0 * n_samples * n_taps + 5.0 * (n_states * n_taps) ** 2
+    floats += 4.0 * n_samples * n_taps + 5.0 * max(n_states * n_dense, n_taps) ** 2
     yield floats, advice
     floats += CHUNK * _count_points(problem, n_states) * per_point
     yield floats, f"Use fewer quadrature points. {advice}"

@@ -193,7 +193,7 @@ def _confined(
         parts = [own for own in zip(window.spans, records, posteriors) if own[0]]
         posteriors = [own._replace(mean=own.mean[span]) for span, _, own in parts]
         whole = _objective(problem.on([r.read(s.start, s.stop) for s, r, _ in parts]))
-    return _Setting(whole, Features(window, problem.data), posteriors)
+    return _Setting(whole, Features.of(window, problem.data), posteriors)
 
 
 def _resmooth(

@@ -19,15 +19,28 @@ SLIGHT, GROSS = 1.05, 1.2
 FAIR = 1 / 3  # share of an output that a sound simulation may leave
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 10, 10
+_SPECTRUM_ROWS = 100
+_CLIFF = 1e4  # of power, from a third of the Nyquist frequency to near it
 _CONSTANT_NATS = 10.0
 _NEGLIGIBLE = 1e-3  # of an output's spread
 
 
 def filter_ratio(model: Equations, p: Params, records: list[Record]) -> float:
     """The `error_ratio` of the model's Kalman filter, or 1 if only its noise is off."""
-    errors = [record.y - _predicted(model, p, record) for record in records]
+    is_raw = ~_are_filtered(max(records, key=len).y)
+    errors = [is_raw * (record.y - _predicted(model, p, record)) for record in records]
     ratio = error_ratio(records, errors, count_states(p))
     return 1.0 if ratio > SLIGHT and simulates_well(model, p, records) else ratio
+
+
+def _are_filtered(y: np.ndarray) -> np.ndarray:
+    """Which outputs lack a floor of noise, so that their past foretells them."""
+    if len(y) < _SPECTRUM_ROWS:
+        return np.zeros(y.shape[1], bool)
+    changes = np.nan_to_num(np.diff(y, axis=0))
+    taper = np.kaiser(len(changes), 20)[:, None]
+    bands = np.array_split(np.abs(np.fft.rfft(taper * changes, axis=0)) ** 2, 5)
+    return np.median(bands[1], axis=0) > _CLIFF * np.median(bands[-1], axis=0)
 
 
 def simulates_well(model: Equations, p: Params, records: list[Record]) -> bool:

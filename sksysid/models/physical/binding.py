@@ -13,7 +13,7 @@ from sksysid._backend.core.layout import Layout
 from sksysid._backend.core.pieces import in_pieces
 from sksysid._backend.core.units import Units
 from sksysid._backend.engines.contracts import Engine, Problem
-from sksysid._backend.engines.memory import matrix_sizes
+from sksysid._backend.engines.memory import is_profiled, matrix_sizes
 from sksysid._backend.engines.table import pick_engine
 from sksysid._backend.inference.extended import linearise
 from sksysid._backend.inference.fitted import FittedSystem
@@ -31,7 +31,7 @@ from sksysid.models.physical.starts import scatter, starting_entries
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
 
-_MOST_WEIGHTS = 4000  # of a kernel; the work grows with their cube
+_MOST_WEIGHTS = 4000  # or means beyond a kernel's reach; work grows with their cube
 
 
 class Plan(NamedTuple):
@@ -137,9 +137,11 @@ class BoundPhysical(BoundDensities):
         return self.aligned(problem, best.params), best
 
     def data_cautions(self, problem: Problem) -> Iterator[str]:
-        n_states = count_states(problem.params)
-        n_taps = min(matrix_sizes(problem, n_states)[1], sum(problem.data.lengths))
-        if n_states * n_taps > _MOST_WEIGHTS and not pick_engine(problem).streams:
+        n_states, n_rows = count_states(problem.params), sum(problem.data.lengths)
+        n_taps = min(matrix_sizes(problem, n_states)[1], n_rows)
+        n_beyond = n_rows - n_taps if is_profiled(problem) else n_taps
+        is_large = n_states * min(n_taps, n_beyond) > _MOST_WEIGHTS
+        if is_large and not pick_engine(problem).streams:
             yield (
                 f"With M={problem.criterion.M} the kernel of this model has about "
                 f"{n_states * n_taps} weights, so the fit will be very slow. Use "

@@ -171,7 +171,9 @@ def duffing_objective(family):
         family == "time-varying",
     )
     if family == "convolution":
-        objective = KernelObjective(objective, Features(problem.window, problem.data))
+        objective = KernelObjective(
+            objective, Features.of(problem.window, problem.data)
+        )
     posteriors = [
         random_posterior(len(y), 2, family == "time-varying") for _, y in records
     ]
