@@ -67,8 +67,8 @@ def _check_values(
     else:
         cure = (
             "Every input must be known and finite. Fill in the value that was "
-            "applied, hold the one before with sksysid.logs.to_grid, or split the "
-            "record there."
+            "applied, hold the one before with sksysid.logs.to_grid(u, y), or end the "
+            "record there with to_grid(u, y, bad=u.isna())."
         )
     shown = "NaN" if np.isnan(value) else f"{value:g}"
     raise ValueError(

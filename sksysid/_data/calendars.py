@@ -1,4 +1,4 @@
-"""Dates that are even by the calendar, though not by the clock."""
+"""Dates that are even by the calendar only, and clocks that start again."""
 
 from typing import Any, NamedTuple
 
@@ -37,3 +37,10 @@ def calendar_of(index: Any, rows: np.ndarray) -> Calendar | None:
             weekdays[weekdays <= 1 + _HOLIDAYS] = 1
             return Calendar(_DAY * weekdays, pd.offsets.BDay())
     return Calendar(_DAY * counts, pd.DateOffset(days=int(counts.min())))
+
+
+def past_midnight(clock: Any, period: Any = None) -> Any:
+    """Times of day as durations that run on when the clock starts again."""
+    period = np.timedelta64(86_400, "s") if period is None else period
+    turns = np.cumsum(np.append(False, clock[1:] - clock[:-1] < -period / 2))
+    return clock + turns * period

@@ -82,8 +82,10 @@ def as_table(data: Any, name: str) -> Table:
         raise TypeError(
             f"{name} is sparse, but dense data is required. Use {name}.toarray()."
         )
-    pandas, data = sys.modules.get("pandas"), from_xarray(data)
-    if pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
+    pandas, given, data = sys.modules.get("pandas"), data, as_frame(data)
+    if _is_chunked_xarray(given):
+        table = _from_chunked_xarray(given, name)
+    elif pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
         table = _from_pandas(data, name)
     elif hasattr(data, "columns") or _is_foreign_series(data):
         table = _from_other_frame(data, name)
@@ -104,16 +106,39 @@ def as_table(data: Any, name: str) -> Table:
     return table
 
 
-def from_xarray(data: Any) -> Any:
-    """A labelled array as pandas, or as its Dask array; anything else as it is."""
-    xarray = sys.modules.get("xarray")
+def as_frame(data: Any) -> Any:
+    """An xarray or an Arrow batch as a frame, and anything else as it is.
+
+    The frame of a chunked xarray has its labels, and no rows.
+    """
+    arrow, xarray = sys.modules.get("pyarrow"), sys.modules.get("xarray")
+    if arrow is not None and isinstance(data, arrow.RecordBatch):
+        return arrow.Table.from_batches([data])
     if xarray is None or not isinstance(data, xarray.DataArray | xarray.Dataset):
         return data
     if isinstance(data, xarray.Dataset):
         return data.to_dataframe()[[*data.data_vars]]
-    if "time" in data.dims:
-        data = data.transpose("time", ...)
-    return data.to_pandas() if data.chunks is None and 0 < data.ndim < 3 else data.data
+    if not 0 < data.ndim < 3:
+        return data.data
+    data = _time_first(data)
+    return (data if data.chunks is None else data[:0]).to_pandas()
+
+
+def _time_first(array: Any) -> Any:
+    return array.transpose("time", ...) if "time" in array.dims else array
+
+
+def _is_chunked_xarray(data: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    is_array = xarray is not None and isinstance(data, xarray.DataArray)
+    return is_array and data.chunks is not None and 0 < data.ndim < 3
+
+
+def _from_chunked_xarray(array: Any, name: str) -> Table:
+    """Its values stay where they are."""
+    array, columns = _time_first(array), _from_pandas(as_frame(array), name).columns
+    values = _as_array(array.data, name, columns)
+    return Table(values, columns, array.indexes.get(array.dims[0]))
 
 
 def _is_foreign_series(data: Any) -> bool:
@@ -228,8 +253,9 @@ def _as_numbers(column: np.ndarray, name: str, label: Any) -> np.ndarray:
     """One column as floats, or an error that names it and its first wrong entry."""
     if column.dtype.kind == "c":
         raise ValueError(
-            f"Complex data not supported, as in column {label!r} of {name}. Only "
-            "real signals in the time domain are fitted, and no frequency response."
+            f"Complex data not supported, as in column {label!r} of {name}. Pass "
+            "real signals in the time domain, or give a frequency response to "
+            "PEMSteadyState.fit_response."
         )
     if column.dtype.kind in "mM":
         raise _timestamp_error(name, label)

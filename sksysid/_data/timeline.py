@@ -1,12 +1,13 @@
 """Where records start, and the sampling time, from an index or from row labels."""
 
+import datetime
 import re
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from sksysid._data.calendars import calendar_of
+from sksysid._data.calendars import calendar_of, past_midnight
 
 JITTER = 0.25  # how far, in steps, an interval may be from the usual one
 DT_TOLERANCE = 0.01  # relative, for a sampling time that is measured from an index
@@ -104,7 +105,7 @@ def intervals_within(
 
 
 def as_times(index: Any) -> Any:
-    """Dates, periods and ISO 8601 text as timestamps; any other index as it is."""
+    """Dates, periods, ISO 8601 text and times of day in pandas' own types of time."""
     import pandas as pd
 
     if isinstance(index, pd.PeriodIndex):
@@ -113,6 +114,9 @@ def as_times(index: Any) -> Any:
         index = pd.Index(index.tolist(), name=index.name)
     if index.dtype.kind not in "OU" or isinstance(index, pd.MultiIndex):
         return index
+    if isinstance(index[0], datetime.time):
+        since = pd.to_timedelta([*map(str, index)], errors="coerce")
+        return past_midnight(since).rename(index.name)
     if re.match(r"\d{4}-\d\d-\d\d", str(index[0])):
         with suppress(TypeError, ValueError):
             zoned = pd.Timestamp(index[0]).tz is not None

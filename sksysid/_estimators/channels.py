@@ -13,7 +13,7 @@ from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._data.response import Response
 from sksysid._data.table import (
-    from_xarray,
+    as_frame,
     gives_only_times,
     inputs_or_none,
     is_list_of_records,
@@ -141,7 +141,7 @@ def _warn_of_altered_records(
 
 def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
     """Record or compare column names, with scikit-learn's own messages."""
-    first = from_xarray(u[0] if is_list_of_records(u) else u)
+    first = as_frame(u[0] if is_list_of_records(u) else u)
     if getattr(first, "ndim", 2) != 1:
         validate_data(
             estimator, first, reset=reset, skip_check_array=True, ensure_2d=False

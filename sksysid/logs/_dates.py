@@ -6,37 +6,53 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from sksysid._data.calendars import past_midnight
+from sksysid._warnings import warn
+
 _NAMED = ["%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y"]
 _PLAIN = [
     *_NAMED,
     *(form.replace("%b", "%B") for form in _NAMED),
-    "%Y/%m/%d",
-    "%Y.%m.%d",
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m"),
 ]
-_DATE_AND_CLOCK = r"^(.*?),? *((?<!\S)\d\d?:.*)?$"
-_DAY = pd.Timedelta(days=1)
+_DATE_AND_CLOCK = r"^(.*?),?[ T]*((?<![^\sT])\d+:.*)?$"
+_ZONE = r" *(?:Z|(?:UTC|GMT)?([-+]\d\d):?(\d\d)?|UTC|GMT)$"
+_HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+_LEAP = 5  # a reading whose longest interval is this many times another's is wrong
 
 
-def to_times(text: pd.Series, dayfirst: bool | None) -> pd.Index:
+def to_times(text: pd.Series, dayfirst: bool | None, spelling: str | None) -> pd.Index:
+    """Dates as timestamps, and times without a date as durations."""
+    if spelling is not None:
+        return _spelt_times(text, spelling)
     first = text.iloc[0]
-    if re.match(r"\d{4}-\d\d?-\d", first):
-        return _complete(_iso_times(text), text)
+    if re.match(r"\d{4}-\d\d?-\d", first) and not (iso := _iso_times(text)).hasnans:
+        return _complete(iso, text)
+    if re.match(r"-?\d+ days?\b", first) or "day" in text.iloc[-1] and ":" in first[:3]:
+        return _complete(pd.to_timedelta(text, errors="coerce"), text)
     # Few of the dates and times of day differ, so each is read once.
     (of_date, dates), (of_clock, clocks) = _split(text)
-    clock = _since_midnight(clocks)[of_clock]
     if dates.tolist() == [""]:
-        midnights = np.cumsum(np.append(False, clock[1:] - clock[:-1] < -_DAY / 2))
-        return _complete((clock + midnights * _DAY).where(text != ""), text)
-    # No country writes the month first between full stops.
-    orders = [True] if re.match(r"\d+\.\d+\.", first) else [True, False]
-    orders = orders if dayfirst is None else [dayfirst]
-    days = sorted(
-        (_days(dates, order) for order in orders), key=lambda d: d.notna().sum()
-    )
-    best = _complete(days[-1][of_date] + clock, text)
-    if days[0].hasnans or days[0].equals(days[-1]):
-        return best
-    return _the_likelier(_complete(days[0][of_date] + clock, text), best, text)
+        return _clock_times(text, clocks, of_clock)
+    if is_zoned := bool(re.search(_ZONE, clocks[0].upper())):
+        clock = _since_midnight(clocks.str.replace(_ZONE, "", regex=True))
+        clock -= _offsets(clocks)
+    else:
+        clock = _since_midnight(clocks)
+    times = _likeliest_times(text, dates, of_date, clock[of_clock], dayfirst)
+    return times.tz_localize("UTC") if is_zoned else times
+
+
+def _spelt_times(text: pd.Series, spelling: str) -> pd.Index:
+    if spelling.startswith("%M:%S"):  # strptime refuses minutes from 60 on
+        return _minutes_and_seconds(text)
+    if spelling == "%H:%M":
+        return _complete(past_midnight(_since_midnight(pd.Index(text))), text)
+    zoned = "%z" in spelling.lower()
+    times = pd.to_datetime(text, format=spelling, utc=zoned, errors="coerce")
+    times = _complete(times, text, f"does not match time_format={spelling!r}")
+    has_date = re.search("%[dmbBjyY]", spelling)
+    return times if has_date else past_midnight(times - times.normalize())
 
 
 def _iso_times(text: pd.Series) -> pd.Series:
@@ -63,46 +79,140 @@ def _split(text: pd.Series) -> list[tuple[np.ndarray, pd.Index]]:
     return [pd.factorize(parts[0]), pd.factorize(parts[1])]
 
 
+def _offsets(clocks: pd.Index) -> pd.Index:
+    """How far each time of day is ahead of UTC."""
+    parts = clocks.astype(object).str.extract(_ZONE).astype(float).fillna(0)
+    return pd.Index(
+        pd.to_timedelta(60 * parts[0] + np.copysign(parts[1], parts[0]), "m")
+    )
+
+
 def _since_midnight(clocks: pd.Index) -> pd.Index:
     clocks = clocks.str.upper().str.replace(",", ".")
     halves = np.asarray(clocks.str.endswith("M")), np.asarray(clocks.str.endswith("PM"))
     plain = clocks.str.rstrip(" APM").where(clocks != "", "00:00")
+    plain = plain.where(plain.str.fullmatch(r"[\d:.]+"), "?")
     found = pd.to_datetime("1970-01-01 " + plain, format="ISO8601", errors="coerce")
-    found -= pd.Timestamp(0)
+    found = (found - pd.Timestamp(0)).as_unit("ns")
+    if found.hasnans:  # a slower parser takes hours from 24 on
+        full = plain.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
+        full = full.where(full.str.fullmatch(r"\d+:[0-5]\d:[0-5]\d(?:\.\d+)?"), "?")
+        found = found.where(found.notna(), pd.to_timedelta(full, errors="coerce"))
     shifts = halves[0] * (1 * halves[1] - (found >= _DAY / 2))
     return found + shifts * (_DAY / 2)
 
 
-def _days(dates: pd.Index, dayfirst: bool) -> pd.Index:
-    """By the spelling in this order that fits the most; NaT where it does not."""
-    parts = ("%d", "%m") if dayfirst else ("%m", "%d")
-    forms = [mark.join([*parts, year]) for mark in "/.-" for year in ("%y", "%Y")]
-    forms = _PLAIN if not re.match(r"\d\d?[-/.]\d", dates[0]) else forms
+def _clock_times(text: pd.Series, clocks: pd.Index, of_clock: np.ndarray) -> pd.Index:
+    """Times without a date. Of two fields, the first may be hours or minutes."""
+    if re.fullmatch(r"\d+:\d\d[.,]\d+", clocks[0]):
+        return _minutes_and_seconds(text)
+    since = _since_midnight(clocks)[of_clock].where(text != "")
+    since = _complete(since, text)
+    shows_midnight = 23 * _HOUR <= since.max() <= _DAY
+    if re.fullmatch(r"\d+:\d\d", clocks[0]) and not shows_midnight:
+        doubt = (
+            f"{clocks[0]!r} on line {text.index[0]} may be hours and minutes, or "
+            'minutes and seconds. Say which, with time_format="%H:%M" or "%M:%S".'
+        )
+        if since[0] < _HOUR or since.max() > _DAY:
+            raise ValueError(doubt)
+        warn(f"{doubt} It is read as a time of day.")
+    return past_midnight(since)
+
+
+def _minutes_and_seconds(text: pd.Series) -> pd.Index:
+    parts = text.str.replace(",", ".").str.extract(r"^(\d+):([0-5]\d(?:\.\d*)?)$")
+    minutes, seconds = (parts[k].astype(float) for k in (0, 1))
+    since = pd.to_timedelta((1e9 * (60 * minutes + seconds)).round(), "ns")
+    return past_midnight(_complete(since, text), _HOUR)
+
+
+def _likeliest_times(
+    text: pd.Series,
+    dates: pd.Index,
+    of_date: np.ndarray,
+    clock: pd.Index,
+    dayfirst: bool | None,
+) -> pd.Index:
+    """By the order of day, month and year that the cells bear out."""
+    # No country writes the month first between full stops.
+    is_dotted = bool(re.match(r"\d+\.\d+\.", dates[0]))
+    orders = [dayfirst] if dayfirst is not None else [True, False][: 2 - is_dotted]
+    days = sorted(
+        (_days(dates, "%d %m" if order else "%m %d") for order in orders),
+        key=lambda own: own.notna().sum(),
+    )
+    year_first = _best_reading(dates, [f"%y{mark}%m{mark}%d" for mark in "/.-"])
+    may_lead = not dayfirst and not year_first.hasnans
+    if may_lead and days[-1].hasnans:
+        return _complete(year_first[of_date] + clock, text)
+    best = _complete(days[-1][of_date] + clock, text)
+    rivals = [] if days[0].hasnans or days[0].equals(days[-1]) else [days[0]]
+    if may_lead and dayfirst is None and not year_first.equals(days[-1]):
+        other = _complete(year_first[of_date] + clock, text)
+        if _the_likelier(other, best) is other and not rivals:
+            return other
+        doubt = (
+            f"In {text.iloc[0]!r} on line {text.index[0]}, the year may come first or "
+            'last. Say which, with dayfirst= or as in time_format="%y/%m/%d %H:%M".'
+        )
+        if _LEAP * _longest(other) < _longest(best) and not rivals:
+            raise ValueError(doubt)
+        if not (rivals or is_dotted or _LEAP * _longest(best) < _longest(other)):
+            warn(f"{doubt} It is read as last.")
+        rivals += [year_first] if rivals else []
+    for rival in rivals:
+        other = _complete(rival[of_date] + clock, text)
+        if (likelier := _the_likelier(other, best)) is not None:
+            best = likelier
+        elif rival is not year_first:
+            line = text.index[np.argmax(other != best)]
+            raise ValueError(
+                f"In {text[line]!r} on line {line}, the day may come before the month "
+                "or after it, and no other line settles that. Say which, with "
+                "dayfirst=True or False. If the year comes first, give time_format=."
+            )
+    return best
+
+
+def _days(dates: pd.Index, order: str) -> pd.Index:
+    if not re.match(r"\d\d?[-/.]\d", dates[0]):
+        return _best_reading(dates, _PLAIN)
+    forms = [f"{order} {year}".replace(" ", m) for m in "/.-" for year in ("%y", "%Y")]
+    return _best_reading(dates, forms)
+
+
+def _best_reading(dates: pd.Index, forms: list[str]) -> pd.Index:
+    """By the spelling that fits the most; NaT where it does not."""
     readings = (pd.to_datetime(dates, format=form, errors="coerce") for form in forms)
     return max(readings, key=lambda days: days.notna().sum())
 
 
-def _the_likelier(one: pd.Index, other: pd.Index, text: pd.Series) -> pd.Index:
+def _longest(times: pd.Index) -> int:
+    return int(np.abs(np.diff(times.asi8)).max(initial=0))
+
+
+def _the_likelier(one: pd.Index, other: pd.Index) -> pd.Index | None:
     """The reading that runs on in time, and does not leap a month at midnight."""
     if one.is_monotonic_increasing != other.is_monotonic_increasing:
         return one if one.is_monotonic_increasing else other
-    steps = [np.abs(times[1:] - times[:-1]) for times in (one, other)]
-    for times, own, rival in zip((one, other), steps, steps[::-1]):
-        if len(own) and own.min() < _DAY and 5 * own.max() < rival.max():
+    for times, rival in (one, other), (other, one):
+        within_a_day = (np.abs(np.diff(times.asi8)) < _DAY.value).any()
+        if within_a_day and _LEAP * _longest(times) < _longest(rival):
             return times
-    line = text.index[np.argmax(one != other)]
-    raise ValueError(
-        f"In {text[line]!r} on line {line}, the day may come before the month or after "
-        "it, and no other line settles that. Say which, with dayfirst=True or False."
-    )
+    return None
 
 
-def _complete(times: pd.Series | pd.Index, text: pd.Series) -> pd.Index:
+def _complete(
+    times: pd.Series | pd.Index,
+    text: pd.Series,
+    fault: str = "is no number, and no date like the others",
+) -> pd.Index:
     if times.hasnans:
         line = text.index[np.argmax(times.isna())]
         raise ValueError(
-            f"Line {line} has the time {text[line]!r}, which is no number, and no date "
-            "like the others. Correct it, for instance to 2025-03-14 12:00:00, or pass "
-            "time=False to count the rows instead."
+            f"Line {line} has the time {text[line]!r}, which {fault}. Correct it, for "
+            "instance to 2025-03-14 12:00:00, give its spelling with time_format=, or "
+            "pass time=False to count the rows instead."
         )
     return pd.Index(times).as_unit("ns")

@@ -8,21 +8,25 @@ import pandas as pd
 
 from sksysid._checks import argument
 from sksysid._data.table import as_table
-from sksysid._data.timeline import JITTER, as_times, usual_step
+from sksysid._data.timeline import JITTER, as_times
 from sksysid._warnings import warn
+from sksysid.logs._ticks import Grid, grid_for, own_step, since
 
 _LEAST_HOLD = 30  # steps for which an input may always be held
 _RARE = 20  # times the longest of the usual intervals, from which one is a hole
 _MOST_ROWS, _MOST_GROWTH = 10**6, 100  # the grid may pass one of these, but not both
 
 
-def to_grid(u: Any, y: Any, dt: Any = None, *, max_hold: Any = None) -> tuple[Any, Any]:
+def to_grid(
+    u: Any, y: Any, dt: Any = None, *, max_hold: Any = None, bad: Any = None
+) -> tuple[Any, Any]:
     """Put a log with repeated, missing or uneven rows on one even grid.
 
-    Each row goes to the nearest point of the grid. An input holds its latest value.
-    An output is never invented: it is NaN where none was logged, and the mean where
-    several were. If a log opens with the instant of a step written twice, the row from
-    before the step becomes a sample of its own. A warning says what was done.
+    Each row goes to the nearest point of the grid. An input holds its latest value,
+    and on a grid coarser than the log it is the mean until the next point. An output is
+    never invented: it is NaN where none was logged, and the mean where several were. If
+    a log opens with the instant of a step written twice, the row from before the step
+    becomes a sample of its own. A warning says what was done.
 
     Parameters
     ----------
@@ -32,11 +36,16 @@ def to_grid(u: Any, y: Any, dt: Any = None, *, max_hold: Any = None) -> tuple[An
         The outputs, with the same times or with others.
     dt : float or timedelta, default=None
         The grid's step, in seconds if the index holds timestamps. By default it is the
-        logger's own step, or for irregular times their median interval.
+        logger's own step, or for irregular times their median interval. Months, and
+        days in a time zone, follow the calendar.
     max_hold : float or timedelta, default=None
         The longest time without a row through which the inputs are held. A longer hole
         stays in the index, where it ends the record. By default it is 20 times the
         interval that only one in twenty exceeds, and at least 30 steps.
+    bad : Series, DataFrame or array of bool, default=None
+        Where the inputs are not to be trusted, such as ``u.isna()`` or ``u.feed < 1``.
+        A true value lasts until the next row. Those times are left out, so that they
+        end the record. An array has a value for each row of ``u``.
 
     Returns
     -------
@@ -55,20 +64,41 @@ def to_grid(u: Any, y: Any, dt: Any = None, *, max_hold: Any = None) -> tuple[An
     origin = _times_of(y, "y").min()
     outputs = _rows(y, "y", origin, notes)
     inputs = outputs.iloc[:, :0] if u is None else _rows(u, "u", origin, notes)
-    step, slot_of = _grid(inputs.index, outputs.index, _seconds(dt, "dt"))
-    inputs, outputs = (part.set_axis(slot_of(part.index)) for part in (inputs, outputs))
+    tables = [np.unique(part.index) for part in (outputs, inputs)]
+    grid = grid_for(origin, tables, _seconds(dt, "dt"))
+    # The step of a log on one clock is its own, however its rows are spaced.
+    is_free = dt is not None or not np.array_equal(tables[0], tables[1])
+    is_coarse = is_free and min(map(own_step, tables)) < (1 - JITTER) * grid.step
+    timed_inputs = inputs
+    inputs, outputs = (
+        own.set_axis(grid.slot_of(own.index)) for own in (inputs, outputs)
+    )
     limit = _seconds(max_hold, "max_hold")
-    spans = _spans(inputs, outputs, None if limit is None else limit / step)
-    inputs, outputs, spans = _with_rows_before_steps(inputs, outputs, spans, notes)
+    spans = _spans(inputs, outputs, None if limit is None else limit / grid.step)
+    instants = (timed_inputs if is_coarse else inputs).index.to_numpy()
+    inputs, outputs, moved = _with_rows_before_steps(inputs, outputs, spans, instants)
+    spans[np.isin(spans[:, 0], moved + 1), 0] -= 1
+    notes["kept {} row(s) from before a step as a sample, one step earlier"] = len(
+        moved
+    )
 
     slots = _slots_in(spans, len(inputs) + len(outputs))
     latest = inputs.groupby(level=0).last()
     held = latest.ffill().reindex(slots, method="ffill")
     slots = slots[held.notna().all(axis=1)]
+    if is_coarse and u is not None:
+        plain = slots.difference(moved)
+        for name, values in timed_inputs.items():
+            held.loc[plain, name] = _means(values.dropna(), grid, plain.to_numpy())
+        notes["averaged the inputs over {} step(s)"] = len(plain)
+    if bad is not None:
+        flags = _flags(bad, y if u is None else u, origin)
+        is_bad = _touched(flags, grid, slots.to_numpy(), is_coarse)
+        slots, notes["left out {} bad row(s)"] = slots[~is_bad], is_bad.sum()
     if not len(slots):
         raise ValueError(
             "There is no time at which every input is known. Check that u and y share "
-            "a clock, and that no column of u is empty."
+            "a clock, that no column of u is empty, and that not every row is bad."
         )
     measured = outputs.groupby(level=0).mean().reindex(slots)
     counts = {
@@ -84,8 +114,8 @@ def to_grid(u: Any, y: Any, dt: Any = None, *, max_hold: Any = None) -> tuple[An
         - 1,
     }
     if done := [text.format(n) for text, n in (notes | counts).items() if n]:
-        warn(f"to_grid, with a step of {step:g}, {'; '.join(done)}.")
-    index = _index(origin, step, slots, y.index.name)
+        warn(f"to_grid, with a step of {grid.step:g}, {'; '.join(done)}.")
+    index = grid.times_of(slots).rename(y.index.name)
     return None if u is None else _like(u, held.loc[slots], index), _like(
         y, measured, index
     )
@@ -105,17 +135,9 @@ def _times_of(data: Any, name: str) -> pd.Index:
     return index
 
 
-def _rows(data: Any, name: str, origin: Any, notes: dict[str, int]) -> pd.DataFrame:
-    """Floats, in time order, with the time since the origin as the index."""
-    index = _times_of(data, name)
-    try:
-        since = (
-            index - origin if index.dtype.kind in "mM" else index.astype(float) - origin
-        )
-    except TypeError:
-        raise ValueError("u and y have different kinds of time. Convert one.") from None
-    times = np.asarray(since.total_seconds() if index.dtype.kind in "mM" else since)
-    order, backs = np.argsort(times, kind="stable"), np.diff(times) < 0
+def time_order(index: pd.Index, name: str) -> np.ndarray:
+    """The rows in the order of their times, which must not be passed through twice."""
+    order, backs = index.argsort(kind="stable"), index[1:] < index[:-1]
     if np.count_nonzero(np.diff(order) != 1) > 4 * backs.sum() + 4:
         row = backs.argmax() + 1
         raise ValueError(
@@ -123,9 +145,50 @@ def _rows(data: Any, name: str, origin: Any, notes: dict[str, int]) -> pd.DataFr
             "the same times again, as after a reset or a change of clocks. Split the "
             "log there, or give the times in UTC."
         )
+    return order
+
+
+def _rows(data: Any, name: str, origin: Any, notes: dict[str, int]) -> pd.DataFrame:
+    """Floats, in time order, with the time since the origin as the index."""
+    index = _times_of(data, name)
+    times, order = since(origin, index), time_order(index, name)
     key = "sorted {} row(s) that were out of order"
-    notes[key] = max(notes.get(key, 0), int(backs.sum()))
+    notes[key] = max(notes.get(key, 0), int(np.sum(np.diff(times) < 0)))
     return pd.DataFrame(as_table(data, name).values[order], times[order])
+
+
+def _flags(bad: Any, rows: Any, origin: Any) -> pd.Series:
+    """Whether each time is bad, in the order of time."""
+    values = np.asarray(bad)
+    index = (bad if isinstance(bad, pd.Series | pd.DataFrame) else rows).index
+    if values.dtype != bool or values.ndim not in (1, 2) or len(values) != len(index):
+        raise ValueError(
+            "bad must be True or False for each row of u, as u.isna() is, or be such a "
+            "series with times of its own."
+        )
+    return _rows(pd.DataFrame(values, index), "bad", origin, {}).any(axis=1)
+
+
+def _touched(
+    flags: pd.Series, grid: Grid, slots: np.ndarray, is_coarse: bool
+) -> np.ndarray:
+    """Whether the input of each slot would draw on a time that is bad."""
+    times, is_bad = flags.index.to_numpy(), flags.to_numpy()
+    places = grid.place_of(times).round(9) if is_coarse else grid.slot_of(times)
+    firsts = np.floor(places)[is_bad]
+    stops = np.maximum(np.ceil(np.append(places[1:], np.inf))[is_bad], firsts + 1)
+    return np.searchsorted(firsts, slots, "right") > np.searchsorted(
+        stops, slots, "right"
+    )
+
+
+def _means(values: pd.Series, grid: Grid, slots: np.ndarray) -> np.ndarray:
+    """Of a held input, from each slot to the next. A constant one stays exact."""
+    places, levels = grid.place_of(values.index.to_numpy()).round(9), values.to_numpy()
+    at_starts = levels[np.maximum(np.searchsorted(places, slots, "right") - 1, 0)]
+    shares = pd.Series(np.diff(levels) * (np.ceil(places) - places)[1:])
+    changes = shares.groupby(np.floor(places[1:]).astype(int)).sum()
+    return at_starts + changes.reindex(slots, fill_value=0.0).to_numpy()
 
 
 def _seconds(value: Any, name: str) -> float | None:
@@ -134,32 +197,6 @@ def _seconds(value: Any, name: str) -> float | None:
     if value is None:
         return None
     return argument.positive(name, value, "None or a positive time")
-
-
-def _grid(u_times: Any, y_times: Any, dt: float | None) -> tuple[float, Any]:
-    """The step, and a function from times to the nearest points of the grid."""
-    if dt is not None:
-        return dt, lambda at: np.floor(np.asarray(at) / dt + 0.5).astype(int)
-    tables = [np.unique(times) for times in (y_times, u_times)]
-    times = max(tables, key=len)
-    if len(times) < 2:
-        raise ValueError("The log has a single time, so it shows no step. Pass dt.")
-    intervals = np.diff(times)
-    # A row that is written again a moment later is no sample of its own.
-    apart = intervals[intervals > 0.01 * np.median(intervals)]
-    steps = intervals / usual_step(apart, True)
-    if np.mean(np.abs(steps - steps.round()) < JITTER) < 0.9:
-        return _grid(u_times, y_times, float(np.median(apart)))
-    counts = np.append(0, np.cumsum(steps.round()))
-    mean = np.ptp(times) / counts[-1]
-    for step in float(f"{mean:.2g}"), float(f"{mean:.4g}"), mean:
-        if np.abs((times - times[0]) / step - counts).max() < 0.5:
-            return _grid(u_times, y_times, step)
-    # The logger's clock wanders, so count its ticks.
-    ticks = counts + round(times[0] / mean)
-    return mean, lambda at: np.round(
-        np.interp(at, times, ticks) + (at - np.clip(at, times[0], times[-1])) / mean
-    ).astype(int)
 
 
 def _spans(inputs: pd.DataFrame, outputs: pd.DataFrame, limit: Any) -> np.ndarray:
@@ -181,22 +218,24 @@ def _spans(inputs: pd.DataFrame, outputs: pd.DataFrame, limit: Any) -> np.ndarra
 
 
 def _with_rows_before_steps(
-    inputs: pd.DataFrame,
-    outputs: pd.DataFrame,
-    spans: np.ndarray,
-    notes: dict[str, int],
+    inputs: pd.DataFrame, outputs: pd.DataFrame, spans: np.ndarray, instants: np.ndarray
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
-    """Merging the two rows of a step that opens a record would hide the step."""
+    """Merging the two rows of a step that opens a record would hide the step.
+
+    Rows of ``inputs`` are at one instant if their ``instants`` are equal. Also returns
+    the slots to which rows were moved.
+    """
     places = [part.index.to_numpy().copy() for part in (inputs, outputs)]
-    spans, count = spans.copy(), 0
-    for span in spans:
-        if (inputs[places[0] == span[0]].nunique() > 1).any():
+    moved = []
+    for first in spans[:, 0]:
+        opening = np.isin(instants, instants[places[0] == first][:1])
+        if (inputs[opening].nunique() > 1).any():
             for own in places:
-                twice = np.flatnonzero(own == span[0])
-                own[twice[:1]] -= len(twice) > 1
-            span[0], count = span[0] - 1, count + 1
-    notes["kept {} row(s) from before a step as a sample, one step earlier"] = count
-    return inputs.set_axis(places[0]), outputs.set_axis(places[1]), spans
+                twice = np.flatnonzero(own == first)
+                if len(twice) > 1:
+                    own[twice[0]] -= 1
+            moved.append(first - 1)
+    return inputs.set_axis(places[0]), outputs.set_axis(places[1]), np.array(moved, int)
 
 
 def _slots_in(spans: np.ndarray, n_rows: int) -> pd.Index:
@@ -205,13 +244,6 @@ def _slots_in(spans: np.ndarray, n_rows: int) -> pd.Index:
         raise ValueError(f"The grid would have {size} rows. Pass a longer dt.")
     return pd.Index(
         np.concatenate([np.arange(first, last + 1) for first, last in spans])
-    )
-
-
-def _index(origin: Any, step: float, slots: pd.Index, name: Any) -> pd.Index:
-    is_stamp = isinstance(origin, pd.Timestamp | pd.Timedelta)
-    return (origin + slots * (pd.Timedelta(seconds=step) if is_stamp else step)).rename(
-        name
     )
 
 

@@ -3,35 +3,46 @@
 import numpy as np
 import pandas as pd
 
-_SPACED = r"\d{1,3}(?:[' ]\d{3})+"
-NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none"]
+from sksysid._warnings import warn
+from sksysid.logs._words import MISSING, NUMBER, SWITCHES, TIME, key_of
+
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+|(?:,\d{3})+)"
+_STATUS = r"(?:\[-?\d+\] *)?[^\d\s.,+-].*|-+"  # some historians put a code in front
+_WHICH_MARK = 'Say which, with decimal="," or decimal=".".'
 
 
 def evident_mark(cells: pd.DataFrame) -> str | None:
     """The decimal mark, from the cells in which it cannot be a thousands mark."""
     text = pd.Series(cells.to_numpy().ravel(), dtype=str)
     text = text[text.str.fullmatch(NUMBER) & ~text.str.fullmatch(_GROUPED)]
-    marks = text.str.extract(r"([.,])[^.,]*$")[0].dropna()
-    return None if marks.empty else marks.mode()[0]
+    text = text[~text.str.match(TIME)]
+    points, commas = (text.str.contains(rf"\{mark}[^.,]*$").sum() for mark in ".,")
+    return None if not points + commas else "." if points > commas else ","
 
 
-def decimal_mark(cells: pd.DataFrame) -> str:
-    if mark := evident_mark(cells):
+def decimal_mark(cells: pd.DataFrame, others: pd.DataFrame, separator: str) -> str:
+    """That of ``cells``. If they do not show it, the ``others`` may."""
+    if mark := evident_mark(cells) or evident_mark(others):
         return mark
+    doubt = None
     for _, text in cells.items():
-        if (unclear := text.str.fullmatch(_GROUPED) & text.str.contains(",")).any():
-            line = unclear.idxmax()
-            raise ValueError(
-                f"In {text[line]!r} on line {line}, the comma may mark decimals or "
-                'thousands. Say which, with decimal="," or decimal=".".'
-            )
+        if not (grouped := text.str.fullmatch(_GROUPED)).any():
+            continue
+        line = grouped.idxmax()
+        doubt = f"In {text[line]!r} on line {line}, the mark may be for decimals or "
+        # Nobody writes three decimals for some values of a column, and none for others.
+        is_mixed = separator != "," and text.str.fullmatch(r"[-+]?[1-9]\d*").any()
+        if is_mixed or text[grouped].str.contains(",").any():
+            raise ValueError(f"{doubt}for thousands. {_WHICH_MARK}")
+    if doubt and separator == ";":
+        warn(f"{doubt}for thousands. It is read as a decimal point. {_WHICH_MARK}")
     return "."
 
 
-def to_numbers(text: pd.Series, decimal: str, name: str) -> pd.Series:
-    """Floats, with NaN for an empty cell, or an error that shows the wrong cell."""
+def to_numbers(
+    text: pd.Series, decimal: str, name: str, is_time: bool = False
+) -> tuple[pd.Series, pd.Series]:
+    """Floats, and the status words that became NaN. A wrong cell is an error."""
     group = r"[.' ]" if decimal == "," else r"[,' ]"
     grouped = rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:[{decimal}]\d*)?"
     plain = text.mask(
@@ -39,11 +50,20 @@ def to_numbers(text: pd.Series, decimal: str, name: str) -> pd.Series:
     )
     plain = plain.mask(plain.str.contains(group), "?").str.replace(decimal, ".")
     numbers = pd.to_numeric(plain, errors="coerce").astype(np.float64)
-    if (wrong := numbers.isna() & ~text.str.lower().isin(_MISSING)).any():
+    words = text[numbers.isna()].str.lower()
+    # Among other numbers, OFF says that the sensor was off, and not that it read 0.
+    if numbers.dropna().isin([0, 1]).all():
+        numbers = numbers.fillna(words.map(SWITCHES).astype(np.float64))
+    words = words[numbers.isna() & ~words.isin(MISSING)]
+    wrong = ~words.str.fullmatch(_STATUS) | words.str.match(r"#.*[!?]$")
+    wrong |= words == key_of(name)  # the header again, where two logs were joined
+    if is_time or numbers.isna().all():
+        wrong[:] = True
+    if wrong.any():
         line = wrong.idxmax()
         raise ValueError(
             f"Line {line} has {text[line]!r} in column {name!r}, which is not a number "
             f"with the decimal mark {decimal!r}. Correct the cell, or remove the line "
             "if it is not a sample."
         )
-    return numbers
+    return numbers, text[words.index]

@@ -68,7 +68,10 @@ def test_calendars_give_one_record_and_dated_forecasts(dates):
         lambda column: pl.DataFrame({column.name: column.to_numpy()}),
         lambda column: pl.Series(column.name, column.to_numpy()),
         lambda column: pa.table({column.name: column.to_numpy()}),
+        lambda column: pa.record_batch({column.name: column.to_numpy()}),
         lambda column: column.to_xarray(),
+        lambda column: column.to_xarray().chunk(100),
+        lambda column: column.to_frame().to_xarray().to_dataarray().chunk(100),
         lambda column: column.to_frame().to_xarray(),
     ],
 )
@@ -79,6 +82,14 @@ def test_other_frames_keep_their_names(convert):
     assert fit.dt_ == (2 if isinstance(u, xr.DataArray | xr.Dataset) else 1)
     assert_allclose(fit.A_, pole(U, Y))
     assert fit.score(u, y) > 0.9
+
+
+def test_times_of_day_run_on_past_midnight():
+    frame = FRAME.set_axis((STAMPS - pd.Timedelta("5min")).time)
+    fit = PEMSteadyState(1).fit(frame.valve, frame.level)
+    assert fit.dt_ == 2
+    assert_allclose(fit.A_, pole(U, Y))
+    assert fit.predict(frame.valve).index.equals(frame.index)
 
 
 @pytest.mark.parametrize(

@@ -1,40 +1,20 @@
 """Files as people save them give the clean one's frames, or name the cause."""
 
-import io
-import re
 import runpy
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from front_helpers import DATA, ROOT
+from log_helpers import read
 from pandas.testing import assert_frame_equal
-
-from sksysid.logs import read_csv
 
 PLAIN = "u1,y1\n1,2.5\n-0.25,1234.5\n3,\n"
 GERMAN = "u1;y1\n1;2,5\n-0,25;1234,5\n3;\n"
 STAMPS = pd.date_range(
     "2025-03-12 23:00", periods=4, freq="12h", name="time", unit="ns"
 )
-
-
-def read(content, **options):
-    """From a path and from an open file, which take different ways to pandas."""
-    raw = content if isinstance(content, bytes) else content.encode()
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "log.csv").write_bytes(raw)
-        try:
-            frames = read_csv(path, **options)
-        except ValueError as error:
-            with pytest.raises(ValueError, match=re.escape(str(error))):
-                read_csv(io.BytesIO(raw), **options)
-            raise
-    assert_frame_equal(*map(pd.concat, (frames, read_csv(io.BytesIO(raw), **options))))
-    return frames
 
 
 def dated(spelling, stamps=STAMPS, header="Time"):
@@ -60,6 +40,9 @@ def dated(spelling, stamps=STAMPS, header="Time"):
         PLAIN.replace("\n", "\n\n,\n"),
         'Rig 4, 12" pipe\nOperator,Kim\nRate,10\n\n' + PLAIN,
         ("sep=;\nPrüfstand\n" + GERMAN.replace("y1\n", "y1\nV;°C\n")).encode("cp1252"),
+        ("Rig 4\n\n" + PLAIN).replace("\n", "\r"),
+        ("Rig 4\n" + PLAIN).replace("\n", "\r\r\n"),
+        ("Prüfstand\n" + GERMAN).encode("utf-16"),
         ",u1,y1\n0,1,2.5\n1,-0.25,1234.5\n2,3,\n",
     ],
 )
@@ -85,6 +68,7 @@ def test_columns_by_position(top):
         "%d.%m.%y %H:%M:%S,%f",
         "%d %b %Y %H:%M",
         "%B %d, %Y %H:%M",
+        "%Y-%m-%d %H:%M:%S,%f",
     ],
 )
 def test_each_spelling_of_dates(spelling):
@@ -111,6 +95,15 @@ def test_dates_that_need_more_than_one_cell():
     ("content", "message"),
     [
         ("", "empty"),
+        (b"PK\x03\x04\x14\0" + bytes(range(256)), "not a text file"),
+        ("u1,y1\n1,2\nu1,y1\n1,2\n", "Line 3 has 'u1'"),
+        ("u1,y1\n1,High\n2,Low\n", "Line 2 has 'High'"),
+        ("u1;y1\n1;995\n2;1.000\n", "'1.000' on line 3.*decimal="),
+        ("u1;y1\n" + "1;995\n" * 300 + "2;1.000\n", "line 302.*decimal="),
+        ("time,u,y\n00:00,1,2\n00:01,1,2\n", "'00:00' on line 2.*time_format="),
+        ("time,u,y\n25/03/14,1,2\n25/03/15,1,2\n", "year may come first"),
+        ("from,to,u,y\n8:00:00,9:00:00,1,2\n9:00:00,10:00:00,1,2\n", "with time="),
+        ("u1 u2 y1\n1  20 3\n100 2   3\n1    3\n", "Line 4 has fewer cells"),
         ("1,2\n3,4\n", "no header.*inputs="),
         ("valve,level\n1,2\n", "'valve', 'level'.*inputs="),
         ("u1,y1,Y1\n1,2,3\n", "some repeat"),

@@ -1,10 +1,13 @@
 """Ragged logs, on one grid and then through a fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from front_helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 from sksysid import IdentificationWarning, PEMSteadyState, diagnostics, logs
 from sksysid.metrics import make_prediction_scorer
@@ -56,6 +59,75 @@ def test_inputs_that_are_logged_apart_as_they_change():
         u, y = logs.to_grid(u, y)
     assert u.tolist() == [1] * 8 + [2] * 490
     assert u.index[0] == start + pd.Timedelta("4s")
+
+
+def pulsed_heater():
+    """A gain of 2, behind pulses whose width is set anew every minute."""
+    duty = np.repeat(np.random.default_rng(0).integers(1, 10, 100), 60)
+    u = pd.Series(1.0 * (np.arange(6000) % 10 < duty), np.arange(6000.0))
+    return u, pd.Series(signal.lfilter([0, 0.02], [1, -0.99], u), u.index)
+
+
+@pytest.mark.parametrize("on_change", [False, True])
+def test_a_coarser_grid_has_the_mean_input(on_change):
+    u, y = pulsed_heater()
+    with pytest.warns(IdentificationWarning, match="averaged the inputs"):
+        coarse = logs.to_grid(u[u.diff() != 0] if on_change else u, y, 10)
+    assert_allclose(coarse[0][:600], u.to_numpy().reshape(-1, 10).mean(axis=1))
+    with warnings.catch_warnings(action="ignore"):
+        fit = PEMSteadyState(1).fit(*coarse)
+    gain = diagnostics.frequency_response(fit, 0, with_std=False).magnitude
+    assert_allclose(gain, 2, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-01", periods=40, freq="MS"),
+        pd.date_range("2020-01-31", periods=40, freq="QE"),
+        pd.date_range("2025-03-10", periods=40, tz="Europe/Berlin"),
+        pd.date_range("2025-03-10", periods=40),
+    ],
+)
+def test_a_calendar_keeps_its_stamps(index):
+    whole = pd.Series(np.arange(40.0), index)
+    holed = whole.drop(index[[7, 30]])
+    with pytest.warns(IdentificationWarning, match="NaN on 2 added"):
+        u, y = logs.to_grid(holed, holed)
+    assert y.index.tolist() == index.tolist()
+    assert_array_equal(y.dropna(), holed)
+
+
+def test_hours_become_days_across_a_change_of_clocks():
+    hours = pd.date_range("2025-03-28", "2025-04-02", freq="h", tz="Europe/Berlin")
+    u = pd.Series(hours.day, hours)
+    with pytest.warns(IdentificationWarning):
+        daily, _ = logs.to_grid(u, u, "1D")
+    assert daily.to_dict() == u[hours.hour == 0].to_dict()
+
+
+@pytest.mark.parametrize(
+    "dt, kept", [(None, np.r_[0:43, 46:100]), (5, np.r_[0:40:5, 50:101:5])]
+)
+def test_a_bad_slice_is_left_out(dt, kept):
+    u = pd.Series(1.0, np.arange(100.0))
+    broken = u.mask((u.index >= 43) & (u.index < 46))
+    events = pd.Series([False, True, False], [0.0, 43, 46])
+    for bad in broken.isna(), broken.isna().to_numpy(), events:
+        with pytest.warns(IdentificationWarning, match="left out . bad row"):
+            assert_array_equal(logs.to_grid(broken, u, dt, bad=bad)[1].index, kept)
+    with pytest.raises(ValueError, match="bad must be True or False"):
+        logs.to_grid(u, u, bad=[43, 44])
+
+
+def test_the_sides_of_a_bad_slice_are_fitted_as_two_records():
+    u, y = pulsed_heater()
+    y += np.random.default_rng(0).normal(0, 0.01, len(y))
+    apart = PEMSteadyState(1).fit([u[:2999], u[3001:]], [y[:2999], y[3001:]])
+    u[3000] = -9999
+    with pytest.warns(IdentificationWarning, match="left out 1 bad row"):
+        mended = logs.to_grid(u, y, bad=u < 0)
+    assert_allclose(PEMSteadyState(1).fit(*mended).A_, apart.A_, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

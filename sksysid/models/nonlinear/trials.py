@@ -133,7 +133,8 @@ class Trials:
         linear = starts[self.candidates.predicts]
         reach = self.candidates.reach(linear.p, _LONG_RUNS)
         self.linear_reach = min(self.linear_reach, reach)
-        plans, seen = [*islice(cycle(PLANS), n_trials)], []
+        plans = [*islice(cycle(PLANS), n_trials)]
+        seen: list[Point] = []
         for _ in range(_MOST_DRAWS):
             trials = [self._trial(starts[steered], kind) for kind, steered in plans]
             seen = self._sorted(self._compete(trials, below) + seen)

@@ -1,0 +1,178 @@
+"""The cells of each signal as numbers, on that signal's own times."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sksysid._warnings import warn
+from sksysid.logs._clocks import clock_for
+from sksysid.logs._columns import Signal, first_word, holds_times
+from sksysid.logs._dates import to_times
+from sksysid.logs._grid import time_order
+from sksysid.logs._numbers import decimal_mark, evident_mark, to_numbers
+from sksysid.logs._quality import Quality
+from sksysid.logs._sheet import Sheet
+from sksysid.logs._words import NUMBER
+
+_TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
+
+
+class Layout(NamedTuple):
+    signals: list[Signal]
+    times: list[int]
+    time_name: str | None  # None where the index only counts rows
+    quality: Quality
+
+
+class Spelling(NamedTuple):
+    """What the user says of it. None leaves a matter to the cells."""
+
+    decimal: str | None
+    dayfirst: bool | None
+    time_format: str | None
+
+
+def read_signals(
+    sheet: Sheet, layout: Layout, spelling: Spelling
+) -> dict[str, pd.Series]:
+    dated = [k for k in layout.times if spelling.time_format or _is_text(sheet, k)]
+    numeric = sorted(
+        {*(own.column for own in layout.signals), *layout.times} - {*dated}
+    )
+    as_text = [*dated, *layout.quality.good]
+    cells, decimal = _cells(sheet, numeric, as_text, spelling.decimal)
+
+    by_clock: dict[tuple[int, ...], dict[str, pd.Series]] = {}
+    reports = []
+    for signal in layout.signals:
+        values, lost = _values(sheet, cells, signal, layout, decimal)
+        clock = clock_for(sheet, signal.column, layout.times)
+        by_clock.setdefault(clock, {})[signal.name] = values
+        if len(lost):
+            words = ", ".join(map(repr, lost.unique()[:3]))
+            reports.append(f"{len(lost)} in {signal.name!r} ({words})")
+
+    timed = {}
+    for clock, signals in by_clock.items():
+        parts = cells[[*clock]]
+        if len(clock) < len(layout.times):
+            parts = _without_padding(parts, [*signals.values()])
+        elif any(own.lines is not None for own in layout.signals):
+            parts = parts.loc[np.sort(np.hstack([s.index for s in signals.values()]))]
+        if clock and clock[0] in dated:
+            index = to_times(_joined(parts), spelling.dayfirst, spelling.time_format)
+        else:
+            index = _plain_times(parts, decimal, layout.time_name is None)
+        for name, values in signals.items():
+            timed[name] = _on(values, parts.index, index.rename(layout.time_name))
+    if reports:
+        warn(
+            f"Values that are marked as bad were read as missing: {'; '.join(reports)}"
+            ". A fit passes over missing outputs. To end the record where an input is "
+            "missing, call to_grid(u, y, bad=u.isna())."
+        )
+    return timed
+
+
+def side_by_side(signals: dict[str, pd.Series], are_held: bool = False) -> pd.DataFrame:
+    """On all the times that any of them has."""
+    first = next(iter(signals.values())).index
+    if all(own.index.equals(first) for own in signals.values()):
+        columns = {name: own.to_numpy() for name, own in signals.items()}
+        return pd.DataFrame(columns, first)
+    if len({own.index.dtype for own in signals.values()}) > 1:
+        raise ValueError("The tags have different kinds of time. Write them all alike.")
+    keyed = {}
+    for name, own in signals.items():
+        own = own.iloc[time_order(own.index, repr(name))]
+        repeats = own.groupby(level=0).cumcount().to_numpy()
+        keyed[name] = own.set_axis(pd.MultiIndex.from_arrays([own.index, repeats]))
+    frame = pd.concat(keyed, axis=1).sort_index()
+    if are_held:  # a value that is NaN lasts too
+        for name, own in keyed.items():
+            is_own = frame.index.isin(own.index)
+            frame[name] = np.append(np.nan, own)[is_own.cumsum()]
+    return frame.droplevel(1)
+
+
+def _is_text(sheet: Sheet, column: int) -> bool:
+    word = first_word(sheet, column)
+    return holds_times(sheet, column) or not re.fullmatch(f"{NUMBER}|", word)
+
+
+def _cells(
+    sheet: Sheet, numeric: list[int], as_text: list[int], decimal: str | None
+) -> tuple[pd.DataFrame, str]:
+    """By pandas' own parser, or as text if some cell needs a closer look."""
+    mark = decimal or evident_mark(sheet.head[numeric])
+    cells = sheet.numbers(mark or ".", as_text)
+    # Without an evident mark, 1.000 may be a thousand.
+    kinds = "iufb" if mark or sheet.separator == "," else "iub"
+    needs_a_look = cells is None or any(
+        cells[k].dtype.kind not in kinds for k in numeric
+    )
+    if cells is None or needs_a_look:
+        cells = sheet.words()
+    if cells.iloc[-1].astype(str).str.strip().str.fullmatch(_TOTAL).any():
+        raise ValueError(f"Line {cells.index[-1]} is a total, not a sample. Remove it.")
+    if needs_a_look:
+        mark = decimal or decimal_mark(cells[numeric], sheet.head, sheet.separator)
+    return cells, mark or "."
+
+
+def _values(
+    sheet: Sheet, cells: pd.DataFrame, signal: Signal, layout: Layout, decimal: str
+) -> tuple[pd.Series, pd.Series]:
+    """A signal's numbers by line, and the words for which some of them are NaN."""
+    rows = cells if signal.lines is None else cells.loc[signal.lines]
+    values, lost = rows[signal.column], pd.Series([], dtype=str)
+    if (column := layout.quality.column_for(sheet, signal, layout.times)) is not None:
+        lost = layout.quality.bad_marks(rows[column], column)
+        values = values.drop(lost.index)
+    if values.empty:
+        raise ValueError(
+            f"Every value of {signal.name!r} has a mark such as {lost.iloc[0]!r}. If "
+            "that is a good one, say so with quality=, or pass quality=False."
+        )
+    if values.dtype.kind not in "iufb":
+        values, words = to_numbers(values, decimal, signal.name)
+        lost = pd.concat([lost, words])
+    return values.astype(np.float64).reindex(rows.index), lost
+
+
+def _without_padding(parts: pd.DataFrame, signals: list[pd.Series]) -> pd.DataFrame:
+    """A tag with its own times may have fewer rows than the others."""
+    has_time = (parts.notna() & (parts != "")).any(axis=1)
+    if not has_time.any():
+        return parts
+    return parts[has_time | pd.concat(signals, axis=1).notna().any(axis=1)]
+
+
+def _joined(parts: pd.DataFrame) -> pd.Series:
+    first, *others = (text.fillna("") for _, text in parts.items())
+    text = first.str.strip() + " " + others[0] if others else first
+    return text.str.strip() if text.iloc[0] != text.iloc[0].strip() else text
+
+
+def _plain_times(parts: pd.DataFrame, decimal: str, counts_rows: bool) -> pd.Index:
+    if not len(parts.columns):
+        return pd.RangeIndex(len(parts))
+    values = parts.iloc[:, 0]
+    if values.dtype.kind not in "iuf":
+        values, _ = to_numbers(values.astype(str), decimal, "time", is_time=True)
+    if counts_rows:  # their numbers matter only where they show rows to be missing
+        steps = np.diff(values)
+        has_holes = (steps >= 1).all() and (steps > 1).any()
+        return pd.Index(values.astype(int)) if has_holes else pd.RangeIndex(len(parts))
+    if values.hasnans:
+        raise ValueError(f"Line {values.isna().idxmax()} has no time. Fill it in.")
+    return pd.Index(values, np.float64)
+
+
+def _on(values: pd.Series, lines: pd.Index, times: pd.Index) -> pd.Series:
+    """With ``times`` in the place of the ``lines`` that they stand on."""
+    if len(values) < len(lines):
+        return values.set_axis(times[lines.get_indexer(values.index)])
+    return values.reindex(lines).set_axis(times)
