@@ -7,7 +7,7 @@ Fit a linear model to the first part of a log, and simulate the rest::
     python examples/fit_csv.py record.csv
     python examples/fit_csv.py log.csv --inputs valve pump --outputs level --time stamp
 
-Columns go by name, or by position from 0. By default the inputs are those named ``u1``,
+Columns and tags go by name, or by position from 0. By default the inputs are those named ``u1``,
 ``u2`` and so on, and the outputs those named ``y1``, ``y2``.
 """
 
@@ -56,6 +56,8 @@ def main():
     parser.add_argument("--dt", type=float, help="sampling time, without --time")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     parser.add_argument("--dayfirst", action=argparse.BooleanOptionalAction)
+    parser.add_argument("--time-format", help="in the codes of strptime")
+    parser.add_argument("--header", action=argparse.BooleanOptionalAction)
     parser.add_argument("--n-states", type=int, default=0, help="default: chosen")
     parser.add_argument("--estimator", choices=ESTIMATORS, default=ESTIMATORS[0])
     parser.add_argument("--train", type=float, default=0.7, help="share to fit on")
@@ -63,7 +65,8 @@ def main():
     if not 0 < args.train <= 1:
         parser.error("--train must be above 0 and at most 1")
 
-    options = {k: vars(args)[k] for k in ("inputs", "outputs", "decimal", "dayfirst")}
+    names = "inputs", "outputs", "decimal", "dayfirst", "time_format", "header"
+    options = {name: vars(args)[name] for name in names}
     time = False if args.dt and args.time is None else args.time
     window = {"M": "auto"} if args.estimator == "GVIConvSmoother" else {}
     make = getattr(sksysid, args.estimator)

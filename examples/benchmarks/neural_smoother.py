@@ -8,6 +8,7 @@ import argparse
 import time
 
 import pandas as pd
+from sklearn.base import clone
 
 from sksysid import GVIConvSmoother, GVISteadyState
 from sksysid.datasets import make_duffing
@@ -25,8 +26,9 @@ def measure(estimator, data, rows):
 
 
 def compare(data):
-    linear = GVIConvSmoother(model=Duffing())
-    neural = GVIConvSmoother(model=Duffing(), smoother_hidden=(32, 32))
+    # A network trains by mini-batches, which leave out a margin at each end.
+    linear = GVIConvSmoother(model=Duffing(), boundary="margin")
+    neural = clone(linear).set_params(smoother_hidden=(32, 32))
     covered = slice(linear.M, -linear.M)
     results = {
         "linear kernel": measure(linear, data, slice(None)),

@@ -7,7 +7,7 @@ from sksysid._warnings import warn
 from sksysid.logs._words import MISSING, NUMBER, SWITCHES, TIME, key_of
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+|(?:,\d{3})+)"
-_STATUS = r"(?:\[-?\d+\] *)?[^\d\s.,+-].*|-+"  # some historians put a code in front
+_STATUS = r"\D+|(?:\[-?\d+\] *)?[a-z].*"  # some historians put a code in front
 _WHICH_MARK = 'Say which, with decimal="," or decimal=".".'
 
 

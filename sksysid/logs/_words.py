@@ -1,6 +1,6 @@
 """What the text in a cell looks like."""
 
-PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2212", "  -")
+PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2212\u2013", "  --")
 
 _SPACED = r"\d{1,3}(?:[' ]\d{3})+"
 NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"

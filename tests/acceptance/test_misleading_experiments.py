@@ -393,6 +393,7 @@ def test_filtered_measurements_of_a_disturbed_plant_get_no_restart(monkeypatch):
     y = lagged(u, 2, 30) + 8 * lagged(load[:, None], 1, 30) + 0.1 * noise
     u, y = (signal.filtfilt(*signal.butter(4, 0.4), own, axis=0) for own in (u, y))
     monkeypatch.setattr(restarts, "_other_starts", lambda _: pytest.fail("a restart"))
-    with no_warning():
+    with warns("The data contradict") as caught:  # the filter biases the fit
         fit = GVITimeVarying(model=LinearGreyBox(matrices, LAG, 1.0)).fit(u, y)
+    assert len(caught) == 1
     assert fit.params_["gain"] == pytest.approx(2, rel=0.25)

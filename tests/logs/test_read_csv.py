@@ -97,6 +97,7 @@ def test_dates_that_need_more_than_one_cell():
         ("", "empty"),
         (b"PK\x03\x04\x14\0" + bytes(range(256)), "not a text file"),
         ("u1,y1\n1,2\nu1,y1\n1,2\n", "Line 3 has 'u1'"),
+        ("u1,y1\n1,2\n(2.5),3\n", "Line 3 has '.2.5.'"),
         ("u1,y1\n1,High\n2,Low\n", "Line 2 has 'High'"),
         ("u1;y1\n1;995\n2;1.000\n", "'1.000' on line 3.*decimal="),
         ("u1;y1\n" + "1;995\n" * 300 + "2;1.000\n", "line 302.*decimal="),

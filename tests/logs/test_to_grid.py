@@ -11,7 +11,7 @@ from scipy import signal
 
 from sksysid import IdentificationWarning, PEMSteadyState, diagnostics, logs
 from sksysid.metrics import make_prediction_scorer
-from sksysid.models import LinearModel
+from sksysid.models import LinearModel, PolynomialModel, ProcessModel
 
 NAN = np.nan
 
@@ -168,6 +168,29 @@ def test_each_measured_log_in_three_lines(name, columns, linear_share, least_sco
     stop = int(linear_share * len(rest[0]))
     assert fit.score(*(part.iloc[:stop] for part in rest)) > least_score
     assert y.notna().all(axis=None)
+
+
+@needs_logs
+@pytest.mark.filterwarnings("ignore:The data leave the response to the inputs in doubt")
+def test_a_house_in_three_lines():
+    columns = {"inputs": ["Ps", "Ta", "Thm"], "outputs": "yTi"}
+    u, y = logs.read_csv(DATA / "logs/house.csv", **columns)
+    fit = PEMSteadyState(model=ProcessModel()).fit(u[:4600], y[:4600])
+    assert make_prediction_scorer(4)(fit, u[4600:], y[4600:]) > 0.85
+    assert fit.dt_ == 900
+
+
+@needs_logs
+@pytest.mark.filterwarnings("error", "ignore:to_grid, with a step of")
+def test_a_fractionator_in_four_lines():
+    inputs = ["FIC-2001", "FIC-2002", "TIC-2003", "FIC-2004", "FI-2005"]
+    columns = {"inputs": inputs, "outputs": ["AI-2020", "AI-2021", "AI-2022"]}
+    with pytest.warns(IdentificationWarning, match="91 in 'AI-2020'"):
+        u, y = logs.read_csv(DATA / "logs/fractionator.csv", **columns)
+    u, y = logs.to_grid(u, y, bad=~u["FI-2005"].between(1, 10))
+    fit = PEMSteadyState(model=PolynomialModel(nb="auto")).fit(u[:4069], y[:4069])
+    assert make_prediction_scorer(30)(fit, u[4069:], y[4069:]) > 0.9
+    assert (fit.dt_, len(y), y.min(axis=None) > 0) == (60, 5814, True)
 
 
 @needs_logs
