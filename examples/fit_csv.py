@@ -7,8 +7,8 @@ Fit a linear model to the first part of a log, and simulate the rest::
     python examples/fit_csv.py record.csv
     python examples/fit_csv.py log.csv --inputs valve pump --outputs level --time stamp
 
-Columns and tags go by name, or by position from 0. By default the inputs are those named ``u1``,
-``u2`` and so on, and the outputs those named ``y1``, ``y2``.
+Columns and tags go by name, or by position from 0. By default the inputs are those
+named ``u1``, ``u2`` and so on, and the outputs those named ``y1``, ``y2``.
 """
 
 import argparse
