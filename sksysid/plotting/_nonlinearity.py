@@ -26,7 +26,7 @@ class NonlinearityDisplay(Display):
     Parameters
     ----------
     arguments, values : ndarray of shape (n_points, n_curves)
-        What goes into each curve, over the range of the training data, and what comes
+        What goes into each curve, over its usual range in training, and what comes
         out.
     names : list of str
         The channel of each curve.
