@@ -55,11 +55,16 @@ def found_times(sheet: Sheet, spare: list[int]) -> list[int]:
     if len(clocks_of(sheet, wider := sorted({*chosen, *running}))) == 1:
         chosen = wider
     wider = sorted({*chosen, *headed})
+    unused = {*dated}
     if len({k in dated for k in wider}) == 1 and _take_turns(sheet, wider):
-        chosen = wider
+        # Beside a plain "time", a number such as "run time" may be a signal.
+        if usual and not dated:
+            unused = {*wider}
+        else:
+            chosen = wider
     if chosen and not _take_turns(sheet, chosen):
         raise ValueError(_SEVERAL)
-    for k in sorted({*dated} - {*chosen}):
+    for k in sorted(unused - {*chosen}):
         warn(
             f"Column {heading(sheet, k) or k!r} holds dates or times, but is not used. "
             "Choose the times with time=, or pass time=False to count the rows."

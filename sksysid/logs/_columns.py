@@ -163,4 +163,5 @@ def first_word(sheet: Sheet, column: int) -> str:
 
 def holds_times(sheet: Sheet, column: int) -> bool:
     """Whether it holds dates, times of day or durations, and not plain numbers."""
-    return bool(re.match(TIME, first_word(sheet, column)))
+    matches = [bool(re.match(TIME, cell)) for cell in sheet.head[column] if cell]
+    return 2 * sum(matches) > len(matches)

@@ -77,7 +77,7 @@ def _table_in(
         for k in range(numeric[-1])
         if rows[k]
         and (not counts[k] or k <= first and _numbers_channels(rows[k], rows[k + 1 :]))
-        and not any(re.match(TIME, cell) and cell[0].isdigit() for cell in rows[k])
+        and not _is_dated(rows[k], rows[usual[0]])
     ]
     header = next((k for k in headings if any(map(is_wanted, rows[k]))), None)
     is_named = header is not None
@@ -108,6 +108,14 @@ def _table_in(
 
 def _is_value(cell: str) -> bool:
     return bool(re.fullmatch(NUMBER, cell)) or cell.lower() in SWITCHES
+
+
+def _is_dated(row: Row, sample: Row) -> bool:
+    """Whether it has a time where a sample has one, and so is no header."""
+    return any(
+        re.match(TIME, cell) and cell[0].isdigit() and re.match(TIME, other)
+        for cell, other in zip(row, sample)
+    )
 
 
 def _counts_columns(row: Row) -> bool:

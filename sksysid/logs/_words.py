@@ -7,9 +7,10 @@ NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
 SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 
-# The start of a date or of a duration, or a time of day anywhere.
+# The start of a date or of a duration, or a time of day, alone or after any date.
 TIME = (
-    r"\d{1,4}[-/.]\d\d?[-/.]\d\d|\d{4}-\d\d(?:-|$)|.*\d:\d\d|\d+ days?\b"
+    r"\d{1,4}[-/.]\d\d?[-/.]\d\d|\d{4}-\d\d(?:-|$)|\d+ days?\b"
+    r"|(?:.*\d\D+|\W*)\d+:\d\d"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
 )
 

@@ -158,3 +158,24 @@ def test_dated_clocks_reach_one_grid():
     with pytest.warns(IdentificationWarning, match="held"):
         u, y = logs.to_grid(*read(text, inputs="valve", outputs="level"))
     assert_array_equal(u.join(y).T, [[1, 1, 2], [3, 4, 5]])
+
+
+def test_a_running_time_is_not_taken_for_a_second_clock():
+    text = "time,u,run time,y\n0,1,100,4\n1,2,101,5\n2,3,102,6\n"
+    with pytest.warns(IdentificationWarning, match="'run time' holds dates or times"):
+        u, y = read(text)
+    assert u.index.tolist() == y.index.tolist() == [0, 1, 2]
+    u, y = read(text, time=["time", "run time"])
+    assert y.index.tolist() == [100, 101, 102]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "u,y,note\n1,4,start at 8:00\n2,5,\n3,6,stop at 9:00\n",
+        "u,y,14/03/2025 08:00\n1,4\n2,5\n3,6\n",
+    ],
+)
+def test_a_time_in_a_note_or_a_heading_is_no_clock(text):
+    u, y = read(text)
+    assert y.index.tolist() == [0, 1, 2] and y["y"].tolist() == [4, 5, 6]
