@@ -9,7 +9,7 @@ import pandas as pd
 from sksysid.logs import _clocks, _columns
 from sksysid.logs._quality import Quality
 from sksysid.logs._sheet import Sheet, open_sheet
-from sksysid.logs._signals import Layout, Spelling, read_signals, side_by_side
+from sksysid.logs._signals import Columns, Spelling, read_signals, side_by_side
 from sksysid.logs._words import key_of
 
 
@@ -103,7 +103,7 @@ def _layout(
     asked: dict[str, list[Any] | None],
     given_times: list[Any] | None,
     quality: Any,
-) -> Layout:
+) -> Columns:
     columns = [*sheet.head]
     times = _clocks.given_times(sheet, given_times or [])
     reserved = [
@@ -126,4 +126,4 @@ def _layout(
         time_name = _columns.name_of(sheet, given_times[0], "time")
     elif not times or _clocks.counts_rows(sheet, times):
         time_name = None
-    return Layout(signals, times, time_name, marks)
+    return Columns(signals, times, time_name, marks)

@@ -19,7 +19,7 @@ from sksysid.logs._words import NUMBER
 _TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
 
 
-class Layout(NamedTuple):
+class Columns(NamedTuple):
     signals: list[Signal]
     times: list[int]
     time_name: str | None  # None where the index only counts rows
@@ -35,7 +35,7 @@ class Spelling(NamedTuple):
 
 
 def read_signals(
-    sheet: Sheet, layout: Layout, spelling: Spelling
+    sheet: Sheet, layout: Columns, spelling: Spelling
 ) -> dict[str, pd.Series]:
     dated = [k for k in layout.times if spelling.time_format or _is_text(sheet, k)]
     numeric = sorted(
@@ -123,7 +123,7 @@ def _cells(
 
 
 def _values(
-    sheet: Sheet, cells: pd.DataFrame, signal: Signal, layout: Layout, decimal: str
+    sheet: Sheet, cells: pd.DataFrame, signal: Signal, layout: Columns, decimal: str
 ) -> tuple[pd.Series, pd.Series]:
     """A signal's numbers by line, and the words for which some of them are NaN."""
     rows = cells if signal.lines is None else cells.loc[signal.lines]
