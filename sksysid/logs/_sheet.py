@@ -31,8 +31,15 @@ class Sheet(NamedTuple):
     head: pd.DataFrame  # the cells of the first samples
 
     def numbers(self, decimal: str, as_text: Collection[int]) -> pd.DataFrame | None:
-        """Numbers where a column holds only those. None if cells may have shifted."""
-        cells = self._parsed(decimal=decimal, dtype=dict.fromkeys(as_text, str))
+        """Numbers where a column holds only those. None if cells need a look."""
+        # pandas is several times faster if left to find out that dates are text.
+        dated = [
+            k for k in as_text if re.search(r"\d[-/:]|\.\d+\.", self.head[k].iloc[0])
+        ]
+        told = dict.fromkeys({*as_text} - {*dated}, str)
+        cells = self._parsed(decimal=decimal, dtype=told)
+        if any(pd.api.types.infer_dtype(cells[k]) != "string" for k in dated):
+            return None
         cells = self._samples(cells, cells.notna())
         return None if self.separator == " " and cells.iloc[:, -1].hasnans else cells
 
