@@ -318,6 +318,19 @@ sksysid.GVISteadyState(2).fit(signal, signal)
     assert "the limit is 2 GiB" in run.stderr
 
 
+@measured
+def test_spare_poles_do_not_make_a_battery_a_resonant_plant():
+    _, u, y = log("battery", skiprows=1).T[:3, :, None]
+    train, fresh = (u[:16_800], y[:16_800]), (u[16_800:], y[16_800:])
+
+    def simulated(order):
+        model = GVISteadyState(order).fit(*train)
+        x0 = model.estimate_initial_state(*fresh)
+        return np.linalg.norm(model.predict(fresh[0], x0=x0) - fresh[1])
+
+    assert simulated("auto") < 1.05 * simulated(4)
+
+
 RIPPLE = pytest.mark.xfail(reason="on the spectra, its ripple takes three more modes")
 
 
@@ -326,7 +339,7 @@ RIPPLE = pytest.mark.xfail(reason="on the spectra, its ripple takes three more m
 def test_the_order_search_stops_climbing_on_a_nonlinear_plant(by_lags, monkeypatch):
     if by_lags:
         monkeypatch.setattr(
-            "sksysid.models.linear.starts.search.is_resonant", lambda A: False
+            "sksysid.models.linear.starts.search.is_resonant", lambda _: False
         )
     u, y = log("motor_generator", skiprows=1).T[:, :, None]
     model = PEMSteadyState().fit(u[:5000], y[:5000])

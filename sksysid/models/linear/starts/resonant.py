@@ -34,10 +34,25 @@ _SEVERAL = 2
 _STABILITY_NATS = 0.05  # for each sample, that a stable choice may lose
 
 
-def is_resonant(A: np.ndarray) -> bool:
-    poles = np.linalg.eigvals(A)
-    poles = poles[(poles.imag > 0) & (abs(poles) > _SLOW)]
-    return bool(np.sum(abs(np.log(abs(poles))) < _LIGHT * np.angle(poles)) >= _SEVERAL)
+def is_resonant(system: LinearSystem) -> bool:
+    """Spare states have lightly damped poles too, but those make no peak."""
+    poles, shapes = np.linalg.eig(system.A)
+    slow = np.flatnonzero((poles.imag > 0) & (abs(poles) > _SLOW))
+    light = slow[abs(np.log(abs(poles[slow]))) < _LIGHT * np.angle(poles[slow])]
+    if len(light) < _SEVERAL:
+        return False
+    predictor = steady_predictor(system)[0]
+    noise = np.linalg.cholesky(predictor.innovation_cov)
+    B = np.linalg.pinv(shapes) @ np.hstack([system.B, predictor.gain @ noise])
+    C, D = system.C @ shapes, np.hstack([system.D, noise])
+
+    def makes_a_peak(mode: int) -> bool:
+        gains = C / ((1 + 1e-9) * poles[mode] / abs(poles[mode]) - poles)
+        own = np.outer(gains[:, mode], B[mode])
+        sizes = np.linalg.norm([own, gains @ B + D - own], axis=2)
+        return bool(np.any(sizes[0] > sizes[1]))
+
+    return sum(map(makes_a_peak, light)) >= _SEVERAL
 
 
 def spectra_of(records: list[Record], structure: Structure) -> Spectra:

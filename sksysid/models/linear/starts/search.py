@@ -97,7 +97,7 @@ class Search:
         guess = given or min(
             suggested_order(lags, self.starts)[0], MOST_AUTOMATIC_STATES
         )
-        if not is_resonant((rough := self._subspace(guess)).A):
+        if not is_resonant(rough := self._subspace(guess)):
             return None
         records = long_excerpt(self.readers)
         return ResonantSearch(lags, self.structure, self.options, records, rough)
