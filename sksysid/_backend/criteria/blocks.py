@@ -1,6 +1,7 @@
 """Mini-batches that go to the device in large blocks, and stay there if all fit."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from sksysid._backend.core.chunks import padded_length, take
-from sksysid._backend.core.compiler import compiled
 from sksysid._backend.core.devices import Devices
 
 _FEWEST_SLOTS = 32  # so that all short records share their compiled code
@@ -21,7 +21,7 @@ class Stack(NamedTuple):
 
 
 class Blocks:
-    """The batches of some pieces, in their order. The latest block is kept."""
+    """The batches of some pieces, in their order. A block lasts until the next."""
 
     def __init__(
         self, pieces: Sequence[Any], read: Callable[[Any], Any], devices: Devices
@@ -43,17 +43,26 @@ class Blocks:
 
     def __getitem__(self, place: int) -> Stack:
         if place not in self._kept:
-            self._kept.clear()
-            span, parts = self.spans[place], []
-            for start in range(0, self.size, self._part):
-                slots = range(start, min(start + self._part, self.size))
-                chosen = [span[min(slot, len(span) - 1)] for slot in slots]
-                read = {k: self._read(self._pieces[k]) for k in set(chosen)}
-                part = jax.tree.map(lambda *x: np.stack(x), *map(read.get, chosen))
-                parts.append(self._devices.put(part))
-            count = self._devices.put(np.int64(len(span)))
-            self._kept[place] = Stack(_joined(parts) if parts[1:] else parts[0], count)
+            spent = self._kept.popitem()[1].batches if self._kept else None
+            self._kept[place] = self._load(self.spans[place], spent)
         return self._kept[place]
+
+    def _load(self, span: range, batches: Any) -> Stack:
+        """Write over the batches of the last block, if there was one."""
+        put = self._devices.put
+        for start in range(0, self.size, self._part):
+            slots = range(start, min(start + self._part, self.size))
+            chosen = [span[min(slot, len(span) - 1)] for slot in slots]
+            read = {k: self._read(self._pieces[k]) for k in set(chosen)}
+            part = put(jax.tree.map(lambda *x: np.stack(x), *map(read.get, chosen)))
+            if self._part == self.size:
+                batches = part
+            elif batches is None:
+                batches = _widened(part, self.size)
+            else:
+                batches = _filled(batches, part, put(np.int64(start)))
+            jax.block_until_ready(batches)  # so that parts do not queue up
+        return Stack(batches, put(np.int64(len(span))))
 
     def gathered(self, results: list[Any]) -> Any:
         """Return what `scan_block` gave for each block, with a row for each piece."""
@@ -61,9 +70,17 @@ class Blocks:
         return take(whole, slice(len(self._pieces)))
 
 
-@compiled
-def _joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+@partial(jax.jit, static_argnames="size")
+def _widened(part: Any, size: int) -> Any:
+    return jax.tree.map(
+        lambda x: jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)), part
+    )
+
+
+@partial(jax.jit, donate_argnames="batches")  # in place, so a block is held once
+def _filled(batches: Any, part: Any, start: Any) -> Any:
+    write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+    return jax.tree.map(write, batches, part)
 
 
 def scan_block(step: Callable[[Any, Any], Any], carry: Any, block: Stack) -> Any:

@@ -12,6 +12,7 @@ from front_helpers import assert_recovers, plant
 from sksysid import GVIConvSmoother, PEMSteadyState
 from sksysid._backend.core import devices, priors
 from sksysid._backend.core.compiler import double_precision
+from sksysid._backend.criteria.blocks import Blocks
 from sksysid._backend.linear import moments
 from sksysid._backend.solvers.adam import Trainer
 from sksysid.models import LinearModel
@@ -73,6 +74,24 @@ def test_blocks_that_take_turns_measure_the_same_objective(estimator, monkeypatc
     assert_recovers(estimator.fit(U, Y))
     assert estimator.objective_history_[0] == pytest.approx(whole[0], rel=1e-12)
     assert estimator.objective_history_[-1] == pytest.approx(whole[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("n_pieces", [40, 500])  # a short last part; three blocks
+def test_the_device_holds_one_block(n_pieces, monkeypatch):
+    def held():
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    def read(piece):
+        peaks.append(held())
+        return np.full(100, piece, np.float32)
+
+    room, peaks, found = 200 * 400, [], []
+    monkeypatch.setattr(devices, "_HOST_BYTES", room)
+    blocks = Blocks(range(n_pieces), read, devices.Devices.in_use())
+    for block in blocks:
+        found.extend(np.array(block.batches)[: int(block.count), -1])
+    assert found == list(range(n_pieces))
+    assert max(peaks) - peaks[0] < 1.1 * room
 
 
 @pytest.mark.parametrize("n_rows, max_lag", [(9, 8), (1000, 1), (70_000, 128)])
