@@ -107,8 +107,8 @@ class OutputErrors:
     def at(self, theta: np.ndarray) -> OutputPoint:
         theta = np.clip(theta, self.lower, self.upper)
         try:
-            colour = self.colour(theta[self.noise])
-            parts = [self._part(record, colour, theta) for record in self.records]
+            whiteners = self._held_whiteners or self._whiteners(theta[self.noise])
+            parts = [self._part(*own, theta) for own in zip(self.records, whiteners)]
             gram = np.sum([part.white @ part.white.T for part in parts], axis=0)
             solved = np.append(self.is_solved[self.weights], False)
             mix = np.where(solved, 0.0, np.append(-theta[self.weights], 1.0))
@@ -197,8 +197,18 @@ class OutputErrors:
         curvature[np.ix_(read, read)] = matrix_power(bend, 1.0)
         return gradient, curvature
 
-    def _part(self, record: OutputRecord, colour: Colour, theta: np.ndarray) -> _Part:
-        whiten = Whitener(colour, record.missing, record.first)
+    def _whiteners(self, values: np.ndarray) -> list[Whitener]:
+        colour = self.colour(values)
+        return [Whitener(colour, own.missing, own.first) for own in self.records]
+
+    @cached_property
+    def _held_whiteners(self) -> list[Whitener]:
+        """Those of a disturbance that is not fitted, which serve every point."""
+        values = self.lower[self.noise]
+        is_held = np.array_equal(values, self.upper[self.noise])
+        return self._whiteners(values) if is_held else []
+
+    def _part(self, record: OutputRecord, whiten: Whitener, theta: np.ndarray) -> _Part:
         signals = [term.signals(theta[term.shape]) for term in record.terms]
         responses = np.zeros((len(self.weights), len(record.y)))
         for term, (forced, _) in zip(record.terms, signals):
@@ -216,9 +226,9 @@ class OutputErrors:
     def _by_noise(self, point: OutputPoint, k: int) -> list[np.ndarray]:
         """Errors that are scaled by the determinant have the loss as their squares."""
         values, step = self._nudged(point.theta, self.noise, k, _NOISE_STEP)
-        colour, errors, growth = self.colour(values), [], 0.0
+        whiteners, errors, growth = self._whiteners(values), [], 0.0
         for place, (record, part) in enumerate(zip(self.records, point.parts)):
-            whiten = Whitener(colour, record.missing, record.first)
+            whiten = whiteners[place]
             fitted, output = whiten(point.fitted(place)[None], record.y)
             errors.append(output - fitted)
             growth += (whiten.log_determinant - part.whiten.log_determinant) / 2

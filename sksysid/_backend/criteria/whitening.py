@@ -26,6 +26,14 @@ class Colour(NamedTuple):
     of_response: np.ndarray
     covariance: np.ndarray  # of that average at each lag, up to a factor
 
+    def power_at(self, frequency: float) -> float:
+        """Return the disturbance's spectrum, at a frequency in radians per sample."""
+        waves = np.cos(frequency * np.arange(len(self.covariance)))
+        poles = np.polyval(self.of_output, np.exp(1j * frequency))
+        return float(
+            (2 * self.covariance @ waves - self.covariance[0]) / abs(poles) ** 2
+        )
+
     def variance_of(self, weights: np.ndarray) -> np.ndarray:
         """Return the covariance of the disturbance's sums, one for each row."""
         pulls = signal.lfilter([1.0], self.of_output, weights[:, ::-1])

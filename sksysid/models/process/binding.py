@@ -17,7 +17,9 @@ from sksysid._backend.solvers.marquardt import Descent
 from sksysid._fitting.task import Task
 from sksysid.models._equations import ModelEquations
 from sksysid.models._named_errors import flat_entries, labels_of, parameter_cautions
-from sksysid.models.process.disturbance import SIZE, Disturber
+from sksysid.models.process.disturbance import SIZE, Disturber, Hum
+from sksysid.models.process.feedback import reacts
+from sksysid.models.process.hum import UNIT
 from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, LAGS, WHOLE, Form
 from sksysid.models.process.outputwise import (
     PRIOR_WIDTH,
@@ -28,7 +30,7 @@ from sksysid.models.process.outputwise import (
     noise_floor,
     own_records,
 )
-from sksysid.models.process.paths import PathData, Paths
+from sksysid.models.process.paths import HUMS, PathData, Paths
 from sksysid.models.process.plant import (
     COLUMNS,
     FittedProcess,
@@ -49,6 +51,7 @@ _MOST_DELAY = 0.6  # of the longest record
 _ASTRAY = 5.0  # times the likeliest settling time, which only a drift can call for
 _FEWEST = 4  # samples of an output, after the first of each record
 _SCATTER = 0.5  # of further starts, in the logarithm of each time
+_HUM_CYCLES, _HUM_SHARE = 5.0, 0.03  # an observer's memory: periods, and of a record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +69,8 @@ class PathFit(OutputFit):
 
 @dataclass(frozen=True, kw_only=True)
 class BoundProcess(BoundOutputs):
+    kept_forms: np.ndarray | None = None  # which leave the data no choice
+
     fitted_type = FittedProcess
 
     @classmethod
@@ -76,8 +81,8 @@ class BoundProcess(BoundOutputs):
                 "A ProcessModel describes paths from inputs, but u is None. Use "
                 "LinearModel for a time series."
             )
-        structure = structure_of(model, dataset)
-        if not structure.growing.any():
+        structure = structure_of(model, dataset, task.options.n_states)
+        if not structure.is_open[..., 0].any():
             _check_order(task, structure.forms)
         problem = cls.stated(model, task, "ProcessModel")
         counts = problem.data.observed * dataset.n_samples - len(dataset.sources)
@@ -88,32 +93,44 @@ class BoundProcess(BoundOutputs):
             )
         # A disturbance that drifts gives each record its own level.
         is_white = problem.family == "simulation" or "white" in structure.disturbances
-        traits = replace(problem.traits, shares_offset=is_white and not model._levelled)
+        traits = replace(
+            problem.traits, shares_offset=is_white and model.offset is True
+        )
         equations = replace(ModelEquations.of(model), traits=traits)
         return problem.with_model(equations=equations)
 
+    @classmethod
+    def resumed(cls, task: Task, fit: FittedOutputs) -> Problem:
+        assert isinstance(fit, FittedProcess)
+        return super().resumed(task, fit).with_model(kept_forms=fit.forms)
+
     @cached_property
     def structure(self) -> PathStructure:
-        return structure_of(self.model, self.task.dataset)
+        found = structure_of(self.model, self.task.dataset, self.task.options.n_states)
+        if self.kept_forms is None:
+            return found
+        return found._replace(forms=self.kept_forms, is_open=found.is_open & False)
 
     def fit_output(self, problem: Problem, output: int) -> PathFit:
         structure, records = self.structure, own_records(problem.data.records, output)
         forms = tuple(Form(*own) for own in structure.forms[output].tolist())
         shared = self._data(problem, output, records)
-        head = excerpt(records, _SEARCHED_ROWS)[:_SEARCHED_RECORDS]
         wanted = structure.disturbances[output]
         simulates = problem.family == "simulation"
-        searched = replace(shared, records=head)
         # Only the one-step errors under a fitting disturbance find the right basin.
         search = PathSearch(
-            searched, "auto" if wanted == "white" else wanted, structure.growing[output]
+            replace(shared, records=_searched(records)),
+            "auto" if wanted == "white" else wanted,
+            structure.choices(output),
+            finds_hums=wanted == "auto",
         )
         theta = np.zeros(shared.places.max() + 1)
         theta[1] = -12.0
         disturber = Disturber("drift", any(form.integrator for form in forms))
-        paths, is_shown = search.best(
-            Paths(forms, theta, (), disturber), self._given(output)
-        )
+        empty = Paths(forms, theta, (), disturber, self.model.offset is not True)
+        paths, is_shown = search.best(empty, self._given(output))
+        if self.model._finds_levels:
+            paths = shared.with_levels(paths)
         data, paths = self._by_record(shared, paths, output)
         white = paths._replace(disturber=paths.disturber._replace(kind="white"))
         fitted, descent = _descend(
@@ -130,7 +147,9 @@ class BoundProcess(BoundOutputs):
             colour = paths.disturber.colour(paths.theta[: paths.disturber.n_values])
         else:
             paths = fitted
-        n_own = sum(len(part.basis) for part in point.parts) if data.levelled else 0
+        n_own = 2 * len(paths.hums) * len(records)
+        if paths.levelled:
+            n_own = sum(len(part.basis) for part in point.parts)
         return PathFit(
             errors=errors,
             descent=descent,
@@ -153,9 +172,16 @@ class BoundProcess(BoundOutputs):
         widest[:, DAMPING] = np.log(_DAMPING)
         widest[:, LAGS:] = np.log([[_SHORTEST], [_LONGEST * longest]])
         lower, upper = np.clip(widest[:, None], *limits)
-        places = SIZE + 2 + np.arange(lower.size).reshape(1, *lower.shape)
+        places = HUMS[-1] + 1 + np.arange(lower.size).reshape(1, *lower.shape)
         floor = noise_floor(problem, output)
-        return PathData(records, lower, upper, self.model._levelled, floor, places)
+        # Under feedback, a path that acts at once would learn the controller. A user
+        # who states a zero and an integrator alone is after that controller.
+        is_late = [
+            (is_open.zero or plain.zero and not plain.integrator)
+            and reacts(_searched(records), j)
+            for j, (plain, is_open, _) in enumerate(self.structure.choices(output))
+        ]
+        return PathData(records, lower, upper, np.array(is_late), floor, places)
 
     def _given(self, output: int) -> np.ndarray:
         """Return the rows of the earlier fit, or else the user's, with NaN for none."""
@@ -200,7 +226,17 @@ class BoundProcess(BoundOutputs):
     ) -> Params:
         found = named_values(theta[places], np.array(forms), self.structure.dt)
         own = self.model._per_record
-        return {k: found[k] if k in own else found[k][0] for k in self.model._names}
+        return {k: found[k] if k in own else found[k][0] for k in self.model._names()}
+
+    def aligned(self, outputs: list[OutputFit]) -> list[OutputFit]:
+        forms = [own.paths.forms for own in outputs if isinstance(own, PathFit)]
+        names = self.model._names(np.array(forms))
+
+        def named(output: OutputFit, theta: np.ndarray) -> Params:
+            found = output.named(theta)
+            return {name: found[name] for name in names}
+
+        return [replace(own, named=partial(named, own)) for own in outputs]
 
     def assembled(self, problem: Problem, outputs: list[OutputFit]) -> FittedProcess:
         fits = [output for output in outputs if isinstance(output, PathFit)]
@@ -214,6 +250,7 @@ class BoundProcess(BoundOutputs):
             forms=forms,
             dt=self.structure.dt,
             rests=any(own.paths.skipped is None for own in fits),
+            hums=[2 * np.pi / _frequencies(own) * self.structure.dt for own in fits],
         )
         delays = fit.table(p)[..., DELAY]
         lags, n_inputs = np.floor(delays + WHOLE).astype(int).ravel(), delays.shape[1]
@@ -270,6 +307,29 @@ class BoundProcess(BoundOutputs):
         is_telling = ~is_minor & (problem.family != "simulation")
         chosen = flags & [~is_minor, is_telling, is_given]
         return parameter_cautions(np.array(labels_of(p)), chosen, converged)
+
+
+def _searched(records: list[Record]) -> list[Record]:
+    return excerpt(records, _SEARCHED_ROWS)[:_SEARCHED_RECORDS]
+
+
+def _frequencies(output: PathFit) -> np.ndarray:
+    """Return those of the hums, up to the highest that the samples can show."""
+    turns = np.exp(1j * UNIT * output.paths.theta[[*output.paths.hums]])
+    return np.abs(np.angle(turns))
+
+
+def _hums(output: PathFit) -> list[Hum]:
+    frequencies, powers, longest = _frequencies(output), [], 0
+    for part in output.point.parts:
+        # The hums' motions are the last before the offset's.
+        weights = part.first_states @ output.point.mix
+        weights = weights[: len(weights) - len(part.signals[-1][1])]
+        own = weights[len(weights) - 2 * len(frequencies) :].reshape(2, -1)
+        powers.append(np.sum(own**2, axis=0) / 2)
+        longest = max(longest, part.motions.shape[1])
+    memories = np.maximum(_HUM_CYCLES * 2 * np.pi / frequencies, _HUM_SHARE * longest)
+    return [*map(Hum, frequencies, np.mean(powers, axis=0), memories)]
 
 
 def _descend(problem: Problem, data: PathData, start: Paths) -> tuple[Paths, Descent]:
@@ -347,13 +407,17 @@ def _add_offsets(
             attributes["state_mean_"][state] += rate * np.ma.concatenate(times).mean()
         whole = np.ma.concatenate(left)
         levels[:, i] = [own.mean() if own.count() else whole.mean() for own in left]
-        offset = levels[:, i].mean() if fit.model._levelled else whole.mean()
+        if not output.paths.levelled:
+            levels[:, i] = whole.mean()
+        offset = levels[:, i].mean()
         attributes["output_offset_"][i], levels[:, i] = offset, levels[:, i] - offset
         spread = float(whole.var()) + output.variance
         disturber, values = output.paths.disturber, output.paths.theta[:SIZE]
-        disturbances.append(disturber.system(values, output.variance, spread))
+        disturbances.append(
+            disturber.system(values, output.variance, spread, _hums(output))
+        )
     fit.disturbance = side_by_side(disturbances)
-    if fit.model._levelled:
+    if any(output.paths.levelled for output in outputs):
         attributes["record_offsets_"] = levels
 
 

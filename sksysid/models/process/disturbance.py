@@ -10,12 +10,17 @@ A drift has the level alone, with a pole of 1. Behind a coloured level's lag the
 still a random walk, so that an observer leaves no offset. Its ``w2`` is measured as the
 mean over a sampling interval, as historians store it. A load moves the rate of an
 output that integrates, so there ``slow`` is that rate, and the pole is 1 again.
+
+Any of these may have hums beside it. Each is a pair of states that turn.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from sksysid._backend.core.score import penalty
 from sksysid._backend.criteria.output_errors import (
     OutputErrors,
     OutputPoint,
@@ -28,10 +33,15 @@ from sksysid._backend.solvers.marquardt import roughly
 
 DISTURBANCES = ("white", "drift", "coloured")
 SIZE = 3  # the logarithms of the variances of w2 and w1 over v's, and of the lag
-_DRIFT_NATS, _COLOUR_NATS = 2.0, 4.0  # that each must gain
 _LEAST_VARIANCE, _LEAST_RATE_VARIANCE, _MOST_VARIANCE = 1e-8, 1e-12, 1e6
 _SHORTEST_LAG = 0.3
 _DIFFERENCE = np.array([1.0, -1.0])
+
+
+class Hum(NamedTuple):
+    frequency: float  # in radians per sample
+    power: float  # its mean square
+    memory: float  # the samples over which an observer averages it
 
 
 class Disturber(NamedTuple):
@@ -72,21 +82,35 @@ class Disturber(NamedTuple):
         _, _, ratios, at_once = self._matrices(values[: self.n_values])
         return variance * (1 + at_once**2 * ratios[-1])
 
-    def system(self, values: np.ndarray, variance: float, spread: float) -> Disturbance:
+    def system(
+        self,
+        values: np.ndarray,
+        variance: float,
+        spread: float,
+        hums: Sequence[Hum] = (),
+    ) -> Disturbance:
         """``variance`` is that of ``v``, and ``spread`` the disturbance's own."""
-        if not self.n_values:
+        values, (A, C, Q, S, _, sizes) = values[: self.n_values], Disturbance.none()
+        if self.n_values:
+            A, C, ratios, at_once = self._matrices(values)
+            reach, sizes = np.ones(len(A)), spread * np.eye(len(A))
+            reach[-1] -= at_once * (1 - A[-1, -1])
+            Q, S = np.diag(ratios * reach**2), at_once * ratios[-1] * reach[-1] * C.T
+            if self.integrates:
+                sizes[0, 0] = min(spread, np.sqrt(spread * variance * ratios[0]))
+        for frequency, power, memory in hums:
+            cos, sin = np.cos(frequency), np.sin(frequency)
+            # This much noise gives an observer that memory of the hum's phase.
+            wander = 2 * self.colour(values).power_at(frequency) / memory**2
+            A, C = block_diag(A, [[cos, -sin], [sin, cos]]), np.c_[C, 1.0, 0.0]
+            Q, S = block_diag(Q, wander * np.eye(2)), np.pad(S, [(0, 2), (0, 0)])
+            sizes = block_diag(sizes, power * np.eye(2))
+        if not len(A):
             return Disturbance.none()
-        A, C, ratios, at_once = self._matrices(values[: self.n_values])
-        reach = np.ones(len(A))
-        reach[-1] -= at_once * (1 - A[-1, -1])
-        Q, S = np.diag(ratios * reach**2), at_once * ratios[-1] * reach[-1] * C.T
         R = self.measurement_variance(values, 1.0)
         error_cov = riccati(A - S @ C / R, C.T @ C / R, Q - S @ S.T / R)
         gain = (A @ error_cov @ C.T + S) / (R + C @ error_cov @ C.T)
-        sizes = np.full(len(A), spread)
-        if self.integrates:
-            sizes[0] = min(spread, np.sqrt(spread * variance * ratios[0]))
-        return Disturbance(A, C, variance * Q, variance * S, gain, np.diag(sizes))
+        return Disturbance(A, C, variance * Q, variance * S, gain, sizes)
 
     def _matrices(
         self, values: np.ndarray
@@ -124,15 +148,22 @@ def choose_disturbance(
             none,
             fitted(wanted, none, steps=0).variance,
         )
-    best, kind = fitted("drift", np.array([-3.0, -12.0, 0.0])), "drift"
+    found = {"drift": fitted("drift", np.array([-3.0, -12.0, 0.0]))}
     if wanted == "auto":
+        # A walk's likelihood pays for each record's unknown level. The faintest walk
+        # is white noise that pays for it too.
         faint, white = (fitted(own, none, steps=0) for own in ("drift", "white"))
-        if faint.loss < best.loss + _DRIFT_NATS and white.loss <= best.loss:
-            best, kind = white, "white"
+        found["white"] = white._replace(loss=max(white.loss, faint.loss))
     if wanted != "drift" and not integrates:
-        size = max(best.theta[0], -9.0)
+        size = max(found["drift"].theta[0], -9.0)
         starts = np.array([[size - 1, size, np.log(3)], [size, size - 4, np.log(50)]])
-        coloured = fitted("coloured", *starts)
-        if wanted == "coloured" or coloured.loss < best.loss - _COLOUR_NATS:
-            best, kind = coloured, "coloured"
-    return Disturber(kind, integrates), best.theta[:SIZE], best.variance
+        found["coloured"] = fitted("coloured", *starts)
+    n_samples = sum(int(np.sum(~record.missing)) for record in left)
+
+    def score(kind: str) -> float:
+        return found[kind].loss + penalty(
+            n_samples, Disturber(kind, integrates).n_values
+        )
+
+    kind = wanted if wanted in found else min(found, key=score)
+    return Disturber(kind, integrates), found[kind].theta[:SIZE], found[kind].variance

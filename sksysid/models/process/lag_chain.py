@@ -26,6 +26,11 @@ class Form(NamedTuple):
     def is_empty(self) -> bool:
         return not (self.n_poles or self.integrator)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the output jumps as soon as the dead time is over."""
+        return bool(self.zero) and self.n_poles + self.integrator == 1
+
     def used(self, width: int) -> np.ndarray:
         """Return which entries of a row it reads. A pair of poles has one lag."""
         found = np.arange(width) < (0 if self.is_empty else LAGS + self.n_poles)
@@ -49,7 +54,7 @@ class Form(NamedTuple):
             late = np.cumsum(moves) + (since - 1) * moves
         else:
             late = np.zeros(len(moves))
-        if self.zero and self.n_poles + self.integrator == 1:  # it acts at once
+        if self.is_direct:
             late += moves * (lead if self.integrator else lead / times[0])
         for k, time in enumerate(times):
             share = (1 - lead / time) * (-time if self.integrator else 1.0)

@@ -12,6 +12,7 @@ from sksysid.models._base import StateSpaceModel, is_per_record
 from sksysid.models._param import check_priors
 from sksysid.models.process.binding import BoundProcess
 from sksysid.models.process.disturbance import DISTURBANCES
+from sksysid.models.process.lag_chain import Form
 
 
 class ProcessModel(StateSpaceModel):
@@ -80,16 +81,16 @@ class ProcessModel(StateSpaceModel):
 
     def __init__(
         self,
-        n_poles: Any = 1,
+        n_poles: Any = "auto",
         *,
-        zero: Any = False,
-        integrator: Any = False,
-        underdamped: Any = False,
+        zero: Any = "auto",
+        integrator: Any = "auto",
+        underdamped: Any = "auto",
         delay: bool = True,
         paths: Any = None,
         disturbance: Any = "auto",
         params: Mapping[str, Any] | None = None,
-        offset: bool | str = True,
+        offset: bool | str = "auto",
     ) -> None:
         self.n_poles = n_poles
         self.zero = zero
@@ -110,16 +111,25 @@ class ProcessModel(StateSpaceModel):
         return is_per_record(self.offset)
 
     @property
-    def _names(self) -> list[str]:
-        optional = {"damping": self.underdamped, "zero_time_constant": self.zero}
-        present = (name for name, flags in optional.items() if np.any(flags))
-        return ["gain", "time_constant", "dead_time", *present]
+    def _finds_levels(self) -> bool:
+        return isinstance(self.offset, str) and self.offset == "auto"
+
+    def _names(self, forms: np.ndarray | None = None) -> list[str]:
+        """Return the keys of ``params_`` for these forms, or else all that it may have."""
+        names = ["gain", "time_constant", "dead_time"]
+        for name, part in ("damping", "underdamped"), ("zero_time_constant", "zero"):
+            given = np.array(getattr(self, part), dtype=object)
+            is_found = forms is None or forms[..., Form._fields.index(part)].any()
+            if np.where(given == "auto", is_found, given).any():
+                names.append(name)
+        return names
 
     def _check_settings(self) -> None:
         setting.flag("delay", self.delay)
         for name in "zero", "integrator", "underdamped":
             for value in np.array(getattr(self, name), dtype=object).flat:
-                setting.flag(name, value)
+                if not isinstance(value, bool | np.bool_) and value != "auto":
+                    raise setting.error(name, value, 'True, False or "auto"')
         for value in np.array(
             [] if self.paths is None else self.paths, dtype=object
         ).flat:
@@ -127,14 +137,15 @@ class ProcessModel(StateSpaceModel):
                 raise setting.error("paths", self.paths, "a matrix of True and False")
         for value in np.array(self.disturbance, dtype=object).flat:
             setting.choice("disturbance", value, ("auto", *DISTURBANCES))
-        if not (self.offset is True or self._levelled):
+        if not (self.offset is True or self._levelled or self._finds_levels):
             raise ValueError(
-                f'offset={self.offset!r} is not valid. Give True or "per_record".'
+                f'offset={self.offset!r} is not valid. Give "auto", True or '
+                '"per_record".'
             )
         for name in self._entries():
-            if name not in self._names or name == "dead_time" and not self.delay:
+            if name not in self._names() or name == "dead_time" and not self.delay:
                 raise ValueError(
                     f"params has the key {name!r}, which this ProcessModel does not "
-                    f"estimate. Its parameters are {', '.join(self._names)}."
+                    f"estimate. Its parameters are {', '.join(self._names())}."
                 )
         check_priors(self.params)

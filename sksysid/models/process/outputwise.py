@@ -102,6 +102,15 @@ class BoundOutputs(BoundDensities):
     def assembled(self, problem: Problem, outputs: list[OutputFit]) -> FittedOutputs:
         """Return the fit with its matrices and its ``params_``."""
 
+    def aligned(self, outputs: list[OutputFit]) -> list[OutputFit]:
+        """Return the fits with the same keys in their parts of ``params_``."""
+        return outputs
+
+    @classmethod
+    def resumed(cls, task: Task, fit: FittedOutputs) -> Problem:
+        """Return the problem whose parameters are those of a fit."""
+        return fit.model._bind(replace(task, previous=fit))
+
     def starts(self, problem: Problem) -> list[Estimate]:
         """Each output has its own, so this one only stands for them."""
         return [Estimate(params={"initial_mean": np.zeros(1)})]
@@ -169,7 +178,7 @@ class BoundOutputs(BoundDensities):
     @classmethod
     def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
         assert isinstance(fit, FittedOutputs)
-        problem = fit.model._bind(replace(task, previous=fit))
+        problem = cls.resumed(task, fit)
         assert isinstance(bound := problem.model, BoundOutputs)
         outputs = _solve(problem, Estimate()).outputs
         each = ((own, *bound.jacobian(outputs, i)) for i, own in enumerate(outputs))
@@ -306,6 +315,7 @@ def _solve(problem: Problem, start: Estimate) -> OutputSolution:
         for i in range(n_outputs):
             outputs.append(bound.fit_output(problem, i))
             report(-outputs[-1].point.loss / outputs[-1].errors.n_values)
+    outputs = bound.aligned(outputs)
     n_steps = max(2, *(len(own.descent.history) for own in outputs))
     history = 0.0
     objective = 0.0

@@ -1,32 +1,48 @@
 """The paths into one output of a process model, and the likelihood that they have."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.score import delay_penalty, penalty
 from sksysid._backend.criteria.output_errors import OutputErrors, OutputRecord, Term
 from sksysid._backend.solvers.marquardt import roughly
-from sksysid.models.linear.starts.dead_time import delay_toll
 from sksysid.models.process.disturbance import SIZE, Disturber, choose_disturbance
-from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, Form
+from sksysid.models.process.hum import MOST_HUMS, hum_penalty, hum_term
+from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, WHOLE, Form
 from sksysid.models.process.outputwise import offset_term, output_record
 
 
+HUMS = SIZE + 2 + np.arange(MOST_HUMS)  # the places of their frequencies
+SAME_NATS = 0.1  # within which a rough descent cannot tell two scores apart
+_JUST_PAST = 1e-3  # of a sample, the least part of one that delays a direct term
+
+
 class Paths(NamedTuple):
-    """A candidate. The vector holds the disturbance, the offsets and the paths."""
+    """A candidate. The vector holds the disturbance, offsets, hums and paths."""
 
     forms: tuple[Form, ...]
     theta: np.ndarray
     active: tuple[int, ...]  # the inputs that are in the model
     disturber: Disturber
+    levelled: bool  # whether each record has its own offset
     held: tuple[int, ...] = ()  # the inputs whose paths have only a gain to fit
-    skipped: int | None = (
-        None  # rows that unknown inputs drive; None for a start at rest
-    )
+    # The rows that unknown inputs drive, or None for a start at rest.
+    skipped: int | None = None
+    hums: tuple[int, ...] = ()  # the places of those that are in the model
+
+    @property
+    def integrates(self) -> bool:
+        return self.disturber.integrates or any(own.integrator for own in self.forms)
+
+
+class Scored(NamedTuple):
+    score: float
+    paths: Paths
 
 
 @dataclass(frozen=True)
@@ -36,12 +52,17 @@ class PathData:
     records: list[Record]  # as from `own_records`
     lower: np.ndarray  # with a row for each input
     upper: np.ndarray
-    levelled: bool  # whether each record has its own offset
+    is_late: np.ndarray  # the inputs that may not act within the same sample
     floor: float
     # Where each entry of those rows is in the vector, for each record or for all.
     places: np.ndarray
     penalty: Callable[[np.ndarray], float] | None = None
     penalised: np.ndarray | None = None
+    holds_disturbance: bool = False
+
+    @cached_property
+    def n_samples(self) -> int:
+        return sum(int(np.sum(~own.missing)) for own in self.plain)
 
     @cached_property
     def moves(self) -> list[np.ndarray]:
@@ -56,23 +77,40 @@ class PathData:
         """Return the rows of the first record's paths."""
         return theta[self.places[0]]
 
-    def with_row(self, paths: Paths, j: int, row: np.ndarray) -> Paths:
-        theta = paths.theta.copy()
-        theta[self.places[:, j]] = row
-        return paths._replace(theta=theta)
+    def with_row(
+        self, paths: Paths, j: int, row: np.ndarray, form: Form | None = None
+    ) -> Paths:
+        theta, forms = paths.theta.copy(), [*paths.forms]
+        theta[self.places[:, j]], forms[j] = row, form or forms[j]
+        return paths._replace(theta=theta, forms=tuple(forms))
+
+    def least_delay(self, j: int, form: Form) -> float:
+        least = _JUST_PAST if form.is_direct and self.is_late[j] else 0.0
+        return float(np.clip(least, self.lower[j, DELAY], self.upper[j, DELAY]))
 
     def errors(self, paths: Paths) -> OutputErrors:
         lower, upper = np.outer([-1, 1], np.full(len(paths.theta), np.inf))
         lower[:SIZE], upper[:SIZE] = paths.disturber.limits(max(map(len, self.records)))
         lower[self.places], upper[self.places] = self.lower, self.upper
+        if self.holds_disturbance:
+            lower[:SIZE] = upper[:SIZE] = paths.theta.clip(lower, upper)[:SIZE]
+        for j in paths.active:
+            if paths.forms[j].is_direct:
+                # The errors jump as that term moves by a sample, so it keeps its own.
+                own = self.places[:, j, DELAY]
+                limits = self.least_delay(j, paths.forms[j]), self.upper[j, DELAY]
+                whole = np.ceil(paths.theta[own].clip(*limits) - WHOLE)
+                lower[own], upper[own] = np.clip(
+                    [whole - 1 + _JUST_PAST, whole], *limits
+                )
         is_log = np.arange(len(lower)) < SIZE
         is_log[self.places[..., DAMPING:]] = True
         records = []
         for k, plain in enumerate(self.plain):
             terms = [self._term(paths, k, j) for j in paths.active]
-            terms.append(
-                offset_term(plain, SIZE, self.levelled, paths.disturber.integrates)
-            )
+            if paths.hums:
+                terms.append(hum_term(np.array(paths.hums), len(plain.y)))
+            terms.append(offset_term(plain, SIZE, paths.levelled, paths.integrates))
             first = min(paths.skipped or 0, len(plain.y) // 2)
             records.append(plain._replace(terms=terms, first=first))
         noise = np.arange(paths.disturber.n_values)
@@ -89,11 +127,58 @@ class PathData:
         )
         return found.holding(self.places[:, [*paths.held], DELAY:], paths.theta)
 
-    def refined(self, paths: Paths, max_iter: int = 15) -> tuple[float, Paths]:
-        """Return the loss after some steps, with the toll of the dead times."""
+    def refined(self, paths: Paths, max_iter: int = 15) -> Scored:
+        """Return the candidate after some steps, with its score."""
         point = roughly(self.errors(paths), paths.theta, max_iter)
-        tolls = delay_toll(self.table(point.theta)[[*paths.active], DELAY])
-        return point.loss + float(tolls.sum()), paths._replace(theta=point.theta)
+        n_records, table = len(self.records), self.table(point.theta)
+        score = point.loss + penalty(self.n_samples, paths.disturber.n_values)
+        score += len(paths.hums) * hum_penalty(self.n_samples, n_records)
+        for j in paths.active:
+            score += self.form_penalty(paths.forms[j])
+            score += self.delay_penalty(table[j, DELAY])
+            if paths.skipped is not None:  # a free first state gains this by chance
+                score += n_records * paths.forms[j].n_poles / 2
+        return Scored(float(score), paths._replace(theta=point.theta))
+
+    def form_penalty(self, form: Form) -> float:
+        """A path is an option, and so is each part beyond one lag or an integrator."""
+        n_parts = form.n_poles + form.zero + form.underdamped
+        return penalty(self.n_samples, 1 + n_parts, n_parts + form.integrator)
+
+    def delay_penalty(self, delays: np.ndarray) -> np.ndarray:
+        """Every path has a dead time to fit, so none saves by having it at zero."""
+        return delay_penalty(self.n_samples, np.maximum(delays, 1.0))
+
+    def alone(self, paths: Paths, j: int) -> tuple["PathData", Paths]:
+        """Return the quick problem of one path, with all else held as it is."""
+        point = self.errors(paths).at(paths.theta)
+        place, records = paths.active.index(j), []
+        for k, (record, part) in enumerate(zip(self.records, point.parts)):
+            ends = np.cumsum([0, *(len(motions) for _, motions in part.signals)])
+            response, motions = part.signals[place]
+            states = (part.first_states @ point.mix)[ends[place] : ends[place + 1]]
+            own = self.table(point.theta)[j, GAIN] * response[0] + states @ motions
+            left = record.y[:, 0] - point.fitted(k) + own
+            records.append(replace(record, y=left[:, None]))
+        data = replace(self, records=records or self.records, holds_disturbance=True)
+        return data, paths._replace(active=(j,), hums=(), theta=point.theta)
+
+    def with_levels(self, paths: Paths) -> Paths:
+        """Return the candidate with a level for each record, if the score wants it."""
+        shared = paths._replace(levelled=False)
+        if len(self.records) == 1 or paths.integrates:
+            return shared
+        if not paths.disturber.n_values:
+            gain = self.refined(shared).score - self.refined(paths).score
+        else:
+            # A walk ties no record to another. Each one's mean is then a single sample
+            # of how far the disturbance strays.
+            point = self.errors(paths).at(paths.theta)
+            left = [r.y[:, 0] - point.fitted(k) for k, r in enumerate(self.records)]
+            within = np.mean([*map(np.nanvar, left)]) + self.floor
+            gain = len(left) * np.var([*map(np.nanmean, left)]) / within / 2
+        needed = penalty(self.n_samples, len(self.records) - 1, 1)
+        return paths if gain > needed else shared
 
     def with_disturbance(self, paths: Paths, wanted: str) -> Paths:
         """Return the candidate with the disturbance that suits its errors."""

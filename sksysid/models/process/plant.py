@@ -1,6 +1,7 @@
 """A fitted `ProcessModel`, and its parameters by name and as rows of paths."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -65,6 +66,7 @@ class FittedProcess(FittedOutputs):
     forms: np.ndarray  # (n_outputs, n_inputs, 4): the fields of each path's `Form`
     dt: float
     rests: bool  # whether some output was found to begin at rest
+    hums: list[np.ndarray] = field(default_factory=list)  # the periods in each output
 
     def table(self, p: Params, label: int = UNKNOWN) -> np.ndarray:
         """Return the rows of a training record's paths, or else of the mean ones."""
@@ -97,13 +99,39 @@ class FittedProcess(FittedOutputs):
         facts = {
             "First state": "at rest, as the data allow" if self.rests else "estimated"
         }
+        forms = Counter(Form(*own) for own in self.forms[self._is_shown].tolist())
+        counted = [
+            _in_words(form) + f" ({count} paths)" * (count > 1 < len(forms))
+            for form, count in forms.most_common()
+        ]
+        facts["Paths"] = "; ".join(counted) or "none that the data show"
         if "disturbance_" in self.attributes:
-            facts["Disturbance"] = ", ".join(self.attributes["disturbance_"])
+            kinds = [*self.attributes["disturbance_"]]
+            for i, periods in enumerate(self.hums):
+                kinds[i] += "".join(f" + hum of period {own:.4g}" for own in periods)
+            facts["Disturbance"] = ", ".join(kinds)
+        if self.levels is not None:
+            facts["Offset"] = "a level for each record"
         return facts
 
+    @property
+    def _is_shown(self) -> np.ndarray:
+        return self.attributes.get("paths_", self.forms.any(axis=2))
+
     def cures(self, simulated: bool, fed_back: bool) -> list[str]:
-        cures = [
-            'use n_poles="auto"',
-            "try a zero, an integrator or an underdamped pair",
-        ]
+        settings = (np.array(getattr(self.model, k), object) for k in Form._fields)
+        given = [k for k, own in zip(Form._fields, settings) if np.any(own != "auto")]
+        cures = [f'use {name}="auto"' for name in given]
+        cures.append('try PolynomialModel(nb="auto"), which assumes no shape')
         return [BY_PREDICTION, *cures] if simulated else cures
+
+
+def _in_words(form: Form) -> str:
+    n_lags = form.n_poles - 2 * form.underdamped
+    parts = {
+        "an integrator": form.integrator,
+        "an underdamped pair": form.underdamped,
+        "1 lag" if n_lags == 1 else f"{n_lags} lags": n_lags,
+        "a zero": form.zero,
+    }
+    return ", ".join(words for words, is_there in parts.items() if is_there)

@@ -73,7 +73,7 @@ class FittedOutputs(FittedSystem):
         moving, slopes = np.flatnonzero(stds), []
         for entry in moving:
             move = np.zeros(len(values))
-            move[entry] = 1e-5 * (abs(values[entry]) or min(stds[entry], 1.0))
+            move[entry] = 1e-7 * (abs(values[entry]) or min(stds[entry], 1.0))
             ends = [
                 self.plant_at(split_like(reported, values + m)) for m in (move, -move)
             ]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import fft
 
 from sksysid._backend.core.curvature import inverse_root
-from sksysid.models.linear.starts.dead_time import delay_toll
 from sksysid.models.process.lag_chain import DAMPING, DELAY, LAGS, ZERO, Form
 from sksysid.models.process.paths import PathData, Paths
 
@@ -21,7 +20,7 @@ class Scan:
     """It judges a further path by what it explains of a candidate's one-step errors."""
 
     def __init__(self, data: PathData, paths: Paths) -> None:
-        self.data, self.forms = data, paths.forms
+        self.data = data
         errors = data.errors(paths)
         point = errors.at(paths.theta)
         self.n_values, self.parts = errors.n_values, point.parts
@@ -39,31 +38,37 @@ class Scan:
             )
             self.spectra.append(fft.rfft(part.whiten.transposed(rows), self.n_fft))
 
-    def best(self, j: int) -> list[tuple[float, np.ndarray]]:
-        """Return the nats and the row of the best path in each of the best families."""
+    def best(self, j: int, form: Form) -> list[tuple[float, np.ndarray]]:
+        """Return the best path of each of the best families, as its nats and its row.
+
+        The penalty of its dead time is taken off.
+        """
         lower, upper = self.data.lower[j], self.data.upper[j]
         longest = max(map(len, self.data.records))
-        delays = np.arange(int(lower[DELAY]), int(upper[DELAY]) + 1).clip(
-            0, longest - 1
+        least = (
+            np.ceil(self.data.least_delay(j, form)) if form.is_direct else lower[DELAY]
         )
+        delays = np.arange(int(least), int(max(least, upper[DELAY])) + 1)
+        delays = delays.clip(0, longest - 1)
         found = []
-        for family in _families(self.forms[j], longest, len(lower)):
+        for family in _families(form, longest, len(lower)):
             family = np.unique(np.clip(family, lower, upper), axis=0)
-            nats = self._nats(j, family, delays) - delay_toll(delays)
+            nats = self._nats(j, form, family, delays) - self.data.delay_penalty(delays)
             shape, delay = np.unravel_index(nats.argmax(), nats.shape)
             # The errors have a corner at each whole delay, so a start avoids those.
-            family[shape, DELAY] = delays[delay] + 0.1
+            # But just past it, a direct term comes a sample later.
+            family[shape, DELAY] = delays[delay] + (0.0 if form.is_direct else 0.1)
             found.append((float(nats.max()), family[shape]))
         return sorted(found, key=lambda own: -own[0])[:_KEPT]
 
-    def _nats(self, j: int, family: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    def _nats(
+        self, j: int, form: Form, family: np.ndarray, delays: np.ndarray
+    ) -> np.ndarray:
         undelayed = family.copy()
         shared, energy, own = np.zeros(1), np.zeros(1), np.zeros(1)
         undelayed[:, DELAY] = 0.0
         for moves, part, spectra in zip(self.data.moves, self.parts, self.spectra):
-            responses = np.array(
-                [self.forms[j].respond(row, moves[j]) for row in undelayed]
-            )
+            responses = np.array([form.respond(row, moves[j]) for row in undelayed])
             products = spectra[:, None] * fft.rfft(responses, self.n_fft).conj()
             along = fft.irfft(products, self.n_fft)[..., delays]
             shared = shared + along[: self.n_shared]

@@ -1,7 +1,8 @@
 """Which paths lead to one output, with which shapes, and how its records begin.
 
-All is judged by the likelihood of one-step errors under a drift, which neither feedback
-nor the drift misleads. Paths join one at a time, the most telling first.
+All is judged by the score of one-step errors under a drift, which neither feedback nor
+the drift misleads. Paths join one at a time in their plainest forms, the most telling
+first. Then forms, hums and the disturbance change in turn, until none does.
 """
 
 from dataclasses import dataclass
@@ -10,22 +11,27 @@ import numpy as np
 
 from sksysid._backend.core.delays import unknown_start
 from sksysid._data.rest import must_rest
-from sksysid.models.linear.starts.dead_time import delay_toll
+from sksysid.models.process.hum import UNIT, likeliest_hum
 from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS
-from sksysid.models.process.paths import PathData, Paths
+from sksysid.models.process.neighbours import FormSearch, integrating
+from sksysid.models.process.paths import HUMS, SAME_NATS, PathData, Paths, Scored
 from sksysid.models.process.scan import Scan
+from sksysid.models.process.structure import Choices
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
-_SAME_NATS = 0.1
 _DOMINANT = 0.15  # nats for each sample, of a path that explains a quarter of the rest
-_SPLITS = 0.1, 0.4  # of a path's slowest lag, that a further lag starts from
+_UNSETTLED = 0.1  # of the longest record, beyond which a lag may be an integrator
+_ROUNDS = 4
+
+Found = list[tuple[float, np.ndarray]]  # as from `Scan.best`
 
 
 @dataclass(frozen=True)
 class PathSearch:
     data: PathData
     disturbance: str
-    growing: np.ndarray  # the inputs whose number of lags is to be found
+    choices: list[Choices]  # for each input
+    finds_hums: bool
 
     def best(self, empty: Paths, given: np.ndarray) -> tuple[Paths, np.ndarray]:
         """Return the best candidate, and which of its paths the data show.
@@ -36,123 +42,173 @@ class PathSearch:
         inputs = [
             j for j in allowed if self.data.lower[j, GAIN] or self.data.upper[j, GAIN]
         ]
-        loss, paths = self.data.refined(empty, 5)
-        scan = Scan(self.data, paths)
-        first = {j: scan.best(j) for j in inputs}
+        best = self.data.refined(empty, 5)
+        scan = Scan(self.data, best.paths)
+        first = {j: scan.best(j, empty.forms[j]) for j in inputs}
         for j in sorted(inputs, key=lambda j: -first[j][0][0]):
-            found = Scan(self.data, paths).best(j) if paths.active else first[j]
-            loss, paths = self._with_path(loss, paths, j, found)
-        loss, paths = self._settled(paths)
-        before = paths
+            found = self._scan(best.paths, j) if best.paths.active else first[j]
+            best = self._with_path(best, j, found)
+        best = before = self._settled(self._with_hums(best).paths)
         for j in inputs:
-            if j not in paths.active and paths.disturber.n_values:
-                loss, paths = self._behind_drift(loss, paths, j)
-        for j in (*paths.active, *(j for j in inputs if j not in paths.active)):
-            loss, paths = self._rescanned(loss, paths, j)
+            if j not in best.paths.active and best.paths.disturber.n_values:
+                best = self._behind_drift(best, j)
+        active = best.paths.active
+        for j in (*active, *(j for j in inputs if j not in active)):
+            best = self._rescanned(best, j)
             if not np.isnan(given[j, [DELAY, LAGS]]).all():
                 row = np.where(np.isnan(given[j]), first[j][0][1], given[j])
-                loss, paths = self._improved(loss, paths, j, [(np.inf, row)])
-        for j in np.flatnonzero(self.growing).tolist():
-            while j in paths.active and (grown := self._grown(loss, paths, j)):
-                loss, paths = grown
-        if paths is not before:
-            loss, paths = self._settled(paths)
-        return self._with_absent(paths, allowed)
+                best = self._improved(best, j, [(np.inf, row)])
+        for _ in range(_ROUNDS):
+            plain, best = best, self._with_hums(self._reformed(best))
+            if best is not before:
+                best = before = self._settled(best.paths)
+            if _structure(best.paths) == _structure(plain.paths):
+                break
+            # What the misfit hid may show now, and what stood in for it may go.
+            for j in inputs:
+                best = self._rescanned(best, j)
+        return self._with_absent(best.paths, allowed)
 
-    @property
-    def _price(self) -> float:
-        """The nats that a path must gain, beyond the toll of its dead time."""
-        return float(np.log(sum(map(len, self.data.records))))
+    def _scan(self, paths: Paths, j: int) -> Found:
+        return Scan(self.data, paths).best(j, paths.forms[j])
 
-    def _with_path(
-        self, loss: float, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
-    ) -> tuple[float, Paths]:
-        """Add a path if it earns its price. The first stays, as the best guess."""
+    def _with_path(self, best: Scored, j: int, found: Found) -> Scored:
+        """Add a path if it earns its penalty. The first stays, as the best guess."""
+        paths = best.paths
         is_needed = not paths.active or not self._may_be_absent(j)
-        if found[0][0] < self._price / 2 and not is_needed:
-            return loss, paths
+        if found[0][0] < 0 and not is_needed:
+            return best
         trial = self._best_of(paths._replace(active=(*paths.active, j)), j, found)
-        return trial if is_needed or trial[0] < loss - self._price else (loss, paths)
+        return trial if is_needed else _better(best, trial)
 
-    def _behind_drift(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths]:
+    def _behind_drift(self, best: Scored, j: int) -> Scored:
         """A drift can mimic the response to a few steps, so look without it too."""
+        paths = best.paths
         white = paths._replace(disturber=paths.disturber._replace(kind="white"))
-        scan = Scan(self.data, white)
-        found = scan.best(j)[:1]
-        if found[0][0] < _DOMINANT * scan.n_values:
-            return loss, paths
-        added = self._best_of(white._replace(active=(*paths.active, j)), j, found)[1]
+        found = self._scan(white, j)[:1]
+        if found[0][0] < _DOMINANT * self.data.n_samples:
+            return best
+        added = self._best_of(white._replace(active=(*paths.active, j)), j, found).paths
         trial = self.data.refined(self.data.with_disturbance(added, self.disturbance))
-        return trial if trial[0] < loss - self._price else (loss, paths)
+        return _better(best, trial)
 
-    def _improved(
-        self, loss: float, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
-    ) -> tuple[float, Paths]:
-        if j not in paths.active:
-            return self._with_path(loss, paths, j, found)
-        trial = self._best_of(paths, j, found)
-        return trial if trial[0] < loss - _SAME_NATS else (loss, paths)
+    def _improved(self, best: Scored, j: int, found: Found) -> Scored:
+        if j not in best.paths.active:
+            return self._with_path(best, j, found)
+        return _better(best, self._best_of(best.paths, j, found))
 
-    def _best_of(
-        self, paths: Paths, j: int, found: list[tuple[float, np.ndarray]]
-    ) -> tuple[float, Paths]:
-        trials = (
-            self.data.refined(self.data.with_row(paths, j, row)) for _, row in found
-        )
-        return min(trials, key=lambda trial: trial[0])
+    def _best_of(self, paths: Paths, j: int, found: Found) -> Scored:
+        starts = [self.data.with_row(paths, j, row) for _, row in found]
+        if len(paths.active) > 2 and len(found) > 1:
+            # Among many paths, the starts of one are compared with the others held.
+            data, alone = self.data.alone(starts[0], j)
+            own = min(
+                (data.refined(data.with_row(alone, j, row)) for _, row in found),
+                key=_score,
+            )
+            starts = [self.data.with_row(paths, j, data.table(own.paths.theta)[j])]
+        return min(map(self.data.refined, starts), key=_score)
 
     def _may_be_absent(self, j: int) -> bool:
         return bool(self.data.lower[j, GAIN] <= 0 <= self.data.upper[j, GAIN])
 
-    def _rescanned(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths]:
+    def _rescanned(self, best: Scored, j: int) -> Scored:
         """Look again at one input, now that the rest of the model is known."""
+        paths = best.paths
         others = paths._replace(active=tuple(k for k in paths.active if k != j))
-        found = Scan(self.data, others).best(j)
+        found = self._scan(others, j)
         if j not in paths.active:
-            return self._with_path(loss, paths, j, found)
+            return self._with_path(best, j, found)
         gaps = np.abs([row for _, row in found] - self.data.table(paths.theta)[j])
         is_new = (gaps[:, DELAY] > _SAME_DELAY) | (gaps[:, LAGS] > _SAME_LAG)
         if is_new.any():
-            found_anew = [own for own, new in zip(found, is_new) if new]
-            loss, paths = self._improved(loss, paths, j, found_anew)
-        if others.active and self._may_be_absent(j) and found[0][0] < 4 * self._price:
-            without = self.data.refined(others._replace(theta=paths.theta))
-            if without[0] < loss + self._price:
-                return without
-        return loss, paths
+            best = self._improved(best, j, [a for a, new in zip(found, is_new) if new])
+        is_weak = found[0][0] < 5 * self.data.form_penalty(paths.forms[j])
+        if others.active and self._may_be_absent(j) and is_weak:
+            without = self.data.refined(others._replace(theta=best.paths.theta))
+            best = _better(best, without)
+        return best
 
-    def _grown(self, loss: float, paths: Paths, j: int) -> tuple[float, Paths] | None:
-        """Return the candidate with one more lag, if that earns half a path's price."""
-        form, row, trials = paths.forms[j], self.data.table(paths.theta)[j], []
-        if LAGS + form.n_poles == len(row):
-            return None
-        forms = (
-            *paths.forms[:j],
-            form._replace(n_poles=form.n_poles + 1),
-            *paths.forms[j + 1 :],
-        )
-        for share in _SPLITS:
-            # The new lag takes its time from the dead time.
-            lag, moved = share * form.lags(row).max(initial=1 + row[DELAY]), row.copy()
-            moved[DELAY], moved[LAGS + form.n_poles] = row[DELAY] - lag / 2, np.log(lag)
-            trials.append((0.0, moved))
-        trial = self._best_of(paths._replace(forms=forms), j, trials)
-        tolls = [
-            delay_toll(self.data.table(own.theta)[j, DELAY])
-            for own in (paths, trial[1])
+    def _reformed(self, best: Scored) -> Scored:
+        """Give each path the form that suits it, where the user has left that open."""
+        best = self._with_integrators(best)
+        for j in best.paths.active:
+            if any(self.choices[j].is_open) or best.paths.forms[j].is_direct:
+                data, alone = self.data.alone(best.paths, j)
+                if found := FormSearch(data, j, self.choices[j]).best(alone):
+                    row, form = data.table(found.theta)[j], found.forms[j]
+                    trial = self.data.with_row(best.paths, j, row, form)
+                    best = _better(best, self.data.refined(trial))
+        return best
+
+    def _with_integrators(self, best: Scored) -> Scored:
+        """Try integrators, if the main path is far from settled within the records.
+
+        Both sides have the same disturbance, so that no drift can vote for them.
+        """
+        data, paths = self.data, best.paths
+        table, longest = data.table(paths.theta), max(map(len, data.records))
+        starts = {
+            j: integrating(form, table[j])
+            for j, form in enumerate(paths.forms)
+            if self.choices[j].is_open.integrator
+            and not form.integrator
+            and form.n_poles > 2 * form.underdamped
+        }
+        slow = [
+            j
+            for j in paths.active
+            if j in starts
+            and paths.forms[j].lags(table[j]).max() > _UNSETTLED * longest
         ]
-        return (
-            trial if trial[0] + tolls[0] - tolls[1] < loss - self._price / 2 else None
-        )
+        if not slow:
+            return best
+        found = best
+        # A minor path alone is too easily the drift.
+        for group in {
+            tuple(starts),
+            tuple(slow if paths.active[0] in slow else starts),
+        }:
+            trial = paths
+            for j in group:
+                form, row = starts[j]
+                if not self.choices[j].allow(form):  # then its last lag is a quick one
+                    row[LAGS + form.n_poles] = np.log(1 + row[DELAY] / 3)
+                    form = form._replace(n_poles=form.n_poles + 1)
+                trial = data.with_row(trial, j, row, form)
+            found = _better(found, data.refined(trial))
+        if found is best or not self._is_shown(found.paths):
+            return best
+        disturber = paths.disturber._replace(kind="drift", integrates=True)
+        theta = np.r_[found.paths.theta[0], -99.0, found.paths.theta[2:]]
+        return self._settled(found.paths._replace(disturber=disturber, theta=theta))
 
-    def _settled(self, paths: Paths) -> tuple[float, Paths]:
+    def _with_hums(self, best: Scored) -> Scored:
+        """Drop each hum that the paths now explain, and add those that are left."""
+        for place in best.paths.hums:
+            others = tuple(own for own in best.paths.hums if own != place)
+            best = _better(best, self.data.refined(best.paths._replace(hums=others), 5))
+        for place in np.setdiff1d(HUMS, best.paths.hums) if self.finds_hums else ():
+            paths = best.paths
+            point = self.data.errors(paths).at(paths.theta)
+            errors = [point.mix @ part.white for part in point.parts]
+            if not errors or (frequency := likeliest_hum(errors)) is None:
+                break
+            theta = paths.theta.copy()
+            theta[place] = frequency / UNIT
+            trial = paths._replace(theta=theta, hums=(*paths.hums, int(place)))
+            if (best := _better(best, self.data.refined(trial))).paths is paths:
+                break
+        return best
+
+    def _settled(self, paths: Paths) -> Scored:
         """Decide how the records begin, and then on the disturbance."""
         data, resting = self.data, paths._replace(skipped=None)
         delays = np.zeros(len(paths.forms))
         delays[[*paths.active]] = data.table(paths.theta)[[*paths.active], DELAY] + 1
         moving = paths._replace(skipped=unknown_start(data.records, delays))
         if not must_rest(data.records) and self._is_clearly_better(moving, resting):
-            paths = data.refined(moving)[1]
+            paths = data.refined(moving).paths
         else:
             paths = resting
         return data.refined(data.with_disturbance(paths, self.disturbance))
@@ -168,20 +224,40 @@ class PathSearch:
         )
         return bool(gain > n_more + 4 * np.sqrt(2 * max(n_more, 1)))
 
+    def _is_shown(self, paths: Paths) -> bool:
+        """The first path stayed untested, as the best guess. Any others have paid."""
+        if len(paths.active) != 1 or not self._may_be_absent(paths.active[0]):
+            return True
+        without = self.data.refined(paths._replace(active=()), 5)
+        return self.data.refined(paths, 5).score < without.score
+
     def _with_absent(self, paths: Paths, inputs: list[int]) -> tuple[Paths, np.ndarray]:
         """An absent path gets a typical shape, so that its gain has an error bar."""
         data, absent = self.data, tuple(j for j in inputs if j not in paths.active)
-        is_shown = np.isin(range(len(paths.forms)), paths.active)
-        if len(paths.active) == 1 and self._may_be_absent(paths.active[0]):
-            losses = (
-                data.refined(own, 5)[0] for own in (paths, paths._replace(active=()))
-            )
-            is_shown &= next(losses) < next(losses) - self._price
-        typical = np.zeros(data.lower.shape[1])
-        typical[LAGS:] = data.table(paths.theta)[[*paths.active] or inputs, LAGS].mean()
-        typical[LAGS:] -= np.arange(len(typical) - LAGS)
+        is_shown = np.isin(range(len(paths.forms)), paths.active) & self._is_shown(
+            paths
+        )
+        table, typical = data.table(paths.theta), np.zeros(data.lower.shape[1])
+        slowest = [paths.forms[j].lags(table[j]).max(initial=1.0) for j in paths.active]
+        typical[LAGS:] = np.log(slowest or [1.0]).mean() - np.arange(
+            len(typical) - LAGS
+        )
         for j in absent:
-            paths = data.with_row(
-                paths, j, np.clip(typical, data.lower[j], data.upper[j])
-            )
+            form = self.choices[j].plain
+            if paths.forms[j].integrator and not form.integrator:
+                form = paths.forms[j]
+            row = np.clip(typical, data.lower[j], data.upper[j])
+            paths = data.with_row(paths, j, row, form)
         return paths._replace(active=paths.active + absent, held=absent), is_shown
+
+
+def _score(candidate: Scored) -> float:
+    return candidate.score
+
+
+def _better(best: Scored, trial: Scored) -> Scored:
+    return trial if trial.score < best.score - SAME_NATS else best
+
+
+def _structure(paths: Paths) -> tuple[object, ...]:
+    return paths.forms, paths.hums, paths.disturber

@@ -9,7 +9,7 @@ from sksysid._data.dataset import Dataset
 from sksysid.models._param import Param, check_param, declared, log_density
 from sksysid.models.physical.dead_time import delay_param
 from sksysid.models.process.lag_chain import Form
-from sksysid.models.process.plant import table_of
+from sksysid.models.process.plant import COLUMNS, state_owners, table_of
 
 if TYPE_CHECKING:
     from sksysid.models._base import StateSpaceModel
@@ -17,16 +17,37 @@ if TYPE_CHECKING:
 _MOST_POLES, _MOST_FOUND_POLES = 4, 3
 
 
+class Choices(NamedTuple):
+    """The forms that one path may take."""
+
+    plain: Form  # which the search starts from
+    is_open: Form  # which of its fields the data may change
+    most_poles: int
+
+    def allow(self, form: Form) -> bool:
+        is_obeyed = all(
+            is_open or own == given
+            for own, given, is_open in zip(form, self.plain, self.is_open)
+        )
+        return is_obeyed and not form.is_empty and form.n_poles <= self.most_poles
+
+
 class PathStructure(NamedTuple):
     """The arrays have axes for the outputs and the inputs, and rows as in `Form`."""
 
     forms: np.ndarray
-    growing: np.ndarray  # where the number of lags is to be found
+    is_open: np.ndarray  # which of their entries the data choose
+    most_poles: int
     disturbances: list[str]
     dt: float
     given: np.ndarray  # the user's values, or NaN
     limits: np.ndarray  # the lower bounds, and then the upper ones
     priors: dict[str, tuple[Any, np.ndarray]]  # log-densities, and the values they read
+
+    def choices(self, output: int) -> list[Choices]:
+        """Return those of each path into an output."""
+        rows = zip(self.forms[output].tolist(), self.is_open[output].tolist())
+        return [Choices(Form(*a), Form(*b), self.most_poles) for a, b in rows]
 
     def log_prior(self, output: int, own: Params) -> float:
         """Return that of one output's values, with the others at the user's."""
@@ -62,11 +83,10 @@ def check_count_of_poles(count: Any, integrator: bool, underdamped: bool) -> Non
         )
 
 
-def structure_of(model: "StateSpaceModel", dataset: Dataset) -> PathStructure:
+def structure_of(
+    model: "StateSpaceModel", dataset: Dataset, n_states: int | None
+) -> PathStructure:
     shape, dt = (len(dataset.output_names), len(dataset.input_names)), dataset.dt or 1.0
-    counts, *flags = (for_pairs(k, getattr(model, k), shape) for k in Form._fields)
-    for settings in zip(counts.flat, flags[1].flat, flags[2].flat):
-        check_count_of_poles(*settings)
     paths = np.ones(shape, bool) if model.paths is None else np.array(model.paths, bool)
     if paths.shape != shape:
         raise ValueError(
@@ -79,19 +99,17 @@ def structure_of(model: "StateSpaceModel", dataset: Dataset) -> PathStructure:
                 f"paths leaves the output {name!r} with no path from any input. Allow "
                 "it one, or leave that output out of y."
             )
-    growing = (counts == "auto") & paths
-    least = np.where(flags[2], 2, np.where(flags[1], 0, 1))
-    forms = np.dstack([np.where(counts == "auto", least, counts), *flags]).astype(int)
-    forms[~paths] = 0
-    n_poles = max(forms[..., 0].max(), _MOST_FOUND_POLES if growing.any() else 0)
-    entries = {name: _entry(model, name, shape, n_poles) for name in model._names}
+    forms, is_open, n_poles = _forms(model, paths, n_states)
+    entries = {name: _entry(model, name, shape, n_poles) for name in COLUMNS}
+    # The search may compare a form with one that has more lags than any path.
+    spare = [(0, 0), (0, 0), (0, max(_MOST_FOUND_POLES - n_poles, 1))]
     given, lower, upper = (
-        # One more lag than any path has gives each row a column for them.
         np.pad(
             table_of({k: e[i] for k, e in entries.items()}, forms, dt),
-            [(0, 0), (0, 0), (0, max(1 - n_poles, 0))],
+            spare,
+            constant_values=absent,
         )
-        for i in range(3)
+        for i, absent in enumerate([np.nan, -np.inf, np.inf])
     )
     priors = {}
     for name, prior in declared(model.params, "prior").items():
@@ -101,7 +119,49 @@ def structure_of(model: "StateSpaceModel", dataset: Dataset) -> PathStructure:
         )
     disturbances = for_pairs("disturbance", model.disturbance, shape[:1]).tolist()
     limits = np.array([lower, upper])
-    return PathStructure(forms, growing, disturbances, dt, given, limits, priors)
+    return PathStructure(
+        forms, is_open, n_poles, disturbances, dt, given, limits, priors
+    )
+
+
+def _forms(
+    model: "StateSpaceModel", paths: np.ndarray, n_states: int | None
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the plainest forms, their open entries, and the most lags in a path.
+
+    Whatever else the user has said keeps its meaning, and so settles some choices.
+    """
+    given = np.dstack(
+        [for_pairs(k, getattr(model, k), paths.shape) for k in Form._fields]
+    )
+    is_open, params = given == "auto", model.params or {}
+    implied = [0, "zero_time_constant" in params, False, "damping" in params]
+    given = np.where(is_open, implied, given)
+    for (count, _, *flags), is_counted in zip(given[paths], is_open[paths][:, 0]):
+        check_count_of_poles("auto" if is_counted else count, *flags)
+    forms, is_counted = given.astype(int), is_open[..., 0] & paths
+    forms[~paths], is_open[~paths] = 0, False
+    least = np.where(forms[..., 3], 2, 1 - forms[..., 2])
+    forms[is_counted, 0], most = least[is_counted], _MOST_FOUND_POLES
+    is_open &= np.logical_not(implied)
+    if "gain" in params or "time_constant" in params or n_states is not None:
+        is_open[..., 2] = False
+    counts = [] if n_states is None else [*range(1, _MOST_POLES + 1)]
+    if "time_constant" in params:
+        is_open[..., 3] = False
+        lags = params["time_constant"]
+        entry = check_param("time_constant", lags)
+        if (width := max(np.shape(own)[-1:] or (1,) for own in entry)[0]) > 1:
+            most = min(width, _MOST_POLES)
+        elif not entry.free.all() or getattr(lags, "prior", None) is not None:
+            counts = [1]
+    for count in counts:
+        even = forms.copy()
+        even[is_counted, 0] = np.maximum(count, least[is_counted])
+        if n_states in (None, len(state_owners(even))):
+            forms, is_open[..., 0] = even, False
+            break
+    return forms, is_open, max(forms[..., 0].max(), most * is_open[..., 0].any())
 
 
 def _entry(
