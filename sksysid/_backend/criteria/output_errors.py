@@ -226,7 +226,10 @@ class OutputErrors:
     def _by_noise(self, point: OutputPoint, k: int) -> list[np.ndarray]:
         """Errors that are scaled by the determinant have the loss as their squares."""
         values, step = self._nudged(point.theta, self.noise, k, _NOISE_STEP)
-        whiteners, errors, growth = self._whiteners(values), [], 0.0
+        try:
+            whiteners, errors, growth = self._whiteners(values), [], 0.0
+        except np.linalg.LinAlgError:  # at the edge of what a covariance can be
+            return [np.zeros(part.white.shape[1]) for part in point.parts]
         for place, (record, part) in enumerate(zip(self.records, point.parts)):
             whiten = whiteners[place]
             fitted, output = whiten(point.fitted(place)[None], record.y)

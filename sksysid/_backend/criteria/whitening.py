@@ -14,6 +14,7 @@ from sksysid._backend.core.triangular import solve_lower_band
 
 _UNKNOWN = 1e7  # the variance of a missing sample, over that of the noise
 _ROUNDING = 1e-12  # share of a column that a filter leaves if it cancels the column
+_LONG_GAP, _RESUMED = 100, 20  # rows, and those after it that must be mostly measured
 
 
 class Colour(NamedTuple):
@@ -67,6 +68,7 @@ class Whitener:
         band = np.zeros((width, n_rows), order="F")
         band[: len(covariance)] = covariance[:, None]
         self._held: np.ndarray | None = None
+        self._cut = np.zeros(0, int)
         if has_gaps:
             doubt = _UNKNOWN * covariance[0] * ~self.counted
             for lag in range(len(poles)):
@@ -76,6 +78,13 @@ class Whitener:
             rows = np.where(missing, 0, np.arange(len(missing)))
             if np.array_equal(poles, colour.of_response):
                 self._held = np.maximum.accumulate(rows)
+            if len(poles) > 2 and abs(poles.sum()) < _ROUNDING:
+                is_cut = _cut_rows(missing, len(poles) - 1)[self.first :]
+                self.counted, self._cut = self.counted & ~is_cut, np.flatnonzero(is_cut)
+                for lag in range(1, width):
+                    band[lag, self._cut] = band[
+                        lag, self._cut[self._cut >= lag] - lag
+                    ] = 0
         root, failed = lapack.dpbtrf(band, lower=True) if n_rows else (band, 0)
         self._root: np.ndarray = root
         if failed:
@@ -106,4 +115,22 @@ class Whitener:
         found, n_rows = np.array(signals[:, self.first :]), len(self.counted)
         for lag, weight in enumerate(polynomial[1:], 1):
             found += weight * signals[:, self.first - lag :][:, :n_rows]
+        found[:, self._cut] = 0.0
         return found
+
+
+def _cut_rows(missing: np.ndarray, order: int) -> np.ndarray:
+    """Return the long gaps, with the rows after them that start the filter again.
+
+    Behind a walk and a further slow pole, rounding grows with the cube of a gap's
+    length. The two sides say little of each other, so they become two records.
+    """
+    seen, is_cut = np.flatnonzero(~missing), np.zeros(len(missing), bool)
+    for k in np.flatnonzero(np.diff(seen) > _LONG_GAP):
+        after = seen[k + 1 : k + 1 + _RESUMED]
+        after = after[after < after[0] + _RESUMED]
+        ends = after[order - 1 :]
+        ends = ends[ends - after[: len(ends)] < order]
+        if len(ends) and len(after) > _RESUMED / 2:
+            is_cut[seen[k] + 1 : ends[0] + 1] = True
+    return is_cut

@@ -30,7 +30,7 @@ def descend_output(
             break
         try:
             gradient, curvature = errors.slopes(point)
-        except np.linalg.LinAlgError:  # at the edge of what a covariance can be
+        except np.linalg.LinAlgError:  # at the edge of the stable responses
             break
         if not np.isfinite(curvature).all():
             return Descent(point, history, NOT_FINITE)

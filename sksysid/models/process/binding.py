@@ -127,7 +127,10 @@ class BoundProcess(BoundOutputs):
         theta = np.zeros(shared.places.max() + 1)
         theta[1] = -12.0
         disturber = Disturber("drift", any(form.integrator for form in forms))
-        empty = Paths(forms, theta, (), disturber, self.model.offset is not True)
+        levelled = self.model.offset is not True
+        empty = Paths(
+            forms, theta, (), disturber, levelled, has_rate=disturber.integrates
+        )
         paths, is_shown = search.best(empty, self._given(output))
         if self.model._finds_levels:
             paths = shared.with_levels(paths)

@@ -70,7 +70,7 @@ class FormSearch:
             is_wanted = not (other.zero and other.underdamped) or form.underdamped
             if is_wanted and self._is_allowed(other):
                 scan = scan or Scan(self.data, paths._replace(active=()))
-                yield from ((other, own) for _, own in scan.best(self.j, other)[:2])
+                yield from (own[1:] for own in scan.best(self.j, other)[:2])
 
     def _stands_for_lags(self, first: Scored, best: Scored) -> bool:
         """Return whether a new zero or pair only mimics lags that were ruled out."""
@@ -130,6 +130,14 @@ def integrating(form: Form, row: np.ndarray) -> Start:
     slowest, *lags = np.sort(form.lags(row)[2 * form.underdamped :])[::-1]
     form, row = _start(form._replace(integrator=True), row, lags)
     row[GAIN] /= slowest
+    return form, row
+
+
+def settling(form: Form, row: np.ndarray, lag: float) -> Start:
+    """Return the path with a lag for its integrator, at the same slope."""
+    lags = [lag, *form.lags(row)[2 * form.underdamped :]]
+    form, row = _start(form._replace(integrator=False), row, lags)
+    row[GAIN] *= lag
     return form, row
 
 

@@ -13,7 +13,7 @@ from sksysid._backend.criteria.output_errors import OutputErrors, OutputRecord, 
 from sksysid._backend.solvers.marquardt import roughly
 from sksysid.models.process.disturbance import SIZE, Disturber, choose_disturbance
 from sksysid.models.process.hum import MOST_HUMS, hum_penalty, hum_term
-from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, WHOLE, Form
+from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, WHOLE, ZERO, Form
 from sksysid.models.process.outputwise import offset_term, output_record
 
 
@@ -34,10 +34,7 @@ class Paths(NamedTuple):
     # The rows that unknown inputs drive, or None for a start at rest.
     skipped: int | None = None
     hums: tuple[int, ...] = ()  # the places of those that are in the model
-
-    @property
-    def integrates(self) -> bool:
-        return self.disturber.integrates or any(own.integrator for own in self.forms)
+    has_rate: bool = False  # whether the output has a constant rate of its own
 
 
 class Scored(NamedTuple):
@@ -96,13 +93,8 @@ class PathData:
             lower[:SIZE] = upper[:SIZE] = paths.theta.clip(lower, upper)[:SIZE]
         for j in paths.active:
             if paths.forms[j].is_direct:
-                # The errors jump as that term moves by a sample, so it keeps its own.
                 own = self.places[:, j, DELAY]
-                limits = self.least_delay(j, paths.forms[j]), self.upper[j, DELAY]
-                whole = np.ceil(paths.theta[own].clip(*limits) - WHOLE)
-                lower[own], upper[own] = np.clip(
-                    [whole - 1 + _JUST_PAST, whole], *limits
-                )
+                lower[own], upper[own] = self._direct_delays(paths, j)
         is_log = np.arange(len(lower)) < SIZE
         is_log[self.places[..., DAMPING:]] = True
         records = []
@@ -110,7 +102,7 @@ class PathData:
             terms = [self._term(paths, k, j) for j in paths.active]
             if paths.hums:
                 terms.append(hum_term(np.array(paths.hums), len(plain.y)))
-            terms.append(offset_term(plain, SIZE, paths.levelled, paths.integrates))
+            terms.append(offset_term(plain, SIZE, paths.levelled, paths.has_rate))
             first = min(paths.skipped or 0, len(plain.y) // 2)
             records.append(plain._replace(terms=terms, first=first))
         noise = np.arange(paths.disturber.n_values)
@@ -166,7 +158,7 @@ class PathData:
     def with_levels(self, paths: Paths) -> Paths:
         """Return the candidate with a level for each record, if the score wants it."""
         shared = paths._replace(levelled=False)
-        if len(self.records) == 1 or paths.integrates:
+        if len(self.records) == 1 or paths.has_rate:
             return shared
         if not paths.disturber.n_values:
             gain = self.refined(shared).score - self.refined(paths).score
@@ -192,6 +184,18 @@ class PathData:
         disturber, values, _ = choose_disturbance(left, self.floor, wanted, integrates)
         theta = np.append(values, paths.theta[SIZE:])
         return paths._replace(disturber=disturber, theta=theta)
+
+    def _direct_delays(self, paths: Paths, j: int) -> np.ndarray:
+        """Return the bounds of the dead time of a path with a direct term.
+
+        The errors jump as that term moves by a sample, so it keeps its sample. A part
+        of a sample acts just as a change of the zero does, so it is fitted only where
+        the zero is fixed.
+        """
+        limits = self.least_delay(j, paths.forms[j]), self.upper[j, DELAY]
+        whole = np.ceil(paths.theta[self.places[:, j, DELAY]].clip(*limits) - WHOLE)
+        room = (1 - _JUST_PAST) * (self.lower[j, ZERO] == self.upper[j, ZERO])
+        return np.clip(np.abs([(whole - room).clip(0), whole]), *limits)
 
     def _term(self, paths: Paths, k: int, j: int) -> Term:
         record, form = self.records[k], paths.forms[j]

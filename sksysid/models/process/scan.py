@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,13 @@ _RATIOS = 0.6, 0.15  # of each lag to the one before it
 _DAMPINGS = 0.1, 0.35, 0.8
 _LEADS = 0.0, -1.0, 2.0  # of a zero, in the slowest lag
 _KEPT = 3
+_ECHO = 0.8  # of the best delay's nats, that an earlier one needs to be tried too
+
+
+class Guess(NamedTuple):
+    nats: float  # that it gains, less the penalty of its dead time
+    form: Form
+    row: np.ndarray
 
 
 class Scan:
@@ -38,28 +46,34 @@ class Scan:
             )
             self.spectra.append(fft.rfft(part.whiten.transposed(rows), self.n_fft))
 
-    def best(self, j: int, form: Form) -> list[tuple[float, np.ndarray]]:
-        """Return the best path of each of the best families, as its nats and its row.
-
-        The penalty of its dead time is taken off.
-        """
+    def best(self, j: int, form: Form) -> list[Guess]:
+        """Return the best path of each of the best families."""
         lower, upper = self.data.lower[j], self.data.upper[j]
-        longest = max(map(len, self.data.records))
-        least = (
-            np.ceil(self.data.least_delay(j, form)) if form.is_direct else lower[DELAY]
+        longest, least = (
+            max(map(len, self.data.records)),
+            self.data.least_delay(j, form),
         )
+        least = np.ceil(least) if form.is_direct else least
         delays = np.arange(int(least), int(max(least, upper[DELAY])) + 1)
-        delays = delays.clip(0, longest - 1)
-        found = []
+        delays, found = delays.clip(0, longest - 1), []
         for family in _families(form, longest, len(lower)):
             family = np.unique(np.clip(family, lower, upper), axis=0)
             nats = self._nats(j, form, family, delays) - self.data.delay_penalty(delays)
-            shape, delay = np.unravel_index(nats.argmax(), nats.shape)
-            # The errors have a corner at each whole delay, so a start avoids those.
-            # But just past it, a direct term comes a sample later.
-            family[shape, DELAY] = delays[delay] + (0.0 if form.is_direct else 0.1)
-            found.append((float(nats.max()), family[shape]))
-        return sorted(found, key=lambda own: -own[0])[:_KEPT]
+            for k in _peaks(nats.max(axis=0)):
+                row = family[nats[:, k].argmax()].copy()
+                # The errors have a corner at each whole delay, so a start avoids those.
+                # But just past it, a direct term comes a sample later.
+                row[DELAY] = delays[k] + (0.0 if form.is_direct else 0.1)
+                found.append(Guess(float(nats[:, k].max()), form, row))
+        return sorted(found, key=lambda own: -own.nats)[:_KEPT]
+
+    def at_once(self, j: int, form: Form) -> Guess:
+        """Return a direct form as a plain gain with no dead time, which no lag mimics."""
+        row, none = np.zeros(self.data.lower.shape[1]), np.zeros(1, int)
+        row[ZERO] = np.sqrt(max(map(len, self.data.records)))
+        row[LAGS:] = np.log(row[ZERO])
+        nats = self._nats(j, form, row[None], none) - self.data.delay_penalty(none)
+        return Guess(nats.item(), form, row)
 
     def _nats(
         self, j: int, form: Form, family: np.ndarray, delays: np.ndarray
@@ -85,6 +99,17 @@ class Scan:
         # Across gaps the energy is rough, and a share of over 1 shows where.
         left = np.where(share > 1.001, 1.0, np.maximum(1 - share, 1e-12))
         return -self.n_values * np.log(left) / 2
+
+
+def _peaks(nats: np.ndarray) -> list[int]:
+    """Return the best delay, and any earlier one that a periodic input makes alike."""
+    best = int(nats.argmax())
+    is_high = nats > _ECHO * nats[best]
+    first = int(is_high.argmax())
+    if nats[best] <= 0 or is_high[first:best].all():
+        return [best]
+    end = first + int(is_high[first:].argmin())
+    return [best, first + int(nats[first:end].argmax())]
 
 
 def _families(form: Form, n_rows: int, width: int) -> Iterator[np.ndarray]:

@@ -12,18 +12,16 @@ import numpy as np
 from sksysid._backend.core.delays import unknown_start
 from sksysid._data.rest import must_rest
 from sksysid.models.process.hum import UNIT, likeliest_hum
-from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS
-from sksysid.models.process.neighbours import FormSearch, integrating
+from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS, Form
+from sksysid.models.process.neighbours import FormSearch, integrating, settling
 from sksysid.models.process.paths import HUMS, SAME_NATS, PathData, Paths, Scored
-from sksysid.models.process.scan import Scan
+from sksysid.models.process.scan import Guess, Scan
 from sksysid.models.process.structure import Choices
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
 _DOMINANT = 0.15  # nats for each sample, of a path that explains a quarter of the rest
 _UNSETTLED = 0.1  # of the longest record, beyond which a lag may be an integrator
 _ROUNDS = 4
-
-Found = list[tuple[float, np.ndarray]]  # as from `Scan.best`
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,8 @@ class PathSearch:
         ]
         best = self.data.refined(empty, 5)
         scan = Scan(self.data, best.paths)
-        first = {j: scan.best(j, empty.forms[j]) for j in inputs}
-        for j in sorted(inputs, key=lambda j: -first[j][0][0]):
+        first = {j: self._guesses(scan, empty, j) for j in inputs}
+        for j in sorted(inputs, key=lambda j: -first[j][0].nats):
             found = self._scan(best.paths, j) if best.paths.active else first[j]
             best = self._with_path(best, j, found)
         best = before = self._settled(self._with_hums(best).paths)
@@ -56,8 +54,8 @@ class PathSearch:
         for j in (*active, *(j for j in inputs if j not in active)):
             best = self._rescanned(best, j)
             if not np.isnan(given[j, [DELAY, LAGS]]).all():
-                row = np.where(np.isnan(given[j]), first[j][0][1], given[j])
-                best = self._improved(best, j, [(np.inf, row)])
+                row = np.where(np.isnan(given[j]), first[j][0].row, given[j])
+                best = self._improved(best, j, [Guess(np.inf, empty.forms[j], row)])
         for _ in range(_ROUNDS):
             plain, best = best, self._with_hums(self._reformed(best))
             if best is not before:
@@ -69,14 +67,25 @@ class PathSearch:
                 best = self._rescanned(best, j)
         return self._with_absent(best.paths, allowed)
 
-    def _scan(self, paths: Paths, j: int) -> Found:
-        return Scan(self.data, paths).best(j, paths.forms[j])
+    def _scan(self, paths: Paths, j: int) -> list[Guess]:
+        return self._guesses(Scan(self.data, paths), paths, j)
 
-    def _with_path(self, best: Scored, j: int, found: Found) -> Scored:
+    def _guesses(self, scan: Scan, paths: Paths, j: int) -> list[Guess]:
+        form, choices = paths.forms[j], self.choices[j]
+        found = scan.best(j, form)
+        direct = Form(1 - form.integrator, True, form.integrator, False)
+        if choices.allow(direct) and not self.data.least_delay(j, direct):
+            more = self.data.form_penalty(direct) - self.data.form_penalty(form)
+            guess = scan.at_once(j, direct)
+            if guess.nats - more > found[0].nats and not self.data.is_late[j]:
+                return [guess, *found]
+        return found
+
+    def _with_path(self, best: Scored, j: int, found: list[Guess]) -> Scored:
         """Add a path if it earns its penalty. The first stays, as the best guess."""
         paths = best.paths
         is_needed = not paths.active or not self._may_be_absent(j)
-        if found[0][0] < 0 and not is_needed:
+        if found[0].nats < 0 and not is_needed:
             return best
         trial = self._best_of(paths._replace(active=(*paths.active, j)), j, found)
         return trial if is_needed else _better(best, trial)
@@ -86,27 +95,27 @@ class PathSearch:
         paths = best.paths
         white = paths._replace(disturber=paths.disturber._replace(kind="white"))
         found = self._scan(white, j)[:1]
-        if found[0][0] < _DOMINANT * self.data.n_samples:
+        if found[0].nats < _DOMINANT * self.data.n_samples:
             return best
         added = self._best_of(white._replace(active=(*paths.active, j)), j, found).paths
         trial = self.data.refined(self.data.with_disturbance(added, self.disturbance))
         return _better(best, trial)
 
-    def _improved(self, best: Scored, j: int, found: Found) -> Scored:
+    def _improved(self, best: Scored, j: int, found: list[Guess]) -> Scored:
         if j not in best.paths.active:
             return self._with_path(best, j, found)
         return _better(best, self._best_of(best.paths, j, found))
 
-    def _best_of(self, paths: Paths, j: int, found: Found) -> Scored:
-        starts = [self.data.with_row(paths, j, row) for _, row in found]
+    def _best_of(self, paths: Paths, j: int, found: list[Guess]) -> Scored:
+        starts = [self.data.with_row(paths, j, row, form) for _, form, row in found]
         if len(paths.active) > 2 and len(found) > 1:
             # Among many paths, the starts of one are compared with the others held.
             data, alone = self.data.alone(starts[0], j)
-            own = min(
-                (data.refined(data.with_row(alone, j, row)) for _, row in found),
-                key=_score,
-            )
-            starts = [self.data.with_row(paths, j, data.table(own.paths.theta)[j])]
+            trials = (data.with_row(alone, j, row, form) for _, form, row in found)
+            own = min(map(data.refined, trials), key=_score).paths
+            starts = [
+                self.data.with_row(paths, j, data.table(own.theta)[j], own.forms[j])
+            ]
         return min(map(self.data.refined, starts), key=_score)
 
     def _may_be_absent(self, j: int) -> bool:
@@ -119,11 +128,11 @@ class PathSearch:
         found = self._scan(others, j)
         if j not in paths.active:
             return self._with_path(best, j, found)
-        gaps = np.abs([row for _, row in found] - self.data.table(paths.theta)[j])
+        gaps = np.abs([own.row for own in found] - self.data.table(paths.theta)[j])
         is_new = (gaps[:, DELAY] > _SAME_DELAY) | (gaps[:, LAGS] > _SAME_LAG)
         if is_new.any():
             best = self._improved(best, j, [a for a, new in zip(found, is_new) if new])
-        is_weak = found[0][0] < 5 * self.data.form_penalty(paths.forms[j])
+        is_weak = found[0].nats < 5 * self.data.form_penalty(paths.forms[j])
         if others.active and self._may_be_absent(j) and is_weak:
             without = self.data.refined(others._replace(theta=best.paths.theta))
             best = _better(best, without)
@@ -131,7 +140,6 @@ class PathSearch:
 
     def _reformed(self, best: Scored) -> Scored:
         """Give each path the form that suits it, where the user has left that open."""
-        best = self._with_integrators(best)
         for j in best.paths.active:
             if any(self.choices[j].is_open) or best.paths.forms[j].is_direct:
                 data, alone = self.data.alone(best.paths, j)
@@ -139,12 +147,13 @@ class PathSearch:
                     row, form = data.table(found.theta)[j], found.forms[j]
                     trial = self.data.with_row(best.paths, j, row, form)
                     best = _better(best, self.data.refined(trial))
-        return best
+        return self._with_integrators(best)
 
     def _with_integrators(self, best: Scored) -> Scored:
         """Try integrators, if the main path is far from settled within the records.
 
-        Both sides have the same disturbance, so that no drift can vote for them.
+        They must beat slow lags in their place. Both sides have the same disturbance
+        and a free rate, so that no drift can vote for them.
         """
         data, paths = self.data, best.paths
         table, longest = data.table(paths.theta), max(map(len, data.records))
@@ -163,21 +172,26 @@ class PathSearch:
         ]
         if not slow:
             return best
-        found = best
         # A minor path alone is too easily the drift.
-        for group in {
-            tuple(starts),
-            tuple(slow if paths.active[0] in slow else starts),
-        }:
-            trial = paths
+        groups = {tuple(starts), tuple(slow if paths.active[0] in slow else starts)}
+        rival, trials = data.refined(paths._replace(has_rate=True)), []
+        for group in groups:
+            trial = rival.paths
             for j in group:
-                form, row = starts[j]
-                if not self.choices[j].allow(form):  # then its last lag is a quick one
+                form, row = starts[j][0], starts[j][1].copy()
+                if not self.choices[j].allow(form):  # the number of lags is given
                     row[LAGS + form.n_poles] = np.log(1 + row[DELAY] / 3)
                     form = form._replace(n_poles=form.n_poles + 1)
                 trial = data.with_row(trial, j, row, form)
-            found = _better(found, data.refined(trial))
-        if found is best or not self._is_shown(found.paths):
+            trials.append((data.refined(trial), group))
+        found, group = min(trials, key=lambda own: own[0].score)
+        lagging, table = found.paths, data.table(found.paths.theta)
+        for j in group:
+            form, row = settling(found.paths.forms[j], table[j], longest)
+            lagging = data.with_row(lagging, j, row, form)
+        if found.score >= rival.score or found.score >= data.refined(lagging).score:
+            return best
+        if not self._is_shown(found.paths):
             return best
         disturber = paths.disturber._replace(kind="drift", integrates=True)
         theta = np.r_[found.paths.theta[0], -99.0, found.paths.theta[2:]]
