@@ -71,9 +71,11 @@ class OutputErrors:
     lower: np.ndarray  # a variable whose bounds are equal is fixed
     upper: np.ndarray
     is_log: np.ndarray  # which variables are logarithms, and so take short steps
-    floor: float  # the least variance, which keeps the loss of exact data finite
+    floor: float  # the one-step errors' least variance, for a finite loss of exact data
     penalty: Callable[[np.ndarray], float] | None = None
     penalised: np.ndarray | None = None  # the places that the penalty reads
+    # The places of dead times, in which the errors have a corner at each whole number.
+    cornered: np.ndarray | None = None
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -119,16 +121,25 @@ class OutputErrors:
         theta[self.weights] = -mix[:-1]
         squares = sum(float(np.sum((mix @ part.white) ** 2)) for part in parts)
         n_errors = max(sum(int(part.whiten.counted.sum()) for part in parts), 1)
-        variance = squares / n_errors + self.floor
+        variance = squares / n_errors + self.least_variance(parts)
         loss = self.n_values * (np.log(variance) + LOG_2PI + 1) / 2
         loss += sum(part.whiten.log_determinant for part in parts) / 2
         loss += self.penalty(theta) if self.penalty else 0.0
         loss = float(loss) if np.isfinite(loss) else np.inf
         return OutputPoint(theta, loss, variance, mix, parts)
 
+    def least_variance(self, parts: list[_Part]) -> float:
+        """Return the floor as a factor of the colour's covariance.
+
+        A colour then gains nothing, and loses nothing, by its own scale.
+        """
+        logs = sum(part.whiten.log_determinant for part in parts)
+        return self.floor * float(np.exp(-logs / max(self.n_values, 1)))
+
     def slopes(self, point: OutputPoint) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient in the `free` variables, and Gauss-Newton's curvature."""
-        gradient, curvature, squares = 0.0, 0.0, self.n_values * self.floor
+        gradient, curvature = 0.0, 0.0
+        squares = self.n_values * self.least_variance(point.parts)
         for part, columns in zip(point.parts, self.columns(point)):
             errors = point.mix @ part.white
             gradient = gradient - columns @ errors

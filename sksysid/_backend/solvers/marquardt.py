@@ -43,14 +43,26 @@ def descend_output(
         unit += np.diag(restraint / LARGEST_LOG_STEP / scale**2 + _LEAST_DAMPING)
         damped = np.diag(np.where(is_solved[moving], 0.0, 1.0))
         slopes = gradient[moving] / scale
+        places, is_first = free[moving], True
         while True:
-            step = -np.linalg.solve(unit + damping * damped, slopes)
+            damped_unit = unit + damping * damped
+            step = -np.linalg.solve(damped_unit, slopes)
             if -step @ slopes / 2 < negligible or damping > _MOST_DAMPING:
                 return Descent(point, history)
-            move = np.zeros(len(point.theta))
-            move[free[moving]] = step / scale
-            longest = np.where(errors.is_log, LARGEST_LOG_STEP, np.inf)
-            trial = errors.at(point.theta + np.clip(move, -longest, longest))
+            trial = _moved(errors, point, places, step / scale)
+            if trial.loss >= point.loss and is_first and errors.cornered is not None:
+                # More damping would only creep up to a corner, and stall all else.
+                here, is_first = point.theta[places], False
+                corner = np.where(step > 0, np.ceil(here), np.floor(here)) - here
+                stops = np.isin(places, errors.cornered)
+                stops &= np.abs(corner * scale) < np.abs(step)
+                if stops.any():
+                    step[stops], rest = (corner * scale)[stops], ~stops
+                    pull = slopes + damped_unit[:, stops] @ step[stops]
+                    step[rest] = -np.linalg.solve(damped_unit[rest][:, rest], pull[rest])
+                    trial = _moved(errors, point, places, step / scale)
+                    if trial.loss > point.loss - negligible:
+                        trial = point
             if trial.loss < point.loss:
                 break
             damping = max(10 * damping, _FIRST_DAMPING)
@@ -59,6 +71,15 @@ def descend_output(
     else:
         return Descent(point, history, OUT_OF_ITERATIONS.format(max_iter))
     return Descent(point, history)
+
+
+def _moved(
+    errors: OutputErrors, point: OutputPoint, places: np.ndarray, move: np.ndarray
+) -> OutputPoint:
+    theta = point.theta.copy()
+    longest = np.where(errors.is_log[places], LARGEST_LOG_STEP, np.inf)
+    theta[places] += np.clip(move, -longest, longest)
+    return errors.at(theta)
 
 
 def roughly(errors: OutputErrors, theta: np.ndarray, max_iter: int = 15) -> OutputPoint:

@@ -116,6 +116,7 @@ class PathData:
             is_log,
             self.floor,
             *priors,
+            self.places[..., DELAY].ravel(),
         )
         return found.holding(self.places[:, [*paths.held], DELAY:], paths.theta)
 

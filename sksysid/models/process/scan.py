@@ -32,7 +32,7 @@ class Scan:
         errors = data.errors(paths)
         point = errors.at(paths.theta)
         self.n_values, self.parts = errors.n_values, point.parts
-        self.squares = (point.variance - errors.floor) * self.n_values + 1e-300
+        self.squares = point.variance * self.n_values
         self.n_fft = fft.next_fast_len(2 * max(map(len, data.records)), real=True)
         # The other paths' gains and the offsets follow, so their part is left out.
         gram = np.sum(

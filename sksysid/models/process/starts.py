@@ -219,7 +219,8 @@ class PathSearch:
         """Decide how the records begin, and then on the disturbance."""
         data, resting = self.data, paths._replace(skipped=None)
         delays = np.zeros(len(paths.forms))
-        delays[[*paths.active]] = data.table(paths.theta)[[*paths.active], DELAY] + 1
+        # The errors of a disturbance read the two rows before their own.
+        delays[[*paths.active]] = data.table(paths.theta)[[*paths.active], DELAY] + 2
         moving = paths._replace(skipped=unknown_start(data.records, delays))
         if not must_rest(data.records) and self._is_clearly_better(moving, resting):
             paths = data.refined(moving).paths
