@@ -10,6 +10,7 @@ from sksysid._backend.core.contracts import Reader, Record
 from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.core.units import Units
 from sksysid._data.blocks import check_block
+from sksysid._data.screening.finds import Find, Mends
 
 _CHUNK_VALUES = 2**20
 
@@ -28,6 +29,9 @@ class Source:
     label: int = 0  # its place among the records of the call
     durations: np.ndarray | None = None  # as in Record
     level: np.ndarray | None = None  # which `read` takes off the outputs
+    unscreened: frozenset[str] = frozenset()  # the kinds of find still to look for
+    finds: Sequence[Find] = ()
+    mends: Mends | None = None  # of those finds, which `read` applies
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -44,10 +48,17 @@ class Source:
             self.output_names,
             self.where,
         )
+        if self.mends is not None:
+            record = self.mends.applied(record, first)
         if self.level is not None and self.y is not None:
             record = replace(record, y=record.y - self.level)
         durations = None if self.durations is None else self.durations[first:last]
         return replace(record, label=self.label, durations=durations)
+
+    def mended(self, finds: list[Find]) -> "Source":
+        """Return the record as screened, with these finds in place of any others."""
+        mends = Mends.of(finds, len(self.output_names)) if finds else None
+        return replace(self, unscreened=frozenset(), finds=finds, mends=mends)
 
     def chunks(self, first: int = 0) -> list[tuple[int, int]]:
         """Ranges of rows that cover the record, each of a few megabytes."""
@@ -78,6 +89,12 @@ class Dataset:
     def holding(self, records: list[Record]) -> "Dataset":
         """Return other records of the same channels."""
         return Dataset.of(records, self.input_names, self.output_names, self.dt)
+
+    def to_screen(self, kinds: frozenset[str]) -> "Dataset":
+        """Return the records, marked as waiting for a survey."""
+        return replace(
+            self, sources=[replace(s, unscreened=kinds) for s in self.sources]
+        )
 
     @property
     def uneven(self) -> bool:

@@ -15,7 +15,10 @@ _LIMIT = 6.0  # in that scale
 
 def despiked(sources: list[Source]) -> list[Source]:
     """The same records, read on demand, with outliers of ``y`` replaced."""
-    return [replace(source, y=_DespikedOutputs(source)) for source in sources]
+    views = (
+        (source, _DespikedOutputs(replace(source, level=None))) for source in sources
+    )
+    return [replace(source.mended([]), y=view) for source, view in views]
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """One pass over the data, in chunks, to lag moments and a bounded excerpt.
 
-Missing outputs are filled in, and listed so that a cost can take that back.
+Missing outputs are filled in, and listed so that a cost can take that back. Records that
+wait for their survey get it in the same pass.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -18,9 +19,12 @@ from sksysid._backend.core.excerpts import kept_of_stream
 from sksysid._backend.core.progress import progress
 from sksysid._backend.core.threads import allowed_threads, one_blas_thread
 from sksysid._backend.core.units import fill_gaps
+from sksysid._backend.inference.fitted import TRANSIENT
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._data.blocks import check_block
 from sksysid._data.dataset import Source, unknown_rows
+from sksysid._data.screening.finds import Find, Mends, level_changes
+from sksysid._data.screening.survey import MARGIN_ROWS, survey
 
 _MOST_THREADS = 4  # each holds a chunk, and memory bandwidth limits them soon
 _FAN_IN = 8
@@ -34,15 +38,30 @@ class Stretch(NamedTuple):
     # Positions of the rows that lack an output, those rows as filled, and what they
     # lack.
     gaps: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
+    finds: tuple[Find, ...] = ()  # of the survey in this pass
 
     def then(self, later: "Stretch") -> "Stretch":
-        pieces = list(self.pieces)
+        size = len(self.moments.sums)
+        earlier = self.shifted(level_changes(later.finds, size)[0])
+        later = later.shifted(level_changes(self.finds, size)[1])
+        pieces = list(earlier.pieces)
         for start, rows in later.pieces:
             if pieces and pieces[-1][0] + len(pieces[-1][1]) == start:
                 start, before = pieces.pop()
                 rows = np.vstack([before, rows])
             pieces.append((start, rows))
-        return Stretch(self.moments.then(later.moments), pieces, self.gaps + later.gaps)
+        moments, gaps = earlier.moments.then(later.moments), earlier.gaps + later.gaps
+        return Stretch(moments, pieces, gaps, earlier.finds + later.finds)
+
+    def shifted(self, change: np.ndarray) -> "Stretch":
+        """Return it with a constant added to each channel."""
+        if not (change.any() and self.moments.n_rows):
+            return self
+        return self._replace(
+            moments=self.moments.mapped(-change, np.eye(len(change))),
+            pieces=[(start, rows + change) for start, rows in self.pieces],
+            gaps=tuple((at, rows + change, lack) for at, rows, lack in self.gaps),
+        )
 
 
 @dataclass(frozen=True)
@@ -55,6 +74,8 @@ class Digest:
     stretches: list[Stretch]
     recent_inputs: np.ndarray  # the last record's last rows, which the delays need
     at_rest: bool
+    # Of each record that the latest pass surveyed.
+    finds: list[list[Find]] = field(default_factory=list, metadata=TRANSIENT)
 
     @classmethod
     def empty(
@@ -92,7 +113,7 @@ class Digest:
         recent = self.recent_inputs if continues else self.recent_inputs[:0]
         position = sum(stretch.moments.n_rows for stretch in stretches)
         total, settings = sum(map(len, sources)), replace(self, stretches=[])
-        nothing = self._nothing()
+        nothing, finds = self._nothing(), []
         with progress(verbose, "moments", -(-total // self._chunk_rows)) as report:
             for source in sources:
                 if not continues:
@@ -105,11 +126,13 @@ class Digest:
                     stretches[-1] = part if empty else stretches[-1].then(part)
                     report(None)
                 position += max(len(source) - skipped, 0)
+                finds.append([*stretches[-1].finds])
+                stretches[-1] = stretches[-1]._replace(finds=())
                 if longest:
                     last = source.read(max(len(source) - longest, 0)).u
                     recent = np.vstack([recent, last])[-longest:]
                 kept, recent, continues = recent, recent[:0], False
-        return replace(self, stretches=stretches, recent_inputs=kept)
+        return replace(self, stretches=stretches, recent_inputs=kept, finds=finds)
 
     @property
     def _chunk_rows(self) -> int:
@@ -125,12 +148,19 @@ class Digest:
         """Stretches of the rows from ``first``. In the stream, row 0 is ``offset``."""
         longest = self.delays.max(initial=0)
 
+        margin = MARGIN_ROWS if source.unscreened else 0
+        # A worker gets the rows as its arguments, and so needs no arrays here.
+        plain = replace(source, u=None, y=None, finds=())
+
         def task(start: int, stop: int) -> tuple[Callable[..., Stretch], Any, Any]:
-            lead = min(start, longest)
-            rows = slice(source.start + start - lead, source.start + stop)
-            labels = rows.start, source.input_names, source.output_names, source.where
+            lead, last = (
+                min(start, max(longest, margin)),
+                min(stop + margin, len(source)),
+            )
+            rows = slice(source.start + start - lead, source.start + last)
+            span = start - lead, start, stop
             work = partial(
-                self._digest_block, labels, lead, offset + start, recent, by_jax
+                self._digest_block, plain, span, offset + start, recent, by_jax
             )
             return work, None if source.u is None else source.u[rows], source.y[rows]
 
@@ -154,17 +184,28 @@ class Digest:
 
     def _digest_block(
         self,
-        labels: tuple,
-        lead: int,
+        source: Source,
+        span: tuple[int, int, int],
         position: int,
         recent: np.ndarray,
         by_jax: bool,
         u: Any,
         y: Any,
     ) -> Stretch:
-        """The first ``lead`` rows only supply delayed inputs."""
-        u, y = check_block(u, y, *labels)
+        """``span`` has the numbers of the first row given, and of the rows to take.
+
+        The others supply delayed inputs, and serve the survey.
+        """
+        first, lead, end = span[0], span[1] - span[0], span[2] - span[0]
+        names = source.input_names, source.output_names, source.where
+        given, finds = check_block(u, y, source.start + first, *names), []
+        mends = source.mends
+        if source.unscreened:
+            finds = survey(given, source.unscreened, lead, end, first)
+            mends = Mends.of(finds, len(source.output_names)) if finds else None
+        u, y = (mends.applied(given, first) if mends else given).read(0, end)
         u, y = delay_inputs(u, self.delays, recent)[lead:], y[lead:]
+        y = y if source.level is None else y - source.level
         parts, n_outputs = [], y.shape[1]
         for start in range(0, len(y), self._chunk_rows):
             block = Record(u, y).read(start, start + self._chunk_rows)
@@ -179,7 +220,7 @@ class Digest:
                 gaps = ((position + start + lacking, rows[lacking], missing[lacking]),)
             moments = LagMoments.of(rows, self.max_lag, by_jax)
             parts.append(Stretch(moments, kept_of_stream(rows, position + start), gaps))
-        return _join(*parts)
+        return _join(*parts)._replace(finds=tuple(finds))
 
 
 def _join(*parts: Stretch) -> Stretch:

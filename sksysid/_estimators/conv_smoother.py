@@ -43,10 +43,10 @@ class GVIConvSmoother(StateSpaceEstimator):
     Parameters
     ----------
     %(model_parameters)s
-    M : int or "auto", default=25
-        Half-width of the window, at most 2000. It should cover the time that the
-        smoother takes to forget, and ``fit`` warns if it biases the model. ``"auto"``
-        chooses one that loses nothing that matters.
+    M : int or "auto", default="auto"
+        Half-width of the window, at most 2000. ``"auto"`` chooses one that loses nothing
+        that matters. A given one should cover the time that the smoother takes to
+        forget, and ``fit`` warns if it biases the model.
     boundary : {"auto", "margin", "zeros", "extrapolate"}, default="auto"
         What happens where the window leaves the record. ``"auto"`` gives the states
         there free means, except under Adam. ``"margin"`` leaves ``M`` samples at each
@@ -82,7 +82,7 @@ class GVIConvSmoother(StateSpaceEstimator):
     >>> from sksysid import GVIConvSmoother
     >>> from sksysid.datasets import make_linear_system
     >>> data = make_linear_system(2000, n_states=2, random_state=0)
-    >>> estimator = GVIConvSmoother(2, M="auto").fit(data.u[:1500], data.y[:1500])
+    >>> estimator = GVIConvSmoother(2).fit(data.u[:1500], data.y[:1500])
     >>> estimator.score(data.u[1500:], data.y[1500:]) > 0.9
     True
     """
@@ -96,7 +96,8 @@ class GVIConvSmoother(StateSpaceEstimator):
         *,
         model: Any = None,
         dt: float | None = None,
-        M: int | str = 25,
+        screen: bool = True,
+        M: int | str = "auto",
         boundary: str = "auto",
         forgetting: float = 1.0,
         smoother_hidden: tuple[int, ...] = (),
@@ -117,6 +118,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self.n_states = n_states
         self.model = model
         self.dt = dt
+        self.screen = screen
         self.M = M
         self.boundary = boundary
         self.forgetting = forgetting

@@ -48,6 +48,8 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
 
     settings = {name: params[name] for name in _CHOICES if name in params}
     settings.pop("focus", None)
+    argument.flag("screen", params["screen"])
+    settings["screen"] = bool(params["screen"])
     for name in "n_points", "max_iter", "batch_size":
         if params.get(name) is not None:
             settings[name] = argument.count(name, params[name], other="None")

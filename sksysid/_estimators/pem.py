@@ -66,6 +66,7 @@ class PEMSteadyState(StateSpaceEstimator):
         *,
         model: Any = None,
         dt: float | None = None,
+        screen: bool = True,
         focus: str = "prediction",
         band: tuple[float, float] | None = None,
         optimizer: str = "auto",
@@ -83,6 +84,7 @@ class PEMSteadyState(StateSpaceEstimator):
         self.n_states = n_states
         self.model = model
         self.dt = dt
+        self.screen = screen
         self.focus = focus
         self.band = band
         self.optimizer = optimizer

@@ -16,6 +16,7 @@ class PerSampleEstimator(StateSpaceEstimator):
         *,
         model: Any = None,
         dt: float | None = None,
+        screen: bool = True,
         quadrature: str = "auto",
         n_points: int | None = None,
         optimizer: str = "auto",
@@ -31,6 +32,7 @@ class PerSampleEstimator(StateSpaceEstimator):
         self.n_states = n_states
         self.model = model
         self.dt = dt
+        self.screen = screen
         self.quadrature = quadrature
         self.n_points = n_points
         self.optimizer = optimizer

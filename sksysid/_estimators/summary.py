@@ -13,6 +13,7 @@ from sksysid._backend.inference.fitted import SpectralFit
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_cautions import contradicted_outputs
+from sksysid._fitting.screening import counted
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
@@ -125,6 +126,11 @@ def _overview(estimator: Any) -> list[str]:
         delays = (f"{delay:.5g}" for delay in np.ravel(estimator.input_delay_))
         facts["Input delays"] = ", ".join(delays) + " samples"
     facts |= estimator._fitted.facts()
+    if estimator._fitted.levels is not None:
+        facts["Levels"] = "one for each record"
+    if estimator.screen and estimator.n_samples_:
+        names = estimator.input_names_, estimator.output_names_
+        facts["Screening"] = counted(estimator.screening_, *names) or "nothing found"
     if hasattr(estimator, "lower_bound_"):
         facts["Lower bound"] = f"{estimator.lower_bound_:.6g} per sample"
     return [

@@ -10,15 +10,11 @@ from sksysid._backend.engines.contracts import Problem
 from sksysid._data.dataset import Dataset
 from sksysid._fitting.experiment_cautions import experiment_cautions
 
-_SEARCHED_VALUES = 2**20  # at each end of a record, for a sensor that sticks
-_SHORTEST_STICK = 30
-
 
 def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
     return [
         *_tiny_records(problem, dataset),
         *_redundant_channels(problem, dataset),
-        *_stuck_sensors(dataset),
         *experiment_cautions(problem, dataset),
         *problem.model.data_cautions(problem),
     ]
@@ -69,44 +65,3 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
             "copy or combination of the inputs before it. Its own effect cannot be "
             f"told, and {effect}. Vary it independently, or remove the column."
         )
-
-
-def _stuck_sensors(dataset: Dataset) -> Iterator[str]:
-    """An output that repeats one value for far too long, while the inputs move."""
-    n_rows = _SEARCHED_VALUES // (len(dataset.input_names) + len(dataset.output_names))
-    named: set[int] = set()
-    for source in (s for s in dataset.sources if len(s) > 2 * _SHORTEST_STICK):
-        for start in sorted({0, max(len(source) - n_rows, 0)}):
-            u, y = source.read(start, start + n_rows)
-            sparse = y[
-                :: _SHORTEST_STICK // 3
-            ]  # which clears most sensors at little cost
-            suspects = ((sparse[2:] == sparse[1:-1]) & (sparse[2:] == sparse[:-2])).any(
-                axis=0
-            )
-            for column in set(np.flatnonzero(suspects).tolist()) - named:
-                if rows := _stuck_rows(u, y[:, column]):
-                    named.add(column)
-                    first, last = (source.start + start + rows[end] for end in (0, -1))
-                    yield (
-                        f"Column {column} ({dataset.output_names[column]!r}) of "
-                        f"y{source.where} holds one value from row {first} to row "
-                        f"{last}, while the inputs move. A sensor that is stuck or "
-                        "saturated biases the model. Set those rows to NaN."
-                    )
-
-
-def _stuck_rows(u: np.ndarray, values: np.ndarray) -> range | None:
-    edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
-    lengths = np.diff(edges)
-    # A coarse sensor repeats itself too, and dead time holds the first value.
-    usual = np.quantile(np.append(1, lengths[lengths < len(values) // 20]), 0.99)
-    least = max(_SHORTEST_STICK, 4 * usual)
-    for run in 1 + np.flatnonzero(lengths[1:] >= least):
-        rows = range(edges[run], edges[run + 1])
-        if (
-            not u.size
-            or (u[rows[: len(rows) // 2]].std(axis=0) > 0.3 * u.std(axis=0)).any()
-        ):
-            return rows
-    return None

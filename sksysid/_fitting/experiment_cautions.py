@@ -21,26 +21,9 @@ _LAW_ROWS = 512
 def experiment_cautions(problem: Problem, dataset: Dataset) -> list[str]:
     records = excerpt(dataset.sources, KEPT_ROWS)
     return [
-        *_wrapped_angles(records, dataset),
         *_bare_feedback(records[0], dataset),
         *_unlike_levels(problem, records, dataset),
     ]
-
-
-def _wrapped_angles(records: list[Record], dataset: Dataset) -> Iterator[str]:
-    y = np.vstack([record.y for record in records])
-    spans = np.fmax.reduce(y) - np.fmin.reduce(y)
-    for turn, call in (2 * np.pi, "np.unwrap(y)"), (360, "np.unwrap(y, period=360)"):
-        for i in np.flatnonzero((spans > 0.9 * turn) & (spans < 1.1 * turn)):
-            seen = (r.y[~np.isnan(r.y[:, i]), i] for r in records)
-            moves = np.abs(np.concatenate([*map(np.diff, seen)])) / turn
-            n_jumps = np.sum(moves > 0.75)
-            if 0 < n_jumps == np.sum(moves > 0.25) and n_jumps < len(moves) / 10:
-                yield (
-                    f"Column {i} ({dataset.output_names[i]!r}) of y jumps by a whole "
-                    f"turn {n_jumps} time(s), as an angle does that wraps around. No "
-                    f"model can follow those jumps. Remove them with {call}."
-                )
 
 
 def _bare_feedback(record: Record, dataset: Dataset) -> Iterator[str]:

@@ -19,28 +19,53 @@ from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
 from sksysid._fitting.levels import less_levels
 from sksysid._fitting.recognition import with_signatures
+from sksysid._fitting.screening import confirmed, listed, surveyed, with_finds
 from sksysid._fitting.task import Model, Task
 from sksysid._warnings import warn
 
 
 @double_precision()
 def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
-    return finished(solved(model._bind(task), task, judged), task)
+    """Fit the screened data, and again if the model explains what was set aside."""
+    dataset, said = task.dataset, list[str]()
+    if task.criterion.screen:
+        dataset = dataset.to_screen(model._screened_kinds(task))
+        task = replace(task, criterion=replace(task.criterion, screen=False))
+    task = replace(
+        task, dataset=dataset if model._surveys_itself(task) else surveyed(dataset)
+    )
+    problem = model._bind(task)
+    if problem.model.finds is not None:
+        task = replace(task, dataset=with_finds(task.dataset, problem.model.finds))
+    result = finished(solved(problem, task, judged, said), task)
+    finds = confirmed(result, task.dataset)
+    if any(len(own) < len(s.finds) for own, s in zip(finds, task.dataset.sources)):
+        task = replace(task, dataset=with_finds(task.dataset, finds))
+        result = finished(solved(model._bind(task), task, judged, said), task)
+    result.attributes["screening_"] = listed(task.dataset)
+    return announced(result, said)
 
 
-def solved(problem: Problem, task: Task, judged: bool) -> FittedSystem:
-    """Warnings about the data come before the work, and those about the model after."""
+def solved(problem: Problem, task: Task, judged: bool, said: list[str]) -> FittedSystem:
+    """Warn of the data before the work, and add that to what was ``said``."""
     early = []
     if judged:
         dataset = task.judged_part(int(problem.data.delays.max(initial=0)))
-        early = _warned(data_cautions(problem, dataset))
+        _warn(early := data_cautions(problem, dataset), said)
     engine, problem, solution = solve(problem)
     with _on_few_channels(problem):
         result = describe(problem, solution, engine.name)
         if not judged:
+            said += result.cautions
             return result
         late = [*model_cautions(problem, solution), *result.cautions]
-    return replace(result, cautions=early + _warned(late))
+    return replace(result, cautions=early + late)
+
+
+def announced(result: FittedSystem, said: list[str]) -> FittedSystem:
+    """Warn of all that the fit has to say, and has not said yet."""
+    _warn(result.cautions, said)
+    return result
 
 
 def solve(problem: Problem) -> tuple[Engine, Problem, Solution]:
@@ -58,7 +83,7 @@ def finished(result: FittedSystem, task: Task) -> FittedSystem:
     """Add what the reports need of the data, and of the user's code."""
     dataset = task.judged_part(result.longest_delay)
     if result.varies_by_record or result.levels is not None:
-        result = with_signatures(result, dataset.load())
+        result = with_signatures(result, [s.mended([]).read() for s in dataset.sources])
     if result.levels is not None:
         dataset = less_levels(dataset, result.levels)
     return with_excerpt(result, dataset.sources, [], continues=False).pinned()
@@ -89,7 +114,8 @@ def _on_few_channels(problem: Problem) -> AbstractContextManager[None]:
     return one_blas_thread(len(problem.data.units.kept) < 16)
 
 
-def _warned(cautions: list[str]) -> list[str]:
+def _warn(cautions: list[str], said: list[str]) -> None:
     for caution in cautions:
-        warn(caution)
-    return cautions
+        if caution not in said:
+            warn(caution)
+            said.append(caution)

@@ -62,6 +62,10 @@ class Model(Protocol):
 
     def _bind(self, task: Task) -> Problem: ...
 
+    def _screened_kinds(self, task: Task) -> frozenset[str]: ...
+
+    def _surveys_itself(self, task: Task) -> bool: ...
+
 
 def memory_length(criterion: Criterion) -> float:
     return np.inf if criterion.forgetting == 1 else -1 / np.log(criterion.forgetting)

@@ -9,6 +9,8 @@ from sklearn.base import BaseEstimator
 from sksysid._backend.core.contracts import Record, Step
 from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.core.layout import Entry
+from sksysid._fitting.screening import kinds_for
+from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
 from sksysid.models._equations import Constants
 from sksysid.models._freezing import is_ours, nested_code
@@ -55,6 +57,19 @@ class Abilities(BaseEstimator):
     @property
     def _per_record(self) -> tuple[str, ...]:
         return tuple(declared(self._declared_params, "per_record"))
+
+    @property
+    def _has_offsets(self) -> bool:
+        """Whether it fits a constant for each output, so that any level will do."""
+        return bool(getattr(self, "offset", False))
+
+    def _screened_kinds(self, task: Task) -> frozenset[str]:
+        forgets = task.criterion.forgetting < 1
+        return kinds_for(self._traits(), self._has_offsets, forgets)
+
+    def _surveys_itself(self, task: Task) -> bool:
+        """Whether its binding screens the data, in its own pass over them."""
+        return False
 
     def _constants_for(self, records: list[Record], dt: float | None) -> Constants:
         return Constants(per_record=self._per_record)

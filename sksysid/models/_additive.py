@@ -80,6 +80,7 @@ class AdditiveNoiseModel(StateSpaceModel):
             additive=True,
             linear=self._linear,
             exact=self._linear and is_plain and is_inherited,
+            heavy_tails=self.noise != "gaussian",
             known_noise=self._known_noise,
             noiseless=noiseless,
             varying_noise=self._varying_noise,

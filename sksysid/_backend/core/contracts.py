@@ -106,13 +106,14 @@ class Criterion:
     """What a fit optimises: the ELBO of one family, or a predictor's errors."""
 
     family: Family
-    M: int | None = 25  # None leaves the window to be found
+    M: int | None = None  # None leaves the window to be found
     boundary: str = "auto"
     smoother_hidden: tuple[int, ...] = ()
     quadrature: str = "auto"
     n_points: int | None = None
     forgetting: float = 1.0
     priors: tuple[str, ...] = ()  # the weak ones that are in force
+    screen: bool = False  # whether to set aside what the sensors and the logger did
     varying: str = ""  # what, beside gaps, makes the posterior differ between samples
 
 

@@ -19,6 +19,7 @@ class Traits:
     additive: bool = False
     linear: bool = False  # it has the matrices A, B, C and D
     exact: bool = False  # it is linear and Gaussian, so a Kalman filter is exact
+    heavy_tails: bool = False  # the measurement noise is a Student t
     known_noise: bool = False  # the process noise was given as numbers
     noiseless: bool = False  # those numbers are zero
     varying_noise: bool = False  # a noise depends on the state or the input

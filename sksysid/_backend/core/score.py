@@ -14,6 +14,7 @@ _OPTION_NATS = 2.0
 # On a very long record every flaw is significant, so a parameter must also be of some
 # use. This is per sample.
 _LEAST_GAIN = 1e-5
+_FREE_STATES, _FURTHER_GAIN = 8, 4e-3
 
 
 def penalty(
@@ -30,6 +31,15 @@ def penalty(
     each = max(np.log(np.log(n_samples + 10)), _LEAST_GAIN * n_samples)
     late = np.sum(delay_penalty(n_samples, np.asarray(delays, float)))
     return each * n_parameters + _OPTION_NATS * n_options + late
+
+
+def allowance(n_states: int) -> float:
+    """Return what so many states must gain for each sample, beyond their `penalty`.
+
+    A plant outside the model's class rewards every further state a little. So the ninth
+    must cut the one-step error by 0.4 %, the tenth by 0.8 %, and so on.
+    """
+    return _FURTHER_GAIN * sum(range(n_states - _FREE_STATES + 1))
 
 
 def delay_penalty(n_samples: float, delays: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ class LinearForm(NamedTuple):
     feedthrough: bool
     offset: bool
     closed: bool  # whether that system, with normal noise and no penalty, is all
+    n_undriven: int = 0  # as in `Structure`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,7 @@ class BoundModel(ABC):
     engine: "Engine | None" = None  # its own, if the general ones cannot serve it
     hidden: tuple[int, ...] = ()  # the widths of its networks' layers
     held_share: float = 0.0  # of each record, which decides when their training stops
+    finds: list[list[Any]] | None = None  # of each record, if it did their survey
 
     wants_information: ClassVar[bool] = False  # whether its report reads the curvature
     fewer_parameters: ClassVar[str] = "fix some parameters"  # the advice, if too many
@@ -178,7 +180,8 @@ class Problem:
         assert form is not None
         noise, at_rest = _NOISE_OF.get(self.family, "independent"), self.traits.at_rest
         is_free = STABLE_PREDICTOR not in priors
-        return Structure(noise, form.feedthrough, form.offset, priors, at_rest, is_free)
+        flags = form.feedthrough, form.offset
+        return Structure(noise, *flags, priors, at_rest, is_free, form.n_undriven)
 
     @cached_property
     def window(self) -> Window:

@@ -1,5 +1,6 @@
 """Unconstrained local coordinates around a linear model."""
 
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Structure(NamedTuple):
     priors: tuple[str, ...] = ()  # the barriers that are in force
     at_rest: bool = False  # whether each record starts in equilibrium
     dynamics: bool = True  # False holds the system matrix, and fits only the noise
+    n_undriven: int = 0  # the last states, which neither inputs nor other states move
 
 
 def predictor_of(system: LinearSystem, noise: Noise) -> LinearPredictor:
@@ -64,27 +66,34 @@ def free_entries(
         return free
     free[n_states:, n_states:-1] = structure.feedthrough
     free[:, -1] = structure.offset
+    n_driven = n_states - structure.n_undriven
+    free[n_driven:n_states, :n_driven] = free[n_driven:n_states, n_states:] = False
     if not pinned:
         return free
     # x -> x + E [x; 1] changes the matrix by [I; 0] E [A B a; 0 0 1] - [A; C] E ...
+    identity, below = np.eye(matrix.shape[1]), np.eye(len(matrix), n_states)
     sources = [*range(n_states), -1] if structure.offset else [*range(n_states)]
-    identity, n_columns = np.eye(matrix.shape[1]), len(sources)
-    pairs = [
-        (np.eye(len(matrix), n_states), np.vstack([matrix[:n_states], identity[-1]])),
-        (-matrix[:, :n_states], identity[sources]),
-    ]
-    # ... and the Gram matrix of those changes is a sum of Kronecker products.
-    gram = sum(
-        np.kron(left @ other_left.T, right[:n_columns].T @ other_right[:n_columns])
-        for left, right in pairs
-        for other_left, other_right in pairs
-    )
+    undriven = [*range(n_driven, n_states)]
+    blocks = (
+        ([*range(n_driven)], sources),
+        (undriven, undriven),
+    )  # of E, that may be set
+    gram = np.zeros((matrix.size, matrix.size))
+    for rows, columns in (block for block in blocks if block[0]):
+        pairs = [
+            (below[:, rows], np.vstack([matrix[:n_states], identity[-1]])[columns]),
+            (-matrix[:, rows], identity[columns]),
+        ]
+        # ... and the Gram matrix of those changes is a sum of Kronecker products.
+        for (left, right), (other_left, other_right) in product(pairs, pairs):
+            gram += np.kron(left @ other_left.T, right.T @ other_right)
     weights = np.ones(matrix.shape)
     weights[:n_states, : min(len(system.C), n_states)] = weights[:, n_states:-1] = (
         _RELUCTANCE
     )
     _, pivots, rank, _ = lapack.dpstrf(gram * np.outer(weights, weights), tol=1e-14)
-    free.flat[pivots[: min(rank, n_states * n_columns)] - 1] = False
+    n_changes = sum(len(rows) * len(columns) for rows, columns in blocks)
+    free.flat[pivots[: min(rank, n_changes)] - 1] = False
     return free
 
 

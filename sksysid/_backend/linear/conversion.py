@@ -1,10 +1,10 @@
 """A black-box model in its standard basis, and with another form of noise."""
 
 import numpy as np
-from scipy.linalg import schur
+from scipy.linalg import block_diag, schur
 
 from sksysid._backend.core.priors import STABILITY
-from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem
+from sksysid._backend.core.system import NOISE_FLOOR, LinearSystem, split_matrix
 from sksysid._backend.linear.algebra import (
     lyapunov,
     matrix_power,
@@ -35,22 +35,44 @@ def standardise(
         [run.live_states for run in run_bundles(predictor, bundles, system)]
     )
     origin = states.mean(axis=0) if structure.offset else np.zeros(n_states)
+    n_driven = n_states - structure.n_undriven
+    origin[n_driven:] = 0.0
     spread = (states - origin).T @ (states - origin) / len(states) + error_cov
     floor = max(1e-10 * np.trace(spread), 1e-12)
-    forward = matrix_power(spread, -0.5, floor)
-    forward = _staircase(system.in_basis(forward, origin)) @ forward
-    return system.in_basis(forward, origin)._replace(
+    # The undriven states stay among themselves, and the others lose their part.
+    driven, undriven, forward = slice(n_driven), slice(n_driven, None), np.eye(n_states)
+    if structure.n_undriven:
+        inverse = matrix_power(spread[undriven, undriven], -1, floor)
+        forward[driven, undriven] = -spread[driven, undriven] @ inverse
+        spread = forward @ spread @ forward.T
+    parts = [driven, undriven][: 1 + bool(structure.n_undriven)]
+    roots = (matrix_power(spread[part, part], -0.5, floor) for part in parts)
+    forward = block_diag(*roots) @ forward
+    white = system.in_basis(forward, origin)
+    turns = (_staircase(white.A[part, part], white.C[:, part]) for part in parts)
+    system = system.in_basis(block_diag(*turns) @ forward, origin)._replace(
         initial_mean=np.zeros(n_states), initial_cov=PRIOR_VARIANCE * np.eye(n_states)
     )
+    return without_drive(system, structure.n_undriven)
 
 
-def _staircase(system: LinearSystem) -> np.ndarray:
+def without_drive(system: LinearSystem, n_undriven: int) -> LinearSystem:
+    """Return the system in which only noise moves so many last states."""
+    if not n_undriven:
+        return system
+    matrix, n_states = system.matrix, len(system.A)
+    rows = slice(n_states - n_undriven, n_states)
+    matrix[rows, : rows.start] = matrix[rows, n_states:] = 0.0
+    return system._replace(**split_matrix(matrix, n_states))
+
+
+def _staircase(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """A rotation: first the states that the outputs see, then those that they see."""
-    block, seen = system.C, np.zeros((0, len(system.A)))
-    while len(seen) < len(system.A):
+    block, seen = C, np.zeros((0, len(A)))
+    while len(seen) < len(A):
         axes, triangle = np.linalg.qr(np.vstack([seen, block]).T)
         axes = (axes * np.where(np.diag(triangle) < 0, -1, 1)).T
-        block, seen = axes[len(seen) :] @ system.A, axes
+        block, seen = axes[len(seen) :] @ A, axes
     return seen
 
 
@@ -65,18 +87,22 @@ def with_output_noise(system: LinearSystem, bundles: list[Bundle]) -> LinearSyst
     return system._replace(R=np.diag(variances + NOISE_FLOOR))
 
 
-def stabilised(system: LinearSystem, radius: float) -> LinearSystem:
+def stabilised(
+    system: LinearSystem, radius: float, n_undriven: int = 0
+) -> LinearSystem:
     """Move each pole beyond ``radius`` in to it, and leave the others."""
     if spectral_radius(system.A) <= radius:
         return system
-    form, basis = schur(system.A)
-    start = 0
-    while start < len(form):
-        size = 2 if start + 1 < len(form) and form[start + 1, start] else 1
-        block = form[start : start + size, start : start + size]
-        block *= radius / max(spectral_radius(block), radius)
-        start += size
-    return system._replace(A=basis @ form @ basis.T)
+    A, n_driven = system.A.copy(), len(system.A) - n_undriven
+    for part in [slice(n_driven), slice(n_driven, None)][: 1 + bool(n_undriven)]:
+        (form, basis), start = schur(A[part, part]), 0
+        while start < len(form):
+            size = 2 if start + 1 < len(form) and form[start + 1, start] else 1
+            block = form[start : start + size, start : start + size]
+            block *= radius / max(spectral_radius(block), radius)
+            start += size
+        A[part, part] = basis @ form @ basis.T
+    return system._replace(A=A)
 
 
 def _has_own_process_noise(system: LinearSystem) -> bool:
@@ -95,7 +121,7 @@ def converted(
 ) -> LinearSystem:
     """A model near the given one that has the structure."""
     if STABILITY in structure.priors or structure.noise == "output":
-        system = stabilised(system, 1 - 0.1 / n_samples)
+        system = stabilised(system, 1 - 0.1 / n_samples, structure.n_undriven)
     if structure.noise == "output":
         return system._replace(Q=0 * system.Q, S=0 * system.S)
     if structure.noise == "independent" and not system.S.any() and system.Q.any():

@@ -4,7 +4,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg, signal
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.linear.algebra import inverse_factor
@@ -43,6 +44,31 @@ def filtered(record: Record, weights: np.ndarray) -> Record:
     taps = np.append(1, -weights)[:, None]
     moves = (signal.oaconvolve(part - part[0], taps, axes=0) for part in record)
     return Record(*(part[: len(record)] for part in moves))
+
+
+def correlated(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Return for each row the sum of ``taps`` times the values from that row on."""
+    return np.correlate(np.pad(values, (0, len(taps) - 1)), taps, "valid")
+
+
+def likeliest_change(
+    taps: np.ndarray, errors: np.ndarray, holes: np.ndarray
+) -> np.ndarray:
+    """Return the change of the output at the holes that makes the errors least."""
+    width = len(taps)
+    # Two holes share errors by their distance, and by the rows that are left.
+    shifted = sliding_window_view(np.pad(taps, (width, 0)), width)[::-1]
+    shares = np.cumsum(taps * shifted, axis=1)
+    last = np.minimum(len(errors) - holes, width) - 1
+    band = np.zeros((min(width, len(holes)), len(holes)))
+    for k, row in enumerate(band):
+        apart = np.minimum(holes[k:] - holes[: len(holes) - k], width)
+        row[: len(apart)] = shares[apart, last[: len(apart)]]
+    band[0] *= 1 + 1e-9
+    change, pull = np.zeros(len(errors)), correlated(errors, taps)[holes]
+    factor = linalg.cholesky_banded(band, lower=True, check_finite=False)
+    change[holes] = -linalg.cho_solve_banded((factor, True), pull, check_finite=False)
+    return change
 
 
 class Regressed(NamedTuple):

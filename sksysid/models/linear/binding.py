@@ -1,6 +1,6 @@
 """A linear black box, fitted in units of the data's spread and behind its delays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt, head
 from sksysid._backend.core.priors import NORMAL_DOF, NORMAL_TAILS, REST, STABILITY
 from sksysid._backend.core.system import LinearSystem, system_of
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.engines.contracts import Engine, LinearForm, Problem
 from sksysid._backend.engines.table import CLOSED_FORM, pick_engine
+from sksysid._backend.linear.conversion import without_drive
 from sksysid._backend.linear.costs import likelihood_cost
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
@@ -22,14 +23,16 @@ from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._data.despike import has_spikes
 from sksysid._data.digest import Digest
 from sksysid._data.rest import must_rest
+from sksysid._fitting.levels import less_levels
 from sksysid._fitting.run import copied, solve
+from sksysid._fitting.screening import surveyed
 from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
 from sksysid.models._equations import ModelEquations
 from sksysid.models._freezing import is_ours, twin_of
 from sksysid.models.linear.cautions import linear_cautions, poor_excitation
 from sksysid.models.linear.forgetting import fading_problem
-from sksysid.models.linear.levels import fitted_levels, loaded_less
+from sksysid.models.linear.levels import fitted_levels
 from sksysid.models.linear.moments import with_moments
 from sksysid.models.linear.parameters import layout_of, with_noise_model, with_params
 from sksysid.models.linear.report import (
@@ -38,9 +41,12 @@ from sksysid.models.linear.report import (
     linear_attributes,
     noise_form,
 )
+from sksysid.models.linear.settings import previewed, resumable, with_feedthrough
+from sksysid.models.linear.starts.dead_time import Preview
 from sksysid.models.linear.starts.order import count_parameters
 from sksysid.models.linear.starts.rough import null_system
 from sksysid.models.linear.starts.search import Search
+from sksysid.models.linear.starts.undriven import settled_order
 from sksysid.models.linear.weak_priors import (
     has_normal_tails,
     preferring_stable,
@@ -63,6 +69,7 @@ _NULL_TOL = 1e-4  # at which a fit from the null start gets its basis
 class BoundLinear(BoundDensities):
     task: Task
     assumed: tuple[str, ...] = ()  # weak priors that make it another, simpler model
+    seen: Preview | None = None  # what the head of the data showed
     searcher: Search | None = None  # once the data are read
     known: Solution | None = None  # if the choice of those priors has found it already
     levels: np.ndarray | None = None  # of each record, which the data here lack
@@ -79,7 +86,7 @@ class BoundLinear(BoundDensities):
             twin_of(model, **dict(_ASSUMED[name] for name in assumed))
         )
         closed = equations.traits.exact and is_ours(model.penalty)
-        form = LinearForm(model.feedthrough, bool(model.offset), closed)
+        form = LinearForm(bool(model.feedthrough), bool(model.offset), closed)
         bound = cls(model=model, equations=equations, linear_form=form, task=task)
         problem = task.stated(replace(bound.with_networks(), assumed=assumed))
         data = replace(problem.data, delays=model._delays(len(problem.data.delays)))
@@ -88,37 +95,54 @@ class BoundLinear(BoundDensities):
 
     @classmethod
     def bind(cls, model: "StateSpaceModel", task: Task) -> Problem:
-        levels = fitted_levels(model, task) if model._levelled else None
-        if levels is not None:
-            task = replace(task, dataset=loaded_less(task.dataset, levels))
-        problem, sources = cls.stated(model, task), task.dataset.sources
-        engine = pick_engine(problem)
+        engine = pick_engine(cls.stated(model, task))
+        definite, seen = previewed(model, task)
+        levels, finds = None, None
+        if definite._levelled:
+            task = replace(task, dataset=surveyed(task.dataset))
+            finds = [[*source.finds] for source in task.dataset.sources]
+            levels = fitted_levels(definite, task)
+            task = replace(task, dataset=less_levels(task.dataset, levels))
+        problem, sources = cls.stated(definite, task), task.dataset.sources
+
+        def ready(found: Problem) -> Problem:
+            found = with_feedthrough(found, definite, seen)
+            return searching(found.with_model(seen=seen))
+
         if task.criterion.forgetting < 1:
-            problem, rows = fading_problem(model, problem, task)
-            return searching(problem.with_model(rows=copied(rows)))
+            problem, rows = fading_problem(problem, task)
+            return ready(problem.with_model(rows=copied(rows)))
         assumed = (REST,) if _rests_unasked(model, problem, task) else ()
         robust = model.noise == "student-t"
-        if robust and (normal := cls._with_normal_tails(model, task, assumed)):
-            return normal.with_model(levels=levels)
-        found = cls.stated(model, task, *assumed)
-        found, digest = with_moments(model, found, sources, robust)
+        if robust and (
+            normal := cls._with_normal_tails(definite, task, assumed, ready)
+        ):
+            return normal.with_model(levels=levels, finds=finds)
+        found = cls.stated(definite, task, *assumed).with_model(
+            levels=levels, finds=finds
+        )
+        found, digest = with_moments(found, sources, robust)
         can_stream = engine is CLOSED_FORM and found.family == "convolution"
         if can_stream and levels is None and not digest.has_gaps:
             if assumed:  # further rows may well do without that prior
-                digest = with_moments(model, problem, sources)[1]
+                digest = with_moments(problem, sources)[1]
             found = found.with_model(digest=digest)
-        return searching(found.with_model(levels=levels))
+        return ready(found)
 
     @classmethod
     def _with_normal_tails(
-        cls, model: "StateSpaceModel", task: Task, assumed: tuple[str, ...]
+        cls,
+        model: "StateSpaceModel",
+        task: Task,
+        assumed: tuple[str, ...],
+        ready: Callable[[Problem], Problem],
     ) -> Problem | None:
         """Return a Student t's normal limit, unless the data have heavier tails."""
         problem = cls.stated(model, task, NORMAL_TAILS, *assumed)
         sources, quick = task.dataset.sources, task.quickest()
         if not (model.prior and problem.traits.exact) or has_spikes(sources):
             return None
-        problem = searching(with_moments(model, problem, sources)[0])
+        problem = ready(with_moments(problem, sources)[0])
         criterion = quick.stated(problem.model).criterion
         criterion = replace(criterion, priors=problem.criterion.priors)
         solution = solve(replace(problem, criterion=criterion, options=quick.options))[
@@ -149,15 +173,38 @@ class BoundLinear(BoundDensities):
             return [resumed]
         first, search = self.searched(problem), self.search
         random = partial(null_system, first.n_states, search.lags, search.rng)
-        others = (random(_RANDOM_SIZE) for _ in range(problem.options.n_init - 1))
+        others = (
+            without_drive(random(_RANDOM_SIZE), search.structure.n_undriven)
+            for _ in range(problem.options.n_init - 1)
+        )
         return [first, *(Estimate(system=system, null=True) for system in others)]
 
     def searched(self, problem: Problem) -> Estimate:
-        search, n_states = self.search, self.search.order()
-        if problem.options.init != "zeros":
+        search = self.search
+        if problem.options.init == "zeros":
+            system = null_system(search.order(), search.lags, search.rng)
+            return Estimate(system=system, null=True)
+        if (
+            self.model.prior
+            and problem.traits.linear
+            and problem.family != "simulation"
+        ):
+            lags, readers = search.lags, problem.data.readers
+            # A robust fit's excerpt lacks the spikes, and a stream has nothing else.
+            is_raw = readers and not self.robust
+            records = excerpt(readers, KEPT_ROWS) if is_raw else lags.excerpt[:1]
+            n_states = settled_order(search, records, self.seen and self.seen.paths)
             return Estimate(system=search.start(n_states))
-        return Estimate(
-            system=null_system(n_states, search.lags, search.rng), null=True
+        return Estimate(system=search.start(search.order()))
+
+    def structured(self, problem: Problem) -> Problem:
+        """Return the problem with the undriven states that its start has."""
+        assert self.linear_form is not None
+        earlier, count = resumable(self.task), self.search.structure.n_undriven
+        if earlier and self.model.prior and problem.family != "simulation":
+            count = earlier.n_undriven if problem.traits.linear else 0
+        return problem.with_model(
+            linear_form=self.linear_form._replace(n_undriven=count)
         )
 
     def resumed(self, problem: Problem) -> Estimate | None:
@@ -172,6 +219,7 @@ class BoundLinear(BoundDensities):
     def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
         if self.known:
             return self.known
+        problem = self.structured(problem)
         under, noise = partial(self._under, engine, problem), noise_form(problem)
         if problem.traits.linear and (self.model.prior or noise == "output"):
             return preferring_stable(under, start, problem.criterion.priors, noise)
@@ -222,6 +270,7 @@ class BoundLinear(BoundDensities):
                 "No model with a finite objective was found for these data. Check them "
                 "for overflow values, give more samples, or lower n_states."
             )
+        problem = self.structured(problem)
         if self.known:
             return problem, best
         if problem.traits.exact and self.model.prior:
@@ -300,6 +349,8 @@ class BoundLinear(BoundDensities):
             noise=noise_form(problem),
             n_informative=sum(problem.moments.lags.lengths)
             * problem.data.observed.mean(),
+            feedthrough=problem.structure.feedthrough,
+            n_undriven=problem.structure.n_undriven,
             digest=self.digest,
             rows=self.rows,
         )

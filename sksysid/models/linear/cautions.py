@@ -78,15 +78,7 @@ def _missed_dynamics(
     problem: Problem, solution: Solution, search: Search
 ) -> Iterator[str]:
     lags, system, n_states = search.lags, solution.linear, len(solution.linear.A)
-    delays = search.hidden_delays
-    if delays is not None and delays.max() > n_states:
-        yield (
-            f"The outputs seem to lag the inputs by {', '.join(map(str, delays))} more "
-            f"samples than the model allows for, which {n_states} state(s) cannot "
-            'hold. Use LinearModel(input_delay="auto"), or give the dead time as '
-            "input_delay."
-        )
-    elif lags.at_rest and _begins_in_motion(search, n_states):
+    if lags.at_rest and _begins_in_motion(search, n_states):
         yield (
             "The data do not begin at rest, although the model says so, and that "
             "biases it. Leave initial_state out, or begin each record where the plant "

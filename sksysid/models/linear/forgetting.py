@@ -1,7 +1,6 @@
 """The problem of a linear black box that forgets old samples."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from sksysid._backend.core.contracts import Record, has_gaps
 from sksysid._backend.core.excerpts import latest
@@ -11,23 +10,18 @@ from sksysid._data.dataset import scaled
 from sksysid._fitting.task import Task, memory_length
 from sksysid.models.linear.moments import with_moments
 
-if TYPE_CHECKING:
-    from sksysid.models.linear.model import LinearModel
-
 _KEPT = 7  # memory lengths. Older rows weigh under a thousandth, and are dropped.
 _LEAD = 100  # further rows, in which the filter settles
 
 
-def fading_problem(
-    model: "LinearModel", problem: Problem, task: Task
-) -> tuple[Problem, list[Record]]:
+def fading_problem(problem: Problem, task: Task) -> tuple[Problem, list[Record]]:
     """Return the problem of the recent rows, and all the rows that it weighs."""
     sources, delay = task.dataset.sources, int(problem.data.delays.max(initial=0))
     shortest = 2 * (task.criterion.M or WIDEST) + 2
     n_rows = int(_KEPT * memory_length(task.criterion)) + _LEAD + delay + shortest
     kept, recent = latest(sources, n_rows), task.judged_part(delay).sources
     problem = replace(problem, data=replace(problem.data, readers=[*recent]))
-    data = with_moments(model, problem, recent)[0].moments
+    data = with_moments(problem, recent)[0].moments
     past = [reader.read() for reader in scaled(kept, data.delays, data.units, False)]
     is_cut = len(kept[0]) < len(sources[-len(kept)])
     if len(past) > 1 and len(past[0]) < shortest and is_cut:

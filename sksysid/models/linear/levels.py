@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sksysid._backend.core.contracts import stacked
-from sksysid._data.dataset import Dataset
 from sksysid._data.despike import despiked
 from sksysid._fitting.levels import less_levels, level_of, rough_levels
 from sksysid._fitting.run import fit
@@ -17,11 +16,6 @@ if TYPE_CHECKING:
     from sksysid.models.linear.model import LinearModel
 
 _MOST_ROUNDS, _SETTLED = 20, 1e-5  # the latter in spreads of an output
-
-
-def loaded_less(dataset: Dataset, levels: np.ndarray) -> Dataset:
-    """Load the records, since the pass of a black box does not go through ``read``."""
-    return dataset.holding(less_levels(dataset, levels).load())
 
 
 def fitted_levels(model: "LinearModel", task: Task) -> np.ndarray:
@@ -40,9 +34,8 @@ def fitted_levels(model: "LinearModel", task: Task) -> np.ndarray:
     spread = np.nanstd(stacked(records).y, axis=0) + 1e-300
     levels, found, tried = rough_levels(records)[0], None, []
     for _ in range(_MOST_ROUNDS if len(records) > 1 else 0):
-        trial = Task(loaded_less(dataset, levels), task.criterion, options, found)
+        trial = Task(less_levels(dataset, levels), task.criterion, options, found)
         found = fit(model, trial, judged=False)
-        model = twin_of(model, input_delay=found.attributes["input_delay_"].tolist())
         simulates = task.criterion.family == "simulation" and found.traits.exact
         shifted = (replace(r, y=r.y - level) for r, level in zip(records, levels))
         left = np.array([level_of(found, record, simulates) for record in shifted])

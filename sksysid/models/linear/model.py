@@ -13,9 +13,12 @@ from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid._backend.core.system import equilibrium
 from sksysid._checks import setting
+from sksysid._fitting.screening import JUDGED_ROWS
+from sksysid._fitting.task import Task
 from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models._base import check_offset, is_per_record
 from sksysid.models.linear.binding import BoundLinear
+from sksysid.models.linear.settings import is_auto
 
 
 class LinearModel(AdditiveNoiseModel):
@@ -28,23 +31,26 @@ class LinearModel(AdditiveNoiseModel):
 
     Parameters
     ----------
-    feedthrough : bool, default=True
-        Whether to estimate ``D``. If False it is zero.
-    input_delay : int, sequence of int or "auto", default=0
+    feedthrough : bool or "auto", default="auto"
+        Whether to estimate ``D``, which is otherwise zero. ``"auto"`` does so if the data
+        show one that feedback cannot have made.
+    input_delay : int, sequence of int or "auto", default="auto"
         Dead time in samples, for all inputs or for each. ``"auto"`` estimates each
         input's, up to a third of the record or 2730 samples, into ``input_delay_``.
     stable : bool, default=False
         Whether to keep every pole inside the unit circle.
-    offset : bool or "per_record", default=True
+    offset : bool, "per_record" or "auto", default="auto"
         Whether to estimate the two offsets. If False they are zero. ``"per_record"``
-        adds a level to the outputs of each record, as ``record_offsets_``.
+        adds a level to the outputs of each record, as ``record_offsets_``. ``"auto"``
+        estimates the offsets, and those levels if the records differ in them.
     noise : {"gaussian", "student-t"}, default="gaussian"
         Distribution of ``v``. Student t withstands outliers, and is slower to fit.
     prior : "auto" or None, default="auto"
         ``"auto"`` prefers a stable model, a predictor that forgets its start, and
         normal tails, where the data can hardly tell them from the optimum. It fits an
-        early step or hit from rest, if the rows before it are flat. ``summary()`` names
-        a prior that was active. None gives the plain optimum.
+        early step or hit from rest, if the rows before it are flat. It cuts a mode off
+        from the inputs if only the disturbance is seen to drive it. ``summary()`` names
+        what was active. None gives the plain optimum.
     initial_state : None or "rest", default=None
         With ``"rest"``, each record starts in equilibrium with its first input, in the
         fit and in every method. A step test with few rows before the step needs that.
@@ -62,10 +68,10 @@ class LinearModel(AdditiveNoiseModel):
 
     def __init__(
         self,
-        feedthrough: bool = True,
-        input_delay: int | Sequence[int] | str = 0,
+        feedthrough: bool | str = "auto",
+        input_delay: int | Sequence[int] | str = "auto",
         stable: bool = False,
-        offset: bool | str = True,
+        offset: bool | str = "auto",
         noise: str = "gaussian",
         *,
         prior: str | None = "auto",
@@ -102,7 +108,7 @@ class LinearModel(AdditiveNoiseModel):
 
     @property
     def _finds_delays(self) -> bool:
-        return isinstance(self.input_delay, str) and self.input_delay == "auto"
+        return is_auto(self.input_delay)
 
     @property
     def _at_rest(self) -> bool:
@@ -112,11 +118,21 @@ class LinearModel(AdditiveNoiseModel):
     def _levelled(self) -> bool:
         return is_per_record(self.offset)
 
+    def _surveys_itself(self, task: Task) -> bool:
+        is_plain = self.noise == "gaussian" and task.criterion.forgetting == 1
+        return is_plain and task.dataset.n_samples > JUDGED_ROWS
+
     def _check_settings(self) -> None:
         setting.choice("noise", self.noise, ("gaussian", "student-t"))
-        for name in "feedthrough", "stable":
-            setting.flag(name, getattr(self, name))
-        check_offset(self.offset)
+        setting.flag("stable", self.stable)
+        if not (
+            is_auto(self.feedthrough) or isinstance(self.feedthrough, bool | np.bool_)
+        ):
+            raise setting.error(
+                "feedthrough", self.feedthrough, 'True or False, or "auto"'
+            )
+        if not is_auto(self.offset):
+            check_offset(self.offset)
         if self.prior is not None and str(self.prior) != "auto":
             raise ValueError(f'prior={self.prior!r} is not valid. Give "auto" or None.')
         if not (self.initial_state is None or self._at_rest):

@@ -1,11 +1,9 @@
 """The problem of a black box: scaled units and lag moments, from one pass."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sksysid._backend.core.excerpts import KEPT_ROWS
 from sksysid._backend.core.units import Units, with_complete_rows
 from sksysid._backend.criteria.data import MomentData
 from sksysid._backend.engines.contracts import Problem
@@ -14,62 +12,34 @@ from sksysid._backend.linear.patches import Gaps
 from sksysid._data.dataset import Source, scaled
 from sksysid._data.despike import despiked
 from sksysid._data.digest import Digest, Stretch
-from sksysid.models.linear.starts.dead_time import delays_of
-
-if TYPE_CHECKING:
-    from sksysid.models.linear.model import LinearModel
 
 
 def with_moments(
-    model: "LinearModel", problem: Problem, sources: list[Source], robust: bool = False
+    problem: Problem, sources: list[Source], robust: bool = False
 ) -> tuple[Problem, Digest]:
     """Return the problem after one pass over the data. A robust one skips spikes."""
     sources, verbose = despiked(sources) if robust else sources, problem.options.verbose
     digest, by_jax = (
-        empty_digest(model, problem, sources),
+        empty_digest(problem, sources),
         problem.options.backend == "jax",
     )
     digest = digest.extended(sources, verbose=verbose, by_jax=by_jax)
-    data = from_digest(problem, digest)
-    readers = scaled(problem.data.readers, digest.delays, data.units, digest.at_rest)
+    data, raw = from_digest(problem, digest), problem.data.readers
+    if any(source.unscreened for source in sources):
+        raw = [source.mended(own) for source, own in zip(sources, digest.finds)]
+        problem = problem.with_model(finds=digest.finds)
+    readers = scaled(raw, digest.delays, data.units, digest.at_rest)
     data = replace(data, readers=readers)
     data = _with_gaps(data, digest) if digest.has_gaps else data
     return replace(problem, data=data), digest
 
 
-def empty_digest(
-    model: "LinearModel", problem: Problem, sources: list[Source]
-) -> Digest:
+def empty_digest(problem: Problem, sources: list[Source]) -> Digest:
     n_channels = len(problem.data.units.kept)
     max_lag = int(np.clip(3200 // n_channels, 8, 128))
     if problem.criterion.family == "convolution":
         max_lag = max(max_lag, 2 * (problem.criterion.M or 0) + 1)
-    delays = _delays(problem, sources) if model._finds_delays else problem.data.delays
-    return Digest.empty(sources, delays, max_lag, problem.traits.at_rest)
-
-
-def _delays(problem: Problem, sources: list[Source]) -> np.ndarray:
-    """With ``input_delay="auto"``, those that the longest record shows.
-
-    Each input is judged on the rows where it first moves.
-    """
-    if not len(problem.data.delays):
-        return problem.data.delays
-    delays, source = np.zeros_like(problem.data.delays), max(sources, key=len)
-    waiting = np.ones(len(delays), bool)
-    for start, stop in [(0, KEPT_ROWS // 2), *source.chunks()]:
-        u = source.read(max(start - 1, 0), stop).u
-        while (moved := (u != u[0]) & waiting).any():
-            onset = start + int(moved.any(axis=1).argmax())
-            begin = 0 if onset < KEPT_ROWS // 2 else onset - KEPT_ROWS // 8
-            rows = source.read(begin, begin + KEPT_ROWS)
-            early = rows.u[: KEPT_ROWS // 2 + 1]
-            shown = waiting & (early != early[0]).any(axis=0)
-            delays[shown] = delays_of(rows, problem.structure)[shown]
-            waiting &= ~shown & ~moved[onset - start]
-        if not waiting.any():
-            break
-    return delays
+    return Digest.empty(sources, problem.data.delays, max_lag, problem.traits.at_rest)
 
 
 def from_digest(problem: Problem, digest: Digest) -> MomentData:

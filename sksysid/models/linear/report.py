@@ -48,19 +48,31 @@ class FittedBlackBox(FittedDensities):
             cures.insert(0, BY_PREDICTION)
         elif not fed_back:
             cures.append('use PEMSteadyState(focus="simulation")')
-        return cures if self.model._finds_delays else [*cures, 'use input_delay="auto"']
+        return cures
 
 
 @dataclass(kw_only=True)
 class FittedLinear(FittedBlackBox):
     units: Units  # in which it was fitted
     noise: Noise  # the form that its noise had in the fit
+    feedthrough: bool = True  # whether ``D`` was free
+    n_undriven: int = 0  # the last states, which only the disturbance drives
     digest: Digest | None = None  # the lag moments that ``partial_fit`` adds to
     rows: list[Record] | None = None  # of a stream that those cannot stand for
 
     @property
     def p(self) -> Params:
         return params_of(self.linear, self.attributes["params_"].get("dof"))
+
+    def facts(self) -> dict[str, str]:
+        facts = {}
+        if self.attributes["D_"].size:
+            facts["Feedthrough"] = "estimated" if self.feedthrough else "none"
+        if self.n_undriven:
+            facts["Disturbance"] = (
+                f"the last {self.n_undriven} state(s), which no input drives"
+            )
+        return facts
 
     def undelayed(self) -> System:
         if self.traits.exact or self._assumes(NORMAL_TAILS):
@@ -83,9 +95,8 @@ class FittedLinear(FittedBlackBox):
             records.append(Record(u, y))
         if not records:  # all rows that were kept come before the dead time is over
             return [LinearSystem(*(np.full_like(part, np.nan) for part in self.linear))]
-        structure = Structure(
-            self.noise, model.feedthrough, bool(model.offset), (), at_rest
-        )
+        flags = self.feedthrough, bool(model.offset)
+        structure = Structure(self.noise, *flags, (), at_rest, True, self.n_undriven)
         wide, columns = system, [*range(system.matrix.shape[1] - 1), -1]
         if self.levels is not None:
             wide, records = _with_level_inputs(system, records)

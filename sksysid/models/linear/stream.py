@@ -119,10 +119,10 @@ class _Stream:
     def _digest(self, rows: list[Record]) -> Digest:
         if self.previous.digest is None and rows:
             sources = self._filled(rows, None).sources
-            return empty_digest(self.model, self.problem, sources).extended(sources)
+            return empty_digest(self.problem, sources).extended(sources)
         return _resumed(
             self.previous,
-            empty_digest(self.model, self.problem, self.task.dataset.sources),
+            empty_digest(self.problem, self.task.dataset.sources),
         )
 
     def _filled(self, records: list[Record], before: Digest | None) -> Dataset:

@@ -103,6 +103,7 @@ class NeuralModel(LinearModel):
 
     def _check_settings(self) -> None:
         super()._check_settings()
+        setting.flag("feedthrough", self.feedthrough)
         if not isinstance(self.hidden, tuple | list) or not self.hidden:
             raise ValueError(
                 f"The model's hidden is {self.hidden!r}. Give a tuple of one or more "

@@ -27,6 +27,7 @@ from sksysid.models._freezing import users_code
 from sksysid.models.linear.binding import BoundLinear
 from sksysid.models.linear.moments import with_moments
 from sksysid.models.linear.parameters import with_floors
+from sksysid.models.linear.settings import previewed
 from sksysid.models.linear.starts.order import count_parameters
 from sksysid.models.linear.starts.search import Search
 from sksysid.models.nonlinear.candidates import Candidates, with_gain, with_noise
@@ -65,8 +66,9 @@ class BoundNonlinear(BoundDensities):
         predicts = task.criterion.family != "simulation"
         errors: Family = "prediction" if predicts else "simulation"
         start = replace(task, criterion=replace(task.criterion, family=errors))
-        linear = BoundLinear.stated(part := model._linear_part, start.quickest())
-        linear = with_moments(part, linear, task.dataset.sources)[0]
+        part = previewed(model._linear_part, start)[0]
+        linear = BoundLinear.stated(part, start.quickest())
+        linear = with_moments(linear, task.dataset.sources)[0]
         lags, equations = linear.moments.lags, ModelEquations.of(model)
         candidates = Candidates(
             equations,

@@ -97,7 +97,11 @@ class NonlinearModel(AdditiveNoiseModel):
 
     @property
     def _linear_part(self) -> LinearModel:
-        return LinearModel(input_delay=self.input_delay)
+        return LinearModel(True, self.input_delay, offset=True)
+
+    @property
+    def _has_offsets(self) -> bool:
+        return True
 
     @property
     def _finds_delays(self) -> bool:

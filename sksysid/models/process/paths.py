@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.score import delay_penalty
 from sksysid._backend.criteria.output_errors import OutputErrors, OutputRecord, Term
 from sksysid._backend.solvers.marquardt import roughly
-from sksysid.models.linear.starts.dead_time import delay_toll
+
+delay_toll = partial(delay_penalty, 3000)
 from sksysid.models.process.disturbance import SIZE, Disturber, choose_disturbance
 from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, Form
 from sksysid.models.process.outputwise import offset_term, output_record

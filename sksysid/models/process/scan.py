@@ -1,13 +1,16 @@
 """Starts for one path: every whole delay at once, for a grid of lags."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy import fft
 
 from sksysid._backend.core.curvature import inverse_root
-from sksysid.models.linear.starts.dead_time import delay_toll
+from sksysid._backend.core.score import delay_penalty
+
+delay_toll = partial(delay_penalty, 3000)
 from sksysid.models.process.lag_chain import DAMPING, DELAY, LAGS, ZERO, Form
 from sksysid.models.process.paths import PathData, Paths
 

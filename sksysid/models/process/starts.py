@@ -5,12 +5,15 @@ nor the drift misleads. Paths join one at a time, the most telling first.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sksysid._backend.core.delays import unknown_start
+from sksysid._backend.core.score import delay_penalty
 from sksysid._data.rest import must_rest
-from sksysid.models.linear.starts.dead_time import delay_toll
+
+delay_toll = partial(delay_penalty, 3000)
 from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS
 from sksysid.models.process.paths import PathData, Paths
 from sksysid.models.process.scan import Scan

@@ -1,190 +1,147 @@
-"""The dead time of each input, from the output error of one record in scaled units."""
+"""What must be settled before the pass over the data: dead times, levels, feedback."""
 
-from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import delay_inputs
-from sksysid._backend.core.excerpts import KEPT_ROWS
-from sksysid._backend.core.system import NOISE_FLOOR
+from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.units import Units, fill_gaps
-from sksysid._backend.linear.algebra import propagate
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.pasts import (
-    MOST_GROUPS,
-    filtered,
-    lag_edges,
-    past_means,
-    regress,
-)
-from sksysid.models.linear.starts.relocation import (
-    Regression,
-    all_pass,
-    prefilters,
-    relocated,
-)
+from sksysid._backend.core.units import Units
+from sksysid._data.dataset import Source
+from sksysid._data.screening.survey import survey_source
+from sksysid.models.linear.starts.apart import ApartFit, TransferPath
+from sksysid.models.linear.starts.baseline import Baseline
 
-_LONGEST_HIDDEN = 600  # samples, up to which a fit looks for a delay unasked
-# Poles that span most responses roughly.
-_BANK = np.array([0.5, 0.8, 0.93, 0.98, 0.995])
-# What a sample of delay is worth. A spare zero imitates one, but never the reverse.
-_BONUS_NATS = 2.5
-# What a delay must gain over none. For each factor e, as the longer a delay is, the
-# more there are to try; and for each sample, as each takes a row from the fit.
-_TOLL_NATS, _ROW_NATS = 2.0, 0.05
-_TRIAL_ITERATIONS, _NOISE_LAGS = 3, 10
-_MOST_STATES = 4  # for each output
-_SHORTEST = 5  # that is worth a warning, since a few states can stand in for less
-# A delay is tried if it explains either share, of an output or of what is left of it.
-_OF_OUTPUT, _OF_ERROR = 0.02, 0.25
+MOST_PATHS = 16  # inputs times outputs, up to which each path's order is searched
+_FEWEST_ROWS, _MOST_RECORDS = 24, 8
+_LEVEL_RECORDS = 32
+_LATEST_ONSET = 32 * KEPT_ROWS  # the row up to which an idle input is waited for
 
 
-class _Trial(NamedTuple):
-    score: float
+class Preview(NamedTuple):
+    """What some rows show. The paths are those of each output, behind the delays."""
+
     delays: np.ndarray
-    found: Regression
+    is_fed_back: bool = False  # so that a feedthrough would learn the controller
+    has_white_inputs: bool = False
+    paths: list[list[TransferPath]] | None = None
 
 
-def delays_of(record: Record, structure: Structure | None = None) -> np.ndarray:
-    """In whole samples, from the head of a record in any units.
+def preview(
+    sources: list[Source], delays: np.ndarray | None, direct: bool | None, at_rest: bool
+) -> Preview:
+    """Look at the head of the longest records. None is a setting left to the data.
 
-    A scan finds the basin, and small models its floor.
+    An input that idles there is judged on the rows where it first moves.
     """
-    record = record.read(0, KEPT_ROWS)
-    units, delays = Units.of_records([record]), np.zeros(record.u.shape[1], int)
-    u, y = units.scaled_record(record)
-    fill_gaps(y, np.zeros(y.shape[1]))
-    if u.size and len(y) > 20:
-        record, structure = Record(u, y), structure or Structure("innovation")
-        with one_blas_thread():
-            white = _whitened(record, np.zeros(u.shape[1], int))
-            white = _whitened(record, _scan(white, len(y) // 3)[0])
-            rough = _scan(white, len(y) // 3)[0]
-            found = _refined(white, rough, structure)[0]
-        delays[units.kept[units.n_outputs :]] = found
-    return delays
+    longest = sorted(sources, key=len, reverse=True)[:_MOST_RECORDS]
+    lengths = map(len, excerpt(longest, KEPT_ROWS))
+    records = [screened(source, 0, n) for source, n in zip(longest, lengths)]
+    found = _preview(records, delays, direct, at_rest)
+    if delays is None and len(source := longest[0]) > KEPT_ROWS:
+        u = records[0].u[: KEPT_ROWS // 2]
+        for j in np.flatnonzero((u == u[0]).all(axis=0)):
+            chunks = (span for span in source.chunks() if span[0] < _LATEST_ONSET)
+            moves = ((a, source.read(a, b).u[:, j] != u[0, j]) for a, b in chunks)
+            if onset := next((a + own.argmax() for a, own in moves if own.any()), 0):
+                start = onset - KEPT_ROWS // 8
+                later = [screened(source, start, start + KEPT_ROWS)]
+                found.delays[j] = _preview(later, None, direct, False).delays[j]
+                found = found._replace(paths=None)
+    return found
 
 
-def hidden_delays(
-    record: Record, structure: Structure, n_states: int | None
-) -> np.ndarray | None:
-    """The delays, if they explain what twice as many states cannot."""
-    rough, is_telling = _scan(record, min(_LONGEST_HIDDEN, len(record) // 3))
-    if rough.max(initial=0) < _SHORTEST or not is_telling or len(record) < 50:
-        return None
-    delays, delayed, undelayed = _refined(record, rough, structure)
-    n_states = min(len(delayed.b), n_states or len(delayed.b))
-    rival = relocated(undelayed, prefilters(2 * n_states + 2), structure)
-    is_clear = np.min(delayed.variances / rival.variances) < 1 - 2 / np.sqrt(
-        len(record)
-    )
-    return delays if is_clear and delays.max() >= _SHORTEST else None
+def delays_of(record: Record) -> np.ndarray:
+    """Return each input's dead time in whole samples, from the head of a record."""
+    return _preview([record.read(0, KEPT_ROWS)], None, False, False).delays
 
 
-def _whitened(record: Record, delays: np.ndarray) -> Record:
-    """Filter it so that output errors are nearly white, and count as a predictor's.
-
-    The filter comes from a regression of each output on its own past and the inputs',
-    which neither drift nor feedback misleads.
-    """
-    (u, y), n_lags = record, min(_NOISE_LAGS, len(record) // 20)
-    edges = lag_edges(len(y) // 8, min(len(y) // (8 * u.shape[1]), MOST_GROUPS))
-    inputs = past_means(delay_inputs(u, delays), edges).reshape(len(y), -1)
-    runs = sliding_window_view(y, n_lags + 1, axis=0).reshape(len(y) - n_lags, -1)
-    gram = len(runs) * np.cov(np.hstack([inputs[n_lags:], runs]), rowvar=False)
-    left = regress(gram, inputs.shape[1], inputs.shape[1]).left
-    left = left.reshape(2 * (y.shape[1], n_lags + 1))
-    own = np.einsum("oioj->oij", left) + len(y) * NOISE_FLOOR * np.eye(n_lags + 1)
-    # One filter serves all outputs, each weighed by its own error.
-    pooled = np.tensordot(np.linalg.inv(own)[:, -1, -1], own, 1)
-    white = filtered(record, np.linalg.solve(pooled[:-1, :-1], pooled[:-1, -1])[::-1])
-    return white.read(n_lags) if _is_busy(u) else white
+def has_levels(sources: list[Source], delays: np.ndarray) -> bool:
+    """Whether the heads of the records lie at levels of their own."""
+    sources = sorted(sources, key=len, reverse=True)[:_LEVEL_RECORDS]
+    records = [screened(own, 0, 2 * KEPT_ROWS // len(sources)) for own in sources]
+    records = [record for record in records if not np.isnan(record.y).all(axis=0).any()]
+    if len(records) < 2 or len(records[0]) < _FEWEST_ROWS:
+        return False
+    units = Units.of_records(records)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"), one_blas_thread():
+        baseline = Baseline([*map(units.scaled_record, records)])
+        return baseline.has_levels(delays[units.kept[units.n_outputs :]])
+    return False
 
 
-def _is_busy(u: np.ndarray) -> bool:
-    return bool(np.ptp(u[:5], axis=0).any())
+def screened(source: Source, start: int, stop: int) -> Record:
+    """Return some rows as the pass will see them, if it is yet to screen them."""
+    if not source.unscreened:
+        return source.read(start, stop)
+    u, y = source.read(start, stop)
+    part = replace(source, u=u, y=y, start=0, stop=len(y), level=None)
+    return part.mended(survey_source(part)).read()
 
 
-def delay_toll(delays: np.ndarray) -> np.ndarray:
-    """Return the nats that each delay must gain over none."""
-    return _TOLL_NATS * np.log1p(delays) + _ROW_NATS * delays
+def _preview(
+    records: list[Record], delays: np.ndarray | None, direct: bool | None, at_rest: bool
+) -> Preview:
+    n_inputs, units = records[0].u.shape[1], Units.of_records(records)
+    found = Preview(np.zeros(n_inputs, int) if delays is None else delays)
+    kept = units.kept[units.n_outputs :]
+    if not kept.any() or len(records[0]) < _FEWEST_ROWS:
+        return found
+    records = [units.scaled_record(r) for r in records if len(r) >= _FEWEST_ROWS]
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"), one_blas_thread():
+        baseline = Baseline(records)
+        is_fed_back = direct is None and baseline.is_fed_back()
+        directs = (False, True) if direct is None else (direct,)
+        directs = directs[: 1 if is_fed_back else 2]
+        is_white = baseline.has_white_inputs
+        found = found._replace(is_fed_back=is_fed_back, has_white_inputs=is_white)
+        if is_white and (delays is not None or baseline.responds_at_once(directs[-1])):
+            return found._replace(
+                is_fed_back=is_fed_back and not found.delays[kept].all()
+            )
+        if delays is not None:
+            records = [Record(delay_inputs(u, delays[kept]), y) for u, y in records]
+            paths = searched_paths(records, at_rest, directs, 0)
+            is_fed_back &= not delays[kept].all()
+            return found._replace(is_fed_back=is_fed_back, paths=paths)
+        paths = searched_paths(records, at_rest, directs, len(records[0]) // 3)
+        # An input is as late as its first effect on any output.
+        firsts = [
+            min((path.delay for path in own if path.order), default=0)
+            for own in zip(*paths)
+        ]
+        found.delays[kept] = late = baseline.shortened(np.array(firsts))
+        behind = [
+            [path._replace(delay=max(path.delay - d, 0)) for path, d in zip(own, late)]
+            for own in paths
+        ]
+        is_fed_back &= not late.all()
+        return found._replace(is_fed_back=is_fed_back, paths=behind)
+    return found
 
 
-def _scan(record: Record, longest: int) -> tuple[np.ndarray, bool]:
-    """The delay at which each input explains most, and whether any is worth a try."""
-    (A, b), (u, y), n_samples = all_pass(_BANK), record, len(record)
-    n_lags, y = longest + 1, y - y.mean(axis=0)
-    n_fft = fft.next_fast_len(n_samples + n_lags, real=True)
-    delays, parts = np.zeros(u.shape[1], int), np.zeros((u.shape[1], *y.shape))
-    is_telling = False
-    # A second round sees each input with the others' parts taken out.
-    for i in [*range(u.shape[1])] * (2 if 1 < u.shape[1] <= 3 else 1):
-        bank = propagate(A, np.append(0, u[:-1, i] - u[0, i])[:, None] * b)
-        target = y - parts.sum(axis=0) + parts[i]
-        spectra = fft.rfft(target.T, n_fft) * fft.rfft(bank.T, n_fft).conj()[:, None]
-        across = np.moveaxis(fft.irfft(spectra, n_fft)[..., :n_lags], 2, 0)
-        # The rows that each delay pushes out.
-        lost = np.vstack([0 * b, bank[:-n_lags:-1]])
-        sums = bank.sum(axis=0) - np.cumsum(lost, axis=0)
-        grams = bank.T @ bank - np.cumsum(lost[:, :, None] * lost[:, None], axis=0)
-        grams += (
-            1e-9 * n_samples * np.eye(len(b))
-            - sums[:, :, None] * sums[:, None] / n_samples
-        )
-        weights = np.linalg.solve(grams, across)
-        explained = np.sum(weights * across, axis=1) / n_samples
-        left = np.maximum(target.var(axis=0) - explained, NOISE_FLOOR)
-        costs = n_samples / 2 * np.log(left).sum(axis=1) + delay_toll(np.arange(n_lags))
-        delays[i] = best = int(np.argmin(costs))
-        needed = np.clip(
-            _OF_ERROR * (target.var(axis=0) - explained[best]), 1e-4, _OF_OUTPUT
-        )
-        is_telling |= bool(np.any(explained[best] - explained[0] > needed))
-        shifted = np.pad(bank, [(best, 0), (0, 0)])[:n_samples]
-        parts[i] = (shifted - shifted.mean(axis=0)) @ weights[best]
-    return delays, is_telling
+def output_fits(
+    records: list[Record], at_rest: bool, directs: tuple[bool, ...]
+) -> list[ApartFit]:
+    """Return a fit of each output, which has yet to find its paths."""
+    return [
+        ApartFit([Record(u, y[:, [i]]) for u, y in records], at_rest, directs)
+        for i in range(records[0].y.shape[1])
+    ]
 
 
-def _refined(
-    record: Record, rough: np.ndarray, structure: Structure
-) -> tuple[np.ndarray, Regression, Record]:
-    """The best delays and their fit, over the orders; and the rows that judged them."""
-    # A free feedthrough would stand in for one sample of delay.
-    structure, (u, y) = structure._replace(feedthrough=False), record
-    # What a busy input did before the record began is unknown.
-    skipped = min(rough.max() + 16, len(y) // 2) if _is_busy(u) else 0
-    price = (u.shape[1] + y.shape[1] + 1) * np.log(len(y))
-
-    def fit(delays: np.ndarray, starts: list[np.ndarray], *limit: int) -> _Trial:
-        delayed = Record(delay_inputs(u, delays), y).read(skipped)
-        found = relocated(delayed, starts, structure, *limit)
-        score = found.cost + price * len(found.b) + delay_toll(delays).sum()
-        return _Trial(score, delays, found)
-
-    results: list[_Trial] = []
-    units, longest = np.eye(len(rough), dtype=int), max(len(y) // 3, rough.max())
-    for n_states in range(1, _MOST_STATES * y.shape[1] + 1):
-        best = fit(results[-1].delays if results else rough, prefilters(n_states))
-        pending = deque(jumps := [*units, *-units, *-2 * units])
-        while pending:
-            jump = pending.popleft()
-            delays = np.clip(best.delays + jump, 0, longest)
-            trial = fit(delays, [best.found.poles], _TRIAL_ITERATIONS)
-            if trial.score < best.score - 0.1 and (delays != best.delays).any():
-                best, pending = trial, deque([2 * jump, *jumps])
-        results.append(best)
-        if best.score > min(result.score for result in results):
-            break
-    best = min(results, key=lambda result: result.score)
-    for jump in units:
-        for _ in best.found.b:  # each state has one zero, to stand in for one sample
-            trial = fit(best.delays + jump, [best.found.poles], _TRIAL_ITERATIONS)
-            if trial.found.cost > best.found.cost + _BONUS_NATS:
-                break
-            best = trial
-    return best.delays, best.found, record.read(skipped)
+def searched_paths(
+    records: list[Record], at_rest: bool, directs: tuple[bool, ...], longest: int
+) -> list[list[TransferPath]]:
+    fits = output_fits(records, at_rest, directs)
+    is_thorough = len(fits) * records[0].u.shape[1] <= MOST_PATHS
+    return [
+        fit.search(longest, is_thorough)
+        if len(fit.rows) >= _FEWEST_ROWS // 2
+        else fit.paths
+        for fit in fits
+    ]

@@ -1,22 +1,15 @@
-"""The choice of the number of states, by the criterion of Hannan and Quinn.
-
-The Bayesian one leaves out weak slow modes, whose gain in prediction is slight although
-they set the static gain.
-"""
+"""The choice of the number of states, by the score."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from sksysid._backend.core.score import penalty
 from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.lag_data import LagData
 from sksysid.models.linear.starts.rough import Starts
 
 MOST_AUTOMATIC_STATES = 60
-# On a very long record any flaw is significant; a state must also be of some use.
-_LEAST_GAIN = 1e-4
-# A nonlinear plant rewards every further state a little, and each rung costs more.
-_FREE_RUNGS, _RUNG_GAIN = 8, 4e-3
 
 
 def count_parameters(
@@ -25,18 +18,14 @@ def count_parameters(
     """How many numbers the input-output behaviour and the noise spectrum have."""
     direct = (n_inputs if structure.feedthrough else 0) + (1 if structure.offset else 0)
     dynamics = n_states * (n_inputs + 2 * n_outputs) + n_outputs * direct
+    dynamics -= structure.n_undriven * n_inputs
     return dynamics + n_outputs * (n_outputs + 1) // 2
 
 
 def state_penalty(lags: LagData, n_samples: int) -> float:
     """For each state, per sample."""
     per_state = lags.n_inputs + 2 * lags.n_outputs
-    return max(per_state * np.log(np.log(n_samples + 10)) / n_samples, _LEAST_GAIN)
-
-
-def ladder_toll(order: int) -> float:
-    """What the rungs up to an order must gain in all, per sample, past the penalty."""
-    return _RUNG_GAIN * sum(range(order - _FREE_RUNGS + 1))
+    return penalty(n_samples, per_state) / n_samples
 
 
 def suggested_order(lags: LagData, starts: Starts) -> tuple[int, np.ndarray]:
@@ -59,7 +48,7 @@ def select_order(
     cost_of: Callable[[int], float],
 ) -> dict[str, np.ndarray]:
     """Search outwards from one order, by ``cost_of``, the loss per sample."""
-    per_state, penalty = (
+    per_state, each = (
         lags.n_inputs + 2 * lags.n_outputs,
         state_penalty(lags, n_samples),
     )
@@ -67,7 +56,7 @@ def select_order(
     scores: dict[int, float] = {}
     untried = [min(first, most)]
     while untried:
-        scores[untried[0]] = cost_of(untried[0]) + untried[0] * penalty
+        scores[untried[0]] = cost_of(untried[0]) + untried[0] * each
         best = min(scores, key=scores.__getitem__)
         # A resonance may gain nothing from its first state, and much from its second.
         nearby = range(max(best - 1, 1), min(best + 2, most) + 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sksysid._backend.core.contracts import Options, Reader
 from sksysid._backend.core.progress import Report, progress, silent
+from sksysid._backend.core.score import allowance
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.algebra import spectral_radius
 from sksysid._backend.linear.chart import Noise, Structure
@@ -25,10 +26,8 @@ from sksysid._backend.linear.long_memory import LONG_RECORD, long_excerpt
 from sksysid._backend.linear.steady_predictor import steady_predictor
 from sksysid._backend.solvers.scoring import descend, widened
 from sksysid._backend.solvers.solution import Estimate, Solution
-from sksysid.models.linear.starts.dead_time import hidden_delays
 from sksysid.models.linear.starts.order import (
     MOST_AUTOMATIC_STATES,
-    ladder_toll,
     select_order,
     suggested_order,
 )
@@ -46,7 +45,6 @@ from sksysid.models.linear.starts.rough import (
 from sksysid.models.linear.weak_priors import preferring_stable
 
 _HEAT_ITER, _START_ITER = 7, 30
-_WITH_DEAD_TIME = 4  # the most states for each output
 _ROUGH_NATS = 0.05  # the gain of a step below which a start is good enough
 _LARGEST_LADDER = 16  # inputs times outputs, or states, up to which orders are climbed
 
@@ -79,16 +77,6 @@ class Search:
         return Starts(self.lags, self.structure)
 
     @cached_property
-    def hidden_delays(self) -> np.ndarray | None:
-        """Dead time that the model was not told of, if there clearly is some."""
-        if self.lags.n_inputs * self.lags.n_outputs > _LARGEST_LADDER:
-            return None
-        with suppress(np.linalg.LinAlgError):
-            record = max(self.lags.excerpt, key=len)
-            return hidden_delays(record, self.structure, self.options.n_states)
-        return None
-
-    @cached_property
     def resonant(self) -> ResonantSearch | None:
         """The search for a lightly damped plant, whose memory no lags can span."""
         lags, given = self.lags, self.options.n_states
@@ -111,8 +99,6 @@ class Search:
             self.order_selection = orders.table() | {"singular_values": correlations}
             return self.resonant.order()
         most = min(MOST_AUTOMATIC_STATES, self.starts.most_states)
-        if self.hidden_delays is not None:  # every further state would gain a little
-            most = min(most, _WITH_DEAD_TIME * self.lags.n_outputs)
         plain = self._is_plain(max(min(guess, most), 1))
         first = min(guess, most) if plain else 1
         n_judged = self.lags.n_samples if plain else self.lags.n_excerpt
@@ -120,11 +106,24 @@ class Search:
 
             def cost_of(order: int) -> float:
                 report(objective := self.predictor(order).objective)
-                return -objective + (0.0 if plain else ladder_toll(order))
+                return -objective + (0.0 if plain else allowance(order))
 
             table = select_order(self.lags, n_judged, max(first, 1), most, cost_of)
         self.order_selection = table | {"singular_values": correlations}
         return int(table["orders"][np.argmin(table["criterion"])])
+
+    def is_ordinary(self, n_states: int) -> bool:
+        """Whether its orders were compared as predictors of the excerpt."""
+        return not (self.resonant or self._is_plain(n_states))
+
+    def refined(self, system: LinearSystem, n_undriven: int) -> Solution:
+        """Return a rough predictor from this start, with so many undriven states."""
+        return self._best_of([system], "innovation", n_undriven=n_undriven)
+
+    def adopt(self, predictor: Solution, n_undriven: int) -> None:
+        """Start its order from this predictor, and keep its undriven states so."""
+        self._predictors[predictor.n_states] = predictor
+        self.structure = self.structure._replace(n_undriven=n_undriven)
 
     def start(self, n_states: int) -> LinearSystem:
         """The best found of this order, with the structure's form of noise."""
@@ -151,7 +150,8 @@ class Search:
         if rivalled and (simulator := self.simulator(n_states)):
             systems.append(simulator)
         with progress(self.options.verbose, "start") as report:
-            return self._best_of(systems, noise, report).linear
+            n_undriven = self.structure.n_undriven
+            return self._best_of(systems, noise, report, n_undriven).linear
 
     def predictor(self, n_states: int) -> Solution:
         """The best found of this order."""
@@ -205,11 +205,15 @@ class Search:
         return self._plain
 
     def _best_of(
-        self, systems: list[LinearSystem], noise: Noise, report: Report = silent
+        self,
+        systems: list[LinearSystem],
+        noise: Noise,
+        report: Report = silent,
+        n_undriven: int = 0,
     ) -> Solution:
         """After some steps on a cheap likelihood."""
         lags, n_states = self.lags, len(systems[0].A)
-        structure = self.structure._replace(noise=noise)
+        structure = self.structure._replace(noise=noise, n_undriven=n_undriven)
         tol = widened(self.options.tol, n_states, lags.n_outputs, noise)
         tol = max(_ROUGH_NATS / lags.n_samples, 1e-6, tol)
 
