@@ -78,11 +78,12 @@ def record_needs(problem: Problem, n_states: int) -> Needs:
         f"The {problem.family} objective keeps a state for every sample. Use "
         "GVIConvSmoother, whose memory does not grow with the record."
     )
-    if problem.data.has_gaps:  # at the most
-        per_sample += 12 * (n_states + len(problem.data.observed)) ** 2
+    if problem.data.has_gaps:  # a row that lacks an output also begins a stretch
+        share = min(2 * np.sum(1 - problem.data.observed), 1)
+        per_sample += (6 + 24 * share * n_states) * n_states
         advice = (
-            "With missing samples the fit keeps a covariance for every sample. Cut "
-            "the record at its gaps, and give the complete parts to GVIConvSmoother."
+            "With missing samples the fit keeps a covariance for each. Cut the record "
+            "at its gaps, and give the complete parts to GVIConvSmoother."
         )
     yield sum(problem.data.lengths) * per_sample, advice
 

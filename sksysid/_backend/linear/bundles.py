@@ -1,10 +1,12 @@
 """Records side by side, so that thousands of short ones cost what one long one does."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sksysid._backend.core.contracts import Record, stacked
+from sksysid._backend.linear.holes import Holes
 from sksysid._backend.linear.steady_predictor import with_ones
 
 
@@ -12,32 +14,38 @@ class Bundle(NamedTuple):
     """Records of similar length. Time is the first axis, and the record the second."""
 
     inputs: np.ndarray  # with the constant channel
-    y: np.ndarray  # zero where it is missing, or past a record's end
+    y: np.ndarray  # a stand-in where it is missing, and zero past a record's end
     patterns: np.ndarray  # the distinct masks of the errors that count
     which: np.ndarray  # each record's pattern
-    holes: np.ndarray  # (n_holes, 2): times and outputs that every record lacks
+    holes: Holes | None  # the outputs that are missing, if any are
     at_rest: bool  # whether each starts in equilibrium with its first input
 
     @property
     def counted(self) -> np.ndarray:
         return self.patterns[:, self.which]
 
+    def without_holes(self) -> "Bundle":
+        """Return the bundle in which the errors of missing outputs do not count."""
+        if self.holes is None:
+            return self
+        patterns, which = _distinct(self.counted & ~self.holes.missing)
+        return self._replace(patterns=patterns, which=which, holes=None)
+
 
 def bundled(
-    records: list[Record], at_rest: bool = False, feedback: bool = True
+    records: list[Record], at_rest: bool = False, missing: Sequence[np.ndarray] = ()
 ) -> list[Bundle]:
-    """A predictor with ``feedback`` needs a value for each missing sample: a hole."""
-    groups: dict[tuple[int, bytes], list[Record]] = {}
-    for record in records:
-        holes = np.flatnonzero(np.isnan(record.y)) if feedback else np.empty(0, int)
-        groups.setdefault((len(record).bit_length(), holes.tobytes()), []).append(
-            record
-        )
-    return [_bundle(group, at_rest, feedback) for group in groups.values()]
+    """An output is missing where it is NaN, or where its record's mask says so."""
+    groups: dict[tuple[int, bool], list[tuple[Record, np.ndarray]]] = {}
+    for record, mask in zip(records, missing or (np.isnan(r.y) for r in records)):
+        key = len(record).bit_length(), bool(mask.any())
+        groups.setdefault(key, []).append((record, mask))
+    return [_bundle(group, at_rest) for group in groups.values()]
 
 
-def _bundle(records: list[Record], at_rest: bool, feedback: bool) -> Bundle:
-    lengths, (u, y) = np.array([len(record) for record in records]), stacked(records)
+def _bundle(group: list[tuple[Record, np.ndarray]], at_rest: bool) -> Bundle:
+    records, masks = zip(*group)
+    lengths, (u, y) = np.array([*map(len, records)]), stacked([*records])
     live = np.arange(lengths.max()) < lengths[:, None]
 
     def side_by_side(rows: np.ndarray) -> np.ndarray:
@@ -45,12 +53,16 @@ def _bundle(records: list[Record], at_rest: bool, feedback: bool) -> Bundle:
         padded[live] = rows
         return np.ascontiguousarray(padded.swapaxes(0, 1))
 
-    counted = side_by_side(~np.isnan(y) | feedback)
+    patterns, which = _distinct(side_by_side(np.ones(y.shape, bool)))
+    holes = Holes(side_by_side(np.vstack(masks)), lengths) if masks[0].any() else None
+    inputs, y = side_by_side(with_ones(u)), side_by_side(np.nan_to_num(y))
+    return Bundle(inputs, y, patterns, which, holes, at_rest)
+
+
+def _distinct(counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct masks among the records', and which one each has."""
     seen: dict[bytes, int] = {}
     which = [
         seen.setdefault(mask.tobytes(), len(seen)) for mask in counted.swapaxes(0, 1)
     ]
-    patterns = counted[:, np.unique(which, return_index=True)[1]]
-    holes = np.argwhere(np.isnan(records[0].y) & feedback)
-    inputs, y = side_by_side(with_ones(u)), side_by_side(np.nan_to_num(y))
-    return Bundle(inputs, y, patterns, np.array(which), holes, at_rest)
+    return counted[:, np.unique(which, return_index=True)[1]], np.array(which)

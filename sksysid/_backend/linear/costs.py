@@ -26,8 +26,6 @@ from sksysid._backend.linear.steady_predictor import (
     through_riccati,
 )
 
-_FILTER_WORK, _BUNDLE_WORK = 20, 4000  # in the time that one hole adds to one sample
-
 
 class Cost(NamedTuple):
     """A total over ``n_samples`` with its gradient; ``LinAlgError`` if infeasible."""
@@ -50,16 +48,7 @@ def bundle_cost(bundles: list[Bundle], noise: Noise, n_samples: int) -> Cost:
 
 def likelihood_cost(records: list[Record], noise: Noise, at_rest: bool = False) -> Cost:
     """The time-varying bound, or the prediction or simulation error."""
-    n_samples = sum(map(len, records))
-    bundles = bundled(records, at_rest, feedback=noise != "output")
-    # A regression on the holes pays for each of them, and the filter for each sample.
-    work = sum(_BUNDLE_WORK + len(b.y) * len(b.holes) for b in bundles if len(b.holes))
-    if work < _FILTER_WORK * max(n_samples, 2000):
-        return bundle_cost(bundles, noise, n_samples)
-    rows = end_to_end(records)
-    return Cost(
-        partial(filter_cost, rows=rows, noise=noise, at_rest=at_rest), n_samples
-    )
+    return bundle_cost(bundled(records, at_rest), noise, sum(map(len, records)))
 
 
 def fading_likelihood(fading: Fading) -> Cost:

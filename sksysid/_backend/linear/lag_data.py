@@ -1,6 +1,6 @@
 """The scaled data of a linear fit, as lag moments and an excerpt."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,13 +19,15 @@ from sksysid._backend.linear.moments import LagMoments, window_gram, windows_wit
 class LagData:
     """Channels are ordered ``[y; u]``.
 
-    ``excerpt`` has no missing samples and a bounded size. It shapes the start and
-    the preconditioner, and is never the objective unless it is all the data.
+    ``excerpt`` has a bounded size. It shapes the start and the preconditioner, and is
+    never the objective unless it is all the data. Both it and the moments hold
+    stand-ins for missing outputs, but a cost of the `bundles` ignores those.
     """
 
     excerpt: list[Record]
     moments: list[LagMoments]  # one for each record
     at_rest: bool = False  # whether each record starts in equilibrium
+    missing: Sequence[np.ndarray] = ()  # masks of the excerpt's outputs, if it has gaps
     _latest: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -61,7 +63,7 @@ class LagData:
 
     @cached_property
     def bundles(self) -> list[Bundle]:
-        return bundled(self.excerpt, self.at_rest)
+        return bundled(self.excerpt, self.at_rest, self.missing)
 
     def as_record(self, rows: np.ndarray) -> Record:
         return Record(rows[:, self.n_outputs :], rows[:, : self.n_outputs])

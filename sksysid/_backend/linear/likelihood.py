@@ -2,7 +2,7 @@
 
 A cost is a negative log-density, summed over samples. The exact Kalman filter is the
 steady-state one plus a regression on what that does not know: the first state, and any
-missing outputs. So no cost here needs a covariance recursion.
+missing outputs. So no cost here needs a covariance for every sample.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from sksysid._backend.linear.algebra import (
 )
 from sksysid._backend.linear.bundles import Bundle
 from sksysid._backend.linear.chart import Noise, predictor_of
+from sksysid._backend.linear.holes import Imputation
 from sksysid._backend.linear.long_memory import Pullback, gramian, remembers_long
 from sksysid._backend.linear.steady_predictor import (
     Gradient,
@@ -33,16 +34,14 @@ from sksysid._backend.linear.steady_predictor import (
     with_ones,
 )
 
-_HOLE_VARIANCE = 1e10  # as good as a flat prior, for outputs of unit size
-
 
 class Transient(NamedTuple):
-    """What a unit of each unknown does."""
+    """What a unit of each first state does."""
 
     states: np.ndarray
     errors: np.ndarray
-    white: np.ndarray  # those errors, whitened, as a row for each unknown
-    seen: np.ndarray  # those that count: (n_patterns, n_unknowns, n_errors)
+    white: np.ndarray  # those errors, whitened, as a row for each state
+    seen: np.ndarray  # those that count: (n_patterns, n_states, n_errors)
 
 
 class Run(NamedTuple):
@@ -52,9 +51,10 @@ class Run(NamedTuple):
     states: np.ndarray
     innovations: np.ndarray  # zero where they do not count
     transient: Transient | None  # None if it is too long to follow
-    prior: np.ndarray  # the unknowns' covariance
-    inflation: np.ndarray  # I + information @ prior, for each pattern
-    pull: np.ndarray  # each record's unknowns are ``pull @ prior``
+    prior: np.ndarray  # the first state's covariance
+    inflation: np.ndarray  # I + information @ prior, by pattern; by record if imputed
+    pull: np.ndarray  # each record's first state moves by ``pull @ prior``
+    imputation: Imputation | None = None
 
     @property
     def live_states(self) -> np.ndarray:
@@ -67,49 +67,89 @@ def run_bundles(
     system: LinearSystem,
     error_cov: np.ndarray | None = None,
 ) -> list[Run]:
-    """``system`` has the prior, of which the predictor allows for ``error_cov``."""
-    whiten, n_states = inverse_factor(predictor.innovation_cov), len(system.A)
-    runs = []
-    for bundle in bundles:
-        mean, cov = system.initial_mean, system.initial_cov
-        if bundle.at_rest:
-            first_inputs = bundle.inputs[0, :, :-1]
-            mean = equilibrium(system.A, system.B, system.state_offset, first_inputs)
-            cov = rest_covariance(0 * system.Q if error_cov is None else system.Q)
-        prior = _HOLE_VARIANCE * np.eye(n_states + len(bundle.holes))
-        prior[:n_states, :n_states] = cov if error_cov is None else cov - error_cov
+    """``system`` has the prior, of which the predictor allows for ``error_cov``.
 
-        states, errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)
-        counted, transient = bundle.counted, None
-        if remembers_long(predictor, bundle):
-            information = np.array([total for total, _ in _gramians(predictor, bundle)])
-            drive = times(errors * counted, -whiten.T @ whiten @ predictor.C)
-            slope = last_state(predictor.closed_loop.T, drive[::-1])
-        else:
-            transient = transient_of(predictor, bundle)
-            span, white = len(transient.states), transient.white
-            information = transient.seen @ white.T
-            slope = (
-                _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
-            )
-        inflation = np.eye(len(prior)) + information @ prior
-        pull = -(np.linalg.inv(inflation)[bundle.which] @ slope[..., None])[..., 0]
-        shift = pull @ prior
-        if transient is None:
-            moved = free_run(predictor.closed_loop, shift, len(states))
-            states += moved
-            errors -= times(moved, predictor.C.T)
-        else:
-            states[:span] += _combined(shift, transient.states)
-            errors[:span] += _combined(shift, transient.errors)
-        errors *= counted
-        runs.append(Run(bundle, states, errors, transient, prior, inflation, pull))
-    return runs
+    The values that stand in for missing outputs count as measured.
+    """
+    return [_run(predictor, b, *_first_state(b, system, error_cov)) for b in bundles]
+
+
+def _first_state(
+    bundle: Bundle, system: LinearSystem, error_cov: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return its mean, and the covariance that the predictor does not allow for."""
+    mean, cov = system.initial_mean, system.initial_cov
+    if bundle.at_rest:
+        first_inputs = bundle.inputs[0, :, :-1]
+        mean = equilibrium(system.A, system.B, system.state_offset, first_inputs)
+        cov = rest_covariance(0 * system.Q if error_cov is None else system.Q)
+    return mean, cov if error_cov is None else cov - error_cov
+
+
+def _run(
+    predictor: LinearPredictor, bundle: Bundle, mean: np.ndarray, prior: np.ndarray
+) -> Run:
+    whiten = inverse_factor(predictor.innovation_cov)
+    states, errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)
+    counted, transient = bundle.counted, None
+    if remembers_long(predictor, bundle):
+        information = np.array([total for total, _ in _gramians(predictor, bundle)])
+        drive = times(errors * counted, -whiten.T @ whiten @ predictor.C)
+        slope = last_state(predictor.closed_loop.T, drive[::-1])
+    else:
+        transient = transient_of(predictor, bundle)
+        span, white = len(transient.states), transient.white
+        information = transient.seen @ white.T
+        slope = _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
+    inflation = np.eye(len(prior)) + information @ prior
+    pull = -(np.linalg.inv(inflation)[bundle.which] @ slope[..., None])[..., 0]
+    shift = pull @ prior
+    if transient is None:
+        moved = free_run(predictor.closed_loop, shift, len(states))
+        states += moved
+        errors -= times(moved, predictor.C.T)
+    else:
+        states[:span] += _combined(shift, transient.states)
+        errors[:span] += _combined(shift, transient.errors)
+    errors *= counted
+    return Run(bundle, states, errors, transient, prior, inflation, pull)
+
+
+def _imputed_run(
+    predictor: LinearPredictor, bundle: Bundle, mean: np.ndarray, prior: np.ndarray
+) -> Run:
+    """Return the run with the missing outputs at their conditional means."""
+    assert bundle.holes is not None
+    imputation, counted = Imputation(predictor, bundle.holes), bundle.counted
+    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
+    y, inflation, pull = imputation.solve(bundle.y, errors * counted, prior)
+    first = mean + pull @ prior
+    states, errors = run_linear_predictor(predictor, bundle.inputs, y, first)
+    errors *= counted
+    return Run(bundle, states, errors, None, prior, inflation, pull, imputation)
+
+
+def drawn_outputs(
+    system: LinearSystem, bundle: Bundle, rng: np.random.Generator
+) -> np.ndarray:
+    """Return ``bundle.y`` with the missing outputs drawn from their posterior.
+
+    The model is in innovation form. The optimum of errors that are perturbed by
+    their own noise is such a draw.
+    """
+    if bundle.holes is None:
+        return bundle.y
+    predictor = predictor_of(system, "innovation")
+    mean, prior = _first_state(bundle, system, None)
+    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
+    errors += times(rng.standard_normal(errors.shape), np.linalg.cholesky(system.R).T)
+    imputation = Imputation(predictor, bundle.holes)
+    return imputation.solve(bundle.y, errors * bundle.counted, prior)[0]
 
 
 def transient_of(predictor: LinearPredictor, bundle: Bundle) -> Transient:
-    decay = powers(predictor.closed_loop.T, len(bundle.y))
-    states, errors = _unforced(predictor, bundle, decay)
+    states = powers(predictor.closed_loop.T, len(bundle.y))
+    errors = times(states, -predictor.C.T)
     white = _by_column(times(errors, inverse_factor(predictor.innovation_cov).T))
     seen = white * _by_column(bundle.patterns[: len(states)])[:, None]
     return Transient(states, errors, white, seen)
@@ -122,25 +162,6 @@ def _gramians(
     weight = predictor.C.T @ np.linalg.solve(predictor.innovation_cov, predictor.C)
     lengths = bundle.patterns[..., 0].sum(axis=0).tolist()
     return [gramian(predictor.closed_loop, weight, length) for length in lengths]
-
-
-def _unforced(
-    predictor: LinearPredictor, bundle: Bundle, transient: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What a unit of each first state, then of each hole, does until it dies out."""
-    n_states, (times_of, outputs) = len(predictor.gain), bundle.holes.T
-    if not len(outputs):
-        states = transient[: len(bundle.y)]
-        return states, times(states, -predictor.C.T)
-    span = min(len(bundle.y), len(transient) + times_of.max(initial=-1) + 1)
-    states = np.zeros((span, n_states + len(outputs), n_states))
-    states[: len(transient), :n_states] = transient[:span]
-    for hole, (time, output) in enumerate(bundle.holes, n_states):
-        after = states[time + 1 : time + 1 + len(transient), hole]
-        after[:] = predictor.gain[:, output] @ transient[: len(after)]
-    errors = times(states, -predictor.C.T)
-    errors[times_of, n_states + np.arange(len(outputs)), outputs] = 1.0
-    return states, errors
 
 
 def _by_column(signals: np.ndarray) -> np.ndarray:
@@ -208,13 +229,20 @@ def exact_cost(
         predictor, error_cov = steady_predictor(system)
     else:
         predictor = predictor_of(system, noise)
+    if noise == "output":  # with no feedback, a missing output needs no value
+        bundles = [bundle.without_holes() for bundle in bundles]
     counts = sum(bundle.counted.sum(axis=(0, 1)) for bundle in bundles)
     if noise == "innovation" and spectral_radius(
         predictor.closed_loop
     ) > 1 + 2 / np.max(counts):
         raise np.linalg.LinAlgError("the predictor is not stable")
 
-    runs = run_bundles(predictor, bundles, system, error_cov)
+    runs = [
+        (_imputed_run if bundle.holes else _run)(
+            predictor, bundle, *_first_state(bundle, system, error_cov)
+        )
+        for bundle in bundles
+    ]
     integrated = not means_only and noise != "output"
     value, gradient = normalising_cost(predictor, 0 if means_only else counts)
     precision = np.linalg.inv(predictor.innovation_cov)
@@ -242,12 +270,11 @@ def exact_cost(
         if integrated:
             by_system, by_doubt = _doubt_gradient(predictor, run)
             gradient, by_cov = gradient.plus(by_system), by_cov + by_doubt
-        by_prior += by_cov[:n_states, :n_states]
+        by_prior += by_cov
         if run.bundle.at_rest:
             first_inputs = run.bundle.inputs[0, :, :-1]
-            by_means = -run.pull[:, :n_states]
-            gradient.matrix[:] += through_equilibrium(system, first_inputs, by_means)
-            by_rest_cov += by_cov[:n_states, :n_states]
+            gradient.matrix[:] += through_equilibrium(system, first_inputs, -run.pull)
+            by_rest_cov += by_cov
     if error_cov is not None:
         gradient = through_riccati(predictor, error_cov, gradient, -symmetric(by_prior))
         gradient.state_noise[:] += by_rest_cov
@@ -259,7 +286,8 @@ def _doubt(run: Run) -> float:
     signs, logs = np.linalg.slogdet(run.inflation)
     if not (signs > 0).all():
         raise np.linalg.LinAlgError("rounding has swamped the first state's prior")
-    logs -= len(run.bundle.holes) * (np.log(_HOLE_VARIANCE) + LOG_2PI)
+    if run.imputation:
+        return float(logs.sum()) / 2 + run.imputation.cost
     return float(logs[run.bundle.which].sum()) / 2
 
 
@@ -267,6 +295,8 @@ def _doubt_gradient(
     predictor: LinearPredictor, run: Run
 ) -> tuple[Gradient, np.ndarray]:
     """By the predictor, from one unforced run for each unknown; and by their prior."""
+    if run.imputation:
+        return run.imputation.gradient(run.prior, run.inflation)
     if run.transient is None:
         return _long_doubt_gradient(predictor, run)
     counts, (states, errors, flat, seen) = np.bincount(run.bundle.which), run.transient

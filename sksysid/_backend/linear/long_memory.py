@@ -27,7 +27,7 @@ def remembers_long(predictor: LinearPredictor, bundle: Bundle) -> bool:
     """Return whether the sums here serve a bundle, and beat those over each lag."""
     n_rows, n_records, _ = bundle.y.shape
     is_large = n_rows >= LONG_RECORD and len(predictor.gain) >= _SEVERAL_STATES
-    if not is_large or n_records > _FEW_RECORDS or len(bundle.holes):
+    if not is_large or n_records > _FEW_RECORDS:
         return False
     counted = bundle.patterns
     is_whole = np.all(counted == counted[..., :1]) and np.all(

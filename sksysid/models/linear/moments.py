@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units, with_complete_rows
 from sksysid._backend.criteria.data import MomentData
 from sksysid._backend.engines.contracts import Problem
@@ -14,6 +15,7 @@ from sksysid._backend.linear.patches import Gaps
 from sksysid._data.dataset import Source, scaled
 from sksysid._data.despike import despiked
 from sksysid._data.digest import Digest, Stretch
+from sksysid.models.linear.stand_ins import with_stand_ins
 from sksysid.models.linear.starts.dead_time import delays_of
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ def with_moments(
     data = from_digest(problem, digest)
     readers = scaled(problem.data.readers, digest.delays, data.units, digest.at_rest)
     data = replace(data, readers=readers)
-    data = _with_gaps(data, digest) if digest.has_gaps else data
+    data = _with_gaps(problem, data, digest) if digest.has_gaps else data
     return replace(problem, data=data), digest
 
 
@@ -112,11 +114,15 @@ def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Un
     return Units.of(sums / count + origin, cov, n_outputs, problem.structure.offset)
 
 
-def _with_gaps(data: MomentData, digest: Digest) -> MomentData:
+def _with_gaps(problem: Problem, data: MomentData, digest: Digest) -> MomentData:
     """Filled samples shape the start; the objective sees only observed ones."""
     units, kept = data.units, data.units.kept[: data.units.n_outputs]
     rows, filled, position, n_missing = [], [], 0, np.zeros(kept.sum())
-    for stretch in (s for s in digest.stretches if s.moments.n_rows):
+    spans = []
+    for index, stretch in enumerate(s for s in digest.stretches if s.moments.n_rows):
+        for first, piece in stretch.pieces:
+            if first == position or not data.lags.at_rest:
+                spans.append((index, first - position, first - position + len(piece)))
         none = (
             np.zeros(0, int),
             np.zeros((0, len(units.kept))),
@@ -127,5 +133,9 @@ def _with_gaps(data: MomentData, digest: Digest) -> MomentData:
         filled.append(units.scaled_rows(values + digest.origin).y)
         position += stretch.moments.n_rows
         n_missing += missing[:, kept].sum(axis=0)
-    gaps = Gaps(data.readers, rows, filled) if n_missing.any() else None
-    return replace(data, observed=1 - n_missing / position, gaps=gaps)
+    if not n_missing.any():
+        return data
+    gaps = Gaps(data.readers, rows, filled)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        lags, gaps = with_stand_ins(data.lags, gaps, spans, problem.structure)
+    return replace(data, observed=1 - n_missing / position, lags=lags, gaps=gaps)

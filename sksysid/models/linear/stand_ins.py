@@ -1,0 +1,108 @@
+"""Values that stand in for missing outputs, wherever a start needs complete rows.
+
+A straight line across a gap is an outlier to any model of the plant. Draws from a
+rough model's posterior have the statistics of measured rows instead. No likelihood
+depends on them.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.system import LinearSystem
+from sksysid._backend.linear.bundles import bundled
+from sksysid._backend.linear.chart import Structure
+from sksysid._backend.linear.conversion import converted, stabilised
+from sksysid._backend.linear.lag_data import LagData
+from sksysid._backend.linear.likelihood import drawn_outputs, exact_cost
+from sksysid._backend.linear.moments import LagMoments
+from sksysid._backend.linear.patches import Gaps
+from sksysid.models.linear.starts.order import suggested_order
+from sksysid.models.linear.starts.rough import Starts
+
+Span = tuple[int, int, int]  # a record, its first row, and the row after its last
+
+_MOST_ROUNDS, _MOST_STATES = 8, 24
+_LEAST_GAIN = 0.05  # nats for each row, without which a round is the last
+_LEAST_OBSERVED = 0.5  # of what a part of the excerpt could hold; below it, it moves
+
+
+def with_stand_ins(
+    lags: LagData, gaps: Gaps, spans: list[Span], structure: Structure
+) -> tuple[LagData, Gaps]:
+    """Return the data filled anew. The ``spans`` say where the excerpt lies."""
+    if not lags.at_rest:
+        spans = [_best_observed(gaps, *span) for span in spans]
+    rng = np.random.default_rng(0)
+    longest = max(map(_longest_run, gaps.rows))
+    system = _rough_model(_with_excerpt(lags, gaps, spans), structure, longest, rng)
+    if system is not None:
+
+        def fill(record: Record, opens: bool) -> np.ndarray:
+            return _drawn(system, record, lags.at_rest and opens, rng)
+
+        with suppress(np.linalg.LinAlgError):
+            gaps, moments = gaps.refilled(lags.moments, fill)
+            lags = replace(lags, moments=moments)
+    return _with_excerpt(lags, gaps, spans), gaps
+
+
+def _with_excerpt(lags: LagData, gaps: Gaps, spans: list[Span]) -> LagData:
+    measured, filled = zip(*(gaps.read(*span) for span in spans))
+    return replace(lags, excerpt=[*filled], missing=[np.isnan(r.y) for r in measured])
+
+
+def _best_observed(gaps: Gaps, index: int, start: int, stop: int) -> Span:
+    """Return the span, or if it lies mostly in a gap, the next one that does not."""
+    rows, length = gaps.rows[index], stop - start
+    last = len(gaps.readers[index]) - length
+    starts = np.append(np.arange(start, last, max(length // 8, 1)), last)
+    lacking = np.searchsorted(rows, starts + length) - np.searchsorted(rows, starts)
+    is_fair = length - lacking >= _LEAST_OBSERVED * (length - lacking.min())
+    start = int(starts[is_fair.argmax()])
+    return index, start, start + length
+
+
+def _longest_run(rows: np.ndarray) -> int:
+    """Return the most consecutive numbers among ``rows``."""
+    return int(
+        np.unique(rows - np.arange(len(rows)), return_counts=True)[1].max(initial=1)
+    )
+
+
+def _rough_model(
+    lags: LagData, structure: Structure, longest_gap: int, rng: np.random.Generator
+) -> LinearSystem | None:
+    """Alternate subspace estimates of the excerpt with draws of what it lacks."""
+    best, least, records = None, np.inf, lags.excerpt
+    measured = [
+        replace(record, y=np.where(missing, np.nan, record.y))
+        for record, missing in zip(records, lags.missing)
+    ]
+    for _ in range(_MOST_ROUNDS):
+        max_lag = min(lags.moments[0].max_lag, 64)
+        moments = [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in records]
+        filled = LagData(records, moments, lags.at_rest)
+        starts, before = Starts(filled, structure), least
+        order = min(suggested_order(filled, starts)[0], _MOST_STATES)
+        for system in starts.systems(order, rng):
+            with suppress(np.linalg.LinAlgError):
+                system = stabilised(system, 1 + 1 / longest_gap)
+                system = converted(system, Structure("innovation"), 1)
+                cost = exact_cost(system, lags.bundles, "innovation", ceiling=-np.inf)[
+                    0
+                ]
+                if cost < least:
+                    best, least = system, cost
+        if best is None or before - least < _LEAST_GAIN * lags.n_excerpt:
+            break
+        records = [replace(r, y=_drawn(best, r, lags.at_rest, rng)) for r in measured]
+    return best
+
+
+def _drawn(
+    system: LinearSystem, record: Record, at_rest: bool, rng: np.random.Generator
+) -> np.ndarray:
+    return drawn_outputs(system, bundled([record], at_rest)[0], rng)[:, 0]
