@@ -8,8 +8,9 @@ from typing import Any, get_args, get_origin
 import numpy as np
 
 from sksysid._backend.inference.fitted import TRANSIENT
+from sksysid.models import LinearModel
 
-FORMAT = 6
+FORMAT = 7
 UNSTORED = "_waiting", "_hidden", "_streamed"  # the bookkeeping of partial_fit
 
 State = dict[str, Any]
@@ -90,6 +91,18 @@ def _from_format_5(state: State) -> State:
     return state | {"_fitted": fitted, "_end": None, "_description_names": described}
 
 
+def _from_format_6(state: State) -> State:
+    """Format 7 screens the data, and leaves a linear model's structure to them."""
+    state = {"screen": False} | state
+    if state["model"] is None:
+        state["model"] = LinearModel(feedthrough=True, input_delay=0, offset=True)
+    if "_fitted" not in state:
+        return state
+    feedthrough = bool(getattr(state["model_"], "feedthrough", True))
+    state["_fitted"] = state["_fitted"] | {"feedthrough": feedthrough}
+    return state | {"screening_": [], "_fit_names": [*state["_fit_names"], "screening_"]}
+
+
 def _without_marks(p: State) -> State:
     """Before format 6, keys that begin with ``@`` kept constants among parameters."""
     renamed = {"@output_offset": "<output offset>", "@drift": "<drift>"}
@@ -113,6 +126,7 @@ UPGRADES: dict[int, Callable[[State], State]] = {
     3: _from_format_3,
     4: _from_format_4,
     5: _from_format_5,
+    6: _from_format_6,
 }
 
 

@@ -128,7 +128,7 @@ def _overview(estimator: Any) -> list[str]:
     facts |= estimator._fitted.facts()
     if estimator._fitted.levels is not None:
         facts["Levels"] = "one for each record"
-    if estimator.screen and estimator.n_samples_:
+    if estimator.screen and estimator._fitted.spectral is None:
         names = estimator.input_names_, estimator.output_names_
         facts["Screening"] = counted(estimator.screening_, *names) or "nothing found"
     if hasattr(estimator, "lower_bound_"):

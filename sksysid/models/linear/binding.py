@@ -38,6 +38,7 @@ from sksysid.models.linear.parameters import layout_of, with_noise_model, with_p
 from sksysid.models.linear.report import (
     FittedBlackBox,
     FittedLinear,
+    StreamEnd,
     linear_attributes,
     noise_form,
 )
@@ -342,6 +343,7 @@ class BoundLinear(BoundDensities):
         if self.levels is not None:
             attributes["record_offsets_"] = self.levels
             n_parameters += self.levels[1:].size
+        can_go_on = problem.criterion.family == "convolution"
         return FittedLinear(
             model=self.model,
             attributes=attributes | {"n_parameters_": n_parameters},
@@ -353,6 +355,7 @@ class BoundLinear(BoundDensities):
             n_undriven=problem.structure.n_undriven,
             digest=self.digest,
             rows=self.rows,
+            tail=StreamEnd.of(self.task.dataset.sources) if can_go_on else None,
         )
 
     def shared_attributes(self, problem: Problem) -> dict[str, Any]:

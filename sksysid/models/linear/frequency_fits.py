@@ -30,6 +30,7 @@ from sksysid._data.response import Response
 from sksysid._fitting import run
 from sksysid._fitting.task import Task
 from sksysid._warnings import warn
+from sksysid.models._freezing import twin_of
 from sksysid.models.linear.model import LinearModel
 from sksysid.models.linear.report import FittedLinear, params_among
 from sksysid.models.linear.spectral import (
@@ -58,7 +59,7 @@ def fit_response(
     model: Any, response: Response, options: Options
 ) -> tuple[FittedLinear, float]:
     """Return the fit and its sampling time, which a continuous response lacks."""
-    _check_model(model, "fit_response")
+    model = _definite(model, "fit_response")
     frequencies, gains, std, dt = response
     (_, p, m), delays = gains.shape, model._delays(gains.shape[2])
     middle = np.sqrt(frequencies[frequencies > 0].min() * frequencies.max())
@@ -127,7 +128,7 @@ def fit_response(
 
 def fit_band(model: Any, task: Task, band: tuple[float, float]) -> FittedSystem:
     """The prediction focus weighs each frequency by the errors' smoothed power."""
-    _check_model(model, "band")
+    model = _definite(model, "band")
     dataset, options, dt = task.dataset, task.options, task.dataset.dt or 1.0
     if not dataset.input_names:
         raise ValueError(
@@ -217,6 +218,7 @@ def _fitted(
         "gain_": units.user_gain(kalman_gain(system)),
         "state_mean_": np.zeros(len(A)),
         "input_delay_": model._delays(D.shape[1]),
+        "screening_": [],
         "n_states_": len(A),
         "n_parameters_": count_parameters(len(A), D.shape[1], len(D), structure),
         "n_iter_": len(solution.history) - 1,
@@ -244,6 +246,7 @@ def _fitted(
         route=Route("response", "modes on spectra, by Marquardt steps", [], ""),
         units=units,
         noise="output",
+        feedthrough=bool(model.feedthrough),
         spectral=SpectralFit(changes, kept),
     ).pinned()
 
@@ -316,13 +319,15 @@ def _sizes(values: np.ndarray, axis: Any) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _check_model(model: Any, name: str) -> None:
+def _definite(model: Any, name: str) -> LinearModel:
+    """Return the model with what "auto" stands for here: no delay, and all else free."""
     is_plain = type(model) is LinearModel and model.noise == "gaussian"
-    if not is_plain or model._finds_delays or model._levelled or model._at_rest:
+    if not is_plain or model._levelled or model._at_rest:
         raise ValueError(
-            f"{name} needs a LinearModel with Gaussian noise, a known input_delay, one "
-            f"offset and no initial_state, but the model is {model!r}."
+            f"{name} needs a LinearModel with Gaussian noise, one offset and no "
+            f"initial_state, but the model is {model!r}."
         )
+    return twin_of(model, feedthrough=bool(model.feedthrough))
 
 
 def _check_size(

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,27 @@ from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import run_bundles
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.solvers.solution import Solution
-from sksysid._data.dataset import scaled
+from sksysid._data.dataset import Source, scaled
 from sksysid._data.digest import Digest
 from sksysid.models._binding import FittedDensities, reported_gain
 
 _PARAMS = (*DYNAMICS[:4], "Q", "R", "S", *DYNAMICS[4:])
+TAIL_ROWS = 512
 _MOST_LEVELS = 32  # records that stand for all, if each has its own level
+
+
+class StreamEnd(NamedTuple):
+    """The last rows as they were measured, against which a next chunk is screened."""
+
+    rows: Record
+    record: int  # the number of their record
+    n_rows: int  # that it has so far
+
+    @classmethod
+    def of(cls, sources: list[Source]) -> "StreamEnd":
+        last = replace(sources[-1].mended([]), level=None)
+        u, y = last.read(max(len(last) - TAIL_ROWS, 0))
+        return cls(Record(u.copy(), y.copy()), len(sources) - 1, len(last))
 
 
 @dataclass(kw_only=True)
@@ -59,6 +74,7 @@ class FittedLinear(FittedBlackBox):
     n_undriven: int = 0  # the last states, which only the disturbance drives
     digest: Digest | None = None  # the lag moments that ``partial_fit`` adds to
     rows: list[Record] | None = None  # of a stream that those cannot stand for
+    tail: StreamEnd | None = None  # if ``partial_fit`` can go on from it
 
     @property
     def p(self) -> Params:

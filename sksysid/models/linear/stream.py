@@ -1,7 +1,7 @@
 """The path of ``partial_fit``."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.engines.table import CLOSED_FORM
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._data.dataset import Dataset
+from sksysid._data.dataset import Dataset, Source
+from sksysid._data.screening.finds import level_changes
 from sksysid._data.digest import Digest
-from sksysid._fitting.run import copied, finished, fit, solved, with_excerpt
+from sksysid._fitting.run import announced, copied, finished, fit, solved, with_excerpt
+from sksysid._fitting.screening import surveyed, with_finds
 from sksysid._fitting.task import Task, memory_length
 from sksysid.models._base import StateSpaceModel, is_per_record
 from sksysid.models._freezing import twin_of
@@ -23,6 +25,8 @@ from sksysid.models.linear.binding import BoundLinear, searching
 from sksysid.models.linear.model import LinearModel
 from sksysid.models.linear.moments import empty_digest, from_digest
 from sksysid.models.linear.report import FittedLinear
+from sksysid.models.linear.settings import is_auto, previewed, with_feedthrough
+from sksysid.models.linear.stream_screening import after_chunk, screened_chunk
 
 _GROWTH = 0.25  # of the data since the last search for a start, that calls for another
 _RARE = 0.01  # share of missing outputs that a long stream fills in, to keep no rows
@@ -33,7 +37,7 @@ def partial_fit(
     model: StateSpaceModel, task: Task, n_before: int, new_record: bool
 ) -> FittedSystem:
     """Add a chunk to a stream of ``n_before`` rows, and fit all that it holds."""
-    given, previous = model, task.previous
+    previous = task.previous
     if is_per_record(getattr(model, "offset", None)):
         raise ValueError(
             'partial_fit cannot take offset="per_record", as a level needs the whole '
@@ -48,22 +52,24 @@ def partial_fit(
             'Gaussian noise, optimizer="auto", backend="auto" and no smoother_hidden. '
             'For other settings, call fit with optimizer="adam" on a memory map.'
         )
+    if is_auto(model.offset):  # a level would need the whole of its record
+        model = twin_of(model, offset=True)
     if previous is None:
         return _keeping_rows(fit(model, task), task.dataset)
     if not isinstance(previous, FittedLinear):
         raise _start_anew("it is of another kind of model")
-    if model._finds_delays:  # it keeps those that the first chunk showed
-        model = twin_of(model, input_delay=previous.attributes["input_delay_"].tolist())
+    if previous.levels is not None:
+        raise _start_anew("its records have levels of their own")
     unsearched = previous.unsearched + task.dataset.n_samples
-    problem = BoundLinear.stated(model, task)
-    stream = _Stream(model, problem, task, previous, n_before, not new_record)
+    chunk = screened_chunk(model, task, previous, continues=not new_record)
+    stream = _Stream(model, replace(task, dataset=chunk), previous, n_before, not new_record)
     if unsearched < _GROWTH * min(n_before, 4 * memory_length(task.criterion)):
         result = stream.fitted(update=True)
         # A channel that has come to rest, or left it, calls for new warnings.
         is_alike = np.array_equal(previous.units.kept, result.units.kept)
         if result.attributes["converged_"] and is_alike:
-            return replace(result, model=given, unsearched=unsearched)
-    return replace(stream.fitted(update=False), model=given)
+            return replace(result, unsearched=unsearched)
+    return stream.fitted(update=False)
 
 
 @dataclass(frozen=True)
@@ -71,41 +77,80 @@ class _Stream:
     """It is kept as lag moments, unless forgetting or missing outputs need its rows."""
 
     model: LinearModel
-    problem: Problem
     task: Task  # of the latest chunk
     previous: FittedLinear
     n_before: int
     continues: bool
 
+    @cached_property
+    def delayed(self) -> LinearModel:
+        """The model with the dead times that its lag moments were summed behind."""
+        if not self.model._finds_delays:
+            return self.model
+        delays = self.previous.attributes["input_delay_"].tolist()
+        return twin_of(self.model, input_delay=delays)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return BoundLinear.stated(self.delayed, self.task)
+
     def fitted(self, update: bool) -> FittedLinear:
         rows, chunk = self._rows(), self.task.dataset
         task = replace(self.task, previous=self.previous if update else None)
-        if task.criterion.forgetting < 1 or rows and _needs_rows(rows, chunk):
+        # While it still has all its rows, a stream can find its dead times anew.
+        is_open = self.model._finds_delays and not update and chunk.n_samples < KEPT_ROWS
+        if task.criterion.forgetting < 1 or rows and (is_open or _needs_rows(rows, chunk)):
             if not rows:
                 raise _start_anew("forgetting was 1, so the fit kept no rows to weigh")
-            new = chunk.load()
-            whole = [*rows[:-1], stacked([rows[-1], new[0]]), *new[1:]]
-            dataset = self._dataset(whole if self.continues else rows + new)
-            task = replace(task, dataset=dataset)
+            new = (chunk := surveyed(chunk)).load()
+            if self.continues:
+                last = replace(rows[-1], y=rows[-1].y + self._jumps(chunk))
+                rows, new = [*rows[:-1], stacked([last, new[0]])], new[1:]
+            task = replace(task, dataset=(dataset := self._dataset(rows + new)))
             result = self._solved(self.model._bind(task), task)
-            return _keeping_rows(finished(result, task), dataset)
+            result = _keeping_rows(finished(result, task), dataset)
+            return after_chunk(result, self.previous, chunk, self.continues)
         digest, verbose = self._digest(rows), task.options.verbose
-        extend = partial(digest.extended, continues=self.continues, verbose=verbose)
+
+        def extended(sources: list[Source]) -> Digest:
+            past = digest
+            if self.continues and not sources[0].unscreened:  # or the pass sees to it
+                change = np.pad(self._jumps(chunk), (0, len(digest.delays)))
+                *earlier, last = digest.stretches
+                past = replace(digest, stretches=[*earlier, last.shifted(change)])
+            return past.extended(sources, continues=self.continues, verbose=verbose)
+
         # The pass finds any gaps, so that a large chunk without them is read only once.
-        if (longer := extend(chunk.sources)).has_gaps:
-            longer = extend(self._filled(chunk.load(), digest).sources)
-        problem = replace(self.problem, data=from_digest(self.problem, longer))
-        problem = searching(problem.with_model(task=task, digest=longer))
-        kept, result = self.previous.excerpt, self._solved(problem, task)
+        longer = extended(chunk.sources)
+        if chunk.sources[0].unscreened:
+            chunk = with_finds(chunk, longer.finds)
+        if longer.has_gaps:
+            longer = extended(self._filled(chunk.load(), digest).sources)
+        kept = [*self.previous.excerpt]
+        if self.continues and len(kept) == len(digest.stretches):
+            kept[-1] = replace(kept[-1], y=kept[-1].y + self._jumps(chunk))
+        judged = replace(task, dataset=self._dataset(kept))
+        definite, seen = previewed(self.delayed, judged)
+        problem = BoundLinear.stated(definite, task)
+        problem = replace(problem, data=from_digest(problem, longer))
+        problem = with_feedthrough(problem.with_model(digest=longer), definite, seen)
+        result = self._solved(searching(problem), replace(task, dataset=chunk))
         result = with_excerpt(result, chunk.sources, kept, self.continues)
-        return _keeping_rows(result.pinned(), chunk)
+        result = _keeping_rows(result.pinned(), chunk)
+        return after_chunk(result, self.previous, chunk, self.continues)
+
+    def _jumps(self, chunk: Dataset) -> np.ndarray:
+        """Return what brings the rows so far to the level that the chunk ends at."""
+        finds = chunk.sources[0].finds
+        return level_changes(finds, len(chunk.output_names))[0]
 
     def _solved(self, problem: Problem, task: Task) -> FittedSystem:
         """A little more data keeps the window and the warnings."""
         if task.previous is None:
-            return solved(problem, task, judged=True)
+            said: list[str] = []
+            return announced(solved(problem, task, True, said), said)
         M = problem.criterion.M or self.previous.attributes["M_"]
-        result = solved(problem.with_criterion(M=M), task, judged=False)
+        result = solved(problem.with_criterion(M=M), task, False, [])
         attributes = self.previous.attributes | result.attributes
         return replace(result, attributes=attributes, cautions=self.previous.cautions)
 
