@@ -79,6 +79,11 @@ class MomentData(RecordData):
         return [*map(len, self.readers)] or self.lags.lengths.tolist()
 
     @property
+    def filled_readers(self) -> list[Reader]:
+        """The readers, with the lag moments' stand-ins for missing outputs."""
+        return self.readers if self.gaps is None else self.gaps.filled_readers()
+
+    @property
     def mean(self) -> np.ndarray:
         return self.lags.mean
 

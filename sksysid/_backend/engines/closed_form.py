@@ -41,6 +41,7 @@ _MAX_ITER = 2000
 _THREADED_SIZE = 1500  # rows of the largest matrix, from which BLAS threads pay
 _CHEAP_TAPS, _SAMPLES_PER_TAP = 260, 20  # few taps, or many samples, solve fast
 _NEGLIGIBLE_NATS = 0.01
+_LAST_NATS = 0.1  # twice what a step must gain, to be worth a pass over a long record
 
 
 def solve_in_closed_form(problem: Problem, start: Estimate) -> Solution:
@@ -68,20 +69,22 @@ class _Fit:
         sizes = self.n_states, self.lags.n_outputs
         return widened(self.problem.options.tol, *sizes, self.problem.structure.noise)
 
-    def run(self, cost: Cost, system: LinearSystem) -> Solution:
-        options = self.problem.options
-        settings = self._shaping(system), self.tol, options.max_iter or _MAX_ITER
+    def run(
+        self, cost: Cost, system: LinearSystem, tol: float | None = None
+    ) -> Solution:
+        options, tol = self.problem.options, tol or self.tol
+        settings = self._shaping(system), tol, options.max_iter or _MAX_ITER
         with progress(options.verbose, "fit") as report:
             return descend(cost, system, self.problem.structure, *settings, report)
 
     def _shaping(self, system: LinearSystem) -> list[Bundle]:
         """Return the rows that set the basis and the preconditioner."""
-        lags, data = self.lags, self.problem.data
-        if not (lags.is_short or data.has_gaps or self.problem.moments.past):
+        lags, data = self.lags, self.problem.moments
+        if not (lags.is_short or data.past):
             with suppress(np.linalg.LinAlgError):
                 predictor = steady_predictor(system)[0]
                 if remembers_long(predictor, lags.bundles[0]):
-                    return bundled(long_excerpt(data.readers)) or lags.bundles
+                    return bundled(long_excerpt(data.filled_readers)) or lags.bundles
         return lags.bundles
 
     def records(self) -> list[Record]:
@@ -97,14 +100,18 @@ class _Fit:
     def likelihood(self, system: LinearSystem) -> Solution:
         """From lag moments for as long as the predictor forgets within them."""
         noise, cost, solution = self.problem.structure.noise, None, None
+        gaps, tol = self.problem.moments.gaps, None
+        if gaps and (filled := window_cost(self.lags, system, noise)):
+            # The stand-ins' optimum is some nats from the true one, and far cheaper.
+            system = self.run(filled, system).linear
+            tol = np.clip(_LAST_NATS / self.lags.n_samples, self.tol, 100 * self.tol)
         for _ in range(3):
-            wider = window_cost(self.lags, system, noise, self.problem.moments.gaps)
+            wider = window_cost(self.lags, system, noise, gaps)
             if wider is None:
-                return self.run(
-                    likelihood_cost(self.records(), noise, self.lags.at_rest), system
-                )
+                cost = likelihood_cost(self.records(), noise, self.lags.at_rest)
+                return self.run(cost, system, tol)
             if wider is not cost:
-                cost, solution = wider, self.run(wider, system)
+                cost, solution = wider, self.run(wider, system, tol)
                 system = solution.linear
         assert solution is not None
         return solution

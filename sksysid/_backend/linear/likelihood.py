@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import LOG_2PI
 from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._backend.linear.algebra import (
@@ -20,7 +21,7 @@ from sksysid._backend.linear.algebra import (
     symmetric,
     times,
 )
-from sksysid._backend.linear.bundles import Bundle
+from sksysid._backend.linear.bundles import Bundle, bundled
 from sksysid._backend.linear.chart import Noise, predictor_of
 from sksysid._backend.linear.holes import Imputation
 from sksysid._backend.linear.long_memory import Pullback, gramian, remembers_long
@@ -130,21 +131,22 @@ def _imputed_run(
 
 
 def drawn_outputs(
-    system: LinearSystem, bundle: Bundle, rng: np.random.Generator
+    system: LinearSystem, record: Record, at_rest: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return ``bundle.y`` with the missing outputs drawn from their posterior.
+    """Return a record's outputs, with the missing ones drawn from their posterior.
 
     The model is in innovation form. The optimum of errors that are perturbed by
     their own noise is such a draw.
     """
+    (bundle,) = bundled([record], at_rest)
     if bundle.holes is None:
-        return bundle.y
+        return record.y
     predictor = predictor_of(system, "innovation")
     mean, prior = _first_state(bundle, system, None)
     errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
     errors += times(rng.standard_normal(errors.shape), np.linalg.cholesky(system.R).T)
     imputation = Imputation(predictor, bundle.holes)
-    return imputation.solve(bundle.y, errors * bundle.counted, prior)[0]
+    return imputation.solve(bundle.y, errors, prior)[0][:, 0]
 
 
 def transient_of(predictor: LinearPredictor, bundle: Bundle) -> Transient:

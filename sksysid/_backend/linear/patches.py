@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Reader, Record
+from sksysid._backend.core.contracts import LazyRecord, Reader, Record
 from sksysid._backend.linear.moments import LagMoments, lag_products
 
 _CHUNK = 2**15  # rows that are filled at once
@@ -25,6 +26,13 @@ class Gaps:
         inside, y = slice(*np.searchsorted(rows, [start, stop])), record.y.copy()
         y[rows[inside] - start] = self.filled[index][inside]
         return record, replace(record, y=y)
+
+    def filled_readers(self) -> list[Reader]:
+        def fetch(index: int, start: int, stop: int) -> Record:
+            return self.read(index, start, stop)[1]
+
+        readers = enumerate(self.readers)
+        return [LazyRecord(len(own), partial(fetch, index)) for index, own in readers]
 
     def n_rows_around(self, width: int) -> int:
         return sum(

@@ -21,7 +21,7 @@ from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import PRIOR_VARIANCE, converted
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import run_bundles
+from sksysid._backend.linear.likelihood import drawn_outputs, run_bundles
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.solvers.solution import Solution
 from sksysid._data.dataset import scaled
@@ -79,7 +79,8 @@ class FittedLinear(FittedBlackBox):
         ):
             u, y = record = reader.read()
             if has_gaps([record]):
-                y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
+                predicting = converted(system, Structure("innovation"), 1)
+                y = drawn_outputs(predicting, record, at_rest, np.random.default_rng(0))
             records.append(Record(u, y))
         if not records:  # all rows that were kept come before the dead time is over
             return [LinearSystem(*(np.full_like(part, np.nan) for part in self.linear))]

@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Record, has_gaps
+from sksysid._backend.core.excerpts import KEPT_ROWS, head
 from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.conversion import converted, stabilised
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import drawn_outputs, exact_cost
+from sksysid._backend.linear.likelihood import drawn_outputs
 from sksysid._backend.linear.moments import LagMoments
 from sksysid._backend.linear.patches import Gaps
 from sksysid.models.linear.starts.order import suggested_order
@@ -24,8 +24,8 @@ from sksysid.models.linear.starts.rough import Starts
 
 Span = tuple[int, int, int]  # a record, its first row, and the row after its last
 
-_MOST_ROUNDS, _MOST_STATES = 8, 24
-_LEAST_GAIN = 0.05  # nats for each row, without which a round is the last
+_MOST_ROUNDS, _MOST_STATES, _MOST_LAGS = 8, 24, 64
+_LEAST_GAIN = 0.1  # nats for each row, without which a round is the last
 _LEAST_OBSERVED = 0.5  # of what a part of the excerpt could hold; below it, it moves
 
 
@@ -37,15 +37,14 @@ def with_stand_ins(
         spans = [_best_observed(gaps, *span) for span in spans]
     rng = np.random.default_rng(0)
     longest = max(map(_longest_run, gaps.rows))
-    system = _rough_model(_with_excerpt(lags, gaps, spans), structure, longest, rng)
-    if system is not None:
+    with suppress(np.linalg.LinAlgError):  # then the straight lines stay
+        system = _rough_model(_with_excerpt(lags, gaps, spans), structure, longest, rng)
 
         def fill(record: Record, opens: bool) -> np.ndarray:
-            return _drawn(system, record, lags.at_rest and opens, rng)
+            return drawn_outputs(system, record, lags.at_rest and opens, rng)
 
-        with suppress(np.linalg.LinAlgError):
-            gaps, moments = gaps.refilled(lags.moments, fill)
-            lags = replace(lags, moments=moments)
+        gaps, moments = gaps.refilled(lags.moments, fill)
+        lags = replace(lags, moments=moments)
     return _with_excerpt(lags, gaps, spans), gaps
 
 
@@ -74,35 +73,27 @@ def _longest_run(rows: np.ndarray) -> int:
 
 def _rough_model(
     lags: LagData, structure: Structure, longest_gap: int, rng: np.random.Generator
-) -> LinearSystem | None:
-    """Alternate subspace estimates of the excerpt with draws of what it lacks."""
-    best, least, records = None, np.inf, lags.excerpt
+) -> LinearSystem:
+    """Alternate subspace estimates of the excerpt's head with draws of what it lacks."""
+    records, before = head(lags.excerpt, KEPT_ROWS), np.inf
     measured = [
-        replace(record, y=np.where(missing, np.nan, record.y))
+        replace(record, y=np.where(missing[: len(record)], np.nan, record.y))
         for record, missing in zip(records, lags.missing)
     ]
+    max_lag = min(lags.moments[0].max_lag, _MOST_LAGS)
     for _ in range(_MOST_ROUNDS):
-        max_lag = min(lags.moments[0].max_lag, 64)
         moments = [LagMoments.of(np.hstack([y, u]), max_lag) for u, y in records]
-        filled = LagData(records, moments, lags.at_rest)
-        starts, before = Starts(filled, structure), least
+        # Given no rows, the subspace method tries only one horizon.
+        filled = LagData([records[0].read(0, 0)], moments)
+        starts = Starts(filled, structure)
         order = min(suggested_order(filled, starts)[0], _MOST_STATES)
-        for system in starts.systems(order, rng):
-            with suppress(np.linalg.LinAlgError):
-                system = stabilised(system, 1 + 1 / longest_gap)
-                system = converted(system, Structure("innovation"), 1)
-                cost = exact_cost(system, lags.bundles, "innovation", ceiling=-np.inf)[
-                    0
-                ]
-                if cost < least:
-                    best, least = system, cost
-        if best is None or before - least < _LEAST_GAIN * lags.n_excerpt:
+        system = stabilised(starts.systems(order, rng)[-1], 1 + 1 / longest_gap)
+        system = converted(system, Structure("innovation"), 1)
+        cost = np.linalg.slogdet(system.R)[1] / 2
+        if before - cost < _LEAST_GAIN or not has_gaps(measured):
             break
-        records = [replace(r, y=_drawn(best, r, lags.at_rest, rng)) for r in measured]
-    return best
-
-
-def _drawn(
-    system: LinearSystem, record: Record, at_rest: bool, rng: np.random.Generator
-) -> np.ndarray:
-    return drawn_outputs(system, bundled([record], at_rest)[0], rng)[:, 0]
+        records = [
+            replace(r, y=drawn_outputs(system, r, lags.at_rest, rng)) for r in measured
+        ]
+        before = cost
+    return system
