@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,15 +21,30 @@ from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import PRIOR_VARIANCE, converted
 from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.likelihood import run_bundles
+from sksysid._backend.linear.likelihood import drawn_outputs, run_bundles
 from sksysid._backend.linear.uncertainty import matrix_deviations
 from sksysid._backend.solvers.solution import Solution
-from sksysid._data.dataset import scaled
+from sksysid._data.dataset import Source, scaled
 from sksysid._data.digest import Digest
 from sksysid.models._binding import FittedDensities, reported_gain
 
 _PARAMS = (*DYNAMICS[:4], "Q", "R", "S", *DYNAMICS[4:])
+TAIL_ROWS = 512
 _MOST_LEVELS = 32  # records that stand for all, if each has its own level
+
+
+class StreamEnd(NamedTuple):
+    """The last rows as they were measured, against which a next chunk is screened."""
+
+    rows: Record
+    record: int  # the number of their record
+    n_rows: int  # that it has so far
+
+    @classmethod
+    def of(cls, sources: list[Source]) -> "StreamEnd":
+        last = replace(sources[-1].mended([]), level=None)
+        u, y = last.read(max(len(last) - TAIL_ROWS, 0))
+        return cls(Record(u.copy(), y.copy()), len(sources) - 1, len(last))
 
 
 @dataclass(kw_only=True)
@@ -48,19 +63,32 @@ class FittedBlackBox(FittedDensities):
             cures.insert(0, BY_PREDICTION)
         elif not fed_back:
             cures.append('use PEMSteadyState(focus="simulation")')
-        return cures if self.model._finds_delays else [*cures, 'use input_delay="auto"']
+        return cures
 
 
 @dataclass(kw_only=True)
 class FittedLinear(FittedBlackBox):
     units: Units  # in which it was fitted
     noise: Noise  # the form that its noise had in the fit
+    feedthrough: bool = True  # whether ``D`` was free
+    n_undriven: int = 0  # the last states, which only the disturbance drives
     digest: Digest | None = None  # the lag moments that ``partial_fit`` adds to
     rows: list[Record] | None = None  # of a stream that those cannot stand for
+    tail: StreamEnd | None = None  # if ``partial_fit`` can go on from it
 
     @property
     def p(self) -> Params:
         return params_of(self.linear, self.attributes["params_"].get("dof"))
+
+    def facts(self) -> dict[str, str]:
+        facts = {}
+        if self.attributes["D_"].size:
+            facts["Feedthrough"] = "estimated" if self.feedthrough else "none"
+        if self.n_undriven:
+            facts["Disturbance"] = (
+                f"the last {self.n_undriven} state(s), which no input drives"
+            )
+        return facts
 
     def undelayed(self) -> System:
         if self.traits.exact or self._assumes(NORMAL_TAILS):
@@ -79,13 +107,13 @@ class FittedLinear(FittedBlackBox):
         ):
             u, y = record = reader.read()
             if has_gaps([record]):
-                y = np.where(np.isnan(y), KalmanSystem(system).predict(record, 1)[0], y)
+                predicting = converted(system, Structure("innovation"), 1)
+                y = drawn_outputs(predicting, record, at_rest, np.random.default_rng(0))
             records.append(Record(u, y))
         if not records:  # all rows that were kept come before the dead time is over
             return [LinearSystem(*(np.full_like(part, np.nan) for part in self.linear))]
-        structure = Structure(
-            self.noise, model.feedthrough, bool(model.offset), (), at_rest
-        )
+        flags = self.feedthrough, bool(model.offset)
+        structure = Structure(self.noise, *flags, (), at_rest, True, self.n_undriven)
         wide, columns = system, [*range(system.matrix.shape[1] - 1), -1]
         if self.levels is not None:
             wide, records = _with_level_inputs(system, records)
