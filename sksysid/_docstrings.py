@@ -30,6 +30,10 @@ model : model from :mod:`sksysid.models`, default=None
 dt : float, default=None
     Sampling time. By default it is the model's, else the time index's, else 1.
     Two that disagree are an error. For uneven times it is the median interval.
+screen : bool, default=True
+    Whether to set aside what the sensors and the logger did to the record: spikes,
+    dropouts, stuck, bridged and clipped stretches, jumps of level, and angles that
+    wrap. False takes every value as measured. The data are never changed.
 """,
     "quadrature_parameters": """
 quadrature : str, default="auto"
@@ -113,6 +117,11 @@ state_mean_ : ndarray of shape (n_states,)
 order_selection_ : dict
     With ``n_states="auto"``, the ``"orders"`` that were tried, their
     ``"criterion"`` (lower is better) and the ``"singular_values"`` of the start.
+screening_ : list of Bunch
+    Each find of the screening, with its ``kind``, its ``record``, its ``output`` or
+    ``input`` (a column, and None for the other) and its ``rows``. ``measured`` has
+    their values, and ``mended`` what was fitted in their place, with NaN for nothing.
+    A jump or a wrap has the first row after it, and a ``size``.
 n_states_ : int
     Order of the fitted model.
 n_parameters_ : int

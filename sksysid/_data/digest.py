@@ -1,7 +1,7 @@
 """One pass over the data, in chunks, to lag moments and a bounded excerpt.
 
-Missing outputs are filled in, and listed so that a cost can take that back. Records that
-wait for their survey get it in the same pass.
+Missing outputs are filled in, and listed so that a cost can take that back. Records
+that wait for their survey get it in the same pass.
 """
 
 from collections import deque

@@ -44,9 +44,9 @@ class GVIConvSmoother(StateSpaceEstimator):
     ----------
     %(model_parameters)s
     M : int or "auto", default="auto"
-        Half-width of the window, at most 2000. ``"auto"`` chooses one that loses nothing
-        that matters. A given one should cover the time that the smoother takes to
-        forget, and ``fit`` warns if it biases the model.
+        Half-width of the window, at most 2000. ``"auto"`` chooses one that loses
+        nothing that matters. A given one should cover the time that the smoother takes
+        to forget, and ``fit`` warns if it biases the model.
     boundary : {"auto", "margin", "zeros", "extrapolate"}, default="auto"
         What happens where the window leaves the record. ``"auto"`` gives the states
         there free means, except under Adam. ``"margin"`` leaves ``M`` samples at each

@@ -100,7 +100,10 @@ def _from_format_6(state: State) -> State:
         return state
     feedthrough = bool(getattr(state["model_"], "feedthrough", True))
     state["_fitted"] = state["_fitted"] | {"feedthrough": feedthrough}
-    return state | {"screening_": [], "_fit_names": [*state["_fit_names"], "screening_"]}
+    return state | {
+        "screening_": [],
+        "_fit_names": [*state["_fit_names"], "screening_"],
+    }
 
 
 def _without_marks(p: State) -> State:

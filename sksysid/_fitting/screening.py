@@ -1,8 +1,9 @@
-"""Screening around a fit: the survey before it, and the fitted model's verdict after."""
+"""Screening around a fit: the survey before it, and the model's verdict after."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sklearn.utils import Bunch
@@ -66,9 +67,9 @@ def confirmed(fit: FittedSystem, dataset: Dataset) -> list[list[Find]]:
             head = replace(source, stop=min(source.stop, source.start + room))
             with np.errstate(all="ignore"):
                 found = [*_Verdicts(fit, head, level).on(judged)]
-            for find, stands in zip(judged, found):
-                verdicts[id(find)] = stands
-                votes[find.kind, find.column] += 1 if stands else -1
+            for find, verdict in zip(judged, found):
+                verdicts[id(find)] = verdict
+                votes[find.kind, find.column] += 1 if verdict else -1
         room -= len(source)
 
     def stands(find: Find) -> bool:
@@ -151,8 +152,8 @@ class _Verdicts:
         return bool(abs(early) + 2 * error < excess / 4)
 
 
-def listed(dataset: Dataset) -> list[Bunch]:
-    """Return ``screening_``."""
+def listed(dataset: Dataset) -> list[Any]:
+    """Return ``screening_``, a Bunch for each find."""
     n_outputs, found = len(dataset.output_names), []
     for place, source in enumerate(dataset.sources):
         for find in sorted(source.finds, key=lambda find: find.rows[0]):
@@ -165,13 +166,24 @@ def listed(dataset: Dataset) -> list[Bunch]:
                     input=None if is_output else int(find.column - n_outputs),
                     rows=find.rows,
                     measured=find.measured,
+                    mended=find.mended,
                     size=float(find.size),
                 )
             )
     return found
 
 
-def counted(screening: list[Bunch], inputs: list[str], outputs: list[str]) -> str:
+def finds_in(screening: list[Any], record: int, n_outputs: int) -> list[Find]:
+    """Return one record's entries of ``screening_``, as they were before `listed`."""
+    return [
+        Find(f.kind, column, f.rows, f.measured, f.mended, f.size)
+        for f in screening
+        if f.record == record
+        for column in [n_outputs + f.input if f.output is None else f.output]
+    ]
+
+
+def counted(screening: list[Any], inputs: list[str], outputs: list[str]) -> str:
     """Return how many finds of each kind each channel has, and their rows, as text."""
     n_finds: Counter[tuple[str, str]] = Counter()
     n_rows: Counter[tuple[str, str]] = Counter()
@@ -203,7 +215,7 @@ def _check_what_is_left(dataset: Dataset) -> None:
             raise ValueError(
                 f"Only {n_left} values of {dataset.output_names[column]!r} are left to "
                 "fit. The others were set aside, as the sensor or the logger made them "
-                f"and not the plant: {counted(own, [], dataset.output_names)}. Check the "
-                "sensor, or leave that output out. If the plant did do this, pass "
+                f"and not the plant: {counted(own, [], dataset.output_names)}. Check "
+                "the sensor, or leave that output out. If the plant did do this, pass "
                 "screen=False."
             )

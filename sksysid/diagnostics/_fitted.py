@@ -12,6 +12,8 @@ from sksysid._backend.core.contracts import Reader, Record, System
 from sksysid._backend.core.delays import LaggedInputs
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.dataset import Dataset
+from sksysid._data.screening.finds import Find
+from sksysid._fitting.screening import finds_in
 from sksysid._pipeline import final_step
 
 
@@ -31,6 +33,7 @@ class Evidence:
     is_training: bool
     indexes: list[Any]  # the pandas index of each record, or None
     levels: Any  # of each record, which its outputs here lack
+    finds: Sequence[list[Find]] = ()  # of each training record, which is mended here
 
     @property
     def n_samples(self) -> int:
@@ -73,24 +76,37 @@ def fitted(estimator: Any) -> Any:
 
 
 def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
-    """The given data, or without any the training data that the estimator kept."""
+    """The given data, or without any the training data that the estimator kept.
+
+    Training data are judged as they were screened, and other data as they come.
+    """
     u = final_step(estimator, u)[1]
     estimator = fitted(estimator)
     kept = estimator._current_fit().excerpt
+
+    def finds_of(count: int) -> list[list[Find]]:
+        if getattr(estimator, "forgetting", 1) < 1:  # it keeps only its latest rows
+            return []
+        screening, n_outputs = estimator.screening_, estimator.n_outputs_
+        return [finds_in(screening, place, n_outputs) for place in range(count)]
+
     if u is None and y is None:
         if not kept:
             raise ValueError(
                 "A fit to a response has no samples to judge. Pass u and y."
             )
         levels = getattr(estimator, "record_offsets_", np.zeros(len(kept)))
-        return Evidence(estimator, kept, True, [None] * len(kept), levels)
+        indexes = [None] * len(kept)
+        return Evidence(estimator, kept, True, indexes, levels, finds_of(len(kept)))
 
     dataset, packing = estimator._check_measured(u, y, records)
-    given = dataset.load()
-    is_training = dataset.n_samples == estimator.n_samples_ and _start_alike(
-        given, kept
-    )
-    return Evidence(estimator, given, is_training, packing.indexes(), dataset.levels)
+    indexes, levels = packing.indexes(), dataset.levels
+    if dataset.n_samples == estimator.n_samples_:
+        finds = finds_of(len(dataset.sources))
+        mended = [s.mended(own).read() for s, own in zip(dataset.sources, finds)]
+        if _start_alike(mended := mended or dataset.load(), kept):
+            return Evidence(estimator, mended, True, indexes, levels, finds)
+    return Evidence(estimator, dataset.load(), False, indexes, levels)
 
 
 def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrices:

@@ -6,10 +6,23 @@ from typing import Any, Self
 import numpy as np
 
 from sksysid._checks import argument
+from sksysid._data.screening import finds as kinds
+from sksysid._data.screening.finds import Mends
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
 from sksysid.diagnostics._fitted import Evidence, gather, known_parts
 from sksysid.plotting._display import BAND, Display, line_with_band
+
+_MARKERS = {
+    kinds.SPIKE: ("x", "tab:red"),
+    kinds.DROPOUT: ("x", "tab:brown"),
+    kinds.STUCK: (".", "tab:orange"),
+    kinds.BRIDGED: (".", "tab:olive"),
+    kinds.CLIPPED: (".", "tab:pink"),
+    kinds.JUMP: ("D", "tab:red"),
+    kinds.WRAP: ("D", "tab:purple"),
+    kinds.INPUT_SPIKE: ("^", "tab:red"),
+}
 
 
 class _SignalDisplay(Display):
@@ -44,6 +57,8 @@ class PredictionDisplay(_SignalDisplay):
         A name for each output.
     label : str, default="predicted"
         The prediction's name in the legend.
+    marks : dict of ndarray of shape (n_samples, n_outputs), default=None
+        For each kind that screening found, the values to mark, and NaN elsewhere.
     """
 
     def __init__(
@@ -54,6 +69,7 @@ class PredictionDisplay(_SignalDisplay):
         std: np.ndarray,
         names: list[str],
         label: str = "predicted",
+        marks: dict[str, np.ndarray] | None = None,
     ) -> None:
         self.time = time
         self.measured = measured
@@ -61,6 +77,7 @@ class PredictionDisplay(_SignalDisplay):
         self.std = std
         self.names = names
         self.label = label
+        self.marks = marks or {}
 
     @classmethod
     def from_estimator(
@@ -75,6 +92,9 @@ class PredictionDisplay(_SignalDisplay):
         **style: Any,
     ) -> Self:
         """Plot a simulation, or a prediction some steps ahead.
+
+        Training data are drawn as they were fitted, with a mark on each find of the
+        screening. A mark beyond the panel is drawn at its edge.
 
         Parameters
         ----------
@@ -125,6 +145,7 @@ class PredictionDisplay(_SignalDisplay):
             _joined(stds),
             estimator.output_names_,
             "simulated" if horizon is None else f"{horizon}-step prediction",
+            _marks(evidence),
         ).plot(ax, **style)
 
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
@@ -142,6 +163,10 @@ class PredictionDisplay(_SignalDisplay):
                     panel.set_ylim(
                         low - 0.25 * (high - low), high + 0.25 * (high - low)
                     )
+            for kind, values in self.marks.items() if is_first else ():
+                shown = np.clip(values[:, i], *panel.get_ylim())
+                marker, color = _MARKERS[kind]
+                panel.plot(self.time, shown, marker, c=color, ms=5, label=kind)
         self._label(axes)
 
 
@@ -210,6 +235,24 @@ class SmoothedStatesDisplay(_SignalDisplay):
         for panel, mean, std in zip(axes[:, 0], self.means.T, self.std.T):
             line_with_band(panel, self.time, mean, BAND * std, style)
         self._label(axes)
+
+
+def _marks(evidence: Evidence) -> dict[str, np.ndarray]:
+    """A value that was set aside is marked itself, and any other find on its row."""
+    outputs = [r.y + own for r, own in zip(evidence.records, evidence.levels)]
+    marks: dict[str, list[np.ndarray]] = {}
+    for place, (y, finds) in enumerate(zip(outputs, evidence.finds)):
+        mends = Mends.of(finds, y.shape[1])
+        for find in (find.within(0, len(y)) for find in finds):
+            if find.kind not in marks:
+                marks[find.kind] = [np.full(own.shape, np.nan) for own in outputs]
+            values, rows = marks[find.kind][place], find.rows
+            if find.column < y.shape[1]:
+                level = mends.level_at(rows)[:, find.column]
+                values[rows, find.column] = find.measured + level
+            else:
+                values[rows] = y[rows]
+    return {kind: _joined(values) for kind, values in marks.items()}
 
 
 def _joined(blocks: list[np.ndarray]) -> np.ndarray:

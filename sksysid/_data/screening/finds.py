@@ -32,8 +32,9 @@ class Find:
     def within(self, start: int, stop: int, offset: int = 0) -> "Find":
         """Return the part in these rows, with ``offset`` added to their numbers."""
         inside = (self.rows >= start) & (self.rows < stop)
-        parts = {"measured": self.measured[inside], "mended": self.mended[inside]}
-        return replace(self, rows=self.rows[inside] + offset, **parts)
+        values = self.measured[inside], self.mended[inside]
+        rows = self.rows[inside] + offset
+        return Find(self.kind, self.column, rows, *values, self.size)
 
 
 def level_changes(finds: Iterable[Find], n_columns: int) -> np.ndarray:
@@ -84,9 +85,12 @@ class Mends(NamedTuple):
             both[self.rows[inside] - first, self.columns[inside]] = self.values[inside]
             y, u = map(np.ascontiguousarray, np.hsplit(both, [n_outputs]))
         if len(self.steps):
-            rows = first + np.arange(len(y))
-            y = y + self.levels[np.searchsorted(self.steps, rows, "right")]
+            y = y + self.level_at(first + np.arange(len(y)))
         return replace(record, u=u, y=y)
+
+    def level_at(self, rows: np.ndarray) -> np.ndarray:
+        """Return what the jumps and the wraps add to the outputs of these rows."""
+        return self.levels[np.searchsorted(self.steps, rows, "right")]
 
 
 def runs_of(mask: np.ndarray) -> np.ndarray:

@@ -55,14 +55,14 @@ def find_outliers(
     found = regression.explain(bridged(y, unknown), unknown, [])
     # A far value that the inputs explain is a response, as to a pulse.
     nearby = maximum_filter1d(np.where(unknown, np.inf, np.abs(found.errors)), 9)
-    spikes, jumps = (far > 0) & (nearby > far / 3) & ~unknown, []
+    spikes, jumps = (far > 0) & (nearby > far / 3) & ~unknown, list[int]()
     cleared, is_changed = np.zeros(len(y), bool), spikes.any()
     n_trials = _MOST_JUMPS
     for count in range(_MOST_ROUNDS + 2):
         if is_changed:
             holes = unknown | spikes
             found = regression.explain(bridged(y, holes), holes, jumps)
-        rows, steps = [], []
+        rows, steps = list[int](), list[int]()
         if count < _MOST_ROUNDS:
             rows, steps = _suspects(found, ~(unknown | spikes | cleared), least)
             steps = steps[: n_trials if may_jump else 0]
@@ -96,7 +96,7 @@ def _suspects(
         along, energy = correlated(errors, mark), correlated(1 + 0 * errors, mark**2)
         is_large = is_open & (np.abs(along) > max(floor, least) * energy / 2)
         score[:] = is_large * np.abs(along) / np.sqrt(energy)
-    # The first rows have no past, and the regression takes some rows to get over a jump.
+    # The first rows have no past, and a jump needs some rows on either side.
     scores[0, :3] = scores[1, :_JUMP_ROWS] = scores[1, -_JUMP_ROWS:] = 0.0
     scores *= scores > chance_limit(len(errors)) * np.array(
         [deviation, np.roll(deviation, _JUMP_ROWS)]
@@ -143,7 +143,7 @@ def _responses(
 
     Such an answer does not last, so without it the output would spread further.
     """
-    moved = _moves(u).any(axis=1)
+    moved = _moves(u).sum(axis=1) > 0
     moved[: len(y) // 50] = True  # inputs from before the record act there
     return [
         row

@@ -57,7 +57,7 @@ class LongRegression:
         most = min(n_rows // 10, _MOST_WEIGHTS) // max(u.shape[1], 1)
         columns = [np.ones((n_rows, 1))]
         for own in u.T:
-            n_moves = np.count_nonzero(np.diff(own))
+            n_moves = int(np.count_nonzero(np.diff(own)))
             count = int(np.clip(min(most, _LAGS_PER_MOVE * n_moves), 2, _INPUT_LAGS))
             longest = max(min(_INPUT_LAGS, n_rows // 4), count)
             edges = lag_edges(longest, count) if count < longest else range(count + 1)
@@ -68,7 +68,7 @@ class LongRegression:
     def explain(
         self, y: np.ndarray, unknown: np.ndarray, jumps: list[int], n_rounds: int = 2
     ) -> Explained:
-        """Fit ``y``, with free values where it is unknown and a free size for each jump.
+        """Fit ``y``, with free values where it is unknown and jumps of free size.
 
         The values that ``y`` has there are only a start.
         """

@@ -69,7 +69,7 @@ class Sensor:
         return bool(is_jagged and _repeat_rate(self.moves == 0) < _RARELY)
 
     def is_noisy_around(self, start: int, stop: int) -> bool:
-        """Whether noise shows on both sides, so that no plant made these rows so quiet."""
+        """Whether noise shows on both sides, so that no plant made them so quiet."""
         sides = self.is_straight[: max(start - 2, 0)][-_NEAR:], self.is_straight[stop:]
         return self.is_noisy and all(
             side[:_NEAR].mean() < 0.5 for side in sides if len(side)
@@ -101,7 +101,7 @@ class Sensor:
             yield CLIPPED if chatters else FLAT_TOP, mask, side
 
     def stretches(self, skipped: np.ndarray) -> Iterator[tuple[str, int, int]]:
-        """Yield the kind and the ends of each run that is too long, flat or straight."""
+        """Yield the kind and the ends of each long run that is flat or straight."""
         flat = self._long_runs((self.moves == 0) & ~skipped[1:]) + [0, 1]
         for (start, stop), is_abrupt in zip(flat, self._are_abrupt(flat)):
             yield (DROPOUT, start, stop) if is_abrupt else (STUCK, start + 1, stop)

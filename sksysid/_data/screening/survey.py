@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_opening
@@ -96,7 +96,9 @@ class _Block:
     def finds(self) -> Iterator[Find]:
         suspects = _suspect_outputs(self.record)
         n_outputs = len(suspects)
-        of_outputs = [f for i in np.flatnonzero(suspects) for f in self._of_output(i)]
+        of_outputs = [
+            f for i in range(n_outputs) if suspects[i] for f in self._of_output(i)
+        ]
         if INPUT_SPIKE in self.kinds and (glitches := self._of_inputs(of_outputs)):
             yield from glitches
             self.record = Mends.of(glitches, n_outputs).applied(self.record, 0)
@@ -146,7 +148,7 @@ class _Block:
         low, high = np.quantile(u[:: 1 + len(u) // _QUICK_ROWS], [0.03, 0.97], axis=0)
         reach = 0.75 * (high - low)
         is_out = (u > high + reach) | (u < low - reach)
-        for j in np.flatnonzero(is_out.any(axis=0) & (reach > 0)):
+        for j in np.flatnonzero(is_out.any(axis=0) & (reach > 0)).tolist():
             out = is_out[:, j] & ~binary_opening(is_out[:, j], np.ones(_LONGEST_GLITCH))
             held = u[np.maximum.accumulate(np.arange(len(u)) * ~out), j]
             held[out & (np.cumsum(~out) == 0)] = u[out.argmin(), j]
@@ -253,7 +255,7 @@ class _Output:
         return found._replace(spikes=found.spikes & (not is_response))
 
     def _is_driven(self, rows: np.ndarray) -> bool:
-        """Whether the inputs move early on in these rows. A dead time holds the first."""
+        """Whether the inputs move early in these rows, as a dead time holds some."""
         u = self.regression.u
         moved = u[rows[: len(rows) // 2]].std(axis=0) > 0.3 * u.std(axis=0)
         return bool(rows[0] > self.seen[1] and (moved.any() or not u.size))
@@ -277,7 +279,7 @@ def _suspect_outputs(record: Record) -> np.ndarray:
     table -= table.mean(axis=0)
     weights = regress(table.T @ table, len(table.T) - n_outputs, -n_outputs).weights
     taps = np.split(np.vstack([np.eye(n_outputs), -weights]), n_lags + 1)
-    errors = sum(own.T @ part.T for part, own in zip(lagged, taps))
+    errors: Any = sum(own.T @ part.T for part, own in zip(lagged, taps))
     errors -= np.median(errors[:, sample], axis=1, keepdims=True)
     if has_gaps:  # whose straight lines would pass for outliers
         is_near = np.convolve(np.isnan(y).any(axis=1), np.ones(n_lags + 1), "valid") > 0
@@ -285,7 +287,7 @@ def _suspect_outputs(record: Record) -> np.ndarray:
         suspects |= moves.max(axis=0) > 10 * moves.mean(axis=0)
         errors[:, is_near] = 0.0
     # Under heavy noise a jump shows only in the errors of several rows together.
-    sums = sum(errors[:, k : len(errors.T) - 3 + k : 4] for k in range(4))
+    sums: Any = sum(errors[:, k : len(errors.T) - 3 + k : 4] for k in range(4))
     for own in errors, sums:
         usual = np.median(np.abs(own[:, sample]), axis=1) / 0.6745
         largest = np.maximum(own.max(axis=1), -own.min(axis=1))

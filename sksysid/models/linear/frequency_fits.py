@@ -154,7 +154,7 @@ def fit_band(model: Any, task: Task, band: tuple[float, float]) -> FittedSystem:
             f"The input {str(name)!r} is constant or follows from the others, so it "
             "has no spectrum of its own. Leave it out."
         )
-    whole = spectra_of(records, Structure("output", model.feedthrough))
+    whole = spectra_of(records, Structure("output", bool(model.feedthrough)))
     inside = (band[0] <= abs(np.angle(whole.z)) / dt) & (
         abs(np.angle(whole.z)) / dt <= band[1]
     )
@@ -212,7 +212,7 @@ def _fitted(
     system = with_noise(system_of(point.model))
     changes = deviations_of(point, lambda modal: system_of(modal).matrix)
     attributes: dict[str, Any] = system_attributes(units.user_system(system))
-    structure = Structure("output", model.feedthrough, bool(model.offset))
+    structure = Structure("output", bool(model.feedthrough), bool(model.offset))
     attributes |= {
         "params_": params_among(attributes),
         "gain_": units.user_gain(kalman_gain(system)),
@@ -320,7 +320,7 @@ def _sizes(values: np.ndarray, axis: Any) -> np.ndarray:
 
 
 def _definite(model: Any, name: str) -> LinearModel:
-    """Return the model with what "auto" stands for here: no delay, and all else free."""
+    """Return the model in which "auto" stands for no delay, and all else free."""
     is_plain = type(model) is LinearModel and model.noise == "gaussian"
     if not is_plain or model._levelled or model._at_rest:
         raise ValueError(

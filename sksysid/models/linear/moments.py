@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksysid._backend.core.excerpts import KEPT_ROWS
 from sksysid._backend.core.threads import one_blas_thread
 from sksysid._backend.core.units import Units, with_complete_rows
 from sksysid._backend.criteria.data import MomentData

@@ -23,7 +23,7 @@ def is_auto(setting: object) -> bool:
 
 
 def resumable(task: Task) -> FittedLinear | None:
-    """Return the earlier fit, if this one goes on from it and so keeps its structure."""
+    """Return the earlier fit, if this one goes on from it with its structure."""
     if not isinstance(previous := task.previous, FittedLinear):
         return None
     is_alike = task.options.n_states in (None, previous.attributes["n_states_"])
@@ -31,7 +31,7 @@ def resumable(task: Task) -> FittedLinear | None:
 
 
 def previewed(model: "LinearModel", task: Task) -> tuple["LinearModel", Preview]:
-    """Return the model with its dead times and levels. Its feedthrough may yet be open."""
+    """Return the model with its dead times and levels. Its feedthrough may be open."""
     sources = task.judged_part(0).sources
     delays = model._delays(len(task.dataset.input_names))
     seen, chosen = Preview(delays), dict[str, object]()
@@ -53,7 +53,7 @@ def previewed(model: "LinearModel", task: Task) -> tuple["LinearModel", Preview]
 
 
 def with_feedthrough(problem: Problem, model: "LinearModel", seen: Preview) -> Problem:
-    """Return the problem with a feedthrough only if the data show one, after the pass."""
+    """Return the problem with a feedthrough only if all the data show one."""
     form, lags = problem.model.linear_form, problem.moments.lags
     assert form is not None
     if not (is_auto(model.feedthrough) and lags.n_inputs):

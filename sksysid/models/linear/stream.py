@@ -14,8 +14,8 @@ from sksysid._backend.engines.table import CLOSED_FORM
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._data.dataset import Dataset, Source
-from sksysid._data.screening.finds import level_changes
 from sksysid._data.digest import Digest
+from sksysid._data.screening.finds import level_changes
 from sksysid._fitting.run import announced, copied, finished, fit, solved, with_excerpt
 from sksysid._fitting.screening import surveyed, with_finds
 from sksysid._fitting.task import Task, memory_length
@@ -62,7 +62,9 @@ def partial_fit(
         raise _start_anew("its records have levels of their own")
     unsearched = previous.unsearched + task.dataset.n_samples
     chunk = screened_chunk(model, task, previous, continues=not new_record)
-    stream = _Stream(model, replace(task, dataset=chunk), previous, n_before, not new_record)
+    stream = _Stream(
+        model, replace(task, dataset=chunk), previous, n_before, not new_record
+    )
     if unsearched < _GROWTH * min(n_before, 4 * memory_length(task.criterion)):
         result = stream.fitted(update=True)
         # A channel that has come to rest, or left it, calls for new warnings.
@@ -98,8 +100,14 @@ class _Stream:
         rows, chunk = self._rows(), self.task.dataset
         task = replace(self.task, previous=self.previous if update else None)
         # While it still has all its rows, a stream can find its dead times anew.
-        is_open = self.model._finds_delays and not update and chunk.n_samples < KEPT_ROWS
-        if task.criterion.forgetting < 1 or rows and (is_open or _needs_rows(rows, chunk)):
+        is_open = (
+            self.model._finds_delays and not update and chunk.n_samples < KEPT_ROWS
+        )
+        if (
+            task.criterion.forgetting < 1
+            or rows
+            and (is_open or _needs_rows(rows, chunk))
+        ):
             if not rows:
                 raise _start_anew("forgetting was 1, so the fit kept no rows to weigh")
             new = (chunk := surveyed(chunk)).load()

@@ -38,7 +38,7 @@ def screened_chunk(
     if continues and tail:
         rows, n_past = stacked([tail.rows, rows]), len(tail.rows)
     finds = survey(rows, first.unscreened, n_past, len(rows))
-    # The model has the level from before any jump, and so cannot judge what follows one.
+    # The model has the old level, and so cannot judge what follows a jump.
     if finds and not any(find.kind in STEPS for find in finds):
         source = replace(chunk.holding([rows]).sources[0], level=first.level)
         finds = confirmed(previous, replace(chunk, sources=[source.mended(finds)]))[0]
@@ -56,7 +56,9 @@ def after_chunk(
     first_record, finds = before.record + (not continues), []
     for find in listed(chunk):
         rows = find.rows + before.n_rows * (continues and not find.record)
-        finds.append(Bunch(**find | {"record": first_record + find.record, "rows": rows}))
+        finds.append(
+            Bunch(**find | {"record": first_record + find.record, "rows": rows})
+        )
     if continues and not end.record:
         rows = stacked([before.rows, end.rows]).read(-TAIL_ROWS)
         end = StreamEnd(rows, 0, before.n_rows + end.n_rows)

@@ -85,7 +85,7 @@ class ApartFit:
         self._whiten(np.ones(1))
 
     def search(self, longest: int, thorough: bool = True) -> list[TransferPath]:
-        """Return the best paths that are found, with dead times of at most ``longest``."""
+        """Return the best paths found, with dead times of at most ``longest``."""
         for _ in range(2):
             for j in range(len(self.paths)):
                 self._improve(j, self._scanned(j, longest))
@@ -177,7 +177,7 @@ class ApartFit:
         return _late(signal.lfilter(path.numerator, path.denominator, u), path.delay)
 
     def _differences(self, x: np.ndarray, lag: int, count: int) -> list[np.ndarray]:
-        """Return the counted rows of a signal that is so late, and of its differences."""
+        """Return the counted rows of a delayed signal, and of its differences."""
         x, found = _late(x, lag), []
         for k in range(count):
             if k:
@@ -217,7 +217,7 @@ class ApartFit:
         nuisance: np.ndarray,
         n_steps: int,
     ) -> _Trial:
-        """Take Gauss-Newton steps in the denominators, with the numerators solved for."""
+        """Take Gauss-Newton steps in the denominators, solving for the numerators."""
         inputs = [*inputs]
 
         def solved(paths: list[TransferPath]) -> tuple[float, list[TransferPath], list]:
@@ -273,7 +273,7 @@ class ApartFit:
         ).paths
 
     def _scanned(self, j: int, longest: int) -> list[TransferPath]:
-        """Return pairs of lags of every size, each with the delay that suits it best."""
+        """Return pairs of lags of every size, each with the delay that suits it."""
         others, errors = self._others(j), np.zeros(self.y.size)
         errors[self.rows] = self.white_y - self.white_y @ others.T @ others
         n_rows, delays = len(self.rows), np.arange(min(longest + 1, self.y.shape[1]))

@@ -94,7 +94,7 @@ class Baseline:
         )
 
     def shortened(self, delays: np.ndarray) -> np.ndarray:
-        """Return the delays less any lags before them that the outputs do respond to."""
+        """Return the delays less any earlier lags that the outputs do respond to."""
         found, n_rows, p = delays.copy(), self.rows.sum(), self.y.shape[1]
         rows = self.rows & (self.ages >= min(delays.max(), self.longest // 2))
         late = [delay_inputs(u, delays) for u in self.us]

@@ -95,7 +95,7 @@ def _preview(
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"), one_blas_thread():
         baseline = Baseline(records)
         is_fed_back = direct is None and baseline.is_fed_back()
-        directs = (False, True) if direct is None else (direct,)
+        directs: tuple[bool, ...] = (False, True) if direct is None else (direct,)
         directs = directs[: 1 if is_fed_back else 2]
         is_white = baseline.has_white_inputs
         found = found._replace(is_fed_back=is_fed_back, has_white_inputs=is_white)

@@ -149,10 +149,8 @@ def _disturbance(
     options = replace(search.options, n_states=order, verbose=0)
     own = Search(lags, Structure("innovation", False, False), options)
     found = own.predictor(own.order())
-    gain = (
-        found.objective
-        + (np.linalg.slogdet(2 * np.pi * np.e * cov / np.outer(scale, scale))[1]) / 2
-    )
+    entropy = np.linalg.slogdet(2 * np.pi * cov / np.outer(scale, scale))[1] + size
+    gain = found.objective + entropy / 2
     if not order and len(rows) * gain < penalty(len(rows), 2 * size * found.n_states):
         return white
     system = found.linear
