@@ -59,7 +59,9 @@ def descend_output(
                 if stops.any():
                     step[stops], rest = (corner * scale)[stops], ~stops
                     pull = slopes + damped_unit[:, stops] @ step[stops]
-                    step[rest] = -np.linalg.solve(damped_unit[rest][:, rest], pull[rest])
+                    step[rest] = -np.linalg.solve(
+                        damped_unit[rest][:, rest], pull[rest]
+                    )
                     trial = _moved(errors, point, places, step / scale)
                     if trial.loss > point.loss - negligible:
                         trial = point

@@ -179,12 +179,18 @@ class BoundProcess(BoundOutputs):
         floor = noise_floor(problem, output)
         # Under feedback, a path that acts at once would learn the controller. A user
         # who states a zero and an integrator alone is after that controller.
-        is_late = [
-            (is_open.zero or plain.zero and not plain.integrator)
-            and reacts(_searched(records), j)
-            for j, (plain, is_open, _) in enumerate(self.structure.choices(output))
-        ]
-        return PathData(records, lower, upper, np.array(is_late), floor, places)
+        may_skew = self.structure.may_skew[output]
+        is_late = np.array(
+            [
+                (may_skew[j] or is_open.zero or plain.zero and not plain.integrator)
+                and reacts(_searched(records), j)
+                for j, (plain, is_open, _) in enumerate(self.structure.choices(output))
+            ],
+            bool,
+        )
+        return PathData(
+            records, lower, upper, is_late, may_skew & ~is_late, floor, places
+        )
 
     def _given(self, output: int) -> np.ndarray:
         """Return the rows of the earlier fit, or else the user's, with NaN for none."""
@@ -229,11 +235,14 @@ class BoundProcess(BoundOutputs):
     ) -> Params:
         found = named_values(theta[places], np.array(forms), self.structure.dt)
         own = self.model._per_record
-        return {k: found[k] if k in own else found[k][0] for k in self.model._names()}
+        names = *self.model._names(), "skew"
+        return {k: found[k] if k in own else found[k][0] for k in names}
 
     def aligned(self, outputs: list[OutputFit]) -> list[OutputFit]:
         forms = [own.paths.forms for own in outputs if isinstance(own, PathFit)]
         names = self.model._names(np.array(forms))
+        if any(own.named(own.point.theta)["skew"].any() for own in outputs):
+            names.append("skew")
 
         def named(output: OutputFit, theta: np.ndarray) -> Params:
             found = output.named(theta)
@@ -255,7 +264,7 @@ class BoundProcess(BoundOutputs):
             rests=any(own.paths.skipped is None for own in fits),
             hums=[2 * np.pi / _frequencies(own) * self.structure.dt for own in fits],
         )
-        delays = fit.table(p)[..., DELAY]
+        delays = fit.table(p)[..., DELAY].clip(0)
         lags, n_inputs = np.floor(delays + WHOLE).astype(int).ravel(), delays.shape[1]
         lagged = LaggedInputs(
             np.arange(2 * len(lags)) % n_inputs, np.r_[lags, lags + 1]
@@ -280,16 +289,26 @@ class BoundProcess(BoundOutputs):
     def entry_cautions(
         self, problem: Problem, fit: FittedOutputs, flags: np.ndarray, converged: bool
     ) -> list[str]:
-        """Not weak paths, nor how lags share a delay. The whole response is checked."""
+        """Name no weak path, and no part of a shape that was chosen or has many lags.
+
+        The response as a whole has a check of its own.
+        """
         assert isinstance(fit, FittedProcess)
         p, scale = fit.attributes["params_"], problem.data.units.scale
         sizes = np.abs(fit.table(p)[..., GAIN]) * scale[len(fit.forms) :]
         is_weak = (sizes < sizes.max(axis=1, keepdims=True) / 2) | ~fit.attributes[
             "paths_"
         ]
+        # A lag of under a sample shares a delay with the dead time, as several do.
         is_split = is_weak | (fit.forms[..., 0] > 1)
-        minor = dict.fromkeys(p, is_weak)
-        minor |= {"dead_time": is_split, "time_constant": is_split[..., None]}
+        is_split |= (fit.table(p)[..., LAGS:] < 0).all(axis=2)
+        is_chosen = (self.structure.is_open & (fit.forms > 0))[..., 1::2].any(axis=2)
+        is_chosen |= fit.table(p)[..., DELAY] < 0
+        minor = dict.fromkeys(p, is_weak | is_chosen) | {
+            "gain": is_weak,
+            "dead_time": is_split | is_chosen,
+            "time_constant": (is_split | is_chosen)[..., None],
+        }
         is_minor = (
             flat_entries({k: np.broadcast_to(minor[k], p[k].shape) for k in p}) > 0
         )

@@ -8,9 +8,11 @@ from scipy import linalg, signal
 
 from sksysid._backend.core.system import LinearSystem, noiseless
 
-# The columns of a path's row. Its damping and its lags are logarithms.
+# The columns of a path's row. Its damping and its lags are logarithms. A delay between
+# -1 and 0 is a skew: each input was logged that long after it began to act.
 GAIN, DELAY, ZERO, DAMPING, LAGS = range(5)
 WHOLE = 1e-9  # of a sample, within which a delay is a whole number of them
+_SETTLED = 40.0  # time constants, after which a decay is lost in rounding
 _APART = 1e-3  # the least relative distance of two poles, which partial fractions need
 
 
@@ -71,8 +73,11 @@ class Form(NamedTuple):
 
     def motions(self, row: np.ndarray, n_rows: int) -> np.ndarray:
         """Return the ways in which the lags can settle by themselves, as rows."""
-        decays = np.exp(-np.arange(n_rows) / self._times(row)[:, None])
-        return decays.real + decays.imag
+        found = np.zeros((self.n_poles, n_rows))
+        for own, rate in zip(found, 1 / self._times(row)):
+            decay = np.exp(-rate * np.arange(min(_SETTLED / rate.real, n_rows)))
+            own[: len(decay)] = decay.real + decay.imag
+        return found
 
     @property
     def at_rest(self) -> np.ndarray:
@@ -113,8 +118,13 @@ def sampled_path(
     chain *= rates[:, None]
     chain[:, -1] *= row[GAIN]
     share, square = 1 - (row[DELAY] - whole), np.pad(chain, [(0, 1), (0, 0)])
-    step, late = linalg.expm(np.multiply.outer([1, share], square))[:, :-1]
     lead = row[ZERO] * chain[-1] if form.zero else np.zeros(size + 1)
+    if row[DELAY] < -WHOLE and not form.is_direct:
+        # The state is that at the input's move, and the output is read a skew later.
+        step, read = linalg.expm(np.multiply.outer([1, -row[DELAY]], square))[:, :-1]
+        seen, now = (np.eye(size)[-1] + lead[:-1]) @ read, np.array([1.0, 0.0])
+        return step[:, :-1], np.outer(step[:, -1], now), seen[:-1], seen[-1] * now
+    step, late = linalg.expm(np.multiply.outer([1, share], square))[:, :-1]
     D = np.array([lead[-1], 0.0] if share > 1 - 1e-4 else [0.0, lead[-1]])
     B = np.column_stack([late[:, -1], step[:, -1] - late[:, -1]])
     return step[:, :-1], B, np.eye(size)[-1] + lead[:-1], D

@@ -12,6 +12,7 @@ from sksysid.models.process.structure import Choices
 
 Start = tuple[Form, np.ndarray]
 _SPLIT = 0.3  # of a lag or a dead time, that a further lag starts from
+_PART = 0.5  # of a sample, that a skew starts from
 _TAIL = 4.0  # times the slowest lag, that a lag with a zero beside it starts from
 
 
@@ -39,13 +40,13 @@ class FormSearch:
             form, row = self._path(best.paths)
             starts = [
                 (other, start)
-                for other, start in neighbours(form, row)
-                if other not in left and self._is_allowed(other)
+                for other, start in neighbours(form, row, self.data.may_skew[self.j])
+                if _kind(other, start) not in left and self._is_allowed(other)
             ]
             found = self._best_of(best, starts)
             if found is best:
                 return best
-            left |= {form} - {found.paths.forms[self.j]}
+            left |= {_kind(form, row)} - {_kind(*self._path(found.paths))}
             best = found
 
     def _best_of(self, best: Scored, starts: Iterable[Start]) -> Scored:
@@ -96,10 +97,10 @@ class FormSearch:
         return paths.forms[self.j], self.data.table(paths.theta)[self.j]
 
 
-def neighbours(form: Form, row: np.ndarray) -> Iterator[Start]:
+def neighbours(form: Form, row: np.ndarray, may_skew: bool) -> Iterator[Start]:
     """Yield forms with a part more or less, and rows with much the same response."""
     lags = np.sort(form.lags(row)[2 * form.underdamped :])[::-1]
-    slowest = form.lags(row).max(initial=1 + row[DELAY])
+    slowest = form.lags(row).max(initial=1 + max(row[DELAY], 0))
     yield from _longer(form, row)
     if len(lags):
         yield _start(form, row, lags[:-1], delay=row[DELAY] + lags[-1])
@@ -113,9 +114,9 @@ def neighbours(form: Form, row: np.ndarray) -> Iterator[Start]:
         led = form._replace(zero=True)
         yield _start(led, row, lags, zero=0.0)
         yield _start(led, row, [_TAIL * slowest, *lags], zero=0.9 * _TAIL * slowest)
-    if form.is_direct:  # no step of a descent moves that term by a sample
-        for shift in -1, 1:
-            yield _start(form, row, lags, delay=np.ceil(row[DELAY]) + shift)
+        if (wait := min(row[DELAY], slowest)) > 2:  # it may hide an inverse response
+            yield _start(led, row, [*lags, wait], row[DELAY] - wait, -wait)
+    yield from _retimed(form, row, may_skew)
     if form.underdamped:
         pair = np.exp(row[LAGS]) * np.array([1.3, 0.7])
         yield _start(form._replace(underdamped=False), row, [*pair, *lags])
@@ -141,11 +142,36 @@ def settling(form: Form, row: np.ndarray, lag: float) -> Start:
     return form, row
 
 
+def _retimed(form: Form, row: np.ndarray, may_skew: bool) -> Iterator[Start]:
+    """Yield paths whose responses begin on another row, which no descent reaches."""
+    delay, plain = row[DELAY], form._replace(zero=form.zero and not form.is_direct)
+
+    def moved(form: Form, delay: float, lag: float | None = None) -> Start:
+        start = row.copy()
+        start[DELAY], start[LAGS] = delay, row[LAGS] if lag is None else np.log(lag)
+        return form, start
+
+    if delay < 0:
+        yield moved(form, 0.0)
+    elif delay < 1 and may_skew:
+        yield moved(plain, -_PART)
+    if form.is_direct:
+        yield from (moved(form, max(np.ceil(delay) + shift, 0)) for shift in (-1, 1))
+        if form.n_poles and (delay > 0 or may_skew):  # a plain gain
+            yield moved(plain, np.ceil(delay) - _PART, _PART / 10)
+    elif 0 < delay < 1 and (direct := form._replace(zero=True)).is_direct:
+        yield _start(direct, row, form.lags(row), delay=0.0, zero=0.0)
+
+
+def _kind(form: Form, row: np.ndarray) -> tuple[Form, bool]:
+    return form, bool(row[DELAY] < 0)
+
+
 def _longer(form: Form, row: np.ndarray) -> Iterator[Start]:
     """Yield the path with one more lag, which takes its time from the dead time."""
     if LAGS + form.n_poles == len(row):
         return
-    lags, wait = form.lags(row), 1 + row[DELAY]
+    lags, wait = form.lags(row), 1 + max(row[DELAY], 0)
     sizes = [lags.min()] if len(lags) else []
     if not sizes or not 0.2 < sizes[0] / wait < 5:
         sizes.append(wait)
@@ -164,6 +190,6 @@ def _start(
     """Return a path with these lags after any pair, as far as its row has room."""
     row, first = row.copy(), LAGS + 2 * form.underdamped
     row[first : first + len(lags)] = np.log(lags)[: len(row) - first]
-    row[DELAY] = row[DELAY] if delay is None else max(delay, 0.0)
+    row[DELAY] = row[DELAY] if delay is None else max(delay, min(row[DELAY], 0.0))
     row[ZERO] = row[ZERO] if zero is None else zero
     return form._replace(n_poles=first - LAGS + len(lags)), row

@@ -50,6 +50,7 @@ class PathData:
     lower: np.ndarray  # with a row for each input
     upper: np.ndarray
     is_late: np.ndarray  # the inputs that may not act within the same sample
+    may_skew: np.ndarray  # those whose dead time may fall below zero
     floor: float
     # Where each entry of those rows is in the vector, for each record or for all.
     places: np.ndarray
@@ -92,9 +93,11 @@ class PathData:
         if self.holds_disturbance:
             lower[:SIZE] = upper[:SIZE] = paths.theta.clip(lower, upper)[:SIZE]
         for j in paths.active:
+            own = self.places[:, j, DELAY]
             if paths.forms[j].is_direct:
-                own = self.places[:, j, DELAY]
                 lower[own], upper[own] = self._direct_delays(paths, j)
+            elif self.may_skew[j] and paths.theta[own[0]] < 0:
+                lower[own], upper[own] = _JUST_PAST - 1, -_JUST_PAST
         is_log = np.arange(len(lower)) < SIZE
         is_log[self.places[..., DAMPING:]] = True
         records = []
@@ -139,8 +142,12 @@ class PathData:
         return penalty(self.n_samples, 1 + n_parts, n_parts + form.integrator)
 
     def delay_penalty(self, delays: np.ndarray) -> np.ndarray:
-        """Every path has a dead time to fit, so none saves by having it at zero."""
-        return delay_penalty(self.n_samples, np.maximum(delays, 1.0))
+        """Return the penalty of each dead time. One below zero is an option too.
+
+        Every path has a dead time to fit, so none saves by having it at zero.
+        """
+        skewed = penalty(self.n_samples, 0, delays < 0)
+        return delay_penalty(self.n_samples, np.maximum(delays, 1.0)) + skewed
 
     def alone(self, paths: Paths, j: int) -> tuple["PathData", Paths]:
         """Return the quick problem of one path, with all else held as it is."""

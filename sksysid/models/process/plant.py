@@ -37,12 +37,14 @@ def named_values(table: np.ndarray, forms: np.ndarray, dt: float) -> Params:
     if underdamped.any():
         lags[..., 1] = np.where(underdamped, lags[..., 0], lags[..., 1])
     lags = np.where(np.arange(lags.shape[-1]) < n_poles[..., None], lags, 0.0)
+    delays = dt * np.where(exists, table[..., DELAY], 0.0)
     return {
         "gain": np.where(exists, table[..., GAIN], 0.0) / dt**integrator,
         "time_constant": dt * lags[..., : n_poles.max()],
-        "dead_time": dt * np.where(exists, table[..., DELAY], 0.0),
+        "dead_time": np.where(delays < 0, 0.0, delays),
         "damping": np.where(underdamped, np.exp(table[..., DAMPING]), 0.0),
         "zero_time_constant": dt * np.where(zero, table[..., ZERO], 0.0),
+        "skew": np.where(delays < 0, -delays, 0.0),
     }
 
 
@@ -51,7 +53,8 @@ def table_of(p: Params, forms: np.ndarray, dt: float) -> np.ndarray:
     absent = np.zeros(p["gain"].shape)
     with np.errstate(divide="ignore"):
         logs = np.log(np.dstack([p.get("damping", absent), p["time_constant"] / dt]))
-    times = p["dead_time"] / dt, p.get("zero_time_constant", absent) / dt
+    delays = p["dead_time"] - p.get("skew", absent)
+    times = delays / dt, p.get("zero_time_constant", absent) / dt
     return np.dstack([p["gain"] * dt ** forms[..., 2], *times, logs])
 
 
@@ -105,6 +108,9 @@ class FittedProcess(FittedOutputs):
             for form, count in forms.most_common()
         ]
         facts["Paths"] = "; ".join(counted) or "none that the data show"
+        if "skew" in (p := self.attributes["params_"]):
+            n_skewed = np.count_nonzero(p["skew"])
+            facts["Skew"] = f"{n_skewed} path(s) respond within their input's own row"
         if "disturbance_" in self.attributes:
             kinds = [*self.attributes["disturbance_"]]
             for i, periods in enumerate(self.hums):

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksysid._backend.core.delays import unknown_start
-from sksysid._data.rest import must_rest
 from sksysid.models.process.hum import UNIT, likeliest_hum
 from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS, Form
 from sksysid.models.process.neighbours import FormSearch, integrating, settling
 from sksysid.models.process.paths import HUMS, SAME_NATS, PathData, Paths, Scored
 from sksysid.models.process.scan import Guess, Scan
+from sksysid.models.process.remainder import settled
 from sksysid.models.process.structure import Choices
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
@@ -216,28 +215,7 @@ class PathSearch:
         return best
 
     def _settled(self, paths: Paths) -> Scored:
-        """Decide how the records begin, and then on the disturbance."""
-        data, resting = self.data, paths._replace(skipped=None)
-        delays = np.zeros(len(paths.forms))
-        # The errors of a disturbance read the two rows before their own.
-        delays[[*paths.active]] = data.table(paths.theta)[[*paths.active], DELAY] + 2
-        moving = paths._replace(skipped=unknown_start(data.records, delays))
-        if not must_rest(data.records) and self._is_clearly_better(moving, resting):
-            paths = data.refined(moving).paths
-        else:
-            paths = resting
-        return data.refined(data.with_disturbance(paths, self.disturbance))
-
-    def _is_clearly_better(self, moving: Paths, resting: Paths) -> bool:
-        """Test the squared errors, of which a free first state also leaves some out."""
-        free, settled = self.data.errors(moving), self.data.errors(resting)
-        points = free.at(moving.theta), settled.at(resting.theta)
-        n_states = [sum(len(part.basis) for part in own.parts) for own in points]
-        n_more = settled.n_values - free.n_values + n_states[0] - n_states[1]
-        gain = (
-            settled.n_values * points[1].variance / points[0].variance - free.n_values
-        )
-        return bool(gain > n_more + 4 * np.sqrt(2 * max(n_more, 1)))
+        return settled(self.data, paths, self.disturbance)
 
     def _is_shown(self, paths: Paths) -> bool:
         """The first path stayed untested, as the best guess. Any others have paid."""

@@ -38,6 +38,7 @@ class PathStructure(NamedTuple):
     forms: np.ndarray
     is_open: np.ndarray  # which of their entries the data choose
     most_poles: int
+    may_skew: np.ndarray  # whether a dead time may fall below zero
     disturbances: list[str]
     dt: float
     given: np.ndarray  # the user's values, or NaN
@@ -119,8 +120,10 @@ def structure_of(
         )
     disturbances = for_pairs("disturbance", model.disturbance, shape[:1]).tolist()
     limits = np.array([lower, upper])
+    # A skew does the work of a small zero, so it is open where the zero is.
+    may_skew = is_open[..., 1] & model.delay & ("dead_time" not in (model.params or {}))
     return PathStructure(
-        forms, is_open, n_poles, disturbances, dt, given, limits, priors
+        forms, is_open, n_poles, may_skew, disturbances, dt, given, limits, priors
     )
 
 
