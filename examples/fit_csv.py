@@ -68,13 +68,12 @@ def main():
     names = "inputs", "outputs", "decimal", "dayfirst", "time_format", "header"
     options = {name: vars(args)[name] for name in names}
     time = False if args.dt and args.time is None else args.time
-    window = {"M": "auto"} if args.estimator == "GVIConvSmoother" else {}
     make = getattr(sksysid, args.estimator)
     try:
         u, y = logs.read_csv(args.path, time=time, **options)
         if y.index.name is not None:
             u, y = logs.to_grid(u, y, args.dt)
-        report(make(args.n_states or "auto", dt=args.dt, **window), u, y, args.train)
+        report(make(args.n_states or "auto", dt=args.dt), u, y, args.train)
     except (OSError, ValueError) as error:
         sys.exit(f"{args.path}: {error}")
 

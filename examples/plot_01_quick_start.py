@@ -15,7 +15,7 @@ from sksysid.metrics import impulse_response_error_ratio
 data = make_linear_system(5000, n_states=4, n_inputs=2, n_outputs=2, random_state=3)
 train, test = slice(0, 4000), slice(4000, None)
 
-estimator = GVIConvSmoother(M="auto").fit(data.u[train], data.y[train])
+estimator = GVIConvSmoother().fit(data.u[train], data.y[train])
 print(estimator.summary())
 
 # %%

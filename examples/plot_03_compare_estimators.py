@@ -29,7 +29,7 @@ scoring = {"simulation": make_simulation_scorer(), "one step": make_prediction_s
 estimators = [
     GVITimeVarying(2),
     GVISteadyState(2),
-    GVIConvSmoother(2, M="auto"),
+    GVIConvSmoother(2),
     PEMSteadyState(2),
 ]
 _, ax = plt.subplots(figsize=(7, 3), layout="constrained")

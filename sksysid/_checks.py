@@ -42,5 +42,10 @@ class Checks:
             )
 
 
+def is_auto(value: Any) -> bool:
+    """Whether a setting is left to the data."""
+    return isinstance(value, str) and value == "auto"
+
+
 argument = Checks("{0} must be {2}, got {1}.")
 setting = Checks("The model's {0} is {1}. Give {2}.")

@@ -14,6 +14,10 @@ TROUBLES = (
     *("dead time", "inverse response", "drift", "feedback", "hum", "slow and noisy"),
     *("spikes", "dropouts", "stuck", "bridged", "clipped", "re-zero", "levels"),
 )
+FURTHER = (
+    *("load steps", "two hums", "ramp", "PI feedback", "noise bursts", "rounded"),
+    *("slow sensor", "shifted stretch"),
+)
 PAIRS = [*combinations(TROUBLES, 2)]
 
 
@@ -53,8 +57,8 @@ def draw_input(rng, n_rows, hold):
     return rng.normal(size=n_rows)[moves]
 
 
-def closed_loop(path, set_point, others):
-    """A proportional loop that reads ``y[k]`` to set ``u[k]``. It returns ``u``."""
+def closed_loop(path, set_point, others, integrates):
+    """A P or PI loop that reads ``y[k]`` to set ``u[k]``. It returns ``u``."""
     lags, shares, delay = path
     poles = np.exp(-1 / lags)
     below = np.poly(poles)
@@ -64,11 +68,15 @@ def closed_loop(path, set_point, others):
     )
     above = np.pad(above, (delay + 1, 0))
     below = np.pad(below, (0, len(above) - len(below)))
-    gain = 2 / shares.sum()
+    gain, law = 2 / shares.sum(), np.ones(1)
+    if integrates:
+        law = np.array([1, -np.exp(-1 / lags[0])])
+    driving = np.convolve(below, law)
+    above, below = np.convolve(above, law), np.convolve(below, [1, -1][: len(law)])
     while np.abs(np.roots(below + 1.5 * gain * above)).max() > 1:
         gain *= 0.7
     wanted = set_point * shares.sum() - others
-    return signal.lfilter(gain * below, below + gain * above, wanted)
+    return signal.lfilter(gain * driving, below + gain * above, wanted)
 
 
 def draw_case(seed, troubles=None):
@@ -89,16 +97,24 @@ def draw_case(seed, troubles=None):
         step = 1.5 * spread / np.sqrt(n_rows)
         disturbance += np.cumsum(step * shocks[0])
         power += np.abs(step / (z - 1)) ** 2
-    if "hum" in troubles:
+    if "load steps" in troubles:
+        steps = np.zeros(len(k))
+        steps[rng.integers(lead_in, len(k), 5)] = spread * rng.normal(size=5)
+        disturbance += signal.lfilter([0.1], [1, -0.9], np.cumsum(steps))
+        power += np.var(steps) * np.abs(0.1 / (z - 0.9) / (z - 1)) ** 2
+    if "ramp" in troubles:
+        disturbance += 3 * spread * k / n_rows
+        known += [k / n_rows]
+    for _ in range(("hum" in troubles) + 2 * ("two hums" in troubles)):
         angles = 2 * np.pi * k / rng.uniform(4, 60) + rng.uniform(0, 7)
         disturbance += spread / 2 * np.sin(angles)
         known += [np.sin(angles), np.cos(angles)]
-    if "feedback" in troubles:
+    if {"feedback", "PI feedback"} & {*troubles}:
         step = 0.5 * spread * np.sqrt(1 - 0.99**2)
         disturbance += signal.lfilter([step], [1, -0.99], shocks[1])
         power += np.abs(step / (z - 0.99)) ** 2
         rest = disturbance + sum(map(respond, paths[1:], u[1:]))
-        u[0] = closed_loop(paths[0], u[0], rest)
+        u[0] = closed_loop(paths[0], u[0], rest, "PI feedback" in troubles)
     y = (sum(map(respond, paths, u)) + disturbance)[lead_in:]
     case = SimpleNamespace(troubles=troubles, paths=paths, spread=spread, power=power)
     case.u, case.sound, case.y = u.T[lead_in:], y, y + 30 * spread
@@ -162,9 +178,37 @@ def _dropouts(case, rng):
         case.y[rows], case.bad[rows] = 0.0, True
 
 
+def _noise_bursts(case, rng):
+    for first in rng.integers(len(case.y) - 100, size=3):
+        case.bad[rows := slice(first, first + 100)] = True
+        case.y[rows] += 2 * case.spread * rng.normal(size=100)
+
+
+def _rounded(case, rng):
+    step = rng.uniform(0.2, 0.5) * case.spread
+    case.y = step * np.round(case.y / step)
+
+
+def _slow_sensor(case, rng):
+    """An analyser, whose last result is logged in every row."""
+    age = np.arange(len(case.y)) % rng.integers(3, 9)
+    case.y, case.bad = case.y[np.arange(len(age)) - age], case.bad | (age > 0)
+
+
+def _shifted_stretch(case, rng):
+    rows, size = _stretch(case, rng), rng.choice([-1, 1]) * rng.uniform(2, 5)
+    case.bad[rows] = False
+    _jump(case, rows[0], size)
+    _jump(case, rows[-1], -size)
+
+
 LOGGERS = {  # what the sensor and the logger do, in this order
     "levels": _levels,
     "re-zero": _re_zero,
+    "shifted stretch": _shifted_stretch,
+    "noise bursts": _noise_bursts,
+    "rounded": _rounded,
+    "slow sensor": _slow_sensor,
     "clipped": _clipped,
     "stuck": _stuck,
     "bridged": _bridged,

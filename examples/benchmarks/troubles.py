@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
-from troubled_plants import draw_case, oracle_error, step_error, steps_of
+from troubled_plants import FURTHER, draw_case, oracle_error, step_error, steps_of
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.diagnostics import step_response
@@ -82,17 +82,25 @@ def main():
         "--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS
     )
     parser.add_argument("--troubles", nargs="+", help="these in every record")
+    parser.add_argument("--each", nargs="*", help="one of these in each record, by turns")
     parser.add_argument("--table", help="a CSV file for the result of every fit")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)
+    kinds = [arguments.troubles]
+    if arguments.each is not None:
+        kinds = [(kind,) for kind in arguments.each or FURTHER]
     results = Parallel(arguments.jobs)(
-        delayed(run)(seed, arguments.estimators, arguments.troubles) for seed in seeds
+        delayed(run)(seed, arguments.estimators, kinds[seed % len(kinds)])
+        for seed in seeds
     )
     table = pd.DataFrame([row for rows in results for row in rows])
     table["right"] = table.error <= 0.05 + 2 * table.oracle
     if arguments.table:
         table.to_csv(arguments.table, index=False)
     print(table.groupby("estimator").apply(summarise).T.round(1).to_string())
+    if arguments.each is not None:
+        shares = table.pivot_table("right", "troubles", "estimator")
+        print("\nRight, %:", (100 * shares).round().to_string(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ np.save(folder / "y.npy", data.y)
 # model on data that it has not seen.
 
 u, y = (np.load(folder / name, mmap_mode="r") for name in ("u.npy", "y.npy"))
-estimator = GVIConvSmoother(M="auto").fit(u[:900_000], y[:900_000])
+estimator = GVIConvSmoother().fit(u[:900_000], y[:900_000])
 print(f"{estimator.n_states_} states, and a window of {estimator.M_} samples")
 print(f"R² of the simulation: {estimator.score(u[900_000:], y[900_000:]):.4f}")
 
@@ -44,7 +44,7 @@ print(f"R² of the simulation: {estimator.score(u[900_000:], y[900_000:]):.4f}")
 # The shaded bands are 95 % intervals. With 150 samples, the response is uncertain
 # wherever the gain is small. With all of them, the bands are too narrow to see.
 
-short = GVIConvSmoother(estimator.n_states_, M="auto").fit(u[:150], y[:150])
+short = GVIConvSmoother(estimator.n_states_).fit(u[:150], y[:150])
 display = plotting.BodeDisplay.from_estimator(short, label="150 samples")
 plotting.BodeDisplay.from_estimator(
     estimator, ax=display.axes_, label="900 000 samples"

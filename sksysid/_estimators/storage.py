@@ -8,6 +8,7 @@ from typing import Any, get_args, get_origin
 import numpy as np
 
 from sksysid._backend.inference.fitted import TRANSIENT
+from sksysid._checks import is_auto
 from sksysid.models import LinearModel
 
 FORMAT = 7
@@ -101,6 +102,7 @@ def _from_format_6(state: State) -> State:
     feedthrough = bool(getattr(state["model_"], "feedthrough", True))
     state["_fitted"] = state["_fitted"] | {"feedthrough": feedthrough}
     return state | {
+        "_chosen": {},
         "screening_": [],
         "_fit_names": [*state["_fit_names"], "screening_"],
     }
@@ -140,6 +142,8 @@ def to_stored(state: State) -> State:
         stored["_advice"] = _advice(name)
     if fit := state.get("_fitted"):
         state = state | {"_fitted": _plain(fit), "_fit_names": [*fit.attributes]}
+        given = vars(state["model_"]).items()
+        state["_chosen"] = {k: getattr(fit.model, k) for k, v in given if is_auto(v)}
     return stored | {name: part for name, part in state.items() if name not in UNSTORED}
 
 
@@ -157,7 +161,8 @@ def from_stored(stored: State) -> State:
         state = UPGRADES[older](state)
     if "_fitted" in state:
         attributes = {name: state[name] for name in state.pop("_fit_names")}
-        plain = state["_fitted"] | {"model": state["model_"], "attributes": attributes}
+        model = state["model_"]._with(state.pop("_chosen"))
+        plain = state["_fitted"] | {"model": model, "attributes": attributes}
         state["_fitted"] = _typed(state["model_"]._binding.fitted_type, plain)
     return state
 

@@ -14,6 +14,7 @@ from sksysid._backend.engines.contracts import Engine, Problem
 from sksysid._backend.engines.table import pick_engine
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.solvers.solution import Solution
+from sksysid._checks import is_auto
 from sksysid._fitting.cautions import model_cautions
 from sksysid._fitting.data_cautions import data_cautions
 from sksysid._fitting.describe import describe
@@ -26,7 +27,11 @@ from sksysid._warnings import warn
 
 @double_precision()
 def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
-    """Fit the screened data, and again if the model explains what was set aside."""
+    """Fit the screened data.
+
+    It fits again if a setting that is left to the data would cure a flaw, and if the
+    model explains what was set aside.
+    """
     dataset, said = task.dataset, list[str]()
     if task.criterion.screen:
         dataset = dataset.to_screen(model._screened_kinds(task))
@@ -38,6 +43,10 @@ def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
     if problem.model.finds is not None:
         task = replace(task, dataset=with_finds(task.dataset, problem.model.finds))
     result = finished(solved(problem, task, judged, said), task)
+    left_open = {name for name, value in vars(model).items() if is_auto(value)}
+    while cures := {k: v for k, v in result.remedies.items() if k in left_open}:
+        model = model._with(cures)
+        result = finished(solved(model._bind(task), task, judged, said), task)
     finds = confirmed(result, task.dataset)
     if any(len(own) < len(s.finds) for own, s in zip(finds, task.dataset.sources)):
         task = replace(task, dataset=with_finds(task.dataset, finds))

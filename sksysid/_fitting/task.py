@@ -1,7 +1,7 @@
 """What an estimator asks for, and its problem before any data is read."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -61,6 +61,8 @@ class Model(Protocol):
     """All that a fit asks of what the user describes."""
 
     def _bind(self, task: Task) -> Problem: ...
+
+    def _with(self, settings: dict[str, Any]) -> Self: ...
 
     def _screened_kinds(self, task: Task) -> frozenset[str]: ...
 

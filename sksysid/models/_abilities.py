@@ -1,6 +1,6 @@
 """What the package asks of a model beside its densities, with the plainest answers."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,7 @@ from sksysid._fitting.screening import kinds_for
 from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
 from sksysid.models._equations import Constants
-from sksysid.models._freezing import is_ours, nested_code
+from sksysid.models._freezing import is_ours, nested_code, twin_of
 from sksysid.models._param import declared
 from sksysid.models.physical.binding import BoundPhysical
 
@@ -66,6 +66,10 @@ class Abilities(BaseEstimator):
     def _screened_kinds(self, task: Task) -> frozenset[str]:
         forgets = task.criterion.forgetting < 1
         return kinds_for(self._traits(), self._has_offsets, forgets)
+
+    def _with(self, settings: dict[str, Any]) -> Self:
+        """Return a twin with these values in place of any "auto"."""
+        return twin_of(self, **settings)
 
     def _surveys_itself(self, task: Task) -> bool:
         """Whether its binding screens the data, in its own pass over them."""

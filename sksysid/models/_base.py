@@ -12,7 +12,7 @@ from sksysid._backend.core.densities import normal_logpdf
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry
 from sksysid._backend.engines.contracts import Problem
-from sksysid._checks import setting
+from sksysid._checks import is_auto, setting
 from sksysid._fitting.task import Task
 from sksysid.models._abilities import Abilities
 from sksysid.models._code_checks import Call, Shape
@@ -208,7 +208,10 @@ def is_per_record(offset: Any) -> bool:
 
 
 def check_offset(offset: Any) -> None:
-    if not (isinstance(offset, bool | np.bool_) or is_per_record(offset)):
+    if not (
+        isinstance(offset, bool | np.bool_) or is_per_record(offset) or is_auto(offset)
+    ):
         raise ValueError(
-            f'offset={offset!r} is not valid. Give True or False, or "per_record".'
+            f'offset={offset!r} is not valid. Give True or False, "per_record" or '
+            '"auto".'
         )

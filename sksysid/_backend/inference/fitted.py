@@ -51,6 +51,8 @@ class FittedSystem(ABC):
 
     attributes: dict[str, Any] = field(metadata=TRANSIENT)  # "A_", "params_", ...
     stop_reason: str = field(default="", metadata=TRANSIENT)  # why it did not converge
+    # Settings of the model that would cure a flaw of this fit.
+    remedies: dict[str, Any] = field(default_factory=dict, metadata=TRANSIENT)
     cautions: list[str] = field(default_factory=list)  # each was a warning
     route: Route | None = None  # which format 1 did not store
     excerpt: list[Record] = field(default_factory=list)  # the first training samples

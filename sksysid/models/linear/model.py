@@ -12,13 +12,12 @@ from sksysid._backend.core.contracts import Step
 from sksysid._backend.core.equations import Params, Traits
 from sksysid._backend.core.priors import STABILITY, weak_penalty
 from sksysid._backend.core.system import equilibrium
-from sksysid._checks import setting
+from sksysid._checks import is_auto, setting
 from sksysid._fitting.screening import JUDGED_ROWS
 from sksysid._fitting.task import Task
 from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models._base import check_offset, is_per_record
 from sksysid.models.linear.binding import BoundLinear
-from sksysid.models.linear.settings import is_auto
 
 
 class LinearModel(AdditiveNoiseModel):
@@ -131,8 +130,7 @@ class LinearModel(AdditiveNoiseModel):
             raise setting.error(
                 "feedthrough", self.feedthrough, 'True or False, or "auto"'
             )
-        if not is_auto(self.offset):
-            check_offset(self.offset)
+        check_offset(self.offset)
         if self.prior is not None and str(self.prior) != "auto":
             raise ValueError(f'prior={self.prior!r} is not valid. Give "auto" or None.')
         if not (self.initial_state is None or self._at_rest):

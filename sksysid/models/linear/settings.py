@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sksysid._backend.engines.contracts import Problem
+from sksysid._checks import is_auto
 from sksysid._fitting.task import Task
 from sksysid.models._freezing import twin_of
 from sksysid.models.linear.report import FittedLinear
@@ -16,10 +17,6 @@ if TYPE_CHECKING:
     from sksysid.models.linear.model import LinearModel
 
 _FEEDTHROUGH_LAGS = 16
-
-
-def is_auto(setting: object) -> bool:
-    return isinstance(setting, str) and setting == "auto"
 
 
 def resumable(task: Task) -> FittedLinear | None:
@@ -45,8 +42,7 @@ def previewed(model: "LinearModel", task: Task) -> tuple["LinearModel", Preview]
         seen = preview(sources, given, direct, model._at_rest)
         chosen["input_delay"] = seen.delays.tolist()
     if is_auto(model.offset) and not earlier:
-        may_differ = len(sources) > 1 and task.criterion.forgetting == 1
-        differs = may_differ and has_levels(sources, seen.delays)
+        differs = task.criterion.forgetting == 1 and has_levels(sources, seen.delays)
         chosen["offset"] = "per_record" if differs else True
     open_ones = {k: value for k, value in chosen.items() if is_auto(getattr(model, k))}
     return twin_of(model, **open_ones), seen

@@ -13,6 +13,7 @@ from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.engines.table import CLOSED_FORM
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.inference.kalman import KalmanSystem
+from sksysid._checks import is_auto
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.digest import Digest
 from sksysid._data.screening.finds import level_changes
@@ -25,7 +26,7 @@ from sksysid.models.linear.binding import BoundLinear, searching
 from sksysid.models.linear.model import LinearModel
 from sksysid.models.linear.moments import empty_digest, from_digest
 from sksysid.models.linear.report import FittedLinear
-from sksysid.models.linear.settings import is_auto, previewed, with_feedthrough
+from sksysid.models.linear.settings import previewed, with_feedthrough
 from sksysid.models.linear.stream_screening import after_chunk, screened_chunk
 
 _GROWTH = 0.25  # of the data since the last search for a start, that calls for another

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 _MOST_WEIGHTS = 4000  # or means beyond a kernel's reach; work grows with their cube
 
+Flaw = tuple[str, dict[str, Any]]  # a warning, and the settings that would cure it
+
 
 class Plan(NamedTuple):
     """How a model is fitted to some records."""
@@ -163,7 +165,8 @@ class BoundPhysical(BoundDensities):
             params=p,
             constants=equations.constants,
         )
-        if flaw := self.flaw(problem, solution):  # it explains whatever else went wrong
+        flaw, fit.remedies = self.flaw(problem, solution)
+        if flaw:  # it explains whatever else went wrong
             solution = replace(solution, shortfall=None)
             if fit.stop_reason:
                 fit.stop_reason = flaw
@@ -185,9 +188,9 @@ class BoundPhysical(BoundDensities):
             found["gain_"] = np.array(solution.predictor.gain)
         return found
 
-    def flaw(self, problem: Problem, solution: Solution) -> str:
+    def flaw(self, problem: Problem, solution: Solution) -> Flaw:
         """Return what is wrong with the equations at the solution, if anything."""
-        return ""
+        return "", {}
 
     @classmethod
     def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:

@@ -12,7 +12,7 @@ from jax import Array
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.densities import sandwich
 from sksysid._backend.core.equations import Params
-from sksysid._checks import setting
+from sksysid._checks import is_auto, setting
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import Function, call, noise_at
 from sksysid.models._code_checks import Call
@@ -60,8 +60,9 @@ class ContinuousModel(TimedModel):
         The integrator: classical Runge-Kutta, Euler-Maruyama, the Itô-Taylor scheme of
         strong order 1.5, or an implicit Runge-Kutta scheme of order 4. The last is for
         a stiff drift, which has time constants shorter than a step.
-    substeps : int, default=1
-        Integration steps in each sample.
+    substeps : int or "auto", default="auto"
+        Integration steps in each sample. ``"auto"`` is one, or up to 256 if the fit
+        finds a mode that is too fast for fewer.
     hold : {"zoh", "linear"}, default="zoh"
         The input between samples: constant, as from a digital controller, or
         interpolated, as suits a smooth signal that was sampled.
@@ -96,7 +97,7 @@ class ContinuousModel(TimedModel):
         params: Mapping[str, Any],
         diffusion: Callable[..., Any] | None = None,
         scheme: str = "rk4",
-        substeps: int = 1,
+        substeps: int | str = "auto",
         hold: str = "zoh",
         *,
         max_step: float | None = None,
@@ -181,13 +182,17 @@ class ContinuousModel(TimedModel):
 
         return lambda x, t: call(self.drift, x, held(t), p), gain
 
+    @property
+    def _substeps(self) -> Any:
+        return 1 if is_auto(self.substeps) else self.substeps
+
     def _count_steps(self) -> int:
         if self._timed:
             return self._constants.n_substeps
         return self._steps_within(self.max_step / self.dt if self.max_step else 1.0)
 
     def _steps_within(self, longest: float) -> int:
-        return max(self.substeps, math.ceil(1 / longest - 1e-9))
+        return max(self._substeps, math.ceil(1 / longest - 1e-9))
 
     def _step_length(self) -> Any:
         return self._interval / self._count_steps()
@@ -225,7 +230,7 @@ class ContinuousModel(TimedModel):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        setting.count("substeps", self.substeps)
+        setting.count("substeps", self._substeps, other='"auto"')
         setting.choice("scheme", self.scheme, tuple(SCHEMES))
         setting.choice("hold", self.hold, ("zoh", "linear"))
 

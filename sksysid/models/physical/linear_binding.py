@@ -1,6 +1,5 @@
 """What a `LinearGreyBox` adds to a physical fit: matrices, offsets and dead times."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -26,6 +25,7 @@ from sksysid._backend.inference.yardstick import FAIR, needs_a_constant
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._fitting.task import Task
 from sksysid.models._binding import reported_gain
+from sksysid.models.linear.starts.dead_time import has_levels
 from sksysid.models.physical.binding import BoundPhysical, Plan
 from sksysid.models.physical.dead_time import delay_starts
 from sksysid.models.physical.linear_report import FittedGreyBox, discrete_matrices
@@ -38,6 +38,10 @@ _MOST_MOVES = 20
 _WANDERS = (
     "A dead time kept moving, as it does if its input has little effect. Fix it or "
     "bound it with Param."
+)
+_NO_CONSTANT = (
+    "The outputs rest at a level that the inputs do not explain, and this model has no "
+    "constant term. Leave offset out, or give it deviations from the operating point."
 )
 
 
@@ -95,14 +99,6 @@ class BoundGreyBox(BoundPhysical):
         *_, Q, R = linearise(self.equations, p, solution.mean_state, step)
         return system._replace(Q=Q, R=R)
 
-    def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
-        if not self.model.offset and _lacks_offsets(problem, solution):
-            yield (
-                "The outputs rest at a level that the inputs do not explain, and this "
-                "model has no constant term. Use LinearGreyBox(offset=True), or give "
-                "it deviations from the operating point."
-            )
-
     def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:
         gain = reported_gain(problem, solution)
         return system_attributes(solution.linear) | {"gain_": gain}
@@ -111,6 +107,11 @@ class BoundGreyBox(BoundPhysical):
         fit = super().report(problem, solution)
         assert isinstance(fit, FittedGreyBox)
         fit.attributes["input_delay_"] = problem.data.delays.copy()
+        if not self.model._has_offsets and _lacks_offsets(problem, solution):
+            records = self.undelayed or problem.data.readers
+            differs = has_levels(records, problem.data.delays)
+            fit.remedies["offset"] = "per_record" if differs else True
+            fit.cautions.insert(0, _NO_CONSTANT)
         if self.undelayed:
             self._add_delays(fit, problem)
         if OUTPUT_OFFSET in (keys := fit.constants.per_record):

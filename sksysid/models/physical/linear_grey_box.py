@@ -14,6 +14,7 @@ from scipy import linalg
 from sksysid._backend.core.contracts import Record, stacked
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.layout import Entry, unbounded_entry
+from sksysid._checks import is_auto
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._additive import shapes_of
 from sksysid.models._base import check_offset, is_per_record
@@ -47,11 +48,11 @@ class LinearGreyBox(TimedModel):
     dt : float or None
         The sampling time, in the unit of time of ``A`` and ``B``. With None, the index
         of the data gives the time of each sample, and the times may be uneven.
-    offset : bool or "per_record", default=False
+    offset : bool, "per_record" or "auto", default="auto"
         Whether to estimate constant terms, so that the equations may be written for
         deviations from an unknown operating point. They are ``state_offset_`` and
         ``output_offset_``. ``"per_record"`` adds a level to the outputs of each record,
-        as ``record_offsets_``.
+        as ``record_offsets_``. ``"auto"`` adds them only if the model fails without.
     input_delay : float, Param or list of them, default=0
         Dead time in the unit of ``dt``, for all inputs or for each. It need not be a
         whole number of samples. A `Param` is estimated, as ``params_["input_delay"]``.
@@ -81,7 +82,7 @@ class LinearGreyBox(TimedModel):
         params: Mapping[str, Any],
         dt: float | None,
         *,
-        offset: bool | str = False,
+        offset: bool | str = "auto",
         input_delay: Any = 0,
         max_step: float | None = None,
         noise: str = "gaussian",
@@ -188,6 +189,10 @@ class LinearGreyBox(TimedModel):
         return is_delay(self.input_delay)
 
     @property
+    def _has_offsets(self) -> bool:
+        return bool(self.offset) and not is_auto(self.offset)
+
+    @property
     def _levelled(self) -> bool:
         return is_per_record(self.offset)
 
@@ -211,7 +216,7 @@ class LinearGreyBox(TimedModel):
 
     def _offset_entries(self, records: list[Record]) -> dict[str, Entry]:
         """They start where the mean input gives the mean output."""
-        if not self.offset:
+        if not self._has_offsets:
             return {}
         A, B, C, D = self._starting_matrices()
         u, y = stacked(records)
@@ -247,7 +252,7 @@ class LinearGreyBox(TimedModel):
 
     def _constants_for(self, records: list[Record], dt: float | None) -> Constants:
         found = super()._constants_for(records, dt)
-        if self.offset:
+        if self._has_offsets:
             axes = self._drift_axes(next(self._starting_matrices()))
             found = replace(found, drift_axes=axes)
         if found.white_noise or self._timed and self._traits().noiseless:

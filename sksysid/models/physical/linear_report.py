@@ -27,6 +27,9 @@ from sksysid.models.physical.report import FittedPhysical
 class FittedGreyBox(FittedPhysical):
     lagged: LaggedMatrices | None = None  # with dead time
 
+    def facts(self) -> dict[str, str]:
+        return {"Offsets": "estimated" if self.model._has_offsets else "none"}
+
     def as_seen(self, record: Record) -> Record:
         return with_past_inputs(record, self._delays()) if self.lagged else record
 

@@ -34,6 +34,10 @@ class FittedPhysical(FittedDensities):
         rows = self.constants.first_states
         return 0 if rows is None else len(rows)
 
+    def facts(self) -> dict[str, str]:
+        count = getattr(self.model, "substeps", 1)
+        return {} if count in (1, "auto") else {"Substeps": str(count)}
+
     def unfrozen(self) -> ModelEquations:
         return ModelEquations.of(self.model, self.constants)
 

@@ -41,9 +41,10 @@ class PolynomialModel(StateSpaceModel):
         Order of ``F``, in the forms of ``nb``.
     nk : int or array-like of int, default=1
         The first lag at which an input acts, in the forms of ``nb``.
-    offset : bool or "per_record", default=True
+    offset : bool, "per_record" or "auto", default="auto"
         Whether each equation has its constant. ``"per_record"`` adds a level for each
-        record, as ``record_offsets_``.
+        record, as ``record_offsets_``. ``"auto"`` fits the constant, and those levels
+        if the records differ in them.
 
     Notes
     -----
@@ -67,7 +68,7 @@ class PolynomialModel(StateSpaceModel):
         nf: Any = 0,
         nk: Any = 1,
         *,
-        offset: bool | str = True,
+        offset: bool | str = "auto",
     ) -> None:
         self.na = na
         self.nb = nb

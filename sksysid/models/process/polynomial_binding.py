@@ -19,9 +19,11 @@ from sksysid._backend.inference.disturbed import Disturbance
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.linear.chart import with_innovations
 from sksysid._backend.solvers.marquardt import Descent
+from sksysid._checks import is_auto
 from sksysid._fitting.task import Task
 from sksysid.models._named_errors import labels_of
 from sksysid.models._profile import Walkway
+from sksysid.models.linear.starts.dead_time import has_levels
 from sksysid.models.process.disturbance import SIZE, choose_disturbance
 from sksysid.models.process.orders import Orders, lagged_rows, monic
 from sksysid.models.process.outputwise import (
@@ -75,6 +77,10 @@ class BoundPolynomial(BoundOutputs):
             raise ValueError(
                 "A PolynomialModel's orders set its states. Leave n_states at 'auto'."
             )
+        if is_auto(model.offset):
+            delays = np.zeros(len(task.dataset.input_names), int)
+            differs = has_levels(task.dataset.sources, delays)
+            model = model._with({"offset": "per_record" if differs else True})
         problem = cls.stated(model, task, "PolynomialModel")
         assert isinstance(bound := problem.model, BoundPolynomial)
         for i, (name, orders) in enumerate(

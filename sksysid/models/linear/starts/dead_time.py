@@ -1,12 +1,13 @@
 """What must be settled before the pass over the data: dead times, levels, feedback."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._backend.core.contracts import Reader, Record
 from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.threads import one_blas_thread
@@ -60,8 +61,10 @@ def delays_of(record: Record) -> np.ndarray:
     return _preview([record.read(0, KEPT_ROWS)], None, False, False).delays
 
 
-def has_levels(sources: list[Source], delays: np.ndarray) -> bool:
+def has_levels(sources: Sequence[Reader], delays: np.ndarray) -> bool:
     """Whether the heads of the records lie at levels of their own."""
+    if len(sources) < 2:
+        return False
     sources = sorted(sources, key=len, reverse=True)[:_LEVEL_RECORDS]
     records = [screened(own, 0, 2 * KEPT_ROWS // len(sources)) for own in sources]
     records = [record for record in records if not np.isnan(record.y).all(axis=0).any()]
@@ -74,9 +77,9 @@ def has_levels(sources: list[Source], delays: np.ndarray) -> bool:
     return False
 
 
-def screened(source: Source, start: int, stop: int) -> Record:
+def screened(source: Reader, start: int, stop: int) -> Record:
     """Return some rows as the pass will see them, if it is yet to screen them."""
-    if not source.unscreened:
+    if not (isinstance(source, Source) and source.unscreened):
         return source.read(start, stop)
     u, y = source.read(start, stop)
     part = replace(source, u=u, y=y, start=0, stop=len(y), level=None)
