@@ -12,14 +12,15 @@ _INPUT_LAGS, _OUTPUT_LAGS = 12, 2
 def reacts(records: list[Record], j: int) -> bool:
     """Return whether the output's past helps to predict an input, beside its own.
 
-    An input that is held on most rows does not follow the output's noise.
+    An input that is held on most rows does not follow the output's noise. The past is
+    taken as changes, since a level that wanders seems to predict anything.
     """
     tables = []
     for u, y in records:
         if len(u) > _INPUT_LAGS:
             own = sliding_window_view(u[:, j], _INPUT_LAGS + 1)
             past = sliding_window_view(y[:, 0], _INPUT_LAGS + 1)
-            table = np.c_[past[:, -1 - _OUTPUT_LAGS : -1], own]
+            table = np.c_[np.diff(past[:, -2 - _OUTPUT_LAGS : -1]), own]
             if len(table := table[~np.isnan(table).any(axis=1)]):
                 tables.append(table)
     n_rows = sum(map(len, tables))

@@ -186,18 +186,18 @@ class BoundOutputs(BoundDensities):
         errors, theta = output.errors, output.point.theta
         row = int(np.searchsorted(rows, entry))
         place = errors.free[column := int(np.abs(jacobian[row]).argmax())]
-        std = (
-            np.sqrt(fit.attributes["params_cov_"][entry, entry]) / jacobian[row, column]
-        )
+        slope = jacobian[row, column]
+        std = np.sqrt(fit.attributes["params_cov_"][entry, entry]) / abs(slope)
+        sign = -1.0 if slope < 0 else 1.0  # the walk's variable rises with the parameter
 
         def value_at(variable: float) -> float:
-            moved = np.where(np.arange(len(theta)) == place, variable, theta)
+            moved = np.where(np.arange(len(theta)) == place, sign * variable, theta)
             return float(flat_entries(output.named(moved))[row])
 
         def refit(variable: float, start: np.ndarray) -> tuple[float, np.ndarray]:
-            if not errors.lower[place] <= variable <= errors.upper[place]:
+            if not errors.lower[place] <= sign * variable <= errors.upper[place]:
                 return np.inf, start
-            start = np.where(np.arange(len(start)) == place, variable, start)
+            start = np.where(np.arange(len(start)) == place, sign * variable, start)
             point = descend_output(
                 errors.holding(place, start), start, _MAX_ITER, 1e-4
             ).point
@@ -210,10 +210,11 @@ class BoundOutputs(BoundDensities):
                 np.sum(inverse_root(errors.slopes(output.point)[1])[0][column] ** 2)
                 / std**2
             )
-        limits = value_at(errors.lower[place]), value_at(errors.upper[place])
+        low, high = sorted(sign * own[place] for own in (errors.lower, errors.upper))
+        limits = value_at(low), value_at(high)
         is_log = bool(errors.is_log[place])
         return Walkway(
-            theta[place], std, is_log, limits, value_at, refit, theta, weight
+            sign * theta[place], std, is_log, limits, value_at, refit, theta, weight
         )
 
 

@@ -146,7 +146,8 @@ class PathData:
 
         Every path has a dead time to fit, so none saves by having it at zero.
         """
-        skewed = penalty(self.n_samples, 0, delays < 0)
+        # Half a parameter keeps a skew cheaper than the zero that can do its work.
+        skewed = (delays < 0) * penalty(self.n_samples, 0.5, 1)
         return delay_penalty(self.n_samples, np.maximum(delays, 1.0)) + skewed
 
     def alone(self, paths: Paths, j: int) -> tuple["PathData", Paths]:
