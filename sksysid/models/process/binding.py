@@ -417,6 +417,8 @@ def _add_offsets(
                 weights = part.first_states @ output.point.mix
                 n_lags = len(weights) - len(part.signals[-1][1])
                 own -= weights[:n_lags] @ part.motions[:n_lags]
+                if part.whiten.counted.any():
+                    own[: part.whiten.first] = np.ma.masked
         if i in integrators:
             times = [np.ma.array(np.arange(len(own)), mask=own.mask) for own in left]
             moved, time = (

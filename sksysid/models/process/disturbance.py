@@ -56,6 +56,11 @@ class Disturber(NamedTuple):
             return 0
         return 2 if self.integrates else {"drift": 1, "coloured": SIZE}[self.kind]
 
+    @property
+    def order(self) -> int:
+        """The number of earlier rows that each error reads."""
+        return min(self.n_values, 2)
+
     def limits(self, n_rows: int) -> np.ndarray:
         """A drift that no record this long could show is as good as none."""
         least = max(float(n_rows) ** -2, _LEAST_VARIANCE)

@@ -71,11 +71,15 @@ class Form(NamedTuple):
         found[whole:] += late[: max(n_rows - whole, 0)]
         return found
 
-    def motions(self, row: np.ndarray, n_rows: int) -> np.ndarray:
-        """Return the ways in which the lags can settle by themselves, as rows."""
+    def motions(self, row: np.ndarray, first: int, n_rows: int) -> np.ndarray:
+        """Return the ways in which the lags can settle by themselves, as rows.
+
+        They are level up to the row ``first``, before which a quick one would explode.
+        """
         found = np.zeros((self.n_poles, n_rows))
-        for own, rate in zip(found, 1 / self._times(row)):
-            decay = np.exp(-rate * np.arange(min(_SETTLED / rate.real, n_rows)))
+        found[:, :first] = 1.0
+        for own, rate in zip(found[:, first:], 1 / self._times(row)):
+            decay = np.exp(-rate * np.arange(min(_SETTLED / rate.real, len(own))))
             own[: len(decay)] = decay.real + decay.imag
         return found
 

@@ -102,11 +102,12 @@ class PathData:
         is_log[self.places[..., DAMPING:]] = True
         records = []
         for k, plain in enumerate(self.plain):
-            terms = [self._term(paths, k, j) for j in paths.active]
+            first = min(paths.skipped or 0, len(plain.y) // 2)
+            begun = max(first - paths.disturber.order, 0)
+            terms = [self._term(paths, k, j, begun) for j in paths.active]
             if paths.hums:
                 terms.append(hum_term(np.array(paths.hums), len(plain.y)))
             terms.append(offset_term(plain, SIZE, paths.levelled, paths.has_rate))
-            first = min(paths.skipped or 0, len(plain.y) // 2)
             records.append(plain._replace(terms=terms, first=first))
         noise = np.arange(paths.disturber.n_values)
         priors = (self.penalty, self.penalised)
@@ -187,7 +188,12 @@ class PathData:
         if (point := errors.at(paths.theta)).loss == np.inf:
             return paths
         left = [
-            record._replace(y=record.y - point.fitted(k), terms=record.terms[-1:])
+            record._replace(
+                y=record.y - point.fitted(k),
+                # A disturbance may not read rows that the paths were not fitted to.
+                first=record.first + 2 * (0 < record.first < len(record.y) // 2),
+                terms=record.terms[-1:],
+            )
             for k, record in enumerate(errors.records)
         ]
         disturber, values, _ = choose_disturbance(left, self.floor, wanted, integrates)
@@ -206,7 +212,8 @@ class PathData:
         room = (1 - _JUST_PAST) * (self.lower[j, ZERO] == self.upper[j, ZERO])
         return np.clip(np.abs([(whole - room).clip(0), whole]), *limits)
 
-    def _term(self, paths: Paths, k: int, j: int) -> Term:
+    def _term(self, paths: Paths, k: int, j: int, begun: int) -> Term:
+        """Return a path's term. Any free first state is that of the row ``begun``."""
         record, form = self.records[k], paths.forms[j]
         places = self.places[record.label % len(self.places), j]
         used = form.used(len(places))
@@ -218,6 +225,6 @@ class PathData:
             response = form.respond(row, self.moves[k][j], record.u[0, j])[None]
             if paths.skipped is None:
                 return response, response[:0]
-            return response, form.motions(row, len(record))
+            return response, form.motions(row, begun, len(record))
 
         return Term(places[used], places[[GAIN]], signals)
