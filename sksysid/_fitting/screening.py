@@ -20,6 +20,7 @@ from sksysid._data.screening.survey import survey_source
 JUDGED_ROWS = 4 * KEPT_ROWS  # at the head of the data, whose finds the model judges
 _EXPLAINED = 3.5  # standard deviations, within which a model explains a value
 _FEWEST_LEFT = 20  # values of an output
+_LINGERING = 0.5  # the share of a kick that is left in the next row
 _EXIT_ROWS = 3
 
 
@@ -126,11 +127,18 @@ class _Verdicts:
     def _is_unexplained(self, find: Find) -> bool:
         at = find.rows, find.column
         errors, least = np.abs(self.measured[at] - self.mean[at]), self.least_std[at[1]]
-        if find.kind in (kinds.STUCK, kinds.BRIDGED):
+        if find.kind in kinds.STRETCHES:
             # Over a long gap the model grows so unsure that it would explain anything.
             return not np.sqrt(np.mean(errors**2)) < least / 2
         std = np.minimum(self.std[at], max(np.nanstd(self.record.y[:, at[1]]), least))
-        return not np.all(errors < _EXPLAINED * std)
+        return not (np.all(errors < _EXPLAINED * std) or self._lingers(find))
+
+    def _lingers(self, find: Find) -> bool:
+        """Whether the next row still shows it, as after a kick to the plant."""
+        rows = np.minimum(find.rows[-1] + np.arange(2), len(self.record) - 1)
+        last, after = self.measured[rows, find.column] - self.mean[rows, find.column]
+        is_kept = not np.isnan(self.record.y[rows[1], find.column])
+        return bool(is_kept and after / last > _LINGERING)
 
     def _is_clipped(self, find: Find) -> bool:
         """Whether the output comes off a flat top when the model's own course does.
@@ -193,7 +201,7 @@ def counted(screening: list[Any], inputs: list[str], outputs: list[str]) -> str:
         n_rows[name, find.kind] += len(find.rows)
     by_channel = defaultdict(list)
     for (name, kind), count in n_finds.items():
-        if kind in (kinds.STUCK, kinds.BRIDGED, kinds.CLIPPED):
+        if kind in (*kinds.STRETCHES, kinds.CLIPPED):
             text = f"{n_rows[name, kind]} {kind} rows"
         else:
             text = f"{count} {kind}" + "s" * (count > 1)

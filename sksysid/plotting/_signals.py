@@ -18,6 +18,7 @@ _MARKERS = {
     kinds.DROPOUT: ("x", "tab:brown"),
     kinds.STUCK: (".", "tab:orange"),
     kinds.BRIDGED: (".", "tab:olive"),
+    kinds.HELD: (".", "0.8"),
     kinds.CLIPPED: (".", "tab:pink"),
     kinds.JUMP: ("D", "tab:red"),
     kinds.WRAP: ("D", "tab:purple"),

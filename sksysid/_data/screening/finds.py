@@ -12,10 +12,9 @@ SPIKE, DROPOUT, STUCK, BRIDGED = "spike", "dropout", "stuck", "bridged"
 CLIPPED, JUMP, WRAP, INPUT_SPIKE = "clipped", "jump", "wrap", "input spike"
 # A flat top with no chatter may be a clipped sensor, or a tank that overflows.
 FLAT_TOP = "flat top"
-KINDS = frozenset(
-    {SPIKE, DROPOUT, STUCK, BRIDGED, CLIPPED, FLAT_TOP, JUMP, WRAP, INPUT_SPIKE}
-)
-STEPS = JUMP, WRAP
+HELD = "held"  # the repeats of a sensor that is read less often than it is logged
+STEPS, STRETCHES = (JUMP, WRAP), (STUCK, BRIDGED, HELD)
+KINDS = frozenset({SPIKE, DROPOUT, CLIPPED, FLAT_TOP, INPUT_SPIKE, *STEPS, *STRETCHES})
 
 
 @dataclass(frozen=True)

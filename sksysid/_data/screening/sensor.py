@@ -20,6 +20,7 @@ _MEDIAN_ROWS = 11  # so that the running median passes over five bad rows in a r
 _FAR = 6.0  # usual moves of an output, beyond which a move is abrupt
 _SHORTEST_REST = 30  # that is suspect in a sensor which often repeats itself
 _RARELY = 0.2  # the share of repeats, under which a sensor's noise shows in each row
+_FEWEST_READINGS = 24
 _NEAR = 16  # rows
 _BEYOND_RAIL = 0.03  # the share of rows that spikes may put there
 
@@ -118,13 +119,17 @@ class Sensor:
 
     def wraps(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows at which an angle seems to wrap, and the turn of each."""
-        span = np.ptp(np.quantile(self.values, [0.02, 0.98]))
+        ends = np.quantile(self.values, [0.02, 0.98])
         for turn in 2 * np.pi, 360.0:
             turns = self.moves / turn
-            is_whole = np.abs(np.abs(turns) - 1) < 0.25
-            n_unclear = np.sum((np.abs(turns) > 0.25) & (np.abs(turns) < 0.75))
-            if span < 1.05 * turn and is_whole.sum() > 10 * n_unclear:
-                return 1 + np.flatnonzero(is_whole), turn * np.sign(turns[is_whole])
+            rows = np.flatnonzero(np.abs(np.abs(turns) - 1) < 0.25)
+            if len(rows) <= 10 * np.sum((np.abs(turns) > 0.25) & (np.abs(turns) < 0.75)):
+                continue
+            centre = np.median(self.values[rows] + self.moves[rows] / 2)
+            # A jump may be a turn high by chance, but hardly in an angle's range too.
+            is_usual = min(abs(centre), abs(centre - turn / 2)) < turn / 8
+            if np.abs(ends - centre).max() < 0.6 * turn and (is_usual or len(rows) > 2):
+                return 1 + rows, turn * np.sign(turns[rows])
         return np.zeros(0, int), np.zeros(0)
 
     def _are_abrupt(self, runs: np.ndarray) -> np.ndarray:
@@ -149,6 +154,17 @@ class Sensor:
             np.r_[runs[:1, 0], runs[1:, 0][is_new]],
             np.r_[runs[:-1, 1][is_new], runs[-1:, 1]],
         ]
+
+
+def pace_of(values: np.ndarray) -> int:
+    """Return the rows from one new value to the next, if those come by a clock."""
+    lengths = np.diff(np.flatnonzero(np.diff(values) != 0))
+    if len(lengths) < _FEWEST_READINGS or (pace := np.quantile(lengths, 0.6)) < 2:
+        return 1
+    # A period need not be a whole number of rows, and a reading may equal the last.
+    is_due = np.abs(lengths - pace) <= 1 + pace / 10
+    is_regular = is_due.mean() > 0.9 and np.mean(lengths == 1) < 0.1
+    return int(pace) if is_regular else 1
 
 
 def _repeat_rate(repeats: np.ndarray) -> float:

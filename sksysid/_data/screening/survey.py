@@ -18,6 +18,7 @@ from sksysid._data.dataset import Source
 from sksysid._data.screening.finds import (
     CLIPPED,
     DROPOUT,
+    HELD,
     INPUT_SPIKE,
     JUMP,
     SPIKE,
@@ -35,7 +36,7 @@ from sksysid._data.screening.outliers import (
     follows_inputs,
 )
 from sksysid._data.screening.regression import LongRegression
-from sksysid._data.screening.sensor import Sensor
+from sksysid._data.screening.sensor import Sensor, pace_of
 
 BLOCK_ROWS, MARGIN_ROWS = 16_384, 64
 _FEWEST_ROWS = 24
@@ -108,29 +109,47 @@ class _Block:
 
     def _of_output(self, column: int) -> list[Find]:
         y = self.record.y[:, column]
+        if len(held := self._held(y)):
+            fresh = y.copy()
+            fresh[held] = np.nan
+            found = Find(HELD, column, held, y[held], fresh[held])
+            return [found, *self._of_values(column, fresh)]
+        return self._of_values(column, y)
+
+    def _held(self, y: np.ndarray) -> np.ndarray:
+        """A plant without lag or noise moves by a clock too: that of its input."""
         seen = np.flatnonzero(~np.isnan(y))
+        pace = pace_of(y[seen])
+        if pace == 1 or Sensor(y[seen]).is_switch:
+            return seen[:0]
+        if any(pace_of(u) == pace for u in self.record.u[seen].T):
+            return seen[:0]
+        return seen[1:][np.diff(y[seen]) == 0]
+
+    def _of_values(self, column: int, y: np.ndarray) -> list[Find]:
+        seen, raw = np.flatnonzero(~np.isnan(y)), y
         if len(seen) < _FEWEST_ROWS or (sensor := Sensor(y[seen])).is_switch:
             return []
         with suppress(np.linalg.LinAlgError):
-            wraps = self._wraps(column, sensor, seen) if WRAP in self.kinds else []
-            if wraps:
+            if wraps := self._wraps(column, y, sensor, seen):
                 mends = Mends.of(wraps, len(self.record.y.T))
-                y = mends.applied(self.record, 0).y[:, column]
+                y = y + mends.level_at(np.arange(len(y)))[:, column]
                 sensor = Sensor(y[seen])
             finds = _Output(self.regression, y, sensor, self.kinds).finds()
-            raw = self.record.y[:, column]
             return wraps + [
                 Find(kind, column, rows, raw[rows], mended + (raw - y)[rows], size)
                 for kind, rows, mended, size in finds
             ]
         return []
 
-    def _wraps(self, column: int, sensor: Sensor, seen: np.ndarray) -> list[Find]:
+    def _wraps(
+        self, column: int, y: np.ndarray, sensor: Sensor, seen: np.ndarray
+    ) -> list[Find]:
         """A square wave may be a turn high too, but the inputs explain that one."""
         places, turns = sensor.wraps()
         if not len(places):
             return []
-        y, steps = self.record.y[:, column], np.zeros(len(self.record))
+        steps = np.zeros(len(y))
         steps[seen[places]] = turns
         missing = np.isnan(y)
         raw, unwrapped = (

@@ -18,7 +18,7 @@ from sksysid._data.dataset import Dataset, Source
 from sksysid._data.digest import Digest
 from sksysid._data.screening.finds import level_changes
 from sksysid._fitting.run import announced, copied, finished, fit, solved, with_excerpt
-from sksysid._fitting.screening import surveyed, with_finds
+from sksysid._fitting.screening import finds_in, surveyed, with_finds
 from sksysid._fitting.task import Task, memory_length
 from sksysid.models._base import StateSpaceModel, is_per_record
 from sksysid.models._freezing import twin_of
@@ -56,7 +56,10 @@ def partial_fit(
     if is_auto(model.offset):  # a level would need the whole of its record
         model = twin_of(model, offset=True)
     if previous is None:
-        return _keeping_rows(fit(model, task), task.dataset)
+        first, dataset = fit(model, task), task.dataset
+        screening, n_outputs = first.attributes["screening_"], len(dataset.output_names)
+        finds = [finds_in(screening, k, n_outputs) for k in range(len(dataset.sources))]
+        return _keeping_rows(first, with_finds(dataset, finds))
     if not isinstance(previous, FittedLinear):
         raise _start_anew("it is of another kind of model")
     if previous.levels is not None:
