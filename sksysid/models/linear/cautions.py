@@ -1,6 +1,6 @@
 """What the user should be told about a linear black box, on any route."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -77,8 +77,8 @@ def _doubtful_poles(
 def _missed_dynamics(
     problem: Problem, solution: Solution, search: Search
 ) -> Iterator[str]:
-    lags, system, n_states = search.lags, solution.linear, len(solution.linear.A)
-    if lags.at_rest and _begins_in_motion(search, n_states):
+    lags, system = search.lags, solution.linear
+    if lags.at_rest and _begins_in_motion(search, system):
         yield (
             "The data do not begin at rest, although the model says so, and that "
             "biases it. Leave initial_state out, or begin each record where the plant "
@@ -93,22 +93,32 @@ def _missed_dynamics(
         )
 
 
-def _begins_in_motion(search: Search, n_states: int) -> bool:
-    """Whether a free first state fits far better, and with another response."""
+def _begins_in_motion(search: Search, fitted: LinearSystem) -> bool:
+    """Whether a free first state fits far better, and with another response.
+
+    The two compete at the order that the free one needs. With a spare slow mode, any
+    first state passes for an equilibrium, and only the static gain shows the harm.
+    """
     lags = search.lags
     if all(map(begins_at_rest, lags.excerpt)):
         return False
-    structure = search.structure._replace(at_rest=False)
+    structure = search.structure._replace(at_rest=False, n_undriven=0)
     free = Search(replace(lags, at_rest=False), structure, search.options)
-    systems = [own.predictor(n_states).linear for own in (search, free)]
-    gain = search.promise(systems[0]) - free.promise(systems[1])
+    n_states = min(free.order(), len(fitted.A))
+    resting, moving = (own.predictor(n_states).linear for own in (search, free))
+    if not search.promise(resting) - free.promise(moving) > _MOTION_NATS:
+        return False
+
+    def differ(u: np.ndarray, size: Callable[..., np.ndarray]) -> bool:
+        forced, own = (
+            propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T
+            + u @ s.D.T
+            for s in (fitted, moving)
+        )
+        return not np.all(size(forced - own, axis=0) < VISIBLE / 2 * size(own, axis=0))
+
     u = max(lags.excerpt, key=len).u
-    forced, own = (
-        propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T + u @ s.D.T
-        for s in systems
-    )
-    is_alike = np.all((forced - own).std(axis=0) < VISIBLE / 2 * own.std(axis=0))
-    return bool(gain > _MOTION_NATS and not is_alike)
+    return differ(u, np.std) or differ(np.ones_like(u), np.linalg.norm)
 
 
 def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> bool:

@@ -51,44 +51,56 @@ def settled_order(
         return n_states
 
     def score(found: _Candidate) -> float:
-        n_states, n_rows = found.predictor.n_states, lags.n_excerpt
+        n_states, n_rows = found.n_states, lags.n_excerpt
         structure = search.structure._replace(n_undriven=found.n_undriven)
         count = count_parameters(n_states, lags.n_inputs, lags.n_outputs, structure)
-        # A slow or ringing mode that the inputs drive as well is an option.
-        cost = penalty(n_rows, count, -found.n_undriven)
+        # That the inputs drive a mode is an option, as most drifts and hums lack that.
+        cost = penalty(n_rows, count, n_states - found.n_undriven)
         return cost + n_rows * (allowance(n_states) - found.predictor.objective)
 
-    best = free = _Candidate(search.predictor(n_states), 0)
+    def cut_off(best: _Candidate) -> _Candidate:
+        with suppress(np.linalg.LinAlgError):
+            while rivals := [*_with_one_more_undriven(*best)]:
+                system, count = min(rivals, key=lambda rival: search.promise(rival[0]))
+                loss = search.promise(system) - search.promise(best.predictor.linear)
+                if not loss < _HOPELESS * lags.n_excerpt:
+                    break
+                trial = _Candidate(search.refined(system, count), count)
+                if not score(trial) < score(best):
+                    break
+                best = trial
+        return best
+
+    free = _Candidate(search.predictor(n_states), 0)
     if not np.isfinite(free.predictor.objective):
         return n_states
-    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        for system, count in _apart(search, records, paths, n_states):
-            best = min(
-                best, _Candidate(search.refined(system, count), count), key=score
-            )
-        while rivals := [*_with_one_more_undriven(*best)]:
-            system, count = min(rivals, key=lambda rival: search.promise(rival[0]))
-            loss = search.promise(system) - search.promise(best.predictor.linear)
-            if not loss < _HOPELESS * lags.n_excerpt:
-                break
-            trial = _Candidate(search.refined(system, count), count)
-            if not score(trial) < score(best):
-                break
-            best = trial
+    starts = [free]
+    with np.errstate(all="ignore"):
+        with suppress(np.linalg.LinAlgError):
+            for system, count in _apart(search, records, paths, n_states):
+                starts.append(_Candidate(search.refined(system, count), count))
+        leader = min(starts, key=score)
+        # One with fewer states may yet overtake it, once its modes are cut off too.
+        smaller = [own for own in starts if own.n_states < leader.n_states]
+        best = min(map(cut_off, [leader, *smaller]), key=score)
     search.adopt(*best)
     if (table := search.order_selection) is not None and best is not free:
         scores = dict(zip(table["orders"].tolist(), table["criterion"]))
-        scores[best.predictor.n_states] = scores[n_states] + 2 * (
+        scores[best.n_states] = scores[n_states] + 2 * (
             score(best) - score(free)
         )
         table["orders"] = np.array(sorted(scores))
         table["criterion"] = np.array([scores[order] for order in sorted(scores)])
-    return best.predictor.n_states
+    return best.n_states
 
 
 class _Candidate(NamedTuple):
     predictor: Solution
     n_undriven: int
+
+    @property
+    def n_states(self) -> int:
+        return self.predictor.n_states
 
 
 def _apart(
