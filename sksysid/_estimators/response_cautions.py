@@ -83,6 +83,8 @@ def _cure(estimator: Any, opinion: Opinion) -> str:
     cures = fit.cures(estimator._family() == "simulation", any(opinion.feedback < SURE))
     if len(fit.excerpt) > 1 and fit.traits.shares_offset:
         cures.insert(0, 'use offset="per_record" if the records have their own levels')
+    if not (getattr(estimator.model_, "_finds_delays", True) or fit.longest_delay):
+        cures.append('use input_delay="auto" if the outputs lag the inputs')
     has_other = estimator._fitted.cautions or not estimator.converged_
     opening = "First heed the other warning. Then " if has_other else "To mend it, "
     doubt = " The plant may also be nonlinear." if fit.traits.linear else ""

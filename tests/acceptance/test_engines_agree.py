@@ -66,9 +66,10 @@ def output(x, u, p):
     return jnp.array([1.0, 50.0]) * x + p["bias"]
 
 
+FREE = {"feedthrough": True, "input_delay": [2, 0], "offset": True}
 MODELS = {
-    "black box": LinearModel(input_delay=[2, 0]),
-    "at rest": LinearModel(input_delay=[2, 0], initial_state="rest"),
+    "black box": LinearModel(**FREE),
+    "at rest": LinearModel(**FREE, initial_state="rest"),
     "grey box": DiscreteModel(
         transition,
         output,
@@ -262,10 +263,10 @@ def test_what_a_subclass_overrides_is_obeyed():
 @pytest.mark.parametrize("route", [{}, {"backend": "jax"}, {"optimizer": "adam"}])
 def test_a_record_too_short_for_its_margins_is_left_out(route):
     parts = plant(700), plant(30, seed=1), plant(48, seed=2), plant(40, seed=3)
-    estimator = GVIConvSmoother(1, boundary="margin", **route)
+    estimator = GVIConvSmoother(1, M=25, boundary="margin", **route)
     with warns("118 samples are in records too short"):
         estimator.fit(*map(list, zip(*parts)))
-    alone = GVIConvSmoother(1, boundary="margin").fit(*parts[0])
+    alone = GVIConvSmoother(1, M=25, boundary="margin").fit(*parts[0])
     assert estimator.lower_bound_ == pytest.approx(alone.lower_bound_, abs=1e-3)
 
 

@@ -6,6 +6,7 @@ from front_helpers import DATA, ESTIMATORS
 
 from sksysid import PEMSteadyState
 from sksysid.metrics import fit_percent
+from sksysid.models import LinearModel
 
 pytestmark = [
     pytest.mark.skipif(
@@ -54,7 +55,8 @@ def spread(errors):
 @pytest.mark.parametrize("Estimator", ESTIMATORS)
 def test_predicts_as_well_as_least_squares_of_its_size(Estimator, name):
     u, y = load(name)
-    fitted = Estimator(ORDERS[name]).fit(u, y)
+    of_its_size = LinearModel(feedthrough=True, input_delay=0)
+    fitted = Estimator(ORDERS[name], model=of_its_size).fit(u, y)
     assert fitted.converged_
     ours = spread((y - fitted.predict(u, y_measured=y))[SETTLING:])
     rival = spread(y[SETTLING:] - autoregression(u, y, ORDERS[name]))

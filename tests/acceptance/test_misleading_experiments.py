@@ -203,13 +203,15 @@ def test_outputs_that_are_logged_early():
     assert "leads the input" in warnings_of(GVISteadyState().fit, u[:-3], y[3:])
 
 
-@pytest.mark.parametrize("turn, call", [(2 * np.pi, "(y)"), (360, "(y, period=360)")])
-def test_a_heading_that_wraps(turn, call):
+@pytest.mark.parametrize("turn", [2 * np.pi, 360])
+def test_a_heading_that_wraps(turn):
     rng = np.random.default_rng(0)
     u = switching(rng, 2000, 1, 60) + 0.5
     turns = 0.003 * np.cumsum(lagged(u, 2, 25)) + rng.normal(0, 0.002, 2000)
-    assert f"np.unwrap{call}" in warnings_of(PEMSteadyState(2).fit, u, turns % 1 * turn)
-    assert "unwrap" not in warnings_of(PEMSteadyState(2).fit, u, turns * turn)
+    wrapped, whole = (PEMSteadyState(2).fit(u, y * turn) for y in (turns % 1, turns))
+    assert {find.kind for find in wrapped.screening_} == {"wrap"}
+    assert whole.screening_ == []
+    assert np.allclose(wrapped.predict(u), whole.predict(u), atol=1e-3 * turn)
 
 
 @pytest.mark.parametrize("Estimator", [GVITimeVarying, PEMSteadyState])

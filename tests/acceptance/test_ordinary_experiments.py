@@ -130,9 +130,9 @@ def test_a_window_that_biases_a_resonance_warns_and_auto_mends_it(level):
     u = rng.standard_normal(20_000)
     y = noisy(mode(0.1, 0.1, u), level, rng)
     with warns('M="auto"'):
-        assert GVIConvSmoother(2).fit(u, y).M_ == 25
+        assert GVIConvSmoother(2, M=25).fit(u, y).M_ == 25
     with no_warning():
-        fitted = GVIConvSmoother(2, M="auto").fit(u, y)
+        fitted = GVIConvSmoother(2).fit(u, y)
     assert modes(fitted).damping_ratios.item() == pytest.approx(0.1, abs=0.01)
     assert fitted.kernel_.shape[2] == 2 * fitted.M_ + 1 > 200
 
@@ -193,14 +193,14 @@ def test_nine_sines_give_the_order(Estimator):
     assert fitted.n_states_ <= 3
 
 
-def test_undeclared_dead_time_is_named_and_then_found():
+def test_dead_time_is_found_and_warned_of_if_it_is_ruled_out():
     rng = np.random.default_rng(0)
     u = rng.standard_normal(10_060)
     u, y = u[60:], noisy(mode(0.3, 0.5, u), 0.1, rng)[:-60]
-    with warns('by 60 more samples.*input_delay="auto"'):
-        assert PEMSteadyState().fit(u, y).n_states_ <= 4
+    with warns("contradict.*input_delay"):
+        assert PEMSteadyState(model=LinearModel(input_delay=0)).fit(u, y).n_states_ <= 4
     with no_warning():
-        fitted = PEMSteadyState(model=LinearModel(input_delay="auto")).fit(u, y)
+        fitted = PEMSteadyState().fit(u, y)
     assert (fitted.input_delay_.item(), fitted.n_states_) == (60, 2)
 
 
@@ -217,30 +217,26 @@ def test_a_model_that_spends_its_states_on_the_noise_warns():
     clean = signal.lfilter([0, -0.02, 0.0204], np.poly([0.98, 0.98]), u)
     y = clean + signal.lfilter([1], [1, -0.7], rng.normal(0, 0.1, 3000))
     with warns("contradict.*raise n_states.*simulation"):
-        PEMSteadyState(2).fit(u, y)
+        PEMSteadyState(2, model=LinearModel(feedthrough=True)).fit(u, y)
     with no_warning():
         assert PEMSteadyState().fit(u, y).score(u, clean) > 0.99
 
 
 @all_estimators
-def test_a_stuck_sensor_is_named_before_the_work(Estimator, monkeypatch):
+def test_a_stuck_sensor_is_set_aside(Estimator):
     u, y = plant()
     y[300:] = y[300]
-    monkeypatch.delattr("sksysid._fitting.run.solve")
-    with (
-        warnings.catch_warnings(action="error"),
-        pytest.raises(IdentificationWarning, match="from row 300 to row 999"),
-    ):
-        Estimator(1).fit(u, y)
+    with no_warning():
+        fitted = Estimator(1).fit(u, y)
+    (find,) = fitted.screening_
+    assert (find.kind, find.rows.tolist()) == ("stuck", [*range(301, 1000)])
+    assert_recovers(fitted)
 
 
 def test_a_coarse_sensor_is_not_stuck():
     u = np.repeat(np.random.default_rng(0).choice([0.0, 1.0], 20), 200)
     y = np.round(30 * signal.lfilter([0, 0.02], [1, -0.98], u))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        PEMSteadyState(1).fit(u, y)
-    assert not [each for each in caught if "stuck" in str(each.message)]
+    assert PEMSteadyState(1).fit(u, y).screening_ == []
 
 
 @all_estimators
