@@ -28,7 +28,10 @@ def report(path, name):
     started = time.perf_counter()
     fit = make(model=ProcessModel(), **settings).fit(u[:N_TRAIN], y[:N_TRAIN])
     seconds = time.perf_counter() - started
-    values = ", ".join(f"{value.item():.4g}" for value in fit.params_.values())
+    values = ", ".join(
+        " and ".join(f"{value:.4g}" for value in own.flat)
+        for own in fit.params_.values()
+    )
     held_out = fit_percent(y[N_TRAIN:], fit.predict(u)[N_TRAIN:])
     print(f'"{name}", {values}, {held_out:.1f}, {seconds:.1f}')
 

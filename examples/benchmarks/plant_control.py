@@ -123,7 +123,6 @@ def held_out_changes(fit, u, y, n_held_out, horizon):
 def logs(folder):
     models = {
         "ProcessModel()": ProcessModel(),
-        'ProcessModel("auto")': ProcessModel("auto"),
         'PolynomialModel(nb="auto")': PolynomialModel(nb="auto"),
     }
     horizons = {"house": 96, "fractionator": 120}

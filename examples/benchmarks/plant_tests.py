@@ -30,14 +30,13 @@ from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadySt
 from sksysid.models import ProcessModel
 
 
-def told(case, n_poles=None):
-    return ProcessModel(n_poles or case.lags.shape[2], integrator=case.levels.tolist())
+def told(case):
+    return ProcessModel(case.lags.shape[2], integrator=case.levels.tolist())
 
 
 ESTIMATORS = {
     "default": lambda case: PEMSteadyState(model=ProcessModel()),
     "told": lambda case: PEMSteadyState(model=told(case)),
-    "auto": lambda case: PEMSteadyState(model=told(case, "auto")),
     "steady": lambda case: GVISteadyState(model=told(case)),
     "varying": lambda case: GVITimeVarying(model=told(case)),
     "conv": lambda case: GVIConvSmoother(model=told(case)),
@@ -89,8 +88,7 @@ def judge(names, seed, yardstick=None):
             estimator.fit(case.u, case.y)
         row = {"estimator": name, "seconds": time.perf_counter() - began}
         row["warned"] = " | ".join(str(each.message)[:50] for each in caught)
-        # A level that was fitted as a lag has no rate to compare.
-        is_judged = (case.gains != 0) & ~(case.levels[:, None] & (name == "default"))
+        is_judged = case.gains != 0
         gaps = np.abs(estimator.params_["gain"] - case.gains)[is_judged]
         row["covered"] = np.sum(gaps <= 1.96 * estimator.params_std_["gain"][is_judged])
         row["gains"], row["error"] = len(gaps), step_error(case, estimator)
@@ -139,7 +137,7 @@ def main():
         "--estimators",
         nargs="+",
         choices=ESTIMATORS,
-        default=["default", "told", "auto"],
+        default=["default", "told"],
     )
     parser.add_argument("--yardstick", help="a file with fit(u, y, horizon), to time")
     parser.add_argument("--table", help="a CSV file for the result of every fit")

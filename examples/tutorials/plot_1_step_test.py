@@ -41,14 +41,15 @@ print(estimator.summary())
 plotting.PredictionDisplay.from_estimator(estimator, u, y)
 
 # %%
-# The summary gives the three parameters with their 95 % intervals, in degrees and
-# seconds. Neither test of the residuals is rejected, so one lag is enough.
+# The data show one lag. The summary gives the three parameters with their 95 %
+# intervals, in degrees and seconds.
 #
 # Tune the loop
 # -------------
 # Skogestad's rule tunes the controller, here for a closed loop that is as fast as the
 # dead time. We try it on the exported plant, which has the dead time and the operating
-# point.
+# point. The rule is for one lag. If your plant shows more, fit
+# ``ProcessModel(1, zero=False, integrator=False)`` for it.
 
 gain, lag, dead_time = (value.item() for value in estimator.params_.values())
 proportional, reset = lag / (2 * gain * dead_time), min(lag, 8 * dead_time)

@@ -29,25 +29,28 @@ class ProcessModel(StateSpaceModel):
     needs no initial guess, and holds under feedback and drift. Its times are in the
     unit of the estimator's ``dt``, or else of the data's index, or else in samples.
 
-    ``params_`` has ``gain`` and ``dead_time`` of shape (n_outputs, n_inputs), and
-    ``time_constant`` of shape (n_outputs, n_inputs, n_poles), slowest first. What a
-    path lacks is 0. The estimator's ``paths_`` says which paths the data show, and
-    ``disturbance_`` has the kind of each output's disturbance.
+    The data choose whatever is ``"auto"``, and the estimator's ``summary()`` says what
+    they chose. ``n_poles``, ``zero``, ``integrator`` and ``underdamped`` each take one
+    value, a list with one for each output, or a matrix with one for each pair.
 
-    ``n_poles``, ``zero``, ``integrator`` and ``underdamped`` each take one value, a
-    list with one for each output, or a matrix with one for each pair.
+    ``params_`` has ``gain`` and ``dead_time`` of shape (n_outputs, n_inputs), and
+    ``time_constant`` of shape (n_outputs, n_inputs, n_poles), slowest first. It has
+    ``damping``, ``zero_time_constant`` and ``skew`` if some path has one. What a path
+    lacks is 0. The estimator's ``paths_`` says which paths the data show, and
+    ``disturbance_`` has the kind of each output's disturbance.
 
     Parameters
     ----------
-    n_poles : int, "auto" or array-like, default=1
+    n_poles : int, "auto" or array-like, default="auto"
         Lags in a path, at most 4. With an integrator it may be 0. ``"auto"`` takes as
         many as the data show, up to 3.
-    zero : bool or array-like, default=False
+    zero : bool, "auto" or array-like, default="auto"
         Whether a path has a zero. Its ``zero_time_constant`` is negative if the
-        response first moves the wrong way.
-    integrator : bool or array-like, default=False
+        response first moves the wrong way. ``"auto"`` also finds a ``skew``: the time,
+        under one sample, for which each input had acted when it was logged.
+    integrator : bool, "auto" or array-like, default="auto"
         Whether a path integrates, as a tank's level does. The gain is then a rate.
-    underdamped : bool or array-like, default=False
+    underdamped : bool, "auto" or array-like, default="auto"
         Whether the first two poles are a pair, ``1 + 2 damping T s + (T s)^2``. Both
         their entries of ``time_constant`` are that ``T``.
     delay : bool, default=True
@@ -57,15 +60,20 @@ class ProcessModel(StateSpaceModel):
     disturbance : {"auto", "white", "drift", "coloured"} or list, default="auto"
         ``"drift"`` is a random walk under white noise. ``"coloured"`` puts a lag with
         its own noise behind that walk. For an output that integrates, both let its rate
-        walk too. ``"auto"`` picks one for each output. The disturbance is apart from
-        the plant: predictions, the filter and the observer carry it, and ``A_`` to
-        ``D_``, ``x0``, responses and ``to_control`` do not.
+        walk too. ``"auto"`` picks one for each output, and adds any steady sines. The
+        disturbance is apart from the plant: predictions, the filter and the observer
+        carry it, and ``A_`` to ``D_``, ``x0``, responses and ``to_control`` do not.
     params : dict, default=None
-        A `Param` for any key of ``params_``, to fix or bound it or to give it a prior.
-        Its value is broadcast to all paths, and is tried as a further start.
-    offset : True or "per_record", default=True
-        Each output has one offset. ``"per_record"`` adds a level for each record, as
-        ``record_offsets_``, for tests at different ambient conditions.
+        A `Param` for any key of ``params_`` but ``skew``, to fix or bound it or to give
+        it a prior. Its value is broadcast to all paths, and is tried as a start. A
+        ``damping`` or a ``zero_time_constant`` gives the paths that part. A ``gain`` or
+        a ``time_constant`` rules out an integrator that you did not ask for, and a
+        ``time_constant`` a pair too. One that is fixed or has a prior means one lag,
+        unless you give several.
+    offset : "auto", True or "per_record", default="auto"
+        True is one offset for each output. ``"per_record"`` adds a level for each
+        record, as ``record_offsets_``, for tests at different ambient conditions.
+        ``"auto"`` adds them if the data show them.
 
     Examples
     --------
@@ -115,7 +123,7 @@ class ProcessModel(StateSpaceModel):
         return isinstance(self.offset, str) and self.offset == "auto"
 
     def _names(self, forms: np.ndarray | None = None) -> list[str]:
-        """Return the keys of ``params_`` for these forms, or else all that it may have."""
+        """Return the parameters of these forms, or else all that a user may give."""
         names = ["gain", "time_constant", "dead_time"]
         for name, part in ("damping", "underdamped"), ("zero_time_constant", "zero"):
             given = np.array(getattr(self, part), dtype=object)

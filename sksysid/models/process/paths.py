@@ -16,7 +16,6 @@ from sksysid.models.process.hum import MOST_HUMS, hum_penalty, hum_term
 from sksysid.models.process.lag_chain import DAMPING, DELAY, GAIN, WHOLE, ZERO, Form
 from sksysid.models.process.outputwise import offset_term, output_record
 
-
 HUMS = SIZE + 2 + np.arange(MOST_HUMS)  # the places of their frequencies
 SAME_NATS = 0.1  # within which a rough descent cannot tell two scores apart
 _JUST_PAST = 1e-3  # of a sample, the least part of one that delays a direct term

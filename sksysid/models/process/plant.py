@@ -110,7 +110,9 @@ class FittedProcess(FittedOutputs):
         facts["Paths"] = "; ".join(counted) or "none that the data show"
         if "skew" in (p := self.attributes["params_"]):
             n_skewed = np.count_nonzero(p["skew"])
-            facts["Skew"] = f"the input of {n_skewed} path(s) acts before its time stamp"
+            facts["Skew"] = (
+                f"the input of {n_skewed} path(s) acts before its time stamp"
+            )
         if "disturbance_" in self.attributes:
             kinds = [*self.attributes["disturbance_"]]
             for i, periods in enumerate(self.hums):

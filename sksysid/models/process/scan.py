@@ -68,7 +68,7 @@ class Scan:
         return sorted(found, key=lambda own: -own.nats)[:_KEPT]
 
     def at_once(self, j: int, form: Form) -> Guess:
-        """Return a direct form as a plain gain with no dead time, which no lag mimics."""
+        """Return a direct form as a plain gain that acts at once, as no lag does."""
         row, none = np.zeros(self.data.lower.shape[1]), np.zeros(1, int)
         row[ZERO] = np.sqrt(max(map(len, self.data.records)))
         row[LAGS:] = np.log(row[ZERO])

@@ -13,8 +13,8 @@ from sksysid.models.process.hum import UNIT, likeliest_hum
 from sksysid.models.process.lag_chain import DELAY, GAIN, LAGS, Form
 from sksysid.models.process.neighbours import FormSearch, integrating, settling
 from sksysid.models.process.paths import HUMS, SAME_NATS, PathData, Paths, Scored
-from sksysid.models.process.scan import Guess, Scan
 from sksysid.models.process.remainder import settled
+from sksysid.models.process.scan import Guess, Scan
 from sksysid.models.process.structure import Choices
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees

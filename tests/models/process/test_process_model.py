@@ -183,8 +183,8 @@ def test_a_grey_box_on_raw_values_is_told_of_offset():
     "model, message",
     [
         (ProcessModel(0), "n_poles=0"),
-        (ProcessModel(underdamped=True), "pair needs 2"),
-        (ProcessModel(params={"damping": 0.5}), "key 'damping'"),
+        (ProcessModel(1, underdamped=True), "pair needs 2"),
+        (ProcessModel(underdamped=False, params={"damping": 0.5}), "key 'damping'"),
         (ProcessModel(params={"gain": [1.0, 2.0]}), r"need \(1, 1\)"),
         (ProcessModel(params={"dead_time": -1.0}), "zero or more"),
         (LinearGreyBox(lag, START, 1.0, input_delay=[1, 2]), "2 entries"),
@@ -200,7 +200,7 @@ def test_bad_settings_are_named(model, message):
 def test_a_heater_behind_two_more_minutes_of_delay():
     log = pd.read_csv(HEATER)
     u, y = log.Q1.to_numpy(), np.pad(log.T1, (120, 0), "edge")[:-120]
-    fit = simulator(ProcessModel()).fit(u[:10_000], y[:10_000])
+    fit = simulator(ProcessModel(1, zero=False)).fit(u[:10_000], y[:10_000])
     assert_allclose(
         [v.item() for v in fit.params_.values()], [0.66, 163, 143], rtol=0.02
     )
