@@ -188,9 +188,8 @@ class BoundOutputs(BoundDensities):
         place = errors.free[column := int(np.abs(jacobian[row]).argmax())]
         slope = jacobian[row, column]
         std = np.sqrt(fit.attributes["params_cov_"][entry, entry]) / abs(slope)
-        sign = (
-            -1.0 if slope < 0 else 1.0
-        )  # the walk's variable rises with the parameter
+        # The walk's variable must rise with the parameter.
+        sign = -1.0 if slope < 0 else 1.0
 
         def value_at(variable: float) -> float:
             moved = np.where(np.arange(len(theta)) == place, sign * variable, theta)

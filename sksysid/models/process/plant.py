@@ -110,9 +110,7 @@ class FittedProcess(FittedOutputs):
         facts["Paths"] = "; ".join(counted) or "none that the data show"
         if "skew" in (p := self.attributes["params_"]):
             n_skewed = np.count_nonzero(p["skew"])
-            facts["Skew"] = (
-                f"the input of {n_skewed} path(s) acts before its time stamp"
-            )
+            facts["Skew"] = f"an input acts before its time stamp in {n_skewed} path(s)"
         if "disturbance_" in self.attributes:
             kinds = [*self.attributes["disturbance_"]]
             for i, periods in enumerate(self.hums):

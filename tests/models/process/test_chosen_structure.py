@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from front_helpers import warnings_of
+from misleading_plants import warnings_of
 from numpy.testing import assert_allclose
 from process_plants import binary, respond
 from scipy import signal
