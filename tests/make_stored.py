@@ -65,6 +65,11 @@ def cases():
         "automatic order": case(GVIConvSmoother()),
         "simulation": case(PEMSteadyState(1, focus="simulation")),
         "gaps": case(GVIConvSmoother(1), y=gappy),
+        "screened": case(GVIConvSmoother(), y=spiked + 9.0 * (np.arange(200) > 120)),
+        "hum": case(PEMSteadyState(), U, Y + 2 * np.sin(np.arange(400))),
+        "offsets": case(
+            PEMSteadyState(model=LinearGreyBox(own.matrices, lag, 1.0)), y=Y[:200] + 50
+        ),
         "stream": case(delayed, method="partial_fit"),
         "normal tails": case(PEMSteadyState(1, model=robust)),
         "robust": case(GVISteadyState(1, model=robust), y=spiked),

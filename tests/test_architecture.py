@@ -38,7 +38,7 @@ def imported_by(folder):
 def test_every_folder_has_its_place():
     folders = {path.parent.relative_to(ROOT) for path in ROOT.rglob("__init__.py")}
     names = {".".join(folder.parts[:2]) for folder in folders}
-    assert names == {"", "_backend", *ORDER, *KINDS}
+    assert names == {"", "_backend", "_data.screening", *ORDER, *KINDS}
 
 
 @pytest.mark.parametrize("folder", [*ORDER, *KINDS])

@@ -82,7 +82,9 @@ def main():
         "--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS
     )
     parser.add_argument("--troubles", nargs="+", help="these in every record")
-    parser.add_argument("--each", nargs="*", help="one of these in each record, by turns")
+    parser.add_argument(
+        "--each", nargs="*", help="one of these in each record, by turns"
+    )
     parser.add_argument("--table", help="a CSV file for the result of every fit")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)

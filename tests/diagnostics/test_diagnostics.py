@@ -121,7 +121,7 @@ def test_modes_of_an_integrator_a_delay_and_growth(fitted):
 def test_responses_equal_those_of_python_control():
     data = make_linear_system(n_states=2, n_inputs=2, n_outputs=3, random_state=3)
     u = np.c_[data.u[2:, 0], data.u[:-2, 1]]
-    estimator = PEMSteadyState(2, model=LinearModel(input_delay=[2, 0]), dt=0.5)
+    estimator = PEMSteadyState(2, model=LinearModel(True, [2, 0]), dt=0.5)
     system = estimator.fit(u, data.y[2:]).to_control()
 
     step = diagnostics.step_response(estimator, 30)

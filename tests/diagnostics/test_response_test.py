@@ -116,7 +116,7 @@ def test_a_warning_that_is_an_error_leaves_the_earlier_fit():
 
 def test_a_response_that_the_drift_hides_is_in_doubt():
     estimator = PEMSteadyState(2, model=LinearModel(input_delay=10))
-    assert "in doubt" in warnings_of(estimator.fit, *tank(0, 0.05))
+    assert "in doubt" in warnings_of(estimator.fit, *tank(0, 0.1))
     assert not warnings_of(estimator.fit, *tank(0, 0.003))
 
 

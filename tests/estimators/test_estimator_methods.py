@@ -212,7 +212,7 @@ def test_changing_the_model_later_leaves_the_fit(data):
     before = estimator.predict(data[0])
     estimator.set_params(model__input_delay=5)
     assert_array_equal(estimator.predict(data[0]), before)
-    assert estimator.model_.input_delay == 0
+    assert estimator.model_.input_delay == "auto"
 
 
 def test_fits_repeat_without_a_seed():

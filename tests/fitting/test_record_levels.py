@@ -94,8 +94,10 @@ def test_a_profile_refits_the_levels():
 
 
 @pytest.mark.parametrize("sizes", [(1.0, 1.0), (1.0, -2.0)])
-def test_one_offset_for_step_tests_at_two_levels_names_the_option(sizes):
-    estimator = GVISteadyState(1)
+def test_step_tests_get_their_levels_and_one_offset_for_them_warns(sizes):
+    with no_warning():
+        assert GVISteadyState(1).fit(*step_tests(sizes)).record_offsets_.any()
+    estimator = GVISteadyState(1, model=LinearModel(offset=True))
     assert 'offset="per_record"' in warnings_of(estimator.fit, *step_tests(sizes))
     with no_warning():
         estimator.fit(*step_tests(sizes, (20.0, 20.0)))

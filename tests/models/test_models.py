@@ -179,7 +179,7 @@ def test_a_snapshot_ignores_later_changes():
     model = ContinuousModel(pendulum, whole_state, 2, 0.1, {})
     snapshot = ModelEquations.of(model)
     model.set_params(substeps=2)
-    assert snapshot.model.substeps == 1
+    assert snapshot.model.substeps == "auto"
 
 
 @pytest.mark.parametrize(

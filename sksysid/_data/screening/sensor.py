@@ -123,7 +123,9 @@ class Sensor:
         for turn in 2 * np.pi, 360.0:
             turns = self.moves / turn
             rows = np.flatnonzero(np.abs(np.abs(turns) - 1) < 0.25)
-            if len(rows) <= 10 * np.sum((np.abs(turns) > 0.25) & (np.abs(turns) < 0.75)):
+            if len(rows) <= 10 * np.sum(
+                (np.abs(turns) > 0.25) & (np.abs(turns) < 0.75)
+            ):
                 continue
             centre = np.median(self.values[rows] + self.moves[rows] / 2)
             # A jump may be a turn high by chance, but hardly in an angle's range too.

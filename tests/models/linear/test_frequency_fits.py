@@ -92,9 +92,8 @@ def test_a_periodic_records_response_gives_the_fit_of_the_record():
     u, y = u[400:], y[400:]
     measured = diagnostics.measured_response(u, y, period=400)
     fit = PEMSteadyState(2, dt=1).fit_response(*measured[:2], std=measured.std)
-    in_time = diagnostics.frequency_response(
-        PEMSteadyState(2, focus="simulation").fit(u, y), [0.1, 0.5, 0.6, 1.0]
-    )
+    alike = PEMSteadyState(2, model=LinearModel(feedthrough=True), focus="simulation")
+    in_time = diagnostics.frequency_response(alike.fit(u, y), [0.1, 0.5, 0.6, 1.0])
     ours = diagnostics.frequency_response(fit, in_time.frequencies)
     assert np.all(abs(ours.magnitude - in_time.magnitude) < 1.5 * in_time.magnitude_std)
     assert_allclose(ours.magnitude_std, in_time.magnitude_std, rtol=0.3)

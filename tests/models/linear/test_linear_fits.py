@@ -56,7 +56,7 @@ def test_time_varying_bound_is_the_likelihood(data, missing):
 
 def test_another_optimiser_cannot_raise_the_likelihood():
     u, y = (signal[:, None] for signal in plant(500))
-    system = system_of(GVITimeVarying(1).fit(u, y))
+    system = system_of(GVITimeVarying(1, model=LinearModel(feedthrough=True)).fit(u, y))
     names = "A", "C", "D", "Q", "R", "output_offset"
 
     def cost(changes):
@@ -153,7 +153,9 @@ def test_each_focus_wins_by_its_own_measure():
 
 @all_estimators
 def test_warm_start_resumes_and_restarts_do_no_harm(Estimator, data):
-    fitted = Estimator(2, init="zeros", warm_start=True).fit(data.u, data.y)
+    # An automatic window would be found by a first fit, whose steps do not count.
+    window = {"M": 25} if Estimator is GVIConvSmoother else {}
+    fitted = Estimator(2, init="zeros", warm_start=True, **window).fit(data.u, data.y)
     cold, n_cold = fitted.objective_history_[-1], fitted.n_iter_
     fitted.fit(data.u, data.y)
     assert fitted.n_iter_ < n_cold
@@ -212,11 +214,12 @@ def test_instant_feedback_around_an_unstable_plant_warns():
         x = 1.05 * x + 0.5 * rows[-1][0] + w
     u, y = np.transpose(rows)
     with pytest.warns(IdentificationWarning, match="feedthrough=False"):
-        PEMSteadyState(1).fit(u, y)
+        PEMSteadyState(1, model=LinearModel(feedthrough=True)).fit(u, y)
     with pytest.warns(IdentificationWarning, match="appears to be unstable"):
         PEMSteadyState(1, model=LinearModel(feedthrough=False), focus="simulation").fit(
             u, y
         )
     with no_warning():
-        fitted = PEMSteadyState(1, model=LinearModel(feedthrough=False)).fit(u, y)
+        fitted = PEMSteadyState(1).fit(u, y)
+    assert not fitted.D_.any()
     assert fitted.A_.item() == pytest.approx(1.05, abs=0.015)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.optimize import minimize_scalar
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import delay_inputs
@@ -17,8 +18,7 @@ _MOST_WEIGHTS, _ROWS_PER_WEIGHT, _QUICK_LAGS = 200, 8, 4
 _OWN_REACH, _INPUT_REACH = 32, 200  # lags
 # Per row. A nonlinear plant lets any further regressor gain a little.
 _OF_USE = 0.005
-# Feedback that is this much fainter than a feedthrough may still have made all of it.
-_FAINTER = 10.0
+_LAW_LEAVES = 0.6  # of the evidence of feedback, once the true controller is taken out
 _LARGE_MOVES = 0.1  # the share of an input's changes that count as large
 _LEVELS_APART = 0.05  # spreads of an output, under which levels bias nothing
 
@@ -63,35 +63,50 @@ class Baseline:
         )
 
     def is_fed_back(self) -> bool:
-        """Whether a controller, and not the plant, may tie ``u[k]`` to ``y[k]``.
+        """Whether a controller, and not the plant, ties ``u[k]`` to ``y[k]``.
 
-        Either the outputs' past foretells the inputs, or the tie is another for the
-        small moves of an input, which noise makes, than for the large ones.
+        Either the tie is far tighter for the small moves of an input, which noise
+        makes, than for all. Or the outputs' past foretells the inputs, and no longer
+        does once a P or PI law has been taken out of them.
         """
         (n_rows, m), p = self.u[self.rows].shape, self.y.shape[1]
-        count = min(self.n_groups, 2 * _QUICK_LAGS if m + p > 4 else MOST_GROUPS)
-        of_u, of_y = (self._past(own, count, _OWN_REACH) for own in (self.us, self.ys))
-        table = self._centred([of_u, of_y, self.u, self.y])
-        gram, n_known = table.T @ table, of_u.shape[1] + of_y.shape[1]
-        unaided = regress(gram, of_u.shape[1], of_u.shape[1]).left
-        reaction = self._gain(unaided, np.arange(of_y.shape[1]), np.arange(-m - p, -p))
-        reaction -= penalty(n_rows, of_y.shape[1] * m, 1)
-        fresh = (
-            table[:, n_known:]
-            - table[:, :n_known] @ regress(gram, n_known, n_known).weights
-        )
+        reaction, fresh = self._reaction(self.us)
+        moves = np.sum(np.diff(self.u, axis=0) ** 2, axis=0)
+        # An input that is a function of its own past has no say of its own.
+        if np.all(np.sum(fresh[:, :m] ** 2, axis=0) < 1e-4 * moves):
+            return False
         sizes = np.abs(fresh[:, :m])
         small = fresh[:, :m] * (sizes < np.quantile(sizes, 1 - _LARGE_MOVES, axis=0))
         left = (both := np.hstack([small, fresh])).T @ both
         outputs = np.arange(-p, 0)
         tie, split = (self._gain(left, np.arange(k, 2 * m), outputs) for k in (m, 0))
-        # An input that is a function of its own past has no say of its own.
-        moves = np.sum(np.diff(self.u, axis=0) ** 2, axis=0)
-        if np.all(np.diag(left)[m : 2 * m] < 1e-4 * moves):
-            return False
-        return bool(
-            _FAINTER * max(reaction, split - tie - penalty(n_rows, m * p, 1)) > tie
-        )
+        least = penalty(n_rows, m * p, 1)
+        if split > 2 * tie + least or not (reaction > 0 and tie > least):
+            return split > 2 * tie + least
+        law = np.linalg.lstsq(fresh[:, m:], fresh[:, :m])[0]
+
+        def left_by_law(reset_rate: float) -> float:
+            actions = (y + reset_rate * (np.cumsum(y, axis=0) - y) for y in self.ys)
+            return self._reaction([u - a @ law for u, a in zip(self.us, actions)])[0]
+
+        best = minimize_scalar(left_by_law, bounds=(0, 0.5), options={"xatol": 1e-4})
+        return bool(min(left_by_law(0.0), best.fun) < _LAW_LEAVES * reaction)
+
+    def _reaction(self, us: list[np.ndarray]) -> tuple[float, np.ndarray]:
+        """Return the score that these inputs gain by the outputs' past.
+
+        With it comes what both pasts leave of the inputs and the outputs.
+        """
+        (n_rows, m), p = self.u[self.rows].shape, self.y.shape[1]
+        count = min(self.n_groups, 2 * _QUICK_LAGS if m + p > 4 else MOST_GROUPS)
+        of_u, of_y = (self._past(own, count, _OWN_REACH) for own in (us, self.ys))
+        table = self._centred([of_u, of_y, np.vstack(us), self.y])
+        gram, n_known = table.T @ table, of_u.shape[1] + of_y.shape[1]
+        unaided = regress(gram, of_u.shape[1], of_u.shape[1]).left
+        gain = self._gain(unaided, np.arange(of_y.shape[1]), np.arange(-m - p, -p))
+        known, latest = np.hsplit(table, [n_known])
+        fresh = latest - known @ regress(gram, n_known, n_known).weights
+        return gain - penalty(n_rows, of_y.shape[1] * m, 1), fresh
 
     def shortened(self, delays: np.ndarray) -> np.ndarray:
         """Return the delays less any earlier lags that the outputs do respond to."""

@@ -86,9 +86,7 @@ def settled_order(
     search.adopt(*best)
     if (table := search.order_selection) is not None and best is not free:
         scores = dict(zip(table["orders"].tolist(), table["criterion"]))
-        scores[best.n_states] = scores[n_states] + 2 * (
-            score(best) - score(free)
-        )
+        scores[best.n_states] = scores[n_states] + 2 * (score(best) - score(free))
         table["orders"] = np.array(sorted(scores))
         table["criterion"] = np.array([scores[order] for order in sorted(scores)])
     return best.n_states
