@@ -1,7 +1,7 @@
 """The fit of a linear black box: its attributes, and how sure it is of them."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
