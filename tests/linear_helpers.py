@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from sksysid._backend.core.compiler import double_precision
@@ -11,6 +12,7 @@ from sksysid._backend.core.contracts import Options, Record
 from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.core.window import Window
 from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
+from sksysid._backend.linear.chart import Chart, Structure
 from sksysid._backend.linear.convolution import ConvolutionBound
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.moments import LagMoments
@@ -81,6 +83,23 @@ def dense_log_likelihood(system, record):
     )
 
 
+def filtered_log_likelihood(system, record):
+    """By the textbook Kalman filter, for records too long for dense algebra."""
+    A, x, P, total = system.A, system.initial_mean, system.initial_cov, 0.0
+    for u, y in zip(*record):
+        seen = ~np.isnan(y)
+        C, error = system.C[seen], (y - system.C @ x - system.D @ u)[seen]
+        error -= system.output_offset[seen]
+        cov = C @ P @ C.T + system.R[np.ix_(seen, seen)]
+        total -= error @ np.linalg.solve(cov, error) / 2
+        total -= np.linalg.slogdet(2 * np.pi * cov)[1] / 2
+        gain = np.linalg.solve(cov, C @ P @ A.T + system.S.T[seen]).T
+        x = A @ x + system.B @ u + system.state_offset + gain @ error
+        P = A @ P @ A.T + system.Q - gain @ cov @ gain.T
+        P = (P + P.T) / 2
+    return total
+
+
 def dense_posterior(system, record):
     """Means ``(n, nx)`` and covariances ``(n, nx, n, nx)`` of the states."""
     x, y, xx, xy, yy = joint_normal(system, record.u)
@@ -89,6 +108,24 @@ def dense_posterior(system, record):
     shape = len(record.y), len(system.A)
     mean = x + gain @ (record.y.ravel() - y)[seen]
     return mean.reshape(shape), (xx - gain @ xy[:, seen].T).reshape(shape * 2)
+
+
+def at_rest(system, record):
+    """The prior that the manual states, by running the model until it has settled."""
+    x = np.zeros(len(system.A))
+    for _ in range(500):
+        x = system.A @ x + system.B @ record.u[0] + system.state_offset
+    own = system.Q - system.S @ np.linalg.solve(system.R, system.S.T)
+    return system._replace(initial_mean=x, initial_cov=own + 1e-4 * np.eye(len(x)))
+
+
+def assert_gradient(function, system, noise, rng):
+    chart = Chart(system, Structure(noise))
+    step = 0.01 * rng.standard_normal(chart.size)
+    slope = chart.pull(function(chart.at(step))[1], step)
+    for move in 1e-6 * rng.standard_normal((3, chart.size)):
+        up, down = (function(chart.at(step + s * move))[0] for s in (1, -1))
+        assert_allclose(slope @ move, (up - down) / 2, rtol=1e-4)
 
 
 def evaluate_elbo(model, p, posteriors, records, rules=None):

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 from linear_helpers import (
+    assert_gradient,
+    at_rest,
     convolution_bound,
     dense_log_likelihood,
     dense_posterior,
@@ -18,7 +20,7 @@ from numpy.testing import assert_allclose
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.linear.bundles import bundled
-from sksysid._backend.linear.chart import Chart, Structure
+from sksysid._backend.linear.chart import Structure
 from sksysid._backend.linear.conversion import converted
 from sksysid._backend.linear.free_ends import kernel_loss
 from sksysid._backend.linear.kalman_filter import end_to_end, filter_cost
@@ -26,24 +28,6 @@ from sksysid._backend.linear.likelihood import exact_cost
 from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
 
 LENGTHS = [30, 30, 21, 17, 6]
-
-
-def at_rest(system, record):
-    """The prior that the manual states, by running the model until it has settled."""
-    x = np.zeros(len(system.A))
-    for _ in range(500):
-        x = system.A @ x + system.B @ record.u[0] + system.state_offset
-    own = system.Q - system.S @ np.linalg.solve(system.R, system.S.T)
-    return system._replace(initial_mean=x, initial_cov=own + 1e-4 * np.eye(len(x)))
-
-
-def assert_gradient(function, system, noise, rng):
-    chart = Chart(system, Structure(noise))
-    step = 0.01 * rng.standard_normal(chart.size)
-    slope = chart.pull(function(chart.at(step))[1], step)
-    for move in 1e-6 * rng.standard_normal((3, chart.size)):
-        up, down = (function(chart.at(step + s * move))[0] for s in (1, -1))
-        assert_allclose(slope @ move, (up - down) / 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("rest", [False, True])
