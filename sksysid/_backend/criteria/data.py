@@ -84,6 +84,13 @@ class MomentData(RecordData):
         return self.readers if self.gaps is None else self.gaps.filled_readers()
 
     @property
+    def filled_pieces(self) -> list[Reader]:
+        """The `filled_readers` less their long gaps, unless each must start at rest."""
+        if self.gaps is None or self.lags.at_rest:
+            return self.filled_readers
+        return self.gaps.filled_pieces()
+
+    @property
     def mean(self) -> np.ndarray:
         return self.lags.mean
 

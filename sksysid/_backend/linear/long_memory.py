@@ -17,10 +17,12 @@ _LONG_MEMORY, _SEVERAL_STATES, _FEW_RECORDS = 128, 4, 16
 Pullback = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def long_excerpt(readers: Iterable[Reader]) -> list[Record]:
+def long_excerpt(
+    readers: Iterable[Reader], shortest: int = LONG_RECORD
+) -> list[Record]:
     """Return enough rows for slow modes to show, or none if no record is long."""
     records = excerpt(readers, _MOST_ROWS)[: _FEW_RECORDS // 2]
-    return [record for record in records if len(record) >= LONG_RECORD]
+    return [record for record in records if len(record) >= shortest]
 
 
 def remembers_long(predictor: LinearPredictor, bundle: Bundle) -> bool:

@@ -1,8 +1,7 @@
-"""The few rows of a long record that lag moments cannot stand for: those near a gap."""
+"""The gaps of a record: their stand-ins, and the rows near them that moments lack."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from sksysid._backend.core.contracts import LazyRecord, Reader, Record
 from sksysid._backend.linear.moments import LagMoments, lag_products
 
 _CHUNK = 2**15  # rows that are filled at once
+_LONG_GAP, _SHORTEST_PIECE = 64, 256  # rows
+_LEAST_SHARE = 0.25  # of all rows, that the pieces between long gaps must keep
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,28 @@ class Gaps:
         return record, replace(record, y=y)
 
     def filled_readers(self) -> list[Reader]:
-        def fetch(index: int, start: int, stop: int) -> Record:
-            return self.read(index, start, stop)[1]
+        return [self._filled(i, 0, len(own)) for i, own in enumerate(self.readers)]
 
-        readers = enumerate(self.readers)
-        return [LazyRecord(len(own), partial(fetch, index)) for index, own in readers]
+    def filled_pieces(self) -> list[Reader]:
+        """Return the filled records, cut at their long gaps if that leaves enough.
+
+        Over a long gap the stand-ins follow their own model, and no longer the plant.
+        """
+        pieces = []
+        for index, (reader, rows) in enumerate(zip(self.readers, self.rows)):
+            gaps = runs_among(rows)
+            gaps = gaps[gaps[:, 1] - gaps[:, 0] >= _LONG_GAP]
+            for start, stop in np.r_[0, gaps.ravel(), len(reader)].reshape(-1, 2):
+                if stop - start >= _SHORTEST_PIECE:
+                    pieces.append(self._filled(index, int(start), int(stop)))
+        is_enough = sum(map(len, pieces)) >= _LEAST_SHARE * sum(map(len, self.readers))
+        return pieces if is_enough else self.filled_readers()
+
+    def _filled(self, index: int, first: int, end: int) -> Reader:
+        def fetch(start: int, stop: int) -> Record:
+            return self.read(index, first + start, first + stop)[1]
+
+        return LazyRecord(end - first, fetch)
 
     def n_rows_around(self, width: int) -> int:
         return sum(
@@ -79,6 +97,14 @@ class Gaps:
         apart = np.diff(rows) > 2 * width
         firsts, lasts = rows[np.append(True, apart)], rows[np.append(apart, True)]
         return np.column_stack([np.maximum(firsts - width, 0), lasts + width + 1])
+
+
+def runs_among(rows: np.ndarray) -> np.ndarray:
+    """Return the start and the stop of each run of consecutive rows: (n_runs, 2)."""
+    _, firsts, counts = np.unique(
+        rows - np.arange(len(rows)), return_index=True, return_counts=True
+    )
+    return np.column_stack([rows[firsts], rows[firsts] + counts])
 
 
 def _changed(

@@ -380,7 +380,7 @@ def searching(problem: Problem) -> Problem:
             lags.at_rest,
         )
     is_whole = problem.traits.exact and not problem.moments.past
-    readers = problem.moments.filled_readers if is_whole else []
+    readers = problem.moments.filled_pieces if is_whole else []
     settings = problem.structure, problem.options, bool(problem.model.hidden)
     search = Search(lags, *settings, readers)
     return problem.with_model(searcher=search)

@@ -18,7 +18,7 @@ from sksysid._backend.linear.conversion import converted, stabilised
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.likelihood import drawn_outputs
 from sksysid._backend.linear.moments import LagMoments
-from sksysid._backend.linear.patches import Gaps
+from sksysid._backend.linear.patches import Gaps, runs_among
 from sksysid.models.linear.starts.order import suggested_order
 from sksysid.models.linear.starts.rough import Starts
 
@@ -36,7 +36,7 @@ def with_stand_ins(
     if not lags.at_rest:
         spans = [_best_observed(gaps, *span) for span in spans]
     rng = np.random.default_rng(0)
-    longest = max(map(_longest_run, gaps.rows))
+    longest = max(np.diff(runs_among(rows)).max(initial=1) for rows in gaps.rows)
     with suppress(np.linalg.LinAlgError):  # then the straight lines stay
         system = _rough_model(_with_excerpt(lags, gaps, spans), structure, longest, rng)
 
@@ -62,13 +62,6 @@ def _best_observed(gaps: Gaps, index: int, start: int, stop: int) -> Span:
     is_fair = length - lacking >= _LEAST_OBSERVED * (length - lacking.min())
     start = int(starts[is_fair.argmax()])
     return index, start, start + length
-
-
-def _longest_run(rows: np.ndarray) -> int:
-    """Return the most consecutive numbers among ``rows``."""
-    return int(
-        np.unique(rows - np.arange(len(rows)), return_counts=True)[1].max(initial=1)
-    )
 
 
 def _rough_model(

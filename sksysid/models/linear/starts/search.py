@@ -87,7 +87,9 @@ class Search:
         )
         if not is_resonant(rough := self._subspace(guess)):
             return None
-        records = long_excerpt(self.readers)
+        # Long gaps may have cut a long record into shorter pieces.
+        shortest = min(max(map(len, self.readers)) // 4, LONG_RECORD)
+        records = long_excerpt(self.readers, shortest if lags.missing else LONG_RECORD)
         return ResonantSearch(lags, self.structure, self.options, records, rough)
 
     def order(self) -> int:
