@@ -84,7 +84,7 @@ class _Fit:
             with suppress(np.linalg.LinAlgError):
                 predictor = steady_predictor(system)[0]
                 if remembers_long(predictor, lags.bundles[0]):
-                    return bundled(long_excerpt(data.filled_readers)) or lags.bundles
+                    return bundled(long_excerpt(data.filled_pieces)) or lags.bundles
         return lags.bundles
 
     def records(self) -> list[Record]:
