@@ -130,6 +130,19 @@ def _imputed_run(
     return Run(bundle, states, errors, None, prior, inflation, pull, imputation)
 
 
+def with_conditional_means(
+    predictor: LinearPredictor, bundle: Bundle, system: LinearSystem
+) -> Bundle:
+    """Return the bundle with this model's own values for the missing outputs."""
+    if bundle.holes is None:
+        return bundle
+    mean, prior = _first_state(bundle, system, None)
+    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
+    imputation = Imputation(predictor, bundle.holes)
+    y = imputation.solve(bundle.y, errors * bundle.counted, prior)[0]
+    return bundle._replace(y=y)
+
+
 def drawn_outputs(
     system: LinearSystem, record: Record, at_rest: bool, rng: np.random.Generator
 ) -> np.ndarray:

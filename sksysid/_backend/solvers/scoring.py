@@ -14,7 +14,7 @@ from sksysid._backend.linear.chart import Chart, Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted, standardise, with_output_noise
 from sksysid._backend.linear.costs import Cost, instability, prior_cost
 from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_bundles, total
+from sksysid._backend.linear.likelihood import run_bundles, total, with_conditional_means
 from sksysid._backend.linear.steady_predictor import Gradient
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.verdict import BROKE_DOWN, OUT_OF_ITERATIONS, verdict
@@ -83,7 +83,9 @@ class _Stage:
     def _curvature(self) -> np.ndarray:
         chart, system = self.chart, self.chart.origin
         predictor = predictor_of(system, chart.noise)
-        runs = run_bundles(predictor, self._excerpt, system)
+        # Another model's stand-ins would give this one errors that the data do not.
+        excerpt = [with_conditional_means(predictor, b, system) for b in self._excerpt]
+        runs = run_bundles(predictor, excerpt, system)
         curvature = information(chart, predictor, runs)
         chart.add_bend(curvature, self.point.gradient, 1 / self._cost.n_samples)
         if STABILITY in self._structure.priors:
