@@ -1,9 +1,11 @@
 """Awkward uses, each timed against the plain use beside it, in one run.
 
 python examples/benchmarks/cliffs.py FOLDER
+python examples/benchmarks/cliffs.py --gaps
 
 FOLDER holds the logs heater_four_hours.csv (J. D. Hedengren), motor_generator.csv
-(W. R. Lacerda Junior) and battery.csv (G. Plett).
+(W. R. Lacerda Junior) and battery.csv (G. Plett). The second form times missing
+outputs, in processor seconds on one thread.
 """
 
 import argparse
@@ -14,9 +16,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import signal
+from threadpoolctl import threadpool_limits
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
-from sksysid.datasets import make_linear_system
+from sksysid.datasets import make_linear_system, make_structure
 from sksysid.models import LinearModel
 
 ESTIMATORS = GVITimeVarying, GVISteadyState, GVIConvSmoother, PEMSteadyState
@@ -50,12 +53,51 @@ def mode(frequency, damping, u, noise, rng):
     return clean + noise * clean.std() * rng.standard_normal(len(u))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    folder, rng = parser.parse_args().folder, np.random.default_rng(0)
-    warnings.simplefilter("ignore")
+def gap_masks(shape, harsh):
+    """Return, for each kind of gap, which outputs are missing."""
+    (rows, outputs), rng = np.indices(shape), np.random.default_rng(0)
+    masks = {
+        "complete": rows < 0,
+        "2 % of the rows": rng.random(len(rows))[rows] < 0.02,
+        "2 % of the values": rng.random(shape) < 0.02,
+        "a fifth in one gap": (rows >= len(rows) // 3) & (rows < len(rows) * 8 // 15),
+    }
+    if harsh:
+        masks["half of the values"] = rng.random(shape) < 0.5
+        masks["one output at a fifth of the rate"] = (outputs == 0) & (rows % 5 > 0)
+    return masks
 
+
+@threadpool_limits.wrap(1)
+def time_gaps():
+    sizes = {"n_inputs": 2, "n_outputs": 2, "random_state": 3}
+    records = {
+        f"{n_states} states, {n} rows": make_linear_system(
+            n, n_states=n_states, **sizes
+        )
+        for n_states, n in [(4, 3000), (4, 30_000), (10, 10**5)]
+    }
+    records["3 resonances, 6000 rows"] = make_structure(
+        6000, n_modes=3, n_outputs=3, decades=1.5, random_state=0
+    )
+    for title, data in records.items():
+        times = {}
+        for name, mask in gap_masks(data.y.shape, len(data.y) == 3000).items():
+            times[name], orders = [], set()
+            for Estimator in ESTIMATORS:
+                began = time.process_time()
+                fit = Estimator().fit(data.u, np.where(mask, np.nan, data.y))
+                times[name].append(time.process_time() - began)
+                orders.add(fit.n_states_)
+            ratios = np.divide(times[name], times["complete"])
+            print(
+                f"{title}, {name}: {np.round(times[name], 2)} s, "
+                f"{ratios.round(1)} times, orders {sorted(orders)}"
+            )
+
+
+def time_uses(folder):
+    rng = np.random.default_rng(0)
     long = make_linear_system(10**6, random_state=0)
     holed = long.y.copy()
     holed[500_000] = np.nan
@@ -95,6 +137,19 @@ def main():
         for each in (GVIConvSmoother(40, M=50), PEMSteadyState(40))
     )
     print(f"40 states, M=50, against PEM: {slow:.1f} s, {slow / quick:.1f} times")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    which = parser.add_mutually_exclusive_group(required=True)
+    which.add_argument("folder", type=Path, nargs="?")
+    which.add_argument("--gaps", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if arguments.gaps:
+        time_gaps()
+    else:
+        time_uses(arguments.folder)
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ def record_needs(problem: Problem, n_states: int) -> Needs:
         f"The {problem.family} objective keeps a state for every sample. Use "
         "GVIConvSmoother, whose memory does not grow with the record."
     )
-    if problem.data.has_gaps:  # a row that lacks an output also begins a stretch
+    if problem.data.has_gaps:  # the scan keeps matrices for each segment between gaps
         share = min(2 * np.sum(1 - problem.data.observed), 1)
         per_sample += (6 + 24 * share * n_states) * n_states
         advice = (

@@ -54,10 +54,7 @@ def likelihood_cost(records: list[Record], noise: Noise, at_rest: bool = False) 
 def fading_likelihood(fading: Fading) -> Cost:
     """The time-varying bound, with a weight on each sample's innovation."""
     rows, weights = end_to_end(fading.records), np.hstack(fading.weights)
-    function = partial(
-        filter_cost, rows=rows, noise="independent", at_rest=False, weights=weights
-    )
-    return Cost(function, fading.total)
+    return Cost(partial(filter_cost, rows=rows, weights=weights), fading.total)
 
 
 def steady_state_cost(records: list[Record], at_rest: bool = False) -> Cost:

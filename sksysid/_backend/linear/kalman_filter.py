@@ -1,4 +1,4 @@
-"""The time-varying Kalman filter and smoother, for fitted models and for many gaps."""
+"""The time-varying Kalman filter and smoother, for fitted models and for forgetting."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,8 +19,7 @@ from sksysid._backend.core.densities import (
     multiply,
     sandwich,
 )
-from sksysid._backend.core.system import LinearSystem, equilibrium, rest_covariance
-from sksysid._backend.linear.chart import Noise, predictor_of
+from sksysid._backend.core.system import LinearSystem
 from sksysid._backend.linear.steady_predictor import Gradient
 
 
@@ -33,19 +32,14 @@ class _Filtered(NamedTuple):
     information: Array  # C' cov(e)^-1 C
 
 
-def _filter(system: LinearSystem, *rows: Array, at_rest: bool = False) -> _Filtered:
+def _filter(system: LinearSystem, *rows: Array) -> _Filtered:
     """Of records end to end. The first row of each ``opens`` it with the prior."""
-    A, Q, (u, y, opens) = jnp.asarray(system.A), system.Q, rows
-    firsts, first_cov = jnp.tile(system.initial_mean, (len(u), 1)), system.initial_cov
-    if at_rest:
-        firsts = equilibrium(A, system.B, system.state_offset, u, jnp)
-        first_cov = rest_covariance(
-            Q - system.S @ jnp.linalg.solve(system.R, system.S.T)
-        )
+    A, Q = jnp.asarray(system.A), system.Q
+    prior = jnp.asarray(system.initial_mean), jnp.asarray(system.initial_cov)
 
     def step(belief: Any, sample: Any) -> tuple[Any, _Filtered]:
-        u, y, opens, first = sample
-        mean, cov = jax.tree.map(partial(jnp.where, opens), (first, first_cov), belief)
+        u, y, opens = sample
+        mean, cov = jax.tree.map(partial(jnp.where, opens), prior, belief)
         # A missing channel becomes a unit-variance reading that sees no state.
         seen = ~jnp.isnan(y)
         C, S = system.C * seen[:, None], system.S * seen
@@ -66,7 +60,7 @@ def _filter(system: LinearSystem, *rows: Array, at_rest: bool = False) -> _Filte
         learnt = multiply(white_C.T, white), multiply(white_C.T, white_C)
         return following, _Filtered(mean, cov, cost, closed, *learnt)
 
-    return jax.lax.scan(step, (firsts[0], first_cov), (u, y, opens, firsts))[1]
+    return jax.lax.scan(step, prior, rows)[1]
 
 
 @jax.jit
@@ -74,13 +68,9 @@ def _beliefs(system: LinearSystem, *rows: Any) -> tuple[Array, ...]:
     return _filter(system, *rows)[:3]
 
 
-@partial(jax.jit, static_argnames="at_rest")
-def _cost_and_gradient(
-    system: LinearSystem, weights: Any, *rows: Any, at_rest: bool
-) -> Any:
-    return jax.value_and_grad(
-        lambda at: _filter(at, *rows, at_rest=at_rest).cost @ weights
-    )(system)
+@jax.jit
+def _cost_and_gradient(system: LinearSystem, weights: Any, *rows: Any) -> Any:
+    return jax.value_and_grad(lambda at: _filter(at, *rows).cost @ weights)(system)
 
 
 @jax.jit
@@ -131,22 +121,9 @@ def kalman_smoother(system: LinearSystem, record: Record) -> list[np.ndarray]:
 
 @double_precision()
 def filter_cost(
-    system: LinearSystem,
-    rows: tuple[np.ndarray, ...],
-    noise: Noise,
-    at_rest: bool,
-    weights: Any = (),
+    system: LinearSystem, rows: tuple[np.ndarray, ...], weights: np.ndarray
 ) -> tuple[float, Gradient]:
-    """`exact_cost` of records `end_to_end`, in a time that no gap adds to."""
+    """Return the weighted sum of the samples' costs, for records `end_to_end`."""
     weights = np.append(weights, np.ones(len(rows[0]) - len(weights)))
-    value, by = jax.tree.map(
-        np.array, _cost_and_gradient(system, weights, *rows, at_rest=at_rest)
-    )
-    if noise == "independent":
-        return float(value), Gradient(by.matrix, by.Q, by.R)
-    gain = predictor_of(system, noise).gain
-    return float(value), Gradient(
-        by.matrix,
-        ((by.Q + by.Q.T) @ gain + by.S) @ system.R,
-        gain.T @ (by.Q @ gain + by.S) + by.R,
-    )
+    value, by = jax.tree.map(np.array, _cost_and_gradient(system, weights, *rows))
+    return float(value), Gradient(by.matrix, by.Q, by.R)

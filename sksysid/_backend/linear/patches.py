@@ -110,7 +110,7 @@ def runs_among(rows: np.ndarray) -> np.ndarray:
 def _changed(
     moments: LagMoments, start: int, old: np.ndarray, new: np.ndarray
 ) -> LagMoments:
-    """Return the moments with ``new`` rows for ``old``, which take in all their lags."""
+    """Return the moments with ``new`` rows for ``old``, which span all their lags."""
     max_lag, head, tail = moments.max_lag, moments.head, moments.tail
     if len(new) == moments.n_rows:
         return LagMoments.of(new, max_lag)

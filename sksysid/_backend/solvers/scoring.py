@@ -14,7 +14,11 @@ from sksysid._backend.linear.chart import Chart, Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import converted, standardise, with_output_noise
 from sksysid._backend.linear.costs import Cost, instability, prior_cost
 from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_bundles, total, with_conditional_means
+from sksysid._backend.linear.likelihood import (
+    run_bundles,
+    total,
+    with_conditional_means,
+)
 from sksysid._backend.linear.steady_predictor import Gradient
 from sksysid._backend.solvers.solution import Solution
 from sksysid._backend.solvers.verdict import BROKE_DOWN, OUT_OF_ITERATIONS, verdict

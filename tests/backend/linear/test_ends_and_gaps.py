@@ -40,11 +40,11 @@ def test_both_exact_costs_are_the_dense_likelihood(noise, rest):
     expected = sum(
         dense_log_likelihood(at_rest(system, r) if rest else system, r) for r in records
     )
-    by_regression = partial(exact_cost, bundles=bundled(records, rest), noise=noise)
-    by_filter = partial(
-        filter_cost, rows=end_to_end(records), noise=noise, at_rest=rest
-    )
-    for function in by_regression, by_filter:
+    functions = [partial(exact_cost, bundles=bundled(records, rest), noise=noise)]
+    if noise == "independent" and not rest:  # all that forgetting asks of the filter
+        rows, weights = end_to_end(records), np.ones(sum(LENGTHS))
+        functions.append(partial(filter_cost, rows=rows, weights=weights))
+    for function in functions:
         assert_allclose(-function(system)[0], expected, rtol=1e-7)
         assert_gradient(function, system, noise, rng)
 

@@ -50,9 +50,8 @@ def holed_records(pattern, n_outputs, rng):
     ("noise", "rest", "n_states", "n_outputs"),
     [
         ("independent", False, 3, 2),
-        ("independent", True, 1, 5),
-        ("innovation", False, 2, 3),
-        ("innovation", True, 4, 1),
+        ("innovation", True, 1, 5),
+        ("innovation", False, 4, 1),
     ],
 )
 def test_the_cost_is_the_filters(pattern, noise, rest, n_states, n_outputs):
@@ -77,6 +76,20 @@ def test_a_plant_may_run_away_during_a_gap(noise, radius):
     records = holed_records("a long gap", 2, rng)
     expected = sum(filtered_log_likelihood(system, r) for r in records)
     assert_allclose(-exact_cost(system, bundled(records), noise)[0], expected, 1e-7)
+
+
+def test_records_are_cut_only_at_long_gaps_and_only_if_enough_is_left():
+    def lengths(rows):
+        y = np.arange(2000.0)[:, None]
+        gaps = patches.Gaps([Record(y, y)], [rows], [-y[rows]])
+        pieces = [piece.read() for piece in gaps.filled_pieces()]
+        for u, filled in pieces:
+            assert_allclose(filled, np.where(np.isin(u, rows), -u, u))
+        return [*map(len, pieces)]
+
+    assert lengths(np.r_[5, 900:930]) == [2000]
+    assert lengths(np.r_[:100, 300, 900:1100, 1200:1300]) == [800, 700]
+    assert lengths(np.r_[300:2000]) == [2000]
 
 
 def test_the_cost_does_not_depend_on_the_stand_ins():
