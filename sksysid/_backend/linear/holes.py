@@ -3,7 +3,7 @@
 The predictor runs on stand-ins. If those are off by ``h``, its state is off by ``d``,
 where ``d+ = F d + K h`` with the closed loop ``F`` and the gain ``K``, and its errors
 by ``h - C d``. Within a short segment, ``h`` is a regression on those errors. The
-segments depend on each other only through ``d``, which a `Scan` smooths.
+segments depend on each other only through ``d``, which a `PairScan` smooths.
 """
 
 from functools import cached_property
@@ -13,14 +13,14 @@ import numpy as np
 
 from sksysid._backend.core.densities import LOG_2PI
 from sksysid._backend.linear.algebra import free_run, propagate, symmetric, times
-from sksysid._backend.linear.scan import Level, Scan, applied, pairings
+from sksysid._backend.linear.scan import Level, PairScan, applied, pairings
 from sksysid._backend.linear.steady_predictor import Gradient, LinearPredictor
 
 # A segment ends at any of these. They bound its tables, and its regression.
 _MOST_ROWS, _MOST_VALUES, _MOST_HOLES = 128, 512, 16
 
 
-class Segments(NamedTuple):
+class HoleSegments(NamedTuple):
     """Records cut into segments. Those of one kind have the same length and holes.
 
     Each kind has ``n_slots`` slots, of which the first hold its holes in order.
@@ -44,7 +44,7 @@ class Holes:
         self._lengths = lengths
 
     @cached_property
-    def segments(self) -> Segments:
+    def segments(self) -> HoleSegments:
         n_rows, n_records, n_outputs = self.missing.shape
         span, k = np.clip(_MOST_VALUES // n_outputs, 1, _MOST_ROWS), np.arange(n_rows)
         counts = self.missing.sum(axis=2).T
@@ -68,7 +68,9 @@ class Holes:
         levels = pairings(np.append(owners, n_records), kinds, len(firsts))
         lengths, places = table[firsts, 0], table[firsts, 1:]
         holes = np.divmod(np.maximum(places - 1, 0), n_outputs)
-        return Segments(starts, owners, kinds[:-1], levels, lengths, places > 0, *holes)
+        return HoleSegments(
+            starts, owners, kinds[:-1], levels, lengths, places > 0, *holes
+        )
 
     @cached_property
     def lookups(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +127,7 @@ class Imputation:
             G.mT @ self._HG,
             gramians[lengths] - Z.mT @ self._HZ,
         ]
-        self._scan = Scan(levels, np.stack(matrices, axis=1))
+        self._scan = PairScan(levels, np.stack(matrices, axis=1))
         # What integrating them out adds to the cost of the most probable ones.
         self.cost = (
             float(logs.sum(axis=1)[kinds].sum() + self._scan.log_determinant) / 2

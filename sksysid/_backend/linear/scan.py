@@ -67,7 +67,7 @@ class _Joint(NamedTuple):
     inward: np.ndarray  # middle @ block_diag(A1, A2')
 
 
-class Scan:
+class PairScan:
     """The chains' posterior, given the matrices of each kind of segment.
 
     ``matrices`` has the shape (n_kinds, 3, n_states, n_states), for the transition,
