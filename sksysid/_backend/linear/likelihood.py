@@ -35,6 +35,8 @@ from sksysid._backend.linear.steady_predictor import (
     with_ones,
 )
 
+_FEW_HOLES = 0.05  # of the outputs, below which any stand-ins shape a fit alike
+
 
 class Transient(NamedTuple):
     """What a unit of each first state does."""
@@ -133,8 +135,8 @@ def _imputed_run(
 def with_conditional_means(
     predictor: LinearPredictor, bundle: Bundle, system: LinearSystem
 ) -> Bundle:
-    """Return the bundle with this model's own values for the missing outputs."""
-    if bundle.holes is None:
+    """Return the bundle with this model's values for its missing outputs, if many."""
+    if bundle.holes is None or bundle.holes.missing.mean() < _FEW_HOLES:
         return bundle
     mean, prior = _first_state(bundle, system, None)
     errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
