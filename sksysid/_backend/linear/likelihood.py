@@ -35,6 +35,8 @@ from sksysid._backend.linear.steady_predictor import (
     with_ones,
 )
 
+_FEW_HOLES = 0.05  # of the outputs, below which any stand-ins shape a fit alike
+
 
 class Transient(NamedTuple):
     """What a unit of each first state does."""
@@ -128,6 +130,19 @@ def _imputed_run(
     states, errors = run_linear_predictor(predictor, bundle.inputs, y, first)
     errors *= counted
     return Run(bundle, states, errors, None, prior, inflation, pull, imputation)
+
+
+def with_conditional_means(
+    predictor: LinearPredictor, bundle: Bundle, system: LinearSystem
+) -> Bundle:
+    """Return the bundle with this model's values for its missing outputs, if many."""
+    if bundle.holes is None or bundle.holes.missing.mean() < _FEW_HOLES:
+        return bundle
+    mean, prior = _first_state(bundle, system, None)
+    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
+    imputation = Imputation(predictor, bundle.holes)
+    y = imputation.solve(bundle.y, errors * bundle.counted, prior)[0]
+    return bundle._replace(y=y)
 
 
 def drawn_outputs(
