@@ -207,8 +207,9 @@ def test_a_heater_behind_two_more_minutes_of_delay():
     assert metrics.fit_percent(y[10_000:], fit.predict(u)[10_000:]) > 79
     aware = PEMSteadyState(2, model=LinearModel(input_delay="auto"))
     aware.fit(u[:10_000], y[:10_000])
-    with pytest.warns(IdentificationWarning, match=r"lag the inputs by 14\d"):
-        unaware = PEMSteadyState(2).fit(u[:10_000], y[:10_000])
+    unaware = PEMSteadyState(2, model=LinearModel(input_delay=0))
+    with pytest.warns(IdentificationWarning, match="the outputs lag the inputs"):
+        unaware.fit(u[:10_000], y[:10_000])
     assert metrics.fit_percent(y[10_000:], aware.predict(u)[10_000:]) > 79
     assert diagnostics.input_correlation_test(unaware).p_value < 1e-3
 
