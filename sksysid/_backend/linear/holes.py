@@ -105,7 +105,7 @@ class Imputation:
         seen = C @ powers[:-1]
         self._gramians = gramians = np.zeros(powers.shape)
         gramians[1:] = np.cumsum(seen.mT @ W @ seen, axis=0)
-        # The cost's curvature between a hole and ``[d; h]`` in its row, by the rows left;
+        # The curvature between a hole and ``[d; h]`` in its row, by the rows left;
         # and what a hole does to ``[d; h]``, by the lag.
         curvatures = K.T @ gramians[:-1] @ np.hstack([F, K]) + np.hstack([-W @ C, W])
         responses = np.zeros((len(powers), p, n + p))
