@@ -33,7 +33,7 @@ def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
     model explains what was set aside.
     """
     dataset, said = task.dataset, list[str]()
-    if task.criterion.screen:
+    if screens := task.criterion.screen:
         dataset = dataset.to_screen(model._screened_kinds(task))
         task = replace(task, criterion=replace(task.criterion, screen=False))
     task = replace(
@@ -47,7 +47,7 @@ def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
     while cures := {k: v for k, v in result.remedies.items() if k in left_open}:
         model = model._with(cures)
         result = finished(solved(model._bind(task), task, judged, said), task)
-    finds = confirmed(result, task.dataset)
+    finds = confirmed(result, task.dataset) if screens else []
     if any(len(own) < len(s.finds) for own, s in zip(finds, task.dataset.sources)):
         task = replace(task, dataset=with_finds(task.dataset, finds))
         result = finished(solved(model._bind(task), task, judged, said), task)

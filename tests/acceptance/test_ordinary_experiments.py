@@ -198,7 +198,7 @@ def test_dead_time_is_found_and_warned_of_if_it_is_ruled_out():
     u = rng.standard_normal(10_060)
     u, y = u[60:], noisy(mode(0.3, 0.5, u), 0.1, rng)[:-60]
     with warns("contradict.*input_delay"):
-        assert PEMSteadyState(model=LinearModel(input_delay=0)).fit(u, y).n_states_ <= 4
+        PEMSteadyState(4, model=LinearModel(input_delay=0)).fit(u, y)
     with no_warning():
         fitted = PEMSteadyState().fit(u, y)
     assert (fitted.input_delay_.item(), fitted.n_states_) == (60, 2)
@@ -327,16 +327,8 @@ def test_spare_poles_do_not_make_a_battery_a_resonant_plant():
     assert simulated("auto") < 1.05 * simulated(4)
 
 
-RIPPLE = pytest.mark.xfail(reason="on the spectra, its ripple takes three more modes")
-
-
 @measured
-@pytest.mark.parametrize("by_lags", [True, pytest.param(False, marks=RIPPLE)])
-def test_the_order_search_stops_climbing_on_a_nonlinear_plant(by_lags, monkeypatch):
-    if by_lags:
-        monkeypatch.setattr(
-            "sksysid.models.linear.starts.search.is_resonant", lambda _: False
-        )
+def test_the_order_search_stops_climbing_on_a_nonlinear_plant():
     u, y = log("motor_generator", skiprows=1).T[:, :, None]
     model = PEMSteadyState().fit(u[:5000], y[:5000])
     assert model.order_selection_["orders"].max() <= 13

@@ -15,6 +15,7 @@ _OPTION_NATS = 2.0
 # use. This is per sample.
 _LEAST_GAIN = 1e-5
 _FREE_STATES, _FURTHER_GAIN = 8, 4e-3
+_MANY_MODAL = 60
 
 
 def penalty(
@@ -33,12 +34,15 @@ def penalty(
     return each * n_parameters + _OPTION_NATS * n_options + late
 
 
-def allowance(n_states: int) -> float:
+def allowance(n_states: int, are_modes: bool = False) -> float:
     """Return what so many states must gain for each sample, beyond their `penalty`.
 
     A plant outside the model's class rewards every further state a little. So the ninth
-    must cut the one-step error by 0.4 %, the tenth by 0.8 %, and so on.
+    must cut the one-step error by 0.4 %, the tenth by 0.8 %, and so on. A structure does
+    have dozens of modes, some of them faint, so theirs rises later.
     """
+    if are_modes:
+        return (n_states / _MANY_MODAL) ** 4 / 2
     return _FURTHER_GAIN * sum(range(n_states - _FREE_STATES + 1))
 
 

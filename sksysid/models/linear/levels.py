@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sksysid.models.linear.model import LinearModel
 
 _MOST_ROUNDS, _SETTLED = 20, 1e-5  # the latter in spreads of an output
+_LEVEL_NATS = 0.05
 
 
 def fitted_levels(model: "LinearModel", task: Task) -> np.ndarray:
@@ -33,9 +34,14 @@ def fitted_levels(model: "LinearModel", task: Task) -> np.ndarray:
     options = replace(task.options, init="auto", n_init=1, max_iter=None, verbose=0)
     spread = np.nanstd(stacked(records).y, axis=0) + 1e-300
     levels, found, tried = rough_levels(records)[0], None, []
+    nats = []
     for _ in range(_MOST_ROUNDS if len(records) > 1 else 0):
         trial = Task(less_levels(dataset, levels), task.criterion, options, found)
         found = fit(model, trial, judged=False)
+        # Under a drift the levels are all but free, and would never settle.
+        nats.append(found.attributes["objective_history_"][-1] * dataset.n_samples)
+        if np.ptp(nats[-3:]) < _LEVEL_NATS and len(nats) > 3:
+            break
         simulates = task.criterion.family == "simulation" and found.traits.exact
         shifted = (replace(r, y=r.y - level) for r, level in zip(records, levels))
         left = np.array([level_of(found, record, simulates) for record in shifted])

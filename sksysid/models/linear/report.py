@@ -12,12 +12,13 @@ from sksysid._backend.core.equations import Params
 from sksysid._backend.core.priors import NORMAL_TAILS, REST
 from sksysid._backend.core.system import DYNAMICS, LinearSystem, params_of, split_matrix
 from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.units import Units
+from sksysid._backend.core.units import Units, fill_gaps
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.inference.filter_system import FilterSystem
 from sksysid._backend.inference.fitted import BY_PREDICTION, system_attributes
 from sksysid._backend.inference.kalman import KalmanSystem
 from sksysid._backend.inference.routed import RoutedSystem
+from sksysid._backend.linear.bundles import bundled
 from sksysid._backend.linear.chart import Noise, Structure, predictor_of
 from sksysid._backend.linear.conversion import PRIOR_VARIANCE, converted
 from sksysid._backend.linear.lag_data import LagData
@@ -159,7 +160,12 @@ def params_among(attributes: dict[str, Any]) -> dict[str, Any]:
 def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.ndarray:
     """The mean of a black box's predicted states."""
     predictor = predictor_of(system, "innovation" if noise == "output" else noise)
-    runs = run_bundles(predictor, lags.bundles, system)
+    # Straight lines serve a mean, to which the drawn stand-ins would only add noise.
+    lined = [replace(record, y=record.y.copy()) for record in lags.excerpt]
+    for record, missing in zip(lined, lags.missing or ()):
+        record.y[missing] = np.nan
+        fill_gaps(record.y, np.zeros(lags.n_outputs))
+    runs = run_bundles(predictor, bundled(lined, lags.at_rest), system)
     mean = np.vstack([run.live_states for run in runs]).mean(axis=0)
     if lags.is_short:
         return mean

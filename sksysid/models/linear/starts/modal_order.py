@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sksysid._backend.core.progress import Report, silent
+from sksysid._backend.core.score import allowance
 from sksysid._backend.linear.modal import Modal, Spectra
 from sksysid._backend.solvers.modal_steps import (
     ModalPoint,
@@ -16,10 +17,6 @@ from sksysid._backend.solvers.modal_steps import (
 SPARE_STATES, MODAL_STEPS = 8, 1000  # beyond a given order, and in all
 _ROUNDS, _MOST_JOINING, _TRIED = 8, 6, 3
 _ROUGH_STEPS, _FINE_STEPS = 8, 40
-_STEEP, _MANY = (
-    1.0,
-    60,
-)  # nats for each row that so many states cost, beyond their price
 _NARROWEST = 4  # rows of a band, for each signal that is regressed in it
 
 
@@ -97,8 +94,8 @@ class ModalOrders:
         return point.loss + self._toll(point.model.order)
 
     def _toll(self, order: int) -> float:
-        """A real structure rewards every further state a little, so each costs more."""
-        return self.price * order + _STEEP * len(self.spectra.z) * (order / _MANY) ** 4
+        n_samples = 2 * len(self.spectra.z)
+        return self.price * order + n_samples * allowance(order, are_modes=True)
 
     def _saving(self, point: ModalPoint) -> np.ndarray:
         """Return what the loss of each mode would save."""

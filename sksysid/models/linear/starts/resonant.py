@@ -31,6 +31,7 @@ from sksysid.models.linear.starts.order import MOST_AUTOMATIC_STATES, state_pena
 
 _LIGHT, _SLOW = 0.05, 0.97  # the most damping of a resonance, and its least radius
 _SEVERAL = 2
+_PEAK = 3.0  # times the rest of the model. A motor's ripple stands out less.
 _STABILITY_NATS = 0.05  # for each sample, that a stable choice may lose
 
 
@@ -50,7 +51,7 @@ def is_resonant(system: LinearSystem) -> bool:
         gains = C / ((1 + 1e-9) * poles[mode] / abs(poles[mode]) - poles)
         own = np.outer(gains[:, mode], B[mode])
         sizes = np.linalg.norm([own, gains @ B + D - own], axis=2)
-        return bool(np.any(sizes[0] > sizes[1]))
+        return bool(np.any(sizes[0] > _PEAK * sizes[1]))
 
     return sum(map(makes_a_peak, light)) >= _SEVERAL
 
