@@ -155,7 +155,7 @@ class _Verdicts:
             [np.max(side * (mean - y)[start:stop]) for start, stop in visits]
         )
         exits = visits[:, 1]
-        early = np.nanmean(side * (mean - y)[exits])
+        early = np.nanmean(side * (mean - self.record.y[:, find.column])[exits])
         error = np.sqrt(np.mean(std[exits] ** 2) / len(exits))
         return bool(abs(early) + 2 * error < excess / 4)
 

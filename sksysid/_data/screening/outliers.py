@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import signal, special
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import binary_opening, maximum_filter1d
 
 from sksysid._backend.linear.pasts import correlated
 from sksysid._data.screening.finds import runs_of
@@ -21,7 +21,8 @@ _LEFT = 0.1  # the share of a suspect's squared errors that its mend may leave
 _JUMP_ROWS = 8  # on either side, without which a jump is no more than a spike
 _LEAST_JUMP = 0.25  # that is tried, in spreads of the output with its jumps
 _SURE = 2.0  # standard deviations behind a rail, from which the bound says nothing
-_CENSORED_ROUNDS = 8
+_CENSORED_ROUNDS, _LONG_VISIT = 8, 30
+_LONG_GAP, _MOST_GAPS = 8, 4  # the rows that can hide a jump, and such gaps that are tried
 
 
 class Outliers(NamedTuple):
@@ -82,7 +83,32 @@ def find_outliers(
         found = regression.explain(
             bridged(y, unknown | spikes), unknown | spikes, jumps
         )
-    return Outliers(spikes, jumps, found)
+    result = Outliers(spikes, jumps, found)
+    return _with_hidden_jumps(regression, y, unknown, result) if may_jump else result
+
+
+def _with_hidden_jumps(
+    regression: LongRegression, y: np.ndarray, unknown: np.ndarray, found: Outliers
+) -> Outliers:
+    """Add jumps within gaps, as when a stuck sensor is replaced.
+
+    No row shows such a jump, so all the rows after it must.
+    """
+    gaps = runs_of(holes := unknown | found.spikes)
+    gaps = gaps[(gaps[:, 0] > _JUMP_ROWS) & (gaps[:, 1] < len(y) - 4 * _JUMP_ROWS)]
+    for start, stop in sorted(gaps.tolist(), key=np.diff)[-_MOST_GAPS:]:
+        before = found.explained
+        if stop - start < _LONG_GAP:
+            continue
+        size = regression.level_change(before.filled, ~holes, stop)
+        mended = before.filled - size * (np.arange(len(y)) >= stop)
+        if abs(size) > mended[~holes].std():
+            held, jumps = bridged(y, holes), sorted({*found.jumps, stop})
+            held[start:stop] = held[stop] - size  # from which the regression starts
+            trial = regression.explain(held, holes, jumps, _MOST_ROUNDS)
+            if before.loss - trial.loss > chance_limit(len(y)) ** 2 / 2:
+                found = Outliers(found.spikes, jumps, trial)
+    return found
 
 
 def _suspects(
@@ -160,7 +186,9 @@ def _moves(u: np.ndarray) -> np.ndarray:
 
 def follows_inputs(u: np.ndarray, rows: list[int]) -> bool:
     """Whether these rows come a fixed time after an input's moves, as responses do."""
-    events = np.zeros(len(u))
+    # A quick response may have been taken for several jumps in a row.
+    gaps = np.diff(rows, prepend=-len(u))
+    rows, events = np.compress(gaps > _JUMP_ROWS, rows).tolist(), np.zeros(len(u))
     events[rows] = 1.0
     for own in _moves(u).T:
         if rows and 0 < own.sum() < len(u) / 10:
@@ -182,7 +210,9 @@ def behind_rails(
     ``sides`` is 1 at an upper rail and -1 at a lower one. Noise takes a row past a rail
     as well, so to leave out every such row would keep only the noise of one sign.
     """
-    clipped, filled = sides != 0, found.filled.copy()
+    # A long visit is far behind, whatever the regression makes of it.
+    is_long = binary_opening(sides != 0, np.ones(_LONG_VISIT))
+    clipped, filled, unknown = (sides != 0) & ~is_long, found.filled.copy(), unknown | is_long
     for _ in range(_CENSORED_ROUNDS):
         energy = found.taps @ found.taps
         mean = filled - correlated(found.errors, found.taps) / energy
@@ -194,4 +224,4 @@ def behind_rails(
         is_deep[clipped] = depth > _SURE
         found = regression.explain(filled, unknown | is_deep, [], 1)
         filled = found.filled
-    return np.where(is_deep, np.nan, filled)
+    return np.where(is_deep | is_long, np.nan, filled)

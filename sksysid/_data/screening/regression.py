@@ -65,6 +65,11 @@ class LongRegression:
         self._columns = np.hstack(columns)
         self._gram = self._columns.T @ self._columns
 
+    def level_change(self, y: np.ndarray, known: np.ndarray, row: int) -> float:
+        """Return how far the output lies higher from a row on, by the inputs alone."""
+        table = np.column_stack([self._columns, np.arange(len(y)) >= row, y])[known]
+        return float(regress(table.T @ table, len(table.T) - 1, -1).weights[-1, 0])
+
     def explain(
         self, y: np.ndarray, unknown: np.ndarray, jumps: list[int], n_rounds: int = 2
     ) -> Explained:

@@ -263,7 +263,11 @@ class _Output:
 
     def _outliers(self, unknown: np.ndarray) -> Outliers:
         u, far = self.regression.u, np.zeros(len(unknown))
-        far[self.seen] = self.sensor.far_from_median() / self.scale
+        rows, sensor = self.seen, self.sensor
+        # Known dropouts would drag the median to those beside them.
+        if lost := [suspect.rows for suspect in self.suspects if suspect.kind == DROPOUT]:
+            sensor = Sensor(self.raw[rows := np.setdiff1d(rows, np.concatenate(lost))])
+        far[rows] = sensor.far_from_median() / self.scale
         far[:_OPENING] *= far[:_OPENING] > _WILD  # a record may begin far from rest
         least = self.sensor.least_outlier / self.scale
         search = partial(find_outliers, self.regression, self.y, unknown, far, least)
