@@ -25,7 +25,6 @@ from sksysid import (
     GVIConvSmoother,
     GVISteadyState,
     GVITimeVarying,
-    IdentificationWarning,
     PEMSteadyState,
 )
 from sksysid.datasets import make_linear_system

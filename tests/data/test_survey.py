@@ -74,6 +74,22 @@ def test_a_jump_moves_the_earlier_rows_to_the_later_level(seed):
     assert_allclose(mended(u, jumped)[1], y + 4, atol=0.05)
 
 
+@SEEDS
+def test_a_jump_while_the_sensor_was_stuck(seed):
+    u, y = sound(seed)
+    spoilt = y + 4.0 * (np.arange(len(y)) >= 1000)
+    spoilt[700:1000] = y[699]
+    assert rows_by_kind(u, spoilt) == {"stuck": [*range(700, 1000)], "jump": [1000]}
+    assert np.nanmax(abs(mended(u, spoilt)[1] - y - 4)) < 0.05
+
+
+@SEEDS
+def test_a_quick_response_behind_a_long_dead_time_is_no_jump(seed):
+    u = 1.0 * (np.arange(1500) >= 37)
+    y = signal.lfilter([0] * 181 + [0.2], [1, -0.8], u)
+    assert not finds_of(u, y + np.random.default_rng(seed).normal(0, 0.02, 1500))
+
+
 @pytest.mark.parametrize("turn", [2 * np.pi, 360.0])
 def test_an_angle_is_unwrapped(turn):
     u, y = sound(0, noise=0.005)

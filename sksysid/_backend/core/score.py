@@ -16,6 +16,9 @@ _OPTION_NATS = 2.0
 _LEAST_GAIN = 1e-5
 _FREE_STATES, _FURTHER_GAIN = 8, 4e-3
 _MANY_MODAL = 60
+# A mode at rest mimics a change of level for a few nats, and so the score can miss one.
+# It is clear anyway if it is this share of all that the inputs leave unexplained.
+CLEAR_LEVEL = 0.8
 
 
 def penalty(
@@ -38,8 +41,8 @@ def allowance(n_states: int, are_modes: bool = False) -> float:
     """Return what so many states must gain for each sample, beyond their `penalty`.
 
     A plant outside the model's class rewards every further state a little. So the ninth
-    must cut the one-step error by 0.4 %, the tenth by 0.8 %, and so on. A structure does
-    have dozens of modes, some of them faint, so theirs rises later.
+    must cut the one-step error by 0.4 %, the tenth by 0.8 %, and so on. A structure
+    has dozens of modes, some of them faint, so theirs rises later.
     """
     if are_modes:
         return (n_states / _MANY_MODAL) ** 4 / 2

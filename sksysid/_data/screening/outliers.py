@@ -22,7 +22,10 @@ _JUMP_ROWS = 8  # on either side, without which a jump is no more than a spike
 _LEAST_JUMP = 0.25  # that is tried, in spreads of the output with its jumps
 _SURE = 2.0  # standard deviations behind a rail, from which the bound says nothing
 _CENSORED_ROUNDS, _LONG_VISIT = 8, 30
-_LONG_GAP, _MOST_GAPS = 8, 4  # the rows that can hide a jump, and such gaps that are tried
+_LONG_GAP, _MOST_GAPS = (
+    8,
+    4,
+)  # the rows that can hide a jump, and such gaps that are tried
 
 
 class Outliers(NamedTuple):
@@ -32,8 +35,11 @@ class Outliers(NamedTuple):
 
 
 def chance_limit(n_rows: int) -> float:
-    """Return the standard deviations that the largest of so many errors stays under."""
-    return float(np.sqrt(2 * np.log(n_rows))) + 1.5
+    """Return the standard deviations that the largest of so many errors stays under.
+
+    A few rows give too low a standard deviation, so their limit is higher.
+    """
+    return float(np.sqrt(2 * np.log(n_rows)) + 1.5) * (1 + 20 / n_rows)
 
 
 def bridged(y: np.ndarray, unknown: np.ndarray) -> np.ndarray:
@@ -106,8 +112,7 @@ def _with_hidden_jumps(
             held, jumps = bridged(y, holes), sorted({*found.jumps, stop})
             held[start:stop] = held[stop] - size  # from which the regression starts
             trial = regression.explain(held, holes, jumps, _MOST_ROUNDS)
-            if before.loss - trial.loss > chance_limit(len(y)) ** 2 / 2:
-                found = Outliers(found.spikes, jumps, trial)
+            found = Outliers(found.spikes, jumps, trial)
     return found
 
 
@@ -212,7 +217,11 @@ def behind_rails(
     """
     # A long visit is far behind, whatever the regression makes of it.
     is_long = binary_opening(sides != 0, np.ones(_LONG_VISIT))
-    clipped, filled, unknown = (sides != 0) & ~is_long, found.filled.copy(), unknown | is_long
+    clipped, filled, unknown = (
+        (sides != 0) & ~is_long,
+        found.filled.copy(),
+        unknown | is_long,
+    )
     for _ in range(_CENSORED_ROUNDS):
         energy = found.taps @ found.taps
         mean = filled - correlated(found.errors, found.taps) / energy

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
+from sksysid._backend.core.score import CLEAR_LEVEL
 from sksysid._backend.linear.pasts import (
     lag_edges,
     likeliest_change,
@@ -66,9 +67,14 @@ class LongRegression:
         self._gram = self._columns.T @ self._columns
 
     def level_change(self, y: np.ndarray, known: np.ndarray, row: int) -> float:
-        """Return how far the output lies higher from a row on, by the inputs alone."""
+        """Return how far the output lies higher from a row on, or 0 if that is unclear.
+
+        The output's own past is left out, as it would take up any level.
+        """
         table = np.column_stack([self._columns, np.arange(len(y)) >= row, y])[known]
-        return float(regress(table.T @ table, len(table.T) - 1, -1).weights[-1, 0])
+        n_known = self._columns.shape[1]
+        (own, shared), (_, left) = regress(table.T @ table, n_known, n_known).left
+        return float(shared / own) if shared**2 > CLEAR_LEVEL * own * left else 0.0
 
     def explain(
         self, y: np.ndarray, unknown: np.ndarray, jumps: list[int], n_rounds: int = 2

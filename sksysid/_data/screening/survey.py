@@ -265,7 +265,9 @@ class _Output:
         u, far = self.regression.u, np.zeros(len(unknown))
         rows, sensor = self.seen, self.sensor
         # Known dropouts would drag the median to those beside them.
-        if lost := [suspect.rows for suspect in self.suspects if suspect.kind == DROPOUT]:
+        if lost := [
+            suspect.rows for suspect in self.suspects if suspect.kind == DROPOUT
+        ]:
             sensor = Sensor(self.raw[rows := np.setdiff1d(rows, np.concatenate(lost))])
         far[rows] = sensor.far_from_median() / self.scale
         far[:_OPENING] *= far[:_OPENING] > _WILD  # a record may begin far from rest

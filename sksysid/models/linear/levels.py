@@ -34,9 +34,11 @@ def fitted_levels(model: "LinearModel", task: Task) -> np.ndarray:
     options = replace(task.options, init="auto", n_init=1, max_iter=None, verbose=0)
     spread = np.nanstd(stacked(records).y, axis=0) + 1e-300
     levels, found, tried = rough_levels(records)[0], None, []
-    nats = []
+    nats, criterion = [], task.criterion
+    if criterion.family != "simulation":  # a window would only slow the same search
+        criterion = replace(criterion, family="prediction")
     for _ in range(_MOST_ROUNDS if len(records) > 1 else 0):
-        trial = Task(less_levels(dataset, levels), task.criterion, options, found)
+        trial = Task(less_levels(dataset, levels), criterion, options, found)
         found = fit(model, trial, judged=False)
         # Under a drift the levels are all but free, and would never settle.
         nats.append(found.attributes["objective_history_"][-1] * dataset.n_samples)

@@ -103,7 +103,7 @@ def test_a_wall_of_nan_is_reported_with_the_best_finite_iterate():
 
 def test_a_margin_needs_a_long_enough_record():
     with pytest.raises(ValueError, match="margin.*Lower M"):
-        GVIConvSmoother(model=lag_model(), boundary="margin").fit(*plant(40))
+        GVIConvSmoother(model=lag_model(), M=25, boundary="margin").fit(*plant(40))
 
 
 def test_constant_outputs_are_named_and_harmless():

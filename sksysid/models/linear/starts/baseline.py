@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import delay_inputs
-from sksysid._backend.core.score import penalty
+from sksysid._backend.core.score import CLEAR_LEVEL, penalty
 from sksysid._backend.core.system import NOISE_FLOOR
 from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.lag_data import LagData
@@ -139,14 +139,16 @@ class Baseline:
         of_y = self._past(self.ys, self.n_groups, _OWN_REACH)
         known = [of_y, self._past(late, self.n_groups, _INPUT_REACH), np.vstack(late)]
         flags = np.eye(len(self.ys))[self.places, 1:]
-        left = self._left(known, np.hstack([flags, self.y]), rows)
-        gain = self._gain(left, np.arange(flags.shape[1]), np.arange(-p, 0))
-        if gain < penalty(rows.sum(), flags.shape[1] * p, 1):
+        both, count = np.hstack([flags, self.y]), flags.shape[1]
+        gain, plain = (
+            self._gain(self._left(own, both, rows), np.arange(count), np.arange(-p, 0))
+            for own in (known, known[1:])
+        )
+        is_clear = self.u.size and plain > -rows.sum() * np.log(1 - CLEAR_LEVEL) / 2
+        if gain < penalty(rows.sum(), count * p, 1) and not is_clear:
             return False
         table = self._centred([flags, *known[1:], self.y], rows)
-        levels = regress(table.T @ table, table.shape[1] - p, -p).weights[
-            : flags.shape[1]
-        ]
+        levels = regress(table.T @ table, table.shape[1] - p, -p).weights[:count]
         return bool(np.abs(levels).max() > _LEVELS_APART)
 
     def _past(
