@@ -60,7 +60,7 @@ def main():
         sizes = {"n_states": 10, "n_inputs": 4, "n_outputs": 4}
         data = make_linear_system(100_000, **sizes, random_state=seed)
         began = time.perf_counter()
-        model = GVIConvSmoother(10, M=50).fit(data.u, data.y)
+        model = GVIConvSmoother(10).fit(data.u, data.y)
         seconds = time.perf_counter() - began
         print(
             f"seed {seed}: {seconds:.2f} s, error ratio "

@@ -26,8 +26,7 @@ from sksysid.diagnostics import frequency_response
 ESTIMATORS = {
     "GVITimeVarying": GVITimeVarying,
     "GVISteadyState": GVISteadyState,
-    "GVIConvSmoother auto": lambda order: GVIConvSmoother(order, M="auto"),
-    "GVIConvSmoother 25": GVIConvSmoother,
+    "GVIConvSmoother": GVIConvSmoother,
     "PEMSteadyState": PEMSteadyState,
 }
 PLANTS = "lags", "stiff pair", "resonance", "inverse response", "integrator"
@@ -208,6 +207,8 @@ def judge(name, case, oracle, plant_order):
     row = case.facts | {"estimator": name, "given": case.given, "order": order}
     row |= {
         "picked": fit.n_states_,
+        "finds": len(fit.screening_),
+        "delay": fit.input_delay_.max(),
         "seconds": seconds,
         "error": error,
         "oracle": oracle,
@@ -245,6 +246,7 @@ def summarise(rows):
             "right %": 100 * rows.right.mean(),
             "silently wrong %": 100 * (~rows.right & ~warned).mean(),
             "right but warned %": 100 * (rows.right & warned).mean(),
+            "with a find %": 100 * (rows.finds > 0).mean(),
             "under the true likelihood %": 100 * (rows.lost > 0).mean(),
             "gain covered %": 100 * rows.covered.mean(),
             "one output, median s": single.median(),

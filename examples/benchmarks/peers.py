@@ -66,7 +66,7 @@ def ours(name):
 
         def fit(u, y):
             if name == "gvi":
-                model = GVIConvSmoother(n_states, M=50).fit(u, y)
+                model = GVIConvSmoother(n_states).fit(u, y)
             else:
                 model = PEMSteadyState(n_states).fit(u, y)
             return model.A_, model.B_, model.C_, model.D_

@@ -41,7 +41,7 @@ LOGS = {
 ESTIMATORS = {
     "time-varying": GVITimeVarying,
     "steady-state": GVISteadyState,
-    "convolution": lambda order: GVIConvSmoother(order, M="auto"),
+    "convolution": GVIConvSmoother,
     "PEM": PEMSteadyState,
     "PEM simulation": lambda order: PEMSteadyState(order, focus="simulation"),
 }

@@ -41,7 +41,7 @@ def sizes(n_states, arguments):
     one_pass = sum(timed(fft.rfft, array, axis=0) for array in (data.u, data.y))
     truth = true_log_likelihood(data)
     print(f"{n_states} states: one rfft pass takes {one_pass:.1f} s")
-    for model in GVIConvSmoother(n_states, M=50), PEMSteadyState(n_states):
+    for model in GVIConvSmoother(n_states), PEMSteadyState(n_states):
         seconds = timed(model.fit, data.u, data.y)
         print(
             f"  {type(model).__name__:16}{seconds:6.1f} s, {seconds / one_pass:.1f} "
@@ -60,7 +60,7 @@ def memory(n_states, arguments):
             ]
             simulate(n_states, n_samples, out=maps)
             tracemalloc.start()
-            GVIConvSmoother(n_states, M=50).fit(*maps)
+            GVIConvSmoother(n_states).fit(*maps)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         print(f"{n_states} states, N = {n_samples}: {peak / 2**20:.0f} MiB allocated")

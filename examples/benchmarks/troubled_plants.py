@@ -16,7 +16,7 @@ TROUBLES = (
 )
 FURTHER = (
     *("load steps", "two hums", "ramp", "PI feedback", "noise bursts", "rounded"),
-    *("slow sensor", "shifted stretch"),
+    *("slow sensor", "shifted stretch", "input spikes"),
 )
 PAIRS = [*combinations(TROUBLES, 2)]
 
@@ -119,11 +119,11 @@ def draw_case(seed, troubles=None):
     case = SimpleNamespace(troubles=troubles, paths=paths, spread=spread, power=power)
     case.u, case.sound, case.y = u.T[lead_in:], y, y + 30 * spread
     case.known, case.cuts = [own[lead_in:] for own in known], []
-    case.bad = np.zeros(n_rows, bool)
+    case.bad, case.logged_u = np.zeros(n_rows, bool), case.u.copy()
     for trouble, spoil in LOGGERS.items():
         if trouble in troubles:
             spoil(case, rng)
-    case.records = [np.split(own, case.cuts) for own in (case.u, case.y)]
+    case.records = [np.split(own, case.cuts) for own in (case.logged_u, case.y)]
     case.horizon = max(int(delay + 5 * lags.sum()) for lags, _, delay in paths)
     return case
 
@@ -202,6 +202,12 @@ def _shifted_stretch(case, rng):
     _jump(case, rows[-1], -size)
 
 
+def _input_spikes(case, rng):
+    rows = rng.choice(len(case.u), 10, False)
+    sizes = rng.uniform(3, 20, 10) * rng.choice([-1, 1], 10)
+    case.logged_u[rows, 0] += sizes * case.u[:, 0].std()
+
+
 LOGGERS = {  # what the sensor and the logger do, in this order
     "levels": _levels,
     "re-zero": _re_zero,
@@ -214,6 +220,7 @@ LOGGERS = {  # what the sensor and the logger do, in this order
     "bridged": _bridged,
     "spikes": _spikes,
     "dropouts": _dropouts,
+    "input spikes": _input_spikes,
 }
 
 

@@ -65,7 +65,7 @@ def step_test(rows_before, seed=0):
 
 @pytest.mark.parametrize("seed", [5, 7, 8, 11, 13, 16, 24])
 def test_cases_of_the_yardstick_are_right(seed):
-    names = ["GVIConvSmoother auto", "PEMSteadyState"]
+    names = ["GVIConvSmoother", "PEMSteadyState"]
     for row in YARDSTICK["run"](seed, names, plant_order=False):
         assert row["right"] and row["lost"] < 0, row
 

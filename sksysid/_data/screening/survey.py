@@ -45,6 +45,9 @@ _OPENING, _WILD = 5, 8.0  # rows, and the spreads beyond which those are spikes
 _MOST_RESTS = 3
 _HARMLESS = 0.02  # the error of a rest, in spreads of its output
 _LONGEST_GLITCH = 12  # rows of an input
+# Usual ranges beyond its own. Later data are not mended, so an input is left as it
+# comes unless some leap is gross.
+_OUT, _GROSS = 0.75, 2.0
 
 
 def survey_source(source: Source) -> list[Find]:
@@ -165,9 +168,11 @@ class _Block:
         """Return brief leaps far out of an input's range, if no output follows them."""
         (u, y), finds = self.record, []
         low, high = np.quantile(u[:: 1 + len(u) // _QUICK_ROWS], [0.03, 0.97], axis=0)
-        reach = 0.75 * (high - low)
-        is_out = (u > high + reach) | (u < low - reach)
-        for j in np.flatnonzero(is_out.any(axis=0) & (reach > 0)).tolist():
+        reach, beyond = high - low, np.maximum(u - high, low - u)
+        is_out = beyond > _OUT * reach
+        for j in np.flatnonzero(
+            (beyond.max(axis=0) > _GROSS * reach) & (reach > 0)
+        ).tolist():
             out = is_out[:, j] & ~binary_opening(is_out[:, j], np.ones(_LONGEST_GLITCH))
             held = u[np.maximum.accumulate(np.arange(len(u)) * ~out), j]
             held[out & (np.cumsum(~out) == 0)] = u[out.argmin(), j]
