@@ -319,7 +319,8 @@ class BoundLinear(BoundDensities):
 
     def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
         names, units = self.task.dataset.input_names, problem.data.units
-        yield from poor_excitation(self.search.lags, units, names, solution.n_states)
+        n_driven = solution.n_states - problem.structure.n_undriven
+        yield from poor_excitation(self.search.lags, units, names, n_driven)
         if problem.traits.linear:
             yield from linear_cautions(problem, solution, self.search)
 
