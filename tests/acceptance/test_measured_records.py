@@ -70,6 +70,7 @@ def test_simulation_focus_simulates_best(name):
     for focus in "prediction", "simulation":
         fitted = PEMSteadyState(ORDERS[name], focus=focus).fit(u, y)
         simulated = fitted.predict(u, x0=fitted.estimate_initial_state(u, y))
-        errors[focus] = np.log(np.mean((y - simulated) ** 2, axis=0)).sum()
+        known = slice(fitted.input_delay_.max(), None)  # whose inputs were logged
+        errors[focus] = np.log(np.mean((y - simulated)[known] ** 2, axis=0)).sum()
     assert errors["simulation"] < errors["prediction"]
-    assert fit_percent(y, simulated) > 0
+    assert fit_percent(y[known], simulated[known]) > 0

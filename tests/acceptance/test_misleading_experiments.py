@@ -1,5 +1,7 @@
 """Experiments on which a fit is easily wrong. It must be right, or say why not."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -370,7 +372,12 @@ def test_a_reaction_that_is_stiff_only_in_its_hottest_runs():
     guess = {"log_rate": -1.5, "energy": 5000.0}
     model = ContinuousModel(drift, lambda x, u, p: x, 1, 1.0, guess, **known)
     estimator, ys = GVITimeVarying(model=model), [np.array([np.nan, x]) for x in left]
-    said = warnings_of(estimator.fit, us, ys)
+    assert "scheme" not in warnings_of(estimator.fit, us, ys)
+    assert estimator.params_["energy"] == pytest.approx(9000, rel=0.1)
+    assert "Substeps:" in estimator.summary()
+    stored = pickle.loads(pickle.dumps(estimator))
+    assert np.array_equal(stored.predict(us), estimator.predict(us))
+    said = warnings_of(estimator.set_params(model__substeps=1).fit, us, ys)
     assert 'scheme="implicit"' in said and "corners" not in said
     estimator.set_params(model__scheme="implicit")
     assert "scheme" not in warnings_of(estimator.fit, us, ys)

@@ -84,7 +84,7 @@ def test_a_model_that_lacks_dynamics_says_so():
 def test_a_stiff_motor_needs_the_implicit_scheme():
     model, u, y = plants.motor()
     with pytest.warns(UserWarning) as caught:
-        GVISteadyState(model=model, max_iter=10).fit(u, y)
+        GVISteadyState(model=model.set_params(substeps=1), max_iter=10).fit(u, y)
     messages = " ".join(str(each.message) for each in caught)
     assert 'scheme="implicit", or raise substeps' in messages
     assert "max_iter" not in messages

@@ -175,8 +175,9 @@ def test_a_grey_box_with_an_offset_and_a_distant_dead_time():
 
 def test_a_grey_box_on_raw_values_is_told_of_offset():
     y = noisy(300 + respond(RANDOM, [2.0], [4, 1], 0, dt=0.1))
-    with pytest.warns(UserWarning, match="offset=True"):
-        GVISteadyState(model=LinearGreyBox(lag, START, 0.1)).fit(RANDOM, y)
+    with pytest.warns(UserWarning, match="Leave offset out"):
+        model = LinearGreyBox(lag, START, 0.1, offset=False)
+        GVISteadyState(model=model).fit(RANDOM, y)
 
 
 @pytest.mark.parametrize(

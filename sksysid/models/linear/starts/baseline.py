@@ -10,7 +10,6 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import delay_inputs
 from sksysid._backend.core.score import CLEAR_LEVEL, penalty
 from sksysid._backend.core.system import NOISE_FLOOR
-from sksysid._backend.core.units import fill_gaps
 from sksysid._backend.linear.lag_data import LagData
 from sksysid._backend.linear.pasts import MOST_GROUPS, lag_edges, past_means, regress
 
@@ -27,9 +26,7 @@ class Baseline:
     """The records are at unit size."""
 
     def __init__(self, records: list[Record]) -> None:
-        self.us, self.ys = [r.u for r in records], [r.y.copy() for r in records]
-        for y in self.ys:
-            fill_gaps(y, np.zeros(y.shape[1]))
+        self.us, self.ys = [r.u for r in records], [_held(r.y) for r in records]
         self.u, self.y = np.vstack(self.us), np.vstack(self.ys)
         self.places = np.repeat(np.arange(len(records)), [*map(len, records)])
         self.ages = np.concatenate([np.arange(len(record)) for record in records])
@@ -179,6 +176,14 @@ class Baseline:
 
     def _gain(self, gram: np.ndarray, added: np.ndarray, targets: np.ndarray) -> float:
         return _gain(gram, added, targets, self.rows.sum())
+
+
+def _held(y: np.ndarray) -> np.ndarray:
+    """Fill gaps with the last value. A line would foretell inputs, as feedback does."""
+    is_seen = ~np.isnan(y)
+    latest = np.maximum.accumulate(np.arange(len(y))[:, None] * is_seen)
+    latest = np.maximum(latest, is_seen.argmax(axis=0))
+    return np.nan_to_num(np.take_along_axis(y, latest, axis=0))
 
 
 def _gain(
