@@ -32,7 +32,8 @@ class LinearModel(AdditiveNoiseModel):
     ----------
     feedthrough : bool or "auto", default="auto"
         Whether to estimate ``D``, which is otherwise zero. ``"auto"`` does so if the
-        data show one that feedback cannot have made.
+        data show one that feedback cannot have made. A simulation focus only asks
+        that there is no such feedback.
     input_delay : int, sequence of int or "auto", default="auto"
         Dead time in samples, for all inputs or for each. ``"auto"`` estimates each
         input's, up to a third of the record or 2730 samples, into ``input_delay_``.

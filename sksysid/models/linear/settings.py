@@ -54,7 +54,10 @@ def with_feedthrough(problem: Problem, model: "LinearModel", seen: Preview) -> P
     assert form is not None
     if not (is_auto(model.feedthrough) and lags.n_inputs):
         return problem
-    if seen.paths is None:
+    if problem.family == "simulation":
+        # The score judges predictors. A simulator of few states has more use for it.
+        is_direct = True
+    elif seen.paths is None:
         # Only white inputs tell a feedthrough apart without a model of the plant.
         is_direct = not seen.has_white_inputs
     else:
