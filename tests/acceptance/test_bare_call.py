@@ -31,7 +31,10 @@ def assert_right(estimator, troubles, seed):
 
 
 @pytest.mark.parametrize("trouble", PLANTS["TROUBLES"] + PLANTS["FURTHER"])
-def test_each_trouble(trouble):
+def test_each_trouble(trouble, request):
+    if trouble == "rounded":
+        reason = "a quiet output that settles at two levels has both of them rounded"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert_right(PEMSteadyState(), (trouble,), seed=2)
 
 

@@ -319,7 +319,9 @@ class BoundLinear(BoundDensities):
 
     def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
         names, units = self.task.dataset.input_names, problem.data.units
+        # A poor input cannot show that it drives fewer states than the user named.
         n_driven = solution.n_states - problem.structure.n_undriven
+        n_driven = problem.options.n_states or n_driven
         yield from poor_excitation(self.search.lags, units, names, n_driven)
         if problem.traits.linear:
             yield from linear_cautions(problem, solution, self.search)

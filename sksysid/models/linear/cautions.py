@@ -1,6 +1,6 @@
 """What the user should be told about a linear black box, on any route."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -109,16 +109,18 @@ def _begins_in_motion(search: Search, fitted: LinearSystem) -> bool:
     if not search.promise(resting) - free.promise(moving) > _MOTION_NATS:
         return False
 
-    def differ(u: np.ndarray, size: Callable[..., np.ndarray]) -> bool:
-        forced, own = (
-            propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T
-            + u @ s.D.T
-            for s in (fitted, moving)
-        )
-        return not np.all(size(forced - own, axis=0) < VISIBLE / 2 * size(own, axis=0))
-
     u = max(lags.excerpt, key=len).u
-    return differ(u, np.std) or differ(np.ones_like(u), np.linalg.norm)
+    forced, own = (
+        propagate(s.A, np.vstack([0 * s.B.T[:1], u[:-1] @ s.B.T])) @ s.C.T + u @ s.D.T
+        for s in (fitted, moving)
+    )
+    gain, own_gain = (
+        s.C @ np.linalg.lstsq(np.eye(len(s.A)) - s.A, s.B)[0] + s.D
+        for s in (fitted, moving)
+    )
+    errors = np.std(forced - own, axis=0), np.linalg.norm(gain - own_gain, axis=1)
+    sizes = np.std(own, axis=0), np.linalg.norm(own_gain, axis=1)
+    return not np.all(np.array(errors) < VISIBLE / 2 * np.array(sizes))
 
 
 def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> bool:
