@@ -173,10 +173,13 @@ class _Fit:
         if reference := self.run(streamed, system) if streamed else best:
             system = reference.linear
         M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
-        free = self.problem.criterion.boundary == "free"
-        if (widest >= M and self._is_cheap(M)) or not (free and self.has_records()):
+        can_widen = self.problem.criterion.boundary == "free" and self.has_records()
+        if (widest >= M and self._is_cheap(M)) or not can_widen:
             problem = self.problem.with_criterion(M=min(M, widest))
-            return replace(self, problem=problem).convolution(system)
+            solution = replace(self, problem=problem).convolution(system)
+            # With almost no noise, rounding can defeat the equations of the kernel.
+            if solution.converged or not can_widen or self.problem.options.max_iter:
+                return solution
         best = best or self.steady_state(system)
         while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:
             M = min(M + M // 3 + 1, max(self.lags.lengths) // 2)
