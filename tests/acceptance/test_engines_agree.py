@@ -84,8 +84,8 @@ MODELS = {
 SOLVERS = {
     "closed forms": "sksysid._backend.engines.closed_form.descend",
     "scoring": "sksysid._backend.engines.variational.minimize_profiled",
-    "Newton": "sksysid._backend.solvers.second_order.minimize_newton",
-    "trust-constr": "sksysid._backend.solvers.second_order.minimize_trust_constr",
+    "Newton": "sksysid._backend.solvers.newton.minimize_newton",
+    "trust-constr": "sksysid._backend.solvers.newton.minimize_trust_constr",
     "Adam": "sksysid._backend.solvers.adam.Trainer.run",
 }
 
@@ -98,9 +98,8 @@ def watching_solvers():
     def watched(name, solver):
         def run(objective, *others):
             result = solver(objective, *others)
-            history = (result[0] if name == "scoring" else result).history
             n_samples = 1 if name in ("closed forms", "Adam") else objective.n_samples
-            runs.append((name, np.abs(np.diff(history)) / n_samples))
+            runs.append((name, np.abs(np.diff(result.history)) / n_samples))
             return result
 
         return run

@@ -20,9 +20,9 @@ from sksysid._backend.engines.variational import jointly, maximise_bound
 from sksysid._backend.solvers.adam import Schedule, Trainer, Training
 from sksysid._backend.solvers.adam_curvature import remaining_gain, whitening
 from sksysid._backend.solvers.adam_step import Method, Metric
-from sksysid._backend.solvers.second_order import by_newton
+from sksysid._backend.solvers.damped import NOT_FINITE
+from sksysid._backend.solvers.newton import by_newton
 from sksysid._backend.solvers.solution import Estimate, Solution
-from sksysid._backend.solvers.verdict import NOT_FINITE
 
 
 class _Plan(NamedTuple):

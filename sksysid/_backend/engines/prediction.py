@@ -17,8 +17,7 @@ from sksysid._backend.engines.information import predictor_information
 from sksysid._backend.engines.predictor_descent import Found, descend_errors
 from sksysid._backend.engines.variational import quickest_bound
 from sksysid._backend.inference.yardstick import SLIGHT, error_ratio, simulates_well
-from sksysid._backend.solvers.newton import minimize_newton
-from sksysid._backend.solvers.second_order import Hints, Minimiser
+from sksysid._backend.solvers.newton import Hints, Minimiser, minimize_newton
 from sksysid._backend.solvers.solution import Estimate, Solution
 
 
@@ -41,9 +40,9 @@ def minimise_errors(
     else:
         origin, (objective, minimum) = _directly(minimiser, problem, objective, start)
 
-    params, predictor, x0 = objective.unpack(minimum.vector)
-    trajectories = objective.trajectories(minimum.vector)
-    loss = minimum.loss - float(objective.penalty(minimum.vector)[0])
+    params, predictor, x0 = objective.unpack(minimum.point)
+    trajectories = objective.trajectories(minimum.point)
+    loss = minimum.loss - float(objective.penalty(minimum.point)[0])
     solution = Solution(
         params=params,
         predictor=predictor,
@@ -75,7 +74,7 @@ def minimise_errors(
         start = starting_vector(fitted.with_options(init="auto"), objective, False)
         settings = ROUGH_ITERATIONS, ROUGH_TOL
         best = minimize_newton(objective, start, *settings, held=objective.theta)
-        solution.predictor = objective.unpack(best.vector)[1]
+        solution.predictor = objective.unpack(best.point)[1]
     return solution
 
 
@@ -94,8 +93,8 @@ def _directly(
         minimiser, problem.with_options(max_iter=steps), objective, start
     )
     if not direct.minimum.stop_reason:
-        errors = [each.errors for each in objective.trajectories(direct.minimum.vector)]
-        found = problem.equations, objective.unpack(direct.minimum.vector)[0]
+        errors = [each.errors for each in objective.trajectories(direct.minimum.point)]
+        found = problem.equations, objective.unpack(direct.minimum.point)[0]
         ratio = error_ratio(problem.data.records, errors, objective.n_states)
         if ratio < SLIGHT or simulates_well(*found, excerpt(problem.data.readers)):
             return problem, direct

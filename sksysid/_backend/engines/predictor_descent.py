@@ -15,8 +15,8 @@ from sksysid._backend.engines.error_start import (
     held_variables,
 )
 from sksysid._backend.inference.extended import linearise
-from sksysid._backend.solvers.second_order import Hints, Minimiser
-from sksysid._backend.solvers.verdict import STALLED, Minimum
+from sksysid._backend.solvers.damped import STALLED, Minimum
+from sksysid._backend.solvers.newton import Hints, Minimiser
 
 _SMALL_GAIN = 8  # entries
 
@@ -43,16 +43,16 @@ def descend_errors(
         return Found(objective, minimum)
     run = partial(_with_rough_gain, minimiser, problem.options)
     minimum = run(objective, start, abandon=objective.is_unstable)
-    if minimum.loss == np.inf or not objective.is_unstable(minimum.vector):
+    if minimum.loss == np.inf or not objective.is_unstable(minimum.point):
         return Found(objective, minimum)
-    p = objective.unpack(minimum.vector)[0]
-    x = np.median(objective.trajectories(minimum.vector)[0].states, axis=0)
+    p = objective.unpack(minimum.point)[0]
+    x = np.median(objective.trajectories(minimum.point)[0].states, axis=0)
     near = linearise(
         problem.equations, p, x, stacked(problem.data.records).typical_step()
     )
     guarded = objective.guarded(Guard(near.A, near.C, np.sqrt(p["floor_Q"])))
     for share in (0.1, 1.0):
-        back = minimum.vector + share * (start - minimum.vector)
+        back = minimum.point + share * (start - minimum.point)
         if finite_loss(guarded, back) < np.inf:
             return Found(guarded, run(guarded, back))
     return Found(objective, run(objective, start))
@@ -74,5 +74,5 @@ def _with_rough_gain(
     rough = minimiser(objective, start, wide, None, Hints(abandon=abandon))
     if widening == 1 or rough.stop_reason != STALLED:
         return rough
-    rest = minimiser(objective, rough.vector, options, objective.gain, Hints())
+    rest = minimiser(objective, rough.point, options, objective.gain, Hints())
     return rest._replace(history=rough.history + rest.history[1:])

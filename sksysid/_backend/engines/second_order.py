@@ -12,7 +12,7 @@ from sksysid._backend.engines.variational import (
     jointly,
     maximise_bound,
 )
-from sksysid._backend.solvers.second_order import Minimiser, by_newton, by_trust_constr
+from sksysid._backend.solvers.newton import Minimiser, by_newton, by_trust_constr
 from sksysid._backend.solvers.solution import Estimate, Solution
 
 

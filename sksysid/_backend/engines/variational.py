@@ -21,17 +21,17 @@ from sksysid._backend.engines.posterior_start import (
     smoothed_posteriors,
 )
 from sksysid._backend.inference.extended import total_log_likelihood
-from sksysid._backend.solvers.newton import minimize_newton
-from sksysid._backend.solvers.profile_curvature import profiled_information
-from sksysid._backend.solvers.profile_steps import minimize_profiled
-from sksysid._backend.solvers.second_order import (
+from sksysid._backend.solvers.damped import Minimum
+from sksysid._backend.solvers.newton import (
     MAX_NEWTON_STEPS,
     Hints,
     Minimiser,
     by_newton,
+    minimize_newton,
 )
+from sksysid._backend.solvers.profile_curvature import profiled_information
+from sksysid._backend.solvers.profile_steps import minimize_profiled
 from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.solvers.verdict import Minimum
 
 # The posterior first settles with the parameters held, and only roughly.
 _SETTLING_ITERATIONS = 15
@@ -41,7 +41,7 @@ _N_STRETCHES, _STRETCH = 4, 512
 
 _Bound = ElboObjective | KernelObjective
 # With the curvature in the parameters themselves, which is computed on demand.
-_Result = tuple[Minimum, list[Posterior], Callable[[], np.ndarray | None]]
+_Result = tuple[Minimum[np.ndarray], list[Posterior], Callable[[], np.ndarray | None]]
 # How the bound is climbed, with some entries of the layout held.
 BoundRoute = Callable[[Problem, np.ndarray | None], tuple["_Setting", _Result]]
 
@@ -103,7 +103,7 @@ def _maximise(
     problem: Problem, route: BoundRoute, information: bool, held: np.ndarray | None
 ) -> Solution:
     (whole, features, _), (minimum, posteriors, curvature) = route(problem, held)
-    params = problem.layout.unpack(minimum.vector[: problem.layout.size], np)
+    params = problem.layout.unpack(minimum.point[: problem.layout.size], np)
     n_samples = whole.n_samples
     states = np.vstack([posterior.mean for posterior in posteriors])
     solution = Solution(
@@ -131,10 +131,10 @@ def by_profile(problem: Problem, held: np.ndarray | None) -> tuple[_Setting, _Re
     start = objective.start(theta, posteriors)
     with progress(options.verbose, "scoring") as report:
         settings = options.max_iter or MAX_NEWTON_STEPS, options.tol, report, held
-        minimum, point = minimize_profiled(objective, start, *settings)
+        point, history, reason = minimize_profiled(objective, start, *settings)
     posteriors = point.chain.posteriors(point.mean, whole.first)
     curvature = partial(profiled_information, objective, point, held)
-    return setting, (minimum, posteriors, curvature)
+    return setting, (Minimum(point.theta, history, reason), posteriors, curvature)
 
 
 def jointly(
@@ -155,10 +155,10 @@ def jointly(
         vector = _settled(problem, objective, vector)
     proposal = partial(_resmooth, problem, objective) if whole.time_varying else None
     minimum = minimiser(objective, vector, problem.options, held, Hints(proposal))
-    posteriors = objective.posteriors(minimum.vector)
+    posteriors = objective.posteriors(minimum.point)
 
     def curvature() -> np.ndarray | None:
-        params = whole.layout.unpack(minimum.vector[:size], np)
+        params = whole.layout.unpack(minimum.point[:size], np)
         own = objective.with_layout(whole.layout.at(params).unbounded())
         return own.curvature(own.pack(own.layout.start(), posteriors)).profile(size)
 
@@ -216,4 +216,4 @@ def _settled(problem: Problem, objective: _Bound, vector: np.ndarray) -> np.ndar
     held = np.arange(problem.layout.size)
     return minimize_newton(
         objective, vector, _SETTLING_ITERATIONS, _SETTLING_TOL, held=held
-    ).vector
+    ).point

@@ -122,7 +122,7 @@ class FilterSystem(BlockwiseSystem):
         start = objective.pack(np.empty(0), predictor, x0)
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
-        return objective.trajectories(found.vector)[0].states[0]
+        return objective.trajectories(found.point)[0].states[0]
 
 
 class FoldedSystem(FilterSystem):

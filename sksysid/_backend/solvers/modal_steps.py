@@ -1,5 +1,7 @@
 """Marquardt steps on a sum of modes, in which ``B`` and ``D`` are solved for."""
 
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +9,17 @@ from scipy import linalg
 
 from sksysid._backend.linear.algebra import inverse_factor
 from sksysid._backend.linear.modal import Basis, Modal, Spectra
+from sksysid._backend.solvers.damped import (
+    DampedLoop,
+    DampedStep,
+    Damping,
+    Minimum,
+    Solve,
+    Tolerances,
+)
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-11, 1e3
+_DAMPING = Damping(first=1e-5, rise=10, fall=10, floor=1e-6)
+_LEAST_RIDGE, _MOST_RIDGE = 1e-11, 1e3
 _RESOLVED = 1e-10  # the least variance that normal equations show, for signals of 1
 _CLOSER = 0.2  # of its distance to the edge, which a pole keeps in a step
 
@@ -48,35 +59,36 @@ def solved_at(spectra: Spectra, model: Modal, whiten: np.ndarray) -> ModalPoint:
 
 def descend_modes(
     point: ModalPoint, max_iter: int, negligible: float, goal: float = np.inf
-) -> tuple[ModalPoint, list[float]]:
-    """Return the end and the losses. It gives up on a ``goal`` that is out of reach."""
-    spectra, damping, history = point.basis.spectra, _FIRST_DAMPING, [point.loss]
-    for _ in range(max_iter):
-        model, whiten = point.model, point.whiten
-        curvature, slope = curvature_at(point)
-        free = free_variables(model, spectra, False)
-        radial = model.B.size + model.C.size + np.arange(len(model.poles))
-        at_edge = np.abs(model.poles) > spectra.radius - 1e-12
-        free[radial] &= ~(at_edge & (slope[radial] > 0))
-        while True:
-            try:
-                step = _newton_step(curvature, slope, free, damping)
-                if step @ slope < negligible / 10:
-                    return point, history
-                trial = solved_at(spectra, moved(model, spectra, step), whiten)
-                if trial.loss < point.loss:
-                    break
-            except np.linalg.LinAlgError:
-                pass
-            if (damping := max(10 * damping, _FIRST_DAMPING / 10)) > _MOST_DAMPING:
-                return point, history
-        gain, point = point.loss - trial.loss, trial
-        damping = max(damping / 10, _LEAST_DAMPING)
-        history.append(point.loss)
-        is_slow = history[max(len(history) - 3, 0)] - point.loss < 2 * negligible
-        if is_slow or point.loss - 10 * gain > goal:
-            break
-    return point, history
+) -> Minimum[ModalPoint]:
+    """Minimise the loss, but give up on a ``goal`` that is out of reach."""
+    losses = [point.loss]
+
+    def is_hopeless(point: ModalPoint) -> bool:
+        return point.loss - 10 * (losses[-2] - point.loss) > goal
+
+    tolerances = Tolerances(negligible / 10, 2 * negligible, patience=2, crawl=0)
+    loop = DampedLoop(_linearize, _DAMPING, tolerances)
+    return loop.run(point, max_iter, losses.append, is_hopeless)
+
+
+def _linearize(point: ModalPoint) -> Solve[ModalPoint]:
+    model, spectra = point.model, point.basis.spectra
+    curvature, slope = curvature_at(point)
+    free = free_variables(model, spectra, False)
+    radial = model.B.size + model.C.size + np.arange(len(model.poles))
+    at_edge = np.abs(model.poles) > spectra.radius - 1e-12
+    free[radial] &= ~(at_edge & (slope[radial] > 0))
+
+    def retract(step: np.ndarray) -> ModalPoint | None:
+        with suppress(np.linalg.LinAlgError):
+            return solved_at(spectra, moved(model, spectra, step), point.whiten)
+        return None
+
+    def solve(damping: float) -> DampedStep[ModalPoint]:
+        step = _newton_step(curvature, slope, free, max(damping, _LEAST_RIDGE))
+        return DampedStep(step @ slope, partial(retract, step))
+
+    return solve
 
 
 def curvature_at(point: ModalPoint) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +153,7 @@ def _newton_step(
 
 def _factor(unit: np.ndarray, ridge: float) -> tuple[np.ndarray, bool]:
     """Rounding may leave a flat direction slightly negative."""
-    if not np.isfinite(unit).all() or ridge > _MOST_DAMPING:
+    if not np.isfinite(unit).all() or ridge > _MOST_RIDGE:
         raise np.linalg.LinAlgError("the curvature is not finite")
     try:
         return linalg.cho_factor(unit + ridge * np.eye(len(unit)), check_finite=False)

@@ -1,34 +1,50 @@
-"""Newton's method, damped as by Levenberg and Marquardt."""
+"""The two minimisers of any objective: Newton's method, and SciPy's trust region."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from sksysid._backend.core.curvature import Curvature, Objective
-from sksysid._backend.core.progress import Report, silent
+from sksysid._backend.core.contracts import Options
+from sksysid._backend.core.curvature import Objective, Solver
+from sksysid._backend.core.progress import Report, progress, silent
 from sksysid._backend.solvers.corners import Corners
-from sksysid._backend.solvers.verdict import (
+from sksysid._backend.solvers.damped import (
+    LARGEST_LOG_STEP,
     NOT_FINITE,
     OUT_OF_ITERATIONS,
+    DampedLoop,
+    DampedStep,
+    Damping,
     Minimum,
-    damping_scale,
+    Solve,
+    Tolerances,
     verdict,
 )
 
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-15, 1e-3, 1e12
+MAX_NEWTON_STEPS, _MAX_TRUST_STEPS = 300, 5000
+# A Hessian costs far more than a factorisation or a gradient, so it serves many trials.
+_DAMPING = Damping(first=1e-3, rise=4, fall=2, explores=True)
 _GOOD_SHARE = 0.75  # of the promised gain, below which a step is corrected
 _CORRECTIONS = 2
-LARGEST_LOG_STEP = 1.5  # Newton steps towards a bound have length 1
-_PATIENCE = 3  # successive steps of negligible gain that end the search
-# A variance whose estimate is zero is approached ever more slowly, while the other
-# parameters stand still. This many steps with this many tolerances end it too.
-_CRAWL_STEPS, _CRAWL_GAIN = 10, 1e3
+_TRUST_PATIENCE = 10  # successive accepted steps of negligible gain that end the search
 
 # Maps a vector to one that may well be better, or to None.
 Proposal = Callable[[np.ndarray], np.ndarray | None]
+
+
+class Hints(NamedTuple):
+    """What a minimiser may make use of."""
+
+    proposal: Proposal | None = None  # another point to try after each step
+    abandon: Callable[[np.ndarray], bool] | None = None  # a reason to stop early
+
+
+# From an objective, a start, the options, the variables to hold and hints.
+Minimiser = Callable[[Objective, np.ndarray, Options, Any, Hints], Minimum[np.ndarray]]
 
 
 class _Point(NamedTuple):
@@ -46,7 +62,7 @@ def minimize_newton(
     held: np.ndarray | None = None,
     proposal: Proposal | None = None,
     abandon: Callable[[np.ndarray], bool] | None = None,
-) -> Minimum:
+) -> Minimum[np.ndarray]:
     """Minimise until steps lower the loss per sample by less than ``tol``.
 
     ``held`` lists dense variables that keep their values. Bounded parameters take
@@ -54,108 +70,81 @@ def minimize_newton(
     ``proposal`` gets a chance to repair steps that fall short of their promise.
     The search ends at an iterate that ``abandon`` holds for.
     """
-    negligible = tol * objective.n_samples
-    held = np.empty(0, int) if held is None else held
-    search = _Search(objective, negligible, held, proposal)
-    point = search.evaluate(start)
-    history = [point.loss]
-    if point.loss == np.inf:
-        return Minimum(start, history, NOT_FINITE)
-    for _ in range(max_iter):
-        previous, point = point, search.improve(point)
-        history.append(point.loss)
-        report(-point.loss / objective.n_samples)
-        if abandon and abandon(point.vector):
-            break
-        if point is previous or has_settled(history, negligible):
-            last = search.curvature, previous.gradient, objective.n_samples
-            blend = partial(search.corners.blend, previous.vector, previous.loss)
-            reason = verdict(*last, tol, search.blocked, blend)
-            return Minimum(point.vector, history, reason)
-    return Minimum(point.vector, history, OUT_OF_ITERATIONS.format(max_iter))
-
-
-def has_settled(history: list[float], negligible: float) -> bool:
-    tests = (_PATIENCE, negligible), (_CRAWL_STEPS, _CRAWL_GAIN * negligible)
-    return any(
-        len(history) > steps and history[-1 - steps] - history[-1] < gain
-        for steps, gain in tests
+    steps, negligible = _Newton(objective, held, proposal), tol * objective.n_samples
+    tolerances = Tolerances(1e-3 * negligible, negligible)
+    end, history, reason = DampedLoop(steps.linearize, _DAMPING, tolerances).run(
+        steps.evaluate(start),
+        max_iter,
+        lambda loss: report(-loss / objective.n_samples),
+        lambda point: bool(abandon and abandon(point.vector)),
     )
+    return Minimum(end.vector, history, reason)
+
+
+def damping_scale(
+    diagonal: np.ndarray, gradient: np.ndarray, n_samples: int
+) -> np.ndarray:
+    """Return what damping multiplies: the Hessian's diagonal, which has its units."""
+    scale = np.maximum(np.abs(diagonal), 1e-3 * gradient**2 / n_samples)
+    return np.where(scale == 0, 1.0, scale)
 
 
 @dataclass
-class _Search:
-    """Chooses each step's damping.
-
-    The damping multiplies the Hessian's own diagonal, so steps do not depend on the
-    units of the variables. A Hessian costs far more than a factorisation or a
-    gradient, so each one serves several trials.
-    """
+class _Newton:
+    """The steps of Newton's method, for the damped loop."""
 
     objective: Objective
-    negligible: float
-    held: np.ndarray
-    proposal: Proposal | None
+    held: np.ndarray | None
+    proposal: Proposal | None = None
 
     def __post_init__(self) -> None:
+        self.places = np.empty(0, int) if self.held is None else self.held
         self.logarithms = np.flatnonzero(self.objective.layout.bounded)
-        self.damping = _FIRST_DAMPING
-        self.blocked = False  # whether values that are not finite cut the step short
-        self.undamped = False  # whether less damping would not change the last trial
         self.rest = self.next_rest = 0  # chances that a failing proposal sits out
-        self.curvature, self.scale = Curvature(np.empty((0, 0))), np.empty(0)
         self.corners = Corners()
 
     def evaluate(self, vector: np.ndarray) -> _Point:
         loss, gradient = self.objective.value_and_gradient(vector)
-        gradient[self.held] = 0.0
+        gradient[self.places] = 0.0
         finite = np.isfinite(loss) and np.isfinite(gradient).all()
         return _Point(vector, loss if finite else np.inf, gradient)
 
-    def improve(self, point: _Point) -> _Point:
-        """A better point, or the same one if there is none."""
-        self.curvature = self.objective.curvature(point.vector)
-        self.curvature.isolate(self.held)
-        self.blocked = not self.curvature.is_finite()
-        if self.blocked:
-            return point
-        n_samples = self.objective.n_samples
-        self.scale = damping_scale(self.curvature, point.gradient, n_samples)
-
-        best = self._try(point, self.damping)
-        if best is not None and best.loss <= point.loss:
-            while self.damping > _LEAST_DAMPING and not self.undamped:
-                bolder = self._try(point, self.damping / 10)
-                if bolder is None or bolder.loss > best.loss:
-                    self.blocked = bolder is not None and bolder.loss == np.inf
-                    break
-                best, self.damping = bolder, self.damping / 10
-            self.damping /= 2
-            return best
-        while self.damping < _MOST_DAMPING:
-            self.blocked |= best is not None and best.loss == np.inf
-            self.damping *= 4
-            best = self._try(point, self.damping)
-            if best is not None and best.loss <= point.loss:
-                return best
-        return point
-
-    def _try(self, point: _Point, damping: float) -> _Point | None:
-        """The damped step, or None if it needs more damping to be worth a trial."""
-        shift = damping * self.scale
-        solve = self.curvature.factor(shift)
-        if solve is None:
+    def linearize(self, point: _Point) -> Solve[_Point] | None:
+        curvature, n_samples = (
+            self.objective.curvature(point.vector),
+            self.objective.n_samples,
+        )
+        curvature.isolate(self.places)
+        if not curvature.is_finite():
             return None
-        gradient, approach = self.corners.blend(*point, solve)
-        step = straight = -solve(gradient)
-        if np.any(np.abs(step[self.logarithms]) > LARGEST_LOG_STEP):
+        scale = damping_scale(curvature.diagonal(), point.gradient, n_samples)
+
+        def solve(damping: float) -> DampedStep[_Point] | None:
+            if (divide := curvature.factor(shift := damping * scale)) is None:
+                return None
+            gradient, approach = self.corners.blend(*point, divide)
+            step = -divide(gradient)
+            slope, restraint = -gradient @ step, step @ (shift * step)
+            promise = approach + (slope + restraint) / 2
+            retract = partial(
+                self._retract, point, step, promise, damping, shift, divide
+            )
+            return DampedStep(promise, retract, restraint <= 0.01 * slope)
+
+        return solve
+
+    def _retract(
+        self,
+        point: _Point,
+        straight: np.ndarray,
+        promise: float,
+        damping: float,
+        shift: np.ndarray,
+        divide: Solver,
+    ) -> _Point | None:
+        if np.any(np.abs(straight[self.logarithms]) > LARGEST_LOG_STEP):
             return None
-        slope, restraint = -gradient @ step, step @ (shift * step)
-        self.undamped = restraint <= 0.01 * slope
-        promise = approach + (slope + restraint) / 2
-        if promise < 1e-3 * self.negligible:
-            return point
-        good = point.loss - _GOOD_SHARE * promise
+        good, step = point.loss - _GOOD_SHARE * promise, straight
         trial = self.evaluate(point.vector + step)
         self.corners.note(*trial, refused_at=damping if trial.loss > point.loss else 0)
         # Small process noise makes the valleys narrow and curved. Further steps with
@@ -163,20 +152,19 @@ class _Search:
         for _ in range(_CORRECTIONS):
             if not good < trial.loss < np.inf:
                 break
-            step = step - solve(trial.gradient + shift * step)
+            step = step - divide(trial.gradient + shift * step)
             if np.any(np.abs(step[self.logarithms]) > 2 * LARGEST_LOG_STEP):
                 break
             corrected = self.evaluate(point.vector + step)
             if corrected.loss >= trial.loss:
                 break
             trial = corrected
-        return (
-            trial
-            if trial.loss <= good
-            else self._repair(trial, point.vector + straight)
-        )
+        if trial.loss <= good:
+            return trial
+        return self._repair(trial, point.vector + straight)
 
     def _repair(self, trial: _Point, vector: np.ndarray) -> _Point:
+        """Return the better of a poor trial and the proposal for its vector."""
         self.rest -= 1
         if self.proposal is None or self.rest >= 0:
             return trial
@@ -187,3 +175,82 @@ class _Search:
             return repaired
         self.rest, self.next_rest = self.next_rest, min(2 * self.next_rest + 1, 7)
         return trial
+
+
+def minimize_trust_constr(
+    objective: Objective,
+    start: np.ndarray,
+    max_iter: int,
+    tol: float,
+    report: Report = silent,
+    held: np.ndarray | None = None,
+) -> Minimum[np.ndarray]:
+    """Minimise until steps lower the loss per sample by less than ``tol``."""
+    steps, moving, last_wall = _Newton(objective, held), np.ones(len(start)), -np.inf
+    moving[steps.places] = 0.0
+
+    def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal last_wall
+        if (point := steps.evaluate(vector)).loss < np.inf:
+            return point.loss, point.gradient
+        last_wall = len(history)
+        return np.inf, np.zeros(len(vector))
+
+    def product(vector: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        result = objective.hessian_product(vector, direction * moving) * moving
+        if not np.isfinite(result).all():
+            raise FloatingPointError
+        return result
+
+    history: list[float] = []
+    history.append(evaluate(start)[0])
+    best, idle = start, 0
+
+    def record(intermediate_result: Any) -> None:
+        nonlocal best, idle
+        gain = history[-1] - intermediate_result.fun
+        if gain > 0:
+            best = intermediate_result.x.copy()
+            idle = idle + 1 if gain < tol * objective.n_samples else 0
+        history.append(min(history[-1], intermediate_result.fun))
+        report(-history[-1] / objective.n_samples)
+        if idle == _TRUST_PATIENCE:
+            raise StopIteration
+
+    if history[0] == np.inf:
+        return Minimum(start, history, NOT_FINITE)
+    try:
+        result = optimize.minimize(
+            evaluate,
+            start,
+            jac=True,
+            hessp=product,
+            method="trust-constr",
+            callback=record,
+            options={"maxiter": max_iter},
+        )
+    except FloatingPointError:
+        return Minimum(best, history, NOT_FINITE)
+    if result.status == 0:
+        return Minimum(best, history, OUT_OF_ITERATIONS.format(max_iter))
+    if (solve := steps.linearize(steps.evaluate(best))) is None:
+        return Minimum(best, history, NOT_FINITE)
+    tolerances = Tolerances(0.0, tol * objective.n_samples)
+    is_blocked = len(history) - last_wall <= _TRUST_PATIENCE
+    return Minimum(best, history, verdict(solve, tolerances, is_blocked))
+
+
+def by_newton(
+    objective: Objective, start: np.ndarray, options: Options, held: Any, hints: Hints
+) -> Minimum[np.ndarray]:
+    limits = options.max_iter or MAX_NEWTON_STEPS, options.tol
+    with progress(options.verbose, "newton") as report:
+        return minimize_newton(objective, start, *limits, report, held, *hints)
+
+
+def by_trust_constr(
+    objective: Objective, start: np.ndarray, options: Options, held: Any, hints: Hints
+) -> Minimum[np.ndarray]:
+    limits = options.max_iter or _MAX_TRUST_STEPS, options.tol
+    with progress(options.verbose, "trust-constr") as report:
+        return minimize_trust_constr(objective, start, *limits, report, held)

@@ -5,22 +5,25 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.progress import Report
 from sksysid._backend.criteria.profiled import ProfiledBound, Settled
 from sksysid._backend.criteria.sensitivity import Sensitivity, sensitivity
 from sksysid._backend.solvers.coordinates import bend, logarithms
 from sksysid._backend.solvers.corners import Corners
-from sksysid._backend.solvers.newton import LARGEST_LOG_STEP, has_settled
-from sksysid._backend.solvers.verdict import (
-    NOT_FINITE,
-    OUT_OF_ITERATIONS,
+from sksysid._backend.solvers.damped import (
+    LARGEST_LOG_STEP,
+    DampedLoop,
+    DampedStep,
+    Damping,
     Minimum,
-    damping_scale,
-    verdict,
+    Solve,
+    Tolerances,
 )
+from sksysid._backend.solvers.newton import damping_scale
 
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-12, 1e-3, 1e8
+# A trial settles the posterior, which costs far more than a solve. So steps are wary.
+_DAMPING, _RIDGE = Damping(first=1e-3, rise=2, fall=10, trusted=0.6), 1e-12
+_SHORTER = 0.4  # of a refused step's slope, that the next trial may have
 _SETTLING_SHARE = 1e-2  # of a step's promise, that the posterior may leave unclaimed
 _NEAR_NATS = 10.0  # steps that gain less tell of the curvature at the optimum
 _MEMORY = 12
@@ -33,46 +36,31 @@ def minimize_profiled(
     tol: float,
     report: Report,
     held: np.ndarray | None = None,
-) -> tuple[Minimum, Settled]:
+) -> Minimum[Settled]:
     """Minimise until steps lower the loss per sample by less than ``tol``."""
-    search = _Search(objective, tol * objective.n_samples, held)
-    point = objective.settle(start, _SETTLING_SHARE)
-    history, reason = [point.loss], OUT_OF_ITERATIONS.format(max_iter)
-    for _ in range(max_iter):
-        previous, point = point, search.improve(point)
-        history.append(min(point.loss, history[-1]))
-        report(-point.loss / objective.n_samples)
-        if point is previous or has_settled(history, search.negligible):
-            reason = search.verdict(tol)
-            break
-    return Minimum(point.theta, history, reason), point
+    steps = _Scoring(objective, negligible := tol * objective.n_samples, held)
+    return DampedLoop(steps.linearize, _DAMPING, Tolerances(0.0, negligible)).run(
+        objective.settle(start, _SETTLING_SHARE),
+        max_iter,
+        lambda loss: report(-loss / objective.n_samples),
+    )
 
 
-class _Search:
+class _Scoring:
+    """Steps on the average information, which recent steps correct as in BFGS."""
+
     def __init__(
         self, objective: ProfiledBound, negligible: float, held: np.ndarray | None
     ) -> None:
         self.objective, self.negligible = objective, negligible
         everything = np.arange(objective.layout.size)
         self.free = np.setdiff1d(everything, [] if held is None else held)
-        # How fast each variable changes a logarithm, which must take short steps.
-        self.rates = np.zeros(len(self.free))
-        self.damping, self.gain, self.blocked = _FIRST_DAMPING, np.inf, False
+        self.gain = np.inf  # of the last trial
         self.secants: list[tuple[np.ndarray, np.ndarray]] = []
-        self.curvature, self.gradient = np.full((1, 1), np.nan), np.zeros(1)
-        self.corners, self.here = Corners(), (np.empty(0), np.inf)
+        self.corners = Corners()
 
-    def verdict(self, tol: float) -> str:
-        if not np.isfinite(self.curvature).all():
-            return NOT_FINITE
-        state = Curvature(self.curvature), self.gradient, self.objective.n_samples
-        blend = partial(self.corners.blend, *self.here)
-        return verdict(*state, tol, self.blocked, blend)
-
-    def _expand(self, point: Settled) -> Sensitivity | None:
-        """Take the gradient and curvature at a point; None if they are not finite."""
+    def linearize(self, point: Settled) -> Solve[Settled] | None:
         layout, free = self.objective.layout, self.free
-        self.curvature = np.full_like(self.curvature, np.nan)
         try:
             slopes = sensitivity(self.objective, point)
             gradient = slopes.gradient(point)
@@ -80,89 +68,75 @@ class _Search:
         except np.linalg.LinAlgError:
             return None
         bent += np.diag(np.abs(gradient) * slopes.noise_rates * ~layout.bounded)
-        if not (np.isfinite(bent).all() and point.loss < np.inf):
+        if not np.isfinite(bent).all():
             return None
         self.curvature, self.gradient = bent[np.ix_(free, free)], gradient[free]
+        # How fast each variable changes a logarithm, which must take short steps.
         self.rates = np.maximum(logarithms(layout), slopes.noise_rates)[free]
-        self.here = point.theta[free], point.loss
-        return slopes
+        self.steepest = np.inf  # the slope from which a step is not worth a trial
+        return partial(self._solve, point, slopes)
 
-    def improve(self, point: Settled) -> Settled:
-        """A better point, or the same one if there is none."""
-        objective, self.blocked = self.objective, False
-        if (slopes := self._expand(point)) is None:
-            return point
-        while self.damping < _MOST_DAMPING:
-            step, promise = self._step()
-            if promise < 1e-2 * self.negligible:
-                settled = objective.settle(point, 1e-2 * self.negligible)
-                return settled if settled.loss < point.loss - self.negligible else point
-            if promise < np.inf:
-                trial = self._try(point, slopes, step, promise)
-                self.gain = point.loss - trial.loss
-                self.blocked |= trial.loss == np.inf
-                beyond = slopes.gradient(trial)[self.free]
-                refused_at = self.damping * (self.gain <= 0)
-                self.corners.note(
-                    trial.theta[self.free], trial.loss, beyond, refused_at
-                )
-                if self.gain > 0:
-                    self._remember(step, beyond - self.gradient)
-                    share = self.gain / promise
-                    self.damping *= 0.1 if share > 0.6 else 1 if share > 0.2 else 3
-                    self.damping = max(self.damping, _LEAST_DAMPING)
-                    return trial
-                self.secants, self.gain = [], promise
-                self._shorten(step)
-            else:
-                self.damping *= 2
-        return point
-
-    def _shorten(self, step: np.ndarray) -> None:
-        """Damp enough to halve the slope along the step, unless a corner refused it."""
-        slope = -self.gradient @ step
-        while self.damping < _MOST_DAMPING:
-            self.damping *= 2
-            shorter, promise = self._step()
-            enough = self.corners or -self.gradient @ shorter < 0.4 * slope
-            if promise < np.inf and enough:
-                break
-
-    def _step(self) -> tuple[np.ndarray, float]:
-        """The damped step and its promise; infinite if it needs more damping."""
+    def _solve(
+        self, point: Settled, slopes: Sensitivity, damping: float
+    ) -> DampedStep[Settled] | None:
         matrix, gradient = self.curvature.copy(), self.gradient
         if not len(gradient):
-            return gradient, 0.0
+            return DampedStep(0.0, partial(self._at_rest, point))
         # What acts only through the posterior's spread has no curvature at its mean.
         matrix += np.diag(np.where(np.diag(matrix) == 0, gradient**2 / 2, 0.0))
-        scale = damping_scale(Curvature(matrix), gradient, self.objective.n_samples)
+        scale = damping_scale(np.diag(matrix), gradient, self.objective.n_samples)
         # A variance that no longer matters stops shrinking, and so can come back.
         idle = self.rates**2 * 1e-3 * np.clip(self.gain, self.negligible, 100.0)
-        matrix += np.diag(idle + _LEAST_DAMPING * scale)
+        matrix += np.diag(idle + _RIDGE * scale)
         for move, change in self.secants:
             image = matrix @ move
             matrix += np.outer(change, change) / (move @ change)
             matrix -= np.outer(image, image) / (move @ image)
-        shift = self.damping * (scale + self.rates**2)
-        try:
-            solve = partial(cho_solve, cho_factor(matrix + np.diag(shift)))
-            gradient, approach = self.corners.blend(*self.here, gradient, solve)
-            step = -solve(gradient)
-        except (np.linalg.LinAlgError, ValueError):
-            return gradient, np.inf
-        if np.any(np.abs(step * self.rates) > LARGEST_LOG_STEP):
-            return step, np.inf
-        return step, approach + (step @ (shift * step) - gradient @ step) / 2
+        shift = damping * (scale + self.rates**2)
+        if not np.isfinite(matrix := matrix + np.diag(shift)).all():
+            return None
+        divide = partial(cho_solve, cho_factor(matrix))
+        here = point.theta[self.free], point.loss
+        gradient, approach = self.corners.blend(*here, gradient, divide)
+        step = -divide(gradient)
+        promise = approach + (step @ (shift * step) - gradient @ step) / 2
+        retract = partial(self._retract, point, slopes, step, promise, damping)
+        return DampedStep(promise, retract)
 
-    def _try(
-        self, point: Settled, slopes: Sensitivity, step: np.ndarray, promise: float
-    ) -> Settled:
+    def _at_rest(self, point: Settled) -> Settled:
+        """Return the point with its posterior fully settled, if that gains anything."""
+        settled = self.objective.settle(point, 1e-2 * self.negligible)
+        return settled if settled.loss < point.loss - self.negligible else point
+
+    def _retract(
+        self,
+        point: Settled,
+        slopes: Sensitivity,
+        step: np.ndarray,
+        promise: float,
+        damping: float,
+    ) -> Settled | None:
+        slope = -self.gradient @ step
+        is_long = np.any(np.abs(step * self.rates) > LARGEST_LOG_STEP)
+        # At a corner, each refused trial improves the next, however long that is.
+        if is_long or slope > self.steepest and not self.corners:
+            return None
+        if promise < 1e-2 * self.negligible:
+            return self._at_rest(point)
         move = np.zeros(len(point.theta))
         move[self.free] = step
         trial = self.objective.evaluate(
             point.theta + move, slopes.means_after(point, move), point.chain
         )
-        return self.objective.settle(trial, _SETTLING_SHARE * promise, point.loss)
+        trial = self.objective.settle(trial, _SETTLING_SHARE * promise, point.loss)
+        self.gain, beyond = point.loss - trial.loss, slopes.gradient(trial)[self.free]
+        refused_at = damping * (self.gain <= 0)
+        self.corners.note(trial.theta[self.free], trial.loss, beyond, refused_at)
+        if self.gain > 0:
+            self._remember(step, beyond - self.gradient)
+        else:
+            self.secants, self.gain, self.steepest = [], promise, _SHORTER * slope
+        return trial
 
     def _remember(self, step: np.ndarray, change: np.ndarray) -> None:
         if self.gain > _NEAR_NATS:

@@ -1,11 +1,11 @@
 """The optimiser of linear models: damped scoring steps, refined by L-BFGS."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from sksysid._backend.core.curvature import Curvature
 from sksysid._backend.core.priors import PRIOR_NATS, STABILITY
 from sksysid._backend.core.progress import Report, silent
 from sksysid._backend.core.system import LinearSystem
@@ -20,10 +20,21 @@ from sksysid._backend.linear.likelihood import (
     with_conditional_means,
 )
 from sksysid._backend.linear.steady_predictor import Gradient
+from sksysid._backend.solvers.damped import (
+    OUT_OF_ITERATIONS,
+    DampedLoop,
+    DampedStep,
+    Damping,
+    Solve,
+    Tolerances,
+)
 from sksysid._backend.solvers.solution import Solution
-from sksysid._backend.solvers.verdict import BROKE_DOWN, OUT_OF_ITERATIONS, verdict
 
-_LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e8
+_BROKE_DOWN = (
+    "The linear algebra broke down ({}), so the model is the last sound one. This "
+    "comes of spare states, or of outputs with almost no noise. Lower n_states."
+)
+_LEAST_DAMPING, _HOPELESS_DAMPING = 1e-13, 1e8
 _LONGEST_STAGE = 60
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # tried before more damping, which also turns the step
 _CRAWL_STEPS, _CRAWL_NATS = 20, 0.05
@@ -32,7 +43,7 @@ _COSTLY_CHART = 800  # coordinates past which a new preconditioner outweighs man
 
 class _Point(NamedTuple):
     step: np.ndarray
-    value: float  # with the barriers
+    loss: float  # with the barriers
     slope: np.ndarray
     cost: float  # without them
     gradient: Gradient
@@ -100,24 +111,22 @@ class _Stage:
             curvature[: len(normal), : len(normal)] += weight * np.outer(normal, normal)
         return curvature
 
-    def damped_step(self, damping: float, tol: float) -> float:
-        """Take a Levenberg-Marquardt step if one helps; return the damping used."""
+    def linearize(self, point: _Point) -> Solve[_Point]:
+        """Each solve leaves its factor to precondition the L-BFGS steps."""
         curvature = self._curvature()
         diagonal = np.diag(curvature).copy()
-        while damping < _MOST_DAMPING:
+
+        def retract(direction: np.ndarray) -> _Point | None:
+            moved = any(self._advance(length * direction) for length in _STEP_LENGTHS)
+            return self.point if moved else None
+
+        def solve(damping: float) -> DampedStep[_Point]:
             np.fill_diagonal(curvature, diagonal + damping * (diagonal + 1e-2))
-            try:
-                self._factor = cho_factor(curvature, check_finite=False)
-            except np.linalg.LinAlgError:
-                damping *= 10
-                continue
+            self._factor = cho_factor(curvature, check_finite=False)
             direction = self._direction()
-            if -direction @ self.point.slope < tol:
-                return damping
-            if any(self._advance(length * direction) for length in _STEP_LENGTHS):
-                return damping
-            damping *= 100
-        return _MOST_DAMPING
+            return DampedStep(-direction @ point.slope / 2, partial(retract, direction))
+
+        return solve
 
     def _secant_step(self, tol: float) -> bool:
         """Take an L-BFGS step, unless it would gain next to nothing."""
@@ -139,7 +148,7 @@ class _Stage:
     def _advance(self, move: np.ndarray) -> bool:
         old = self.point
         new = self._evaluate(
-            old.step + move, old.value + 1e-2 * min(move @ old.slope, 0)
+            old.step + move, old.loss + 1e-2 * min(move @ old.slope, 0)
         )
         if new is None:
             return False
@@ -154,14 +163,8 @@ class _Stage:
         for _ in range(most):
             if not self._secant_step(tol):
                 return True
-            record(self.point.value)
+            record(self.point.loss)
         return False
-
-    def verdict(self, tol: float) -> str:
-        """For a stage in which no step helped, however much it was damped."""
-        n_samples = self._cost.n_samples
-        curvature = Curvature(n_samples * self._curvature())
-        return verdict(curvature, n_samples * self.point.slope, n_samples, tol, False)
 
     def revived_noise(self, tol: float) -> LinearSystem | None:
         """A better model with more noise, where a square root is stuck at zero."""
@@ -181,7 +184,7 @@ class _Stage:
                     value += prior_cost(trial, self._structure)[0]
                 except np.linalg.LinAlgError:
                     continue
-                if value / n_samples < self.point.value - gain / 3:
+                if value / n_samples < self.point.loss - gain / 3:
                     return trial
         return None
 
@@ -220,6 +223,7 @@ def descend(
     reason = OUT_OF_ITERATIONS.format(max_iter)
     free, gain, patience = None, 0.0, max(1 / cost.n_samples, 1e-3)
     damping, n_stalls, crawl = 1e-8, 0, min(1e3 * tol, _CRAWL_NATS / cost.n_samples)
+    tolerances = Tolerances(tol / 2, tol, nat=1 / cost.n_samples)
 
     def record(value: Any) -> None:
         history.append(-value)
@@ -229,26 +233,28 @@ def descend(
         system = converted(system, structure, cost.n_samples)
         for count in range(max_iter):
             stage = _Stage(cost, system, structure, excerpt, free)
-            before, history = stage.point, history or [-stage.point.value]
-            setback, n_before = before.value - value, len(history)
+            before, history = stage.point, history or [-stage.point.loss]
+            setback, n_before = before.loss - value, len(history)
             if setback > 1:  # no basis costs that much
                 raise np.linalg.LinAlgError("rounding errors took over")
             if free is None:
                 if setback > gain / 2:
                     patience = 4 * gain
                 free, gain, setback = stage.chart.free, 0.0, 0.0
-            best, value, plain = stage.chart.origin, before.value, before.cost
+            best, value, plain = stage.chart.origin, before.loss, before.cost
 
-            damping = stage.damped_step(damping, tol)
-            record(stage.point.value)
+            loop = DampedLoop(stage.linearize, Damping(damping, 100, 1), tolerances)
+            loop.step(stage.point)
+            is_hopeless = (damping := loop.damping) >= _HOPELESS_DAMPING
+            record(stage.point.loss)
             most = _LONGEST_STAGE
             if stage.chart.size < _COSTLY_CHART:
                 most = min(2 + count**2, most)
             most = min(most, max_iter + 1 - len(history))
-            settled = damping >= _MOST_DAMPING or stage.secant_steps(tol, most, record)
+            settled = is_hopeless or stage.secant_steps(tol, most, record)
             best = system = stage.chart.at(stage.point.step)
-            value, plain = stage.point.value, stage.point.cost
-            progress = before.value - value - max(setback, 0)
+            value, plain = stage.point.loss, stage.point.cost
+            progress = before.loss - value - max(setback, 0)
 
             gain += progress
             stalled = progress <= tol * (len(history) - n_before)
@@ -267,14 +273,14 @@ def descend(
             elif n_stalls > 1 or (settled and damping < 2e-8):
                 revived = stage.revived_noise(tol)
                 if revived is None:
-                    reason = stage.verdict(tol) if damping >= _MOST_DAMPING else ""
+                    reason = loop.verdict() if is_hopeless else ""
                     break
                 system, n_stalls = revived, 0
             if len(history) > max_iter:
                 break
             damping = max(min(damping, 1.0) / 30, _LEAST_DAMPING)
     except np.linalg.LinAlgError as error:
-        reason = BROKE_DOWN.format(error)
+        reason = _BROKE_DOWN.format(error)
     return Solution(
         system=best,
         objective=-plain,

@@ -6,7 +6,7 @@ stands for all in it, so only that one's Jacobian is kept.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -19,10 +19,22 @@ from sksysid._backend.core.layout import flatten
 from sksysid._backend.core.progress import Report, silent
 from sksysid._backend.core.system import NOISE_FLOOR
 from sksysid._backend.criteria.segments import Segments, run_segments, segment_slopes
+from sksysid._backend.solvers.damped import (
+    NOT_FINITE,
+    OUT_OF_ITERATIONS,
+    STALLED,
+    DampedLoop,
+    DampedStep,
+    Damping,
+    Solve,
+    Tolerances,
+)
 
-FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e6
+FIRST_DAMPING = 1e-2
 _PROBE = 0.1  # of a step, at which its bend is measured
 _PATIENCE = 4  # steps that must gain something between them
+
+_Divide = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,12 @@ class Point:
     loss: float  # with the priors
     damping: float = FIRST_DAMPING
     history: list[float] = field(default_factory=list)  # the losses on the way here
-    is_level: bool = False  # whether steps have stopped gaining
+    stop_reason: str = OUT_OF_ITERATIONS  # of the steps that led here
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the steps had stopped gaining, before their number ran out."""
+        return self.stop_reason in ("", STALLED, NOT_FINITE)
 
 
 class _Expansion(NamedTuple):
@@ -101,16 +118,17 @@ class SegmentFit:
         self, point: Point, max_iter: int, negligible: float, report: Report = silent
     ) -> Point:
         """Step until several steps together gain under ``negligible`` nats."""
-        history, is_level = [*point.history] or [point.loss], point.loss == np.inf
-        for _ in range(0 if is_level else max_iter):
-            better = self._improved(point)
-            point = better or point
-            history.append(point.loss)
-            report(-point.loss / point.n_values.max())
-            earlier = history[-1 - _PATIENCE] if len(history) > _PATIENCE else np.inf
-            if is_level := better is None or earlier - point.loss < negligible:
-                break
-        return replace(point, history=history, is_level=is_level)
+        schedule = Damping(point.damping, rise=2.5, fall=3)
+        tolerances = Tolerances(1e-9 * negligible, negligible, _PATIENCE, crawl=0)
+        loop, n_rows = (
+            DampedLoop(self._linearize, schedule, tolerances),
+            point.n_values.max(),
+        )
+        end, history, reason = loop.run(
+            point, max_iter, lambda loss: report(-loss / n_rows)
+        )
+        history = point.history[:-1] + history
+        return replace(end, history=history, stop_reason=reason, damping=loop.damping)
 
     def weigh(self, point: Point) -> tuple[float, Params]:
         """Return what Laplace's approximation charges the entries, beyond their prior.
@@ -164,7 +182,7 @@ class SegmentFit:
 
     def _solver(
         self, products: _Expansion, damping: float, share: float = 1.0
-    ) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    ) -> _Divide:
         """Return the map from the slopes in both kinds of variable to their step."""
         size, sizes = len(self.free), flatten(self.sizes)[self.free]
         reduced, inverses = self._eliminated(products, damping / self.segments.length)
@@ -184,7 +202,7 @@ class SegmentFit:
 
         return solve
 
-    def _improved(self, point: Point) -> Point | None:
+    def _linearize(self, point: Point) -> Solve[Point] | None:
         products, first, jacobian = self._expand(point)
         if not np.isfinite(products.shared).all():
             return None
@@ -193,24 +211,27 @@ class SegmentFit:
         by_x = products.own[..., -1] + self.state_precision * np.concatenate(point.x0)
         # Damping is in units of the raw errors, so it stays as those shrink.
         unit = self.segments.length * np.mean(1 / np.diag(point.covariance))
-        sizes, damping = flatten(self.sizes)[self.free], point.damping
-        while damping < _MOST_DAMPING:
-            try:
-                solve = self._solver(products, damping * unit)
-                step, move = solve(by_p, by_x)
-                move = move.reshape(point.x0.shape)
-                if len(move) > 1:
-                    solve = self._solver(first, damping * unit, 1 / len(move))
-                turn, shift = solve(*self._bend(point, jacobian, step, move[0]))
-            except np.linalg.LinAlgError:
-                turn = step = np.full(size, np.nan)
-            if np.sum((turn / sizes) ** 2) <= np.sum((step / sizes) ** 2):
-                move[0] += shift.reshape(-1, n_states) / 2
-                trial = self.at(self._moved(point.p, step + turn / 2), point.x0 + move)
-                if trial.loss < point.loss:
-                    return replace(trial, damping=damping / 3)
-            damping = max(2.5 * damping, 1e-14)
-        return None
+        sizes = flatten(self.sizes)[self.free]
+
+        def solve(damping: float) -> DampedStep[Point]:
+            divide = self._solver(products, damping * unit)
+            step, move = divide(by_p, by_x)
+            promise = -(step @ by_p + np.vdot(move, by_x)) / 2
+            if len(point.x0) > 1:
+                divide = self._solver(first, damping * unit, 1 / len(point.x0))
+            move = move.reshape(point.x0.shape)
+            return DampedStep(promise, partial(retract, divide, step, move))
+
+        def retract(
+            divide: _Divide, step: np.ndarray, move: np.ndarray
+        ) -> Point | None:
+            turn, shift = divide(*self._bend(point, jacobian, step, move[0]))
+            if not np.sum((turn / sizes) ** 2) <= np.sum((step / sizes) ** 2):
+                return None
+            move[0] += shift.reshape(-1, n_states) / 2
+            return self.at(self._moved(point.p, step + turn / 2), point.x0 + move)
+
+        return solve
 
     def _bend(
         self, point: Point, jacobian: np.ndarray, step: np.ndarray, move: np.ndarray

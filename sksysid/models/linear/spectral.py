@@ -20,7 +20,6 @@ from sksysid._backend.solvers.modal_steps import (
     moved,
     solved_at,
 )
-from sksysid._backend.solvers.verdict import OUT_OF_ITERATIONS
 from sksysid.models.linear.starts.modal_order import (
     MODAL_STEPS,
     SPARE_STATES,
@@ -87,9 +86,7 @@ def finished(point: ModalPoint, options: Options) -> SpectralSolution:
         count_values(point.basis.spectra),
     )
     negligible = max(options.tol * n_values, min(_NEGLIGIBLE * n_values, 0.05))
-    point, history = descend_modes(point, n_steps, negligible)
-    reason = OUT_OF_ITERATIONS.format(n_steps) if len(history) > n_steps else ""
-    return SpectralSolution(point, history, reason, None)
+    return SpectralSolution(*descend_modes(point, n_steps, negligible), None)
 
 
 def smoothed_power(point: ModalPoint, width: int) -> np.ndarray:

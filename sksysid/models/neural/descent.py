@@ -30,6 +30,7 @@ _MOST_WEIGHTS = 1000  # times the outputs
 _FEWEST_HELD = 2048  # rows of each record
 _STAGE = 5  # steps, after which the held-out samples judge
 _LEVEL = 0.01  # nats per value, that two stages must gain
+_NEGLIGIBLE = 1e-3  # nats per value, at which a stage ends early
 
 
 def suits(problem: Problem) -> bool:
@@ -61,11 +62,12 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
 
     def staged(fit: SegmentFit, point: Point) -> Point:
         """Hold ``A`` where it would cross the model's wall."""
-        found = fit.descend(point, _STAGE, 0.0, report)
+        negligible = _NEGLIGIBLE * point.n_values.sum()
+        found = fit.descend(point, _STAGE, negligible, report)
         if growth_rate(found.p["A"], np) <= p["most_growth"]:
             return found
         fit = replace(fit, sizes=fit.sizes | {"A": 0 * p["A"]})
-        return fit.descend(point, _STAGE, 0.0, report)
+        return fit.descend(point, _STAGE, negligible, report)
 
     with one_blas_thread(), progress(problem.options.verbose, "segments") as report:
         points, scores = [_from_rest(kept, p)], [np.inf, np.inf, held_out(p)]
@@ -85,7 +87,7 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
         objective=-last.misfit / n_samples,
         history=history + [-loss / n_samples for loss in last.history],
         n_samples=n_samples,
-        stop_reason="",
+        stop_reason=last.stop_reason if last.is_level else "",  # held-out rows ended it
         held_out=min(scores),
     )
 

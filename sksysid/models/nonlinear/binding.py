@@ -18,7 +18,6 @@ from sksysid._backend.engines.memory import refuse_beyond_memory, step_needs
 from sksysid._backend.engines.second_order import solve_by_scoring
 from sksysid._backend.linear.chart import Structure, free_entries
 from sksysid._backend.solvers.solution import Estimate, Solution
-from sksysid._backend.solvers.verdict import NOT_FINITE, OUT_OF_ITERATIONS
 from sksysid._data.dataset import extremes_of
 from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
@@ -217,20 +216,16 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
         steps, tol = options.max_iter or _BOUND_STEPS, max(options.tol, _BOUND_TOL)
         problem = problem.with_options(max_iter=steps, tol=tol)
         return solve_by_scoring(problem, Estimate(params=p))
-    n_samples, history, reason = sum(problem.data.lengths), point.history, ""
-    if point.loss == np.inf:
-        reason = NOT_FINITE
-    elif not point.is_level:
-        gain = history[max(len(history) - 5, 0)] - history[-1]
-        if gain > _STILL_FALLING * point.n_values.sum():
-            reason = OUT_OF_ITERATIONS.format(len(history) - 1)
+    n_samples, history = sum(problem.data.lengths), point.history
+    gain = history[max(len(history) - 5, 0)] - history[-1]
+    is_slow = not point.is_level and gain <= _STILL_FALLING * point.n_values.sum()
     return Solution(
         params=p,
         states=states,
         objective=-point.misfit / n_samples,
         history=[-loss / n_samples for loss in history],
         n_samples=n_samples,
-        stop_reason=reason,
+        stop_reason="" if is_slow else point.stop_reason,
     )
 
 

@@ -73,7 +73,7 @@ class NonlinearSearch:
         start = replace(point, x0=np.array([point.x0[0], *x0]))
         end = trials.stage(start, self.options.max_iter or _LAST_STEPS)
         if trials.runs_away(end.p) and not trials.runs_away(start.p):
-            return replace(trials.stage(start, 0), is_level=True)
+            return replace(trials.stage(start, 0), stop_reason="")
         return end
 
     def _set_lead(self, n_states: int) -> None:

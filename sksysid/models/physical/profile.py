@@ -13,7 +13,7 @@ from sksysid._backend.engines.error_start import (
     starting_vector,
 )
 from sksysid._backend.engines.variational import quickest_bound
-from sksysid._backend.solvers.second_order import Hints, by_newton
+from sksysid._backend.solvers.newton import Hints, by_newton
 from sksysid._fitting.task import Task
 from sksysid.models._profile import Refit, Walkway
 from sksysid.models.physical.report import FittedPhysical
@@ -84,7 +84,7 @@ def _by_errors(
     def refit(variable: float, vector: np.ndarray) -> tuple[float, np.ndarray]:
         vector = np.where(np.arange(len(vector)) == place, variable, vector)
         minimum = by_newton(objective, vector, problem.options, held, Hints())
-        return minimum.loss, minimum.vector
+        return minimum.loss, minimum.point
 
     start = starting_vector(problem, objective, simulation)
     start = refit(start[place], start)[1]

@@ -16,7 +16,7 @@ from sksysid._backend.engines.contracts import (
 )
 from sksysid._backend.engines.prediction import minimise_errors
 from sksysid._backend.inference.yardstick import GROSS, SLIGHT, filter_ratio
-from sksysid._backend.solvers.second_order import by_newton
+from sksysid._backend.solvers.newton import by_newton
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid.models.physical.starts import scatter
 

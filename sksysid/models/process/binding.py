@@ -10,10 +10,11 @@ from sksysid._backend.core.contracts import Record
 from sksysid._backend.core.delays import LaggedInputs, LaggedMatrices
 from sksysid._backend.core.equations import Params
 from sksysid._backend.core.excerpts import excerpt
+from sksysid._backend.criteria.output_errors import OutputPoint
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.inference.disturbed import DisturbedSystem
 from sksysid._backend.linear.algebra import propagate
-from sksysid._backend.solvers.marquardt import Descent
+from sksysid._backend.solvers.damped import Minimum
 from sksysid._fitting.task import Task
 from sksysid.models._equations import ModelEquations
 from sksysid.models._named_errors import flat_entries, labels_of, parameter_cautions
@@ -354,7 +355,9 @@ def _hums(output: PathFit) -> list[Hum]:
     return [*map(Hum, frequencies, np.mean(powers, axis=0), memories)]
 
 
-def _descend(problem: Problem, data: PathData, start: Paths) -> tuple[Paths, Descent]:
+def _descend(
+    problem: Problem, data: PathData, start: Paths
+) -> tuple[Paths, Minimum[OutputPoint]]:
     """Descend from the likeliest paths, and from ``n_init - 1`` starts around them."""
     rng, starts = np.random.default_rng(problem.options.seed), [start.theta]
     for _ in range(problem.options.n_init - 1):

@@ -28,7 +28,8 @@ from sksysid._backend.criteria.whitening import Colour
 from sksysid._backend.engines.contracts import Engine, Needs, Problem
 from sksysid._backend.engines.table import pick_engine
 from sksysid._backend.inference.fitted import FittedSystem
-from sksysid._backend.solvers.marquardt import Descent, descend_output
+from sksysid._backend.solvers.damped import Minimum
+from sksysid._backend.solvers.marquardt import descend_output
 from sksysid._backend.solvers.solution import Estimate, Solution
 from sksysid._fitting.task import Task
 from sksysid.models._binding import BoundDensities
@@ -56,7 +57,7 @@ class OutputFit:
     """One output at its optimum."""
 
     errors: OutputErrors
-    descent: Descent
+    descent: Minimum[OutputPoint]
     information: np.ndarray  # in the free variables
     named: Callable[[np.ndarray], Params]  # from a vector to its part of ``params_``
     n_parameters: float
@@ -251,7 +252,9 @@ def noise_floor(problem: Problem, output: int) -> float:
     return _NOISE_FLOOR * float(problem.data.units.scale[output]) ** 2
 
 
-def final_descent(problem: Problem, errors: OutputErrors, theta: np.ndarray) -> Descent:
+def final_descent(
+    problem: Problem, errors: OutputErrors, theta: np.ndarray
+) -> Minimum[OutputPoint]:
     options = problem.options
     negligible = max(options.tol * errors.n_values, 1e-9)
     descent = descend_output(errors, theta, options.max_iter or _MAX_ITER, negligible)

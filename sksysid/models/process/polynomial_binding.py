@@ -13,12 +13,12 @@ from sksysid._backend.core.delays import LaggedMatrices
 from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
 from sksysid._backend.core.system import noiseless
 from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.criteria.output_errors import OutputErrors
+from sksysid._backend.criteria.output_errors import OutputErrors, OutputPoint
 from sksysid._backend.engines.contracts import Problem
 from sksysid._backend.inference.disturbed import Disturbance
 from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._backend.linear.chart import with_innovations
-from sksysid._backend.solvers.marquardt import Descent
+from sksysid._backend.solvers.damped import Minimum
 from sksysid._checks import is_auto
 from sksysid._fitting.task import Task
 from sksysid.models._named_errors import labels_of
@@ -139,7 +139,7 @@ class BoundPolynomial(BoundOutputs):
             point = errors.holding(np.r_[errors.noise, *orders.places[4:]], theta).at(
                 theta
             )
-            noisy = descent = Descent(point, [point.loss])
+            noisy = descent = Minimum(point, [point.loss])
         else:
             errors = orders.errors(records, offset, floor)
             head = excerpt(records, KEPT_ROWS)
@@ -283,7 +283,7 @@ def _simulated(
     predictor: OutputErrors,
     errors: OutputErrors,
     theta: np.ndarray,
-) -> tuple[Descent, Descent, np.ndarray]:
+) -> tuple[Minimum[OutputPoint], Minimum[OutputPoint], np.ndarray]:
     """Return the least free-run errors, that plant's noise, and the information."""
     theta, (a, _, _, _, *pairs) = theta.copy(), orders.places
     theta[a] = reflected(monic(theta[a]))[1:]

@@ -46,7 +46,7 @@ def test_the_fit_is_a_stationary_point_and_newtons(estimator, noise, monkeypatch
         setting, result = variational.by_profile(problem, held)
         (whole, features, _), (minimum, posteriors, _) = setting, result
         joint = whole if features is None else KernelObjective(whole, features)
-        vector = joint.pack(minimum.vector, posteriors)
+        vector = joint.pack(minimum.point, posteriors)
         loss, gradient = joint.value_and_gradient(vector)
         assert loss == pytest.approx(minimum.loss, abs=1e-6)
         hessian = joint.curvature(vector)

@@ -114,8 +114,8 @@ class ModalOrders:
     ) -> ModalPoint:
         point = solved_at(self.spectra, model, near.whiten)
         steps, negligible = min(steps, self.budget), negligible or self.price / 10
-        point, history = descend_modes(point, steps, negligible, goal)
-        self.budget -= len(history) - 1
+        point, history, _ = descend_modes(point, steps, negligible, goal)
+        self.budget -= len({*history}) - 1  # the steps that moved
         self.report(-point.loss / len(point.errors) / 2)
         if point.loss <= self.best.get(model.order, point).loss:
             self.best[model.order] = point
