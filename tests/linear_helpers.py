@@ -7,17 +7,18 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Options, Record
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.core.window import Window
-from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
-from sksysid._backend.linear.chart import Chart, Structure
-from sksysid._backend.linear.convolution import ConvolutionBound
-from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import LagMoments
+from sksysid._core.compiler import double_precision
+from sksysid._core.options import Options
+from sksysid._core.records import Record
+from sksysid._core.system import LinearSystem
+from sksysid._core.window import Window
+from sksysid._data.moments import LagMoments
 from sksysid._data.validation import check_data
-from sksysid._fitting.task import Task
+from sksysid._engines.problem import Task
+from sksysid._objectives.elbo.bound import elbo, make_rules, make_samples
+from sksysid._objectives.linear.chart import Chart, Structure
+from sksysid._objectives.linear.convolution import ConvolutionBound
+from sksysid._objectives.linear.lag_data import LagData
 from sksysid.models._equations import ModelEquations
 
 

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from sksysid import GVIConvSmoother, PEMSteadyState
-from sksysid._backend.core.compiler import compiled, double_precision
-from sksysid._backend.criteria import error_batches
-from sksysid._backend.solvers.adam import Trainer
+from sksysid._core.compiler import compiled, double_precision
+from sksysid._objectives.errors import mini_batches as error_batches
+from sksysid._optimize.adam import Trainer
 from sksysid.datasets import make_linear_system
 from sksysid.metrics import impulse_response_error_ratio
 

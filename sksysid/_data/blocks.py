@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._core.records import Record
 
 LARGEST_VALUE = 1e100  # covariances in the user's units must not overflow
 

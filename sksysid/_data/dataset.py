@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Reader, Record
-from sksysid._backend.core.delays import delay_inputs
-from sksysid._backend.core.units import Units
+from sksysid._core.delays import delay_inputs
+from sksysid._core.records import Reader, Record
+from sksysid._core.units import Units
 from sksysid._data.blocks import check_block
 from sksysid._data.screening.finds import Find, Mends
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from sksysid._backend.core.excerpts import KEPT_ROWS, head
+from sksysid._core.records import KEPT_ROWS, head
 from sksysid._data.dataset import Source
 
 _WIDTH = 7  # of the running median, which ignores up to three spikes among as many

@@ -13,16 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.delays import delay_inputs
-from sksysid._backend.core.excerpts import kept_of_stream
-from sksysid._backend.core.progress import progress
-from sksysid._backend.core.threads import allowed_threads, one_blas_thread
-from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.inference.fitted import TRANSIENT
-from sksysid._backend.linear.moments import LagMoments
+from sksysid._core.delays import delay_inputs
+from sksysid._core.options import TRANSIENT
+from sksysid._core.progress import progress
+from sksysid._core.records import Record, kept_of_stream
+from sksysid._core.resources import allowed_threads, one_blas_thread
+from sksysid._core.units import fill_gaps
 from sksysid._data.blocks import check_block
 from sksysid._data.dataset import Source, unknown_rows
+from sksysid._data.moments import LagMoments
 from sksysid._data.screening.finds import Find, Mends, level_changes
 from sksysid._data.screening.survey import MARGIN_ROWS, survey
 

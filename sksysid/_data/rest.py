@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._core.records import Record
 
 _MOVE = 0.1  # of an input's range; less is the noise of its sensor
 _QUIET = 0.02  # of an output's range

@@ -12,17 +12,14 @@ from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid._backend.core.contracts import Criterion, Family, Options
-from sksysid._backend.inference.blockwise import unmeasured
-from sksysid._backend.inference.fitted import FittedSystem
-from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._checks import argument
-from sksysid._data.clock import Clock
+from sksysid._core.options import Criterion, Family, Options
+from sksysid._data.clock import Clock, End, end_of
 from sksysid._data.dataset import Dataset, extremes_of
 from sksysid._data.packing import Packing
-from sksysid._data.sequel import End, end_of
 from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
+from sksysid._engines.problem import Task
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.operating_point import linear_near
@@ -31,8 +28,9 @@ from sksysid._estimators.response_cautions import response_cautions
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
-from sksysid._fitting import run
-from sksysid._fitting.task import Task
+from sksysid._fit import run
+from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.system import RoutedSystem, unmeasured
 from sksysid._warnings import warn
 from sksysid.models import LinearModel
 from sksysid.models._base import StateSpaceModel

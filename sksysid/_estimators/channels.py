@@ -7,7 +7,6 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
@@ -21,8 +20,8 @@ from sksysid._data.table import (
 )
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid._data.validation import TRANSPOSE, check_data
-from sksysid._fitting.levels import less_levels, levels_for
-from sksysid._fitting.recognition import relabelled, resembled
+from sksysid._fit.per_record import less_levels, levels_for, relabelled, resembled
+from sksysid._fitted.result import FittedSystem
 from sksysid._warnings import warn
 
 

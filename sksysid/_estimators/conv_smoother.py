@@ -4,19 +4,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from sklearn.utils.metadata_routing import UNUSED
 
-from sksysid._backend.core.contracts import Criterion, Family, Options, stacked
-from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._checks import argument
+from sksysid._core.options import Criterion, Family, Options
+from sksysid._core.records import stacked
+from sksysid._data.clock import end_of, relation
 from sksysid._data.dataset import Dataset
-from sksysid._data.sequel import end_of, relation
 from sksysid._docstrings import with_shared_docs
+from sksysid._engines.problem import Task
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
 from sksysid._estimators.sharing import exclusive
 from sksysid._estimators.storage import UNSTORED
-from sksysid._fitting.task import Task
+from sksysid._fit.linear.stream import partial_fit
+from sksysid._fitted.result import FittedSystem
 from sksysid.models._base import StateSpaceModel
-from sksysid.models.linear.stream import partial_fit
 
 _MOST_WAITING = 256  # rows
 

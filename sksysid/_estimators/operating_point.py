@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Record, stacked
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.core.units import Units
-from sksysid._backend.inference.extended import linearised_system
-from sksysid._backend.inference.fitted import system_attributes
-from sksysid._backend.linear.steady_predictor import kalman_gain
+from sksysid._core.compiler import double_precision
+from sksysid._core.records import Record, stacked
+from sksysid._core.system import LinearSystem
+from sksysid._core.units import Units
 from sksysid._estimators.simulation import warn_beyond_range
+from sksysid._filters.extended import linearised_system
+from sksysid._filters.steady_predictor import kalman_gain
+from sksysid._fit.linear.report import FittedBlackBox, FittedLinear, params_among
+from sksysid._fitted.result import system_attributes
 from sksysid.models import LinearModel
-from sksysid.models.linear.report import FittedBlackBox, FittedLinear, params_among
 
 _INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
 _SETTLING_ROWS, _NEWTON_STEPS = 4096, 50

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from sksysid._backend.core.contracts import Criterion, Family, Options
-from sksysid._backend.core.quadrature import MAX_POINTS
 from sksysid._checks import argument
+from sksysid._core.options import Criterion, Family, Options
+from sksysid._core.quadrature import MAX_POINTS
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
 

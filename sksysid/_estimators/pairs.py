@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import stacked
+from sksysid._core.records import stacked
 from sksysid.diagnostics._responses import impulse_response, step_response
 
 _GOOD = (

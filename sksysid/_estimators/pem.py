@@ -2,17 +2,17 @@
 
 from typing import Any, Self
 
-from sksysid._backend.core.contracts import Family
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._core.options import Family
+from sksysid._core.resources import one_blas_thread
 from sksysid._data.response import check_response
 from sksysid._docstrings import with_shared_docs
+from sksysid._engines.problem import Task
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.channels import describe_response
 from sksysid._estimators.options import check_band, check_model
-from sksysid._fitting.task import Task
+from sksysid._fit.linear.frequency_fits import fit_band, fit_response
+from sksysid._fitted.result import FittedSystem
 from sksysid.models._base import StateSpaceModel
-from sksysid.models.linear.frequency_fits import fit_band, fit_response
 
 
 @with_shared_docs

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sksysid._backend.core.contracts import Family
+from sksysid._core.options import Family
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.base import StateSpaceEstimator
 

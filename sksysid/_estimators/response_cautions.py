@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.fitted import FittedSystem
-from sksysid._backend.inference.second_opinion import SURE, VISIBLE, Opinion
+from sksysid._core.records import Record
 from sksysid._data.dataset import Dataset
-from sksysid._fitting import run
-from sksysid._fitting.task import Task
+from sksysid._engines.problem import Task
+from sksysid._fit import run
+from sksysid._fitted.response_test import SURE, VISIBLE, Opinion
+from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import opinion_on

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.measurement_update import Belief
-from sksysid._backend.inference.stepping import KalmanStepper
 from sksysid._checks import argument
+from sksysid._core.equations import Belief
+from sksysid._core.records import Record
 from sksysid._data.clock import unless_even
 from sksysid._data.packing import Packing, Part
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.simulation import check_first_states
-from sksysid._fitting.recognition import UNKNOWN
+from sksysid._fit.per_record import UNKNOWN
+from sksysid._fitted.steppers import KalmanStepper
 
 
 class RunningFilter:

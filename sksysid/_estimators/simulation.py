@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._backend.core.contracts import LazyRecord, Reader, Record, System
-from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._checks import argument
-from sksysid._data.clock import unless_even
+from sksysid._core.records import LazyRecord, Reader, Record
+from sksysid._data.clock import end_of, relation, unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
-from sksysid._data.sequel import end_of, relation
 from sksysid._data.table import gives_only_times
 from sksysid._data.timeline import continue_index
 from sksysid._estimators.channels import check_new_data, clock_of
-from sksysid._fitting.recognition import UNKNOWN
+from sksysid._fit.per_record import UNKNOWN
+from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.system import System
 from sksysid._warnings import warn
 
 _FAR = 0.25  # of a channel's range in training, past either end

@@ -7,8 +7,8 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
-from sksysid._backend.inference.fitted import TRANSIENT
 from sksysid._checks import is_auto
+from sksysid._core.options import TRANSIENT
 from sksysid.models import LinearModel
 
 FORMAT = 7

@@ -8,12 +8,12 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
-from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
-from sksysid._backend.inference.fitted import SpectralFit
+from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_cautions import contradicted_outputs
-from sksysid._fitting.screening import counted
+from sksysid._fit.screening import counted
+from sksysid._fitted.result import SpectralFit
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness

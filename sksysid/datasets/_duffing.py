@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid.datasets._arguments import check_counts, generator
+from sksysid.datasets._simulation import check_counts, generator
 
 
 def make_duffing(

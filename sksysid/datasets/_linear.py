@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, signal
 from sklearn.utils import Bunch
 
-from sksysid.datasets._arguments import check_counts, generator
+from sksysid.datasets._simulation import check_counts, generator
 
 _CHUNK = 8192  # rows simulated at a time, few enough to stay in the cache
 

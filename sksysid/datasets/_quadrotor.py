@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid.datasets._arguments import check_counts, generator
-from sksysid.datasets._flight import GRAVITY, Vehicle, fly
+from sksysid.datasets._simulation import GRAVITY, Vehicle, check_counts, fly, generator
 
 _PARAMS = {
     "thrust": np.array([2.5, 2.4, 2.55, 2.36]),

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid._backend.core.contracts import Reader, Record, System
-from sksysid._backend.core.delays import LaggedInputs
-from sksysid._backend.inference.fitted import FittedSystem
+from sksysid._core.delays import LaggedInputs
+from sksysid._core.records import Reader, Record
 from sksysid._data.dataset import Dataset
 from sksysid._data.screening.finds import Find
-from sksysid._fitting.screening import finds_in
+from sksysid._fit.screening import finds_in
+from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.system import System
 from sksysid._pipeline import final_step
 
 

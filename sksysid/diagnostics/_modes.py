@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.excerpts import KEPT_ROWS
+from sksysid._core.records import KEPT_ROWS
 from sksysid.diagnostics._fitted import fitted, linear_matrices
 
 

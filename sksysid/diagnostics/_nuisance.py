@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.fitted import FittedSystem
-from sksysid._backend.linear.algebra import propagate
-from sksysid._backend.linear.pasts import filtered, lag_edges, past_means
+from sksysid._core.linalg import propagate
+from sksysid._core.records import Record
+from sksysid._core.regression import filtered, lag_edges, past_means
+from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics._fitted import Evidence
-from sksysid.diagnostics._remainders import remainders
+from sksysid.diagnostics._response_test import remainders
 
 Columns = list[np.ndarray]  # for each record
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._fitting.task import Task
+from sksysid._core.compiler import double_precision
+from sksysid._core.resources import one_blas_thread
+from sksysid._engines.problem import Task
+from sksysid._uncertainty.parameters import labels_of
+from sksysid._uncertainty.profile import Walk, walk
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.models._additive import is_free
-from sksysid.models._named_errors import labels_of
-from sksysid.models._profile import Walk, walk
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from sksysid._backend.core.memory_limit import memory_limit
-from sksysid._backend.inference.second_opinion import SURE
 from sksysid._checks import argument
+from sksysid._core.resources import memory_limit
+from sksysid._fitted.response_test import SURE
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
 from sksysid.diagnostics._response_test import opinion_on

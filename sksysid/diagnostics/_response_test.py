@@ -1,16 +1,70 @@
-"""A second opinion on a model's response to the inputs, whatever its noise model."""
+"""A test of a model's response to the inputs, whatever its noise model."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.excerpts import KEPT_ROWS, excerpt
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.inference.second_opinion import Opinion, second_opinion
+from sksysid._core.linalg import spectral_radius
+from sksysid._core.records import KEPT_ROWS, Record, excerpt
+from sksysid._core.resources import one_blas_thread
+from sksysid._fitted.linear import KalmanSystem
+from sksysid._fitted.response_test import Opinion, Remainder, second_opinion
+from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.system import System
 from sksysid.diagnostics._fitted import Evidence, gather
-from sksysid.diagnostics._remainders import input_delays, remainders
+
+_SETTLED = 1e-3  # share of the first state that is left, once it no longer matters
+_RUNAWAY = 100.0  # growth of a mode over a record, from which a simulation is of no use
 
 _MOST_ROWS, _MOST_RECORDS = 8 * KEPT_ROWS, 64
+
+
+def input_delays(fit: FittedSystem, n_inputs: int) -> np.ndarray:
+    """Return the dead times in samples, with a row for each output or one for all."""
+    return np.reshape(
+        fit.attributes.get("input_delay_", [0] * n_inputs), (-1, n_inputs)
+    )
+
+
+def remainders(fit: FittedSystem, records: list[Record]) -> list[Remainder]:
+    """Return what a simulation leaves, or where none can be trusted, a predictor."""
+    if _simulates(fit, records):
+        parts = [_of_simulation(fit, record) for record in records]
+    else:
+        system = fit.system()
+        parts = [_of_predictor(system, record) for record in records]
+    for part in parts:
+        part.rest[~np.isfinite(part.rest + part.response)] = np.nan
+        part.rest[: fit.blind_rows] = np.nan
+    return parts
+
+
+def _simulates(fit: FittedSystem, records: list[Record]) -> bool:
+    """Whether one linear system serves every row, and does not run away."""
+    if not fit.traits.linear or fit.traits.per_record:
+        return False
+    limit = _RUNAWAY ** (1 / max(map(len, records)))
+    is_even = all(record.durations is None for record in records)
+    return is_even and spectral_radius(fit.attributes["A_"]) < limit
+
+
+def _of_simulation(fit: FittedSystem, record: Record) -> Remainder:
+    linear, lagged = fit.lagged_system()
+    system, delayed = KalmanSystem(linear), replace(record, u=lagged.of(record.u))
+    decay = -np.log(np.clip(spectral_radius(linear.A), 0.9, 1 - 1e-9))
+    opening = delayed.read(0, int(-np.log(_SETTLED) / decay))
+    response = system.simulate(delayed, system.initial_state(opening))[0]
+    return Remainder(record.u, response, record.y - response)
+
+
+def _of_predictor(system: System, record: Record) -> Remainder:
+    """The response is what the predictions lose when the inputs stand still."""
+    still = replace(record, u=np.broadcast_to(record.u.mean(axis=0), record.u.shape))
+    with np.errstate(all="ignore"):
+        mean, std = system.predict(record, 1)
+        response = mean - system.predict(still, 1)[0]
+        return Remainder(record.u, response / std, (record.y - mean) / std, False)
 
 
 class ResponseTest(NamedTuple):

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.delays import LaggedInputs
-from sksysid._backend.core.system import independent_parts
-from sksysid._backend.inference.fitted import FittedSystem
 from sksysid._checks import argument
+from sksysid._core.delays import LaggedInputs
+from sksysid._core.system import independent_parts
+from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics._fitted import Matrices, fitted, lagged_matrices
 from sksysid.diagnostics._modes import modes
 

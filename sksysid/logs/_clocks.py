@@ -15,8 +15,8 @@ from sksysid.logs._columns import (
     place_of,
     places_named,
 )
+from sksysid.logs._numbers import key_of
 from sksysid.logs._sheet import Sheet
-from sksysid.logs._words import key_of
 
 _UNIT = r"(_(s|sec|min|h|ms)|\s*[\[(].*)"
 _TIME_NAME = rf"(time|timestamp|date|date ?_?time){_UNIT}?(\.\d+)?"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sksysid.logs._numbers import NUMBER, SWITCHES, TIME, key_of
 from sksysid.logs._sheet import Sheet
-from sksysid.logs._words import NUMBER, SWITCHES, TIME, key_of
 
 USUAL_NAMES = {"u": r"u_?\d*\b.*", "y": r"y_?\d*\b.*"}
 

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from sksysid.logs import _clocks, _columns
+from sksysid.logs._numbers import key_of
 from sksysid.logs._quality import Quality
 from sksysid.logs._sheet import Sheet, open_sheet
 from sksysid.logs._signals import Columns, Spelling, read_signals, side_by_side
-from sksysid.logs._words import key_of
 
 
 def read_csv(

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from sksysid._data.calendars import past_midnight
+from sksysid._data.timeline import past_midnight
 from sksysid._warnings import warn
 
 _NAMED = ["%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y"]

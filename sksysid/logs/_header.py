@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sksysid._warnings import warn
-from sksysid.logs._words import MISSING, NUMBER, PLAIN_SIGNS, SWITCHES, TIME
+from sksysid.logs._numbers import MISSING, NUMBER, PLAIN_SIGNS, SWITCHES, TIME
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # a tie goes to the earlier one
 _UNIT = (

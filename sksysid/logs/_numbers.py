@@ -1,14 +1,32 @@
-"""Cells of text as numbers, with either decimal mark. The index is the line number."""
+"""What the text in a cell looks like, and cells as numbers with either decimal mark."""
 
 import numpy as np
 import pandas as pd
 
 from sksysid._warnings import warn
-from sksysid.logs._words import MISSING, NUMBER, SWITCHES, TIME, key_of
+
+PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2212\u2013", "  --")
+
+_SPACED = r"\d{1,3}(?:[' ]\d{3})+"
+NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"
+MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
+SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
+
+# The start of a date or of a duration, or a time of day, alone or after any date.
+TIME = (
+    r"\d{1,4}[-/.]\d\d?[-/.]\d\d|\d{4}-\d\d(?:-|$)|\d+ days?\b"
+    r"|(?:.*\d\D+|\W*)\d+:\d\d"
+    r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
+)
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+|(?:,\d{3})+)"
 _STATUS = r"\D+|(?:\[-?\d+\] *)?[a-z].*"  # some historians put a code in front
 _WHICH_MARK = 'Say which, with decimal="," or decimal=".".'
+
+
+def key_of(name: str) -> str:
+    """A name, whatever its letter case and spacing."""
+    return " ".join(name.casefold().split())
 
 
 def evident_mark(cells: pd.DataFrame) -> str | None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sksysid.logs._columns import Signal, heading, owner, place_of, places_named
+from sksysid.logs._numbers import key_of
 from sksysid.logs._sheet import Sheet
-from sksysid.logs._words import key_of
 
 _HEADING = r"(?i)quality|status"
 _GOOD = r"(?i)g|good.*|192"  # OPC writes good as 192

@@ -11,10 +11,9 @@ from sksysid.logs._clocks import clock_for
 from sksysid.logs._columns import Signal, first_word, holds_times
 from sksysid.logs._dates import to_times
 from sksysid.logs._grid import time_order
-from sksysid.logs._numbers import decimal_mark, evident_mark, to_numbers
+from sksysid.logs._numbers import NUMBER, decimal_mark, evident_mark, to_numbers
 from sksysid.logs._quality import Quality
 from sksysid.logs._sheet import Sheet
-from sksysid.logs._words import NUMBER
 
 _TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
 

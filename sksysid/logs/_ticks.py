@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sksysid._data.calendars import calendar_of
-from sksysid._data.timeline import JITTER, usual_step
+from sksysid._data.timeline import JITTER, calendar_of, usual_step
 
 _DAY = 86_400.0
 

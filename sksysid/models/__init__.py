@@ -1,16 +1,16 @@
 """Descriptions of plants: what the estimators fit."""
 
 from sksysid.models._base import StateSpaceModel
+from sksysid.models._continuous import ContinuousModel
+from sksysid.models._discrete import DiscreteModel
+from sksysid.models._duffing import Duffing
+from sksysid.models._linear import LinearModel
+from sksysid.models._linear_grey_box import LinearGreyBox
+from sksysid.models._neural import NeuralModel
+from sksysid.models._nonlinear import NonlinearModel
 from sksysid.models._param import Param
-from sksysid.models.linear.model import LinearModel
-from sksysid.models.neural.model import NeuralModel
-from sksysid.models.nonlinear.model import NonlinearModel
-from sksysid.models.physical.continuous import ContinuousModel
-from sksysid.models.physical.discrete import DiscreteModel
-from sksysid.models.physical.duffing import Duffing
-from sksysid.models.physical.linear_grey_box import LinearGreyBox
-from sksysid.models.process.model import ProcessModel
-from sksysid.models.process.polynomial import PolynomialModel
+from sksysid.models._polynomial import PolynomialModel
+from sksysid.models._process import ProcessModel
 
 __all__ = [
     "ContinuousModel",

@@ -1,21 +1,37 @@
 """What the package asks of a model beside its densities, with the plainest answers."""
 
-from typing import Any, ClassVar, Self
+import copy
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from sklearn.base import BaseEstimator
 
-from sksysid._backend.core.contracts import Record, Step
-from sksysid._backend.core.equations import Params, Traits
-from sksysid._backend.core.layout import Entry
-from sksysid._fitting.screening import kinds_for
-from sksysid._fitting.task import Task
-from sksysid.models._binding import BoundDensities
-from sksysid.models._equations import Constants
-from sksysid.models._freezing import is_ours, nested_code, twin_of
-from sksysid.models._param import declared
-from sksysid.models.physical.binding import BoundPhysical
+from sksysid._core.equations import Params, Traits
+from sksysid._core.layout import Entry
+from sksysid._core.program import Program
+from sksysid._core.records import Record, Step
+from sksysid.models._param import declared, joint_prior
+
+_STATIC = {"static": True}
+
+Kind = TypeVar("Kind", bound="Abilities")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constants:
+    """What the data settle about a model, beside its parameters."""
+
+    dt: Any = None  # the sampling time, if the model has none of its own
+    longest_step: Any = None  # in sampling times; a longer interval is cut into pieces
+    first_states: Any = None  # a mean for each record
+    drift_axes: Any = None  # as columns, along which the state has a constant rate
+    n_substeps: int = field(default=0, metadata=_STATIC)  # in a piece
+    white_noise: bool = field(default=False, metadata=_STATIC)  # in the equation
+    per_record: tuple[str, ...] = field(default=(), metadata=_STATIC)  # keys of ``p``
 
 
 class Abilities(BaseEstimator):
@@ -23,7 +39,6 @@ class Abilities(BaseEstimator):
 
     params: Any = None
     initial_state: Any = None
-    _binding: ClassVar[type[BoundDensities]] = BoundPhysical  # which owns the fit
     # The copies inside `ModelEquations` have values of their own for these.
     _constants = Constants()
     _step: Step | None = None
@@ -63,17 +78,9 @@ class Abilities(BaseEstimator):
         """Whether it fits a constant for each output, so that any level will do."""
         return bool(getattr(self, "offset", False))
 
-    def _screened_kinds(self, task: Task) -> frozenset[str]:
-        forgets = task.criterion.forgetting < 1
-        return kinds_for(self._traits(), self._has_offsets, forgets)
-
     def _with(self, settings: dict[str, Any]) -> Self:
         """Return a twin with these values in place of any "auto"."""
         return twin_of(self, **settings)
-
-    def _surveys_itself(self, task: Task) -> bool:
-        """Whether its binding screens the data, in its own pass over them."""
-        return False
 
     def _constants_for(self, records: list[Record], dt: float | None) -> Constants:
         return Constants(per_record=self._per_record)
@@ -106,3 +113,25 @@ class Abilities(BaseEstimator):
     def _log_prior(self, p: Params) -> Array | float:
         function = nested_code(self, "log_prior")
         return 0.0 if function is None else function(p)
+
+
+def is_ours(code: Any) -> bool:
+    module = getattr(code, "__module__", None) or ""
+    return module.startswith("sksysid.models")
+
+
+def twin_of(model: Kind, **settings: Any) -> Kind:
+    twin = copy.copy(model)
+    twin.__dict__.update(settings)
+    return twin
+
+
+def nested_code(model: "Abilities", name: str) -> Any:
+    """The function of a name in `_NESTED`, or None."""
+    if isinstance(frozen := vars(model).get(name), Program):
+        return frozen
+    if name == "log_prior":
+        return joint_prior(model._declared_params)
+    given = getattr(model, "initial_state", None)
+    mean = given[0] if isinstance(given, tuple | list) and given else None
+    return mean if callable(mean) else None

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.densities import (
+from sksysid._checks import setting
+from sksysid._core.densities import (
     cholesky,
     floored_covariance,
     normal_logpdf,
     observed_logpdf,
 )
-from sksysid._backend.core.equations import Params, Traits
-from sksysid._checks import setting
+from sksysid._core.equations import Params, Traits
+from sksysid.models._abilities import is_ours, nested_code
 from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, Call, Shape
-from sksysid.models._freezing import DENSITIES, is_ours, nested_code, reads_state
+from sksysid.models._freezing import DENSITIES, reads_state
 
 Function = Callable[[Array, Array, Params], Any]  # of (x, u, p)
 

@@ -1,6 +1,8 @@
-"""The base class of all models."""
+"""The base class of all models, and how two of them compare."""
 
 from collections.abc import Mapping
+from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import jax
@@ -8,15 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._backend.core.densities import normal_logpdf
-from sksysid._backend.core.equations import Params
-from sksysid._backend.core.layout import Entry
-from sksysid._backend.engines.contracts import Problem
 from sksysid._checks import is_auto, setting
-from sksysid._fitting.task import Task
+from sksysid._core.densities import normal_logpdf
+from sksysid._core.equations import Params
+from sksysid._core.layout import Entry
 from sksysid.models._abilities import Abilities
 from sksysid.models._code_checks import Call, Shape
-from sksysid.models._comparison import are_alike
 from sksysid.models._param import check_param, check_priors
 
 _RESERVED = (
@@ -152,9 +151,6 @@ class StateSpaceModel(Abilities):
     ) -> tuple[Array, Array]:
         return self.transition_mean(x, u, u_next, p), self.measurement_mean(x, u, p)
 
-    def _bind(self, task: Task) -> Problem:
-        return self._binding.bind(self, task)
-
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         def method(name: str, arguments: str, shape: Shape) -> Call:
             def function(x: Array, u: Array, y: Array, p: Params) -> Array:
@@ -215,3 +211,36 @@ def check_offset(offset: Any) -> None:
             f'offset={offset!r} is not valid. Give True or False, "per_record" or '
             '"auto".'
         )
+
+
+def are_alike(one: Any, other: Any, parents: tuple[int, ...] = ()) -> bool:
+    if one is other or id(one) in parents:
+        return True
+    if type(one) is not type(other):
+        return False
+    if hasattr(one, "__array__"):
+        return bool(np.array_equal(one, other))
+    ours, theirs = _parts(one), _parts(other)
+    if ours is None or theirs is None:
+        return bool(one == other)
+    return ours.keys() == theirs.keys() and all(
+        are_alike(ours[key], theirs[key], (*parents, id(one))) for key in ours
+    )
+
+
+def _parts(value: Any) -> Mapping[Any, Any] | None:
+    parts: Any = None
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, list | tuple):
+        parts = value
+    elif isinstance(value, partial):
+        parts = value.func, value.args, value.keywords
+    elif isinstance(value, MethodType):
+        parts = value.__func__, value.__self__
+    elif isinstance(value, FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        parts = value.__code__, value.__defaults__, value.__kwdefaults__, cells
+    elif not isinstance(value, type):
+        return getattr(value, "__dict__", None) or None
+    return None if parts is None else dict(enumerate(parts))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sksysid._backend.core.program import Program
+from sksysid._core.program import Program
 
 _CURES = (
     "The solvers differentiate it forwards and backwards, for many samples at once. "

@@ -1,38 +1,20 @@
 """The densities of a `StateSpaceModel`, as the backend's `Equations`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sksysid._backend.core.contracts import Record, Step
-from sksysid._backend.core.densities import cholesky, normal_logpdf
-from sksysid._backend.core.equations import Params, Traits
-from sksysid._backend.core.priors import weak_penalty
-from sksysid._backend.inference.extended import at_rest
-from sksysid.models._freezing import at_step, freeze, split, twin_of
-
-if TYPE_CHECKING:
-    from sksysid.models._base import StateSpaceModel
-
-_STATIC = {"static": True}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Constants:
-    """What the data settle about a model, beside its parameters."""
-
-    dt: Any = None  # the sampling time, if the model has none of its own
-    longest_step: Any = None  # in sampling times; a longer interval is cut into pieces
-    first_states: Any = None  # a mean for each record
-    drift_axes: Any = None  # as columns, along which the state has a constant rate
-    n_substeps: int = field(default=0, metadata=_STATIC)  # in a piece
-    white_noise: bool = field(default=False, metadata=_STATIC)  # in the equation
-    per_record: tuple[str, ...] = field(default=(), metadata=_STATIC)  # keys of ``p``
+from sksysid._core.densities import cholesky, normal_logpdf
+from sksysid._core.equations import Params, Traits, at_rest
+from sksysid._core.priors import weak_penalty
+from sksysid._core.records import Record, Step
+from sksysid.models._abilities import Constants, twin_of
+from sksysid.models._base import StateSpaceModel
+from sksysid.models._freezing import at_step, freeze, split
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,12 +22,12 @@ class Constants:
 class ModelEquations:
     """They can be compiled once any user's code in them is `frozen`."""
 
-    model: "StateSpaceModel"  # a private copy, which holds the constants
+    model: StateSpaceModel  # a private copy, which holds the constants
     traits: Traits
     priors: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: "StateSpaceModel", constants: Constants | None = None) -> Self:
+    def of(cls, model: StateSpaceModel, constants: Constants | None = None) -> Self:
         model = twin_of(model, _constants=constants or Constants())
         return cls(model, model._traits())
 
@@ -68,7 +50,7 @@ class ModelEquations:
     def longest_step(self) -> float:
         return self.constants.longest_step
 
-    def at(self, step: Step, p: Params) -> tuple["StateSpaceModel", Params]:
+    def at(self, step: Step, p: Params) -> tuple[StateSpaceModel, Params]:
         """Return the model and the parameters as the densities see them at one step."""
         return at_step(self.model, step), self.model._during(step, p)
 

@@ -1,22 +1,19 @@
 """A model as compiled code sees it: our own class, and the user's code as programs."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from sksysid._backend.core.contracts import Step
-from sksysid._backend.core.equations import Params, count_states
-from sksysid._backend.core.program import Program
+from sksysid._core.equations import Params, count_states
+from sksysid._core.program import Program
+from sksysid._core.records import Step
+from sksysid.models._abilities import Kind, is_ours, nested_code, twin_of
+from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, check_derivatives
-from sksysid.models._param import joint_prior
-
-if TYPE_CHECKING:
-    from sksysid.models._base import StateSpaceModel
 
 # The arguments before ``p`` of all that a user may write.
 _METHODS = {
@@ -38,19 +35,6 @@ _NESTED = {"first_mean": "u", "log_prior": ""}  # which sit inside other setting
 _SPOKEN = {"first_mean": FIRST_MEAN, "log_prior": "A prior in params"}
 _OF_ALL_RECORDS = ("penalty", "log_prior")
 DENSITIES = [name for name in _METHODS if name not in _OF_ALL_RECORDS]
-
-Kind = TypeVar("Kind", bound="StateSpaceModel")
-
-
-def is_ours(code: Any) -> bool:
-    module = getattr(code, "__module__", None) or ""
-    return module.startswith("sksysid.models")
-
-
-def twin_of(model: Kind, **settings: Any) -> Kind:
-    twin = copy.copy(model)
-    twin.__dict__.update(settings)
-    return twin
 
 
 def at_step(model: Kind, step: Step) -> Kind:
@@ -89,7 +73,7 @@ def _call_at_step(model: Kind, name: str, step: Step, *arguments: Any) -> Any:
     return getattr(at_step(model, step), name)(*arguments)
 
 
-def users_code(model: "StateSpaceModel") -> dict[str, Any]:
+def users_code(model: StateSpaceModel) -> dict[str, Any]:
     names = {*_FUNCTIONS} & _setting_names(model)
     functions = {name: getattr(model, name) for name in sorted(names)}
     functions |= {name: nested_code(model, name) for name in _NESTED}
@@ -97,17 +81,6 @@ def users_code(model: "StateSpaceModel") -> dict[str, Any]:
     return {name: code for name, code in functions.items() if callable(code)} | {
         name: code for name, code in methods.items() if not is_ours(code)
     }
-
-
-def nested_code(model: "StateSpaceModel", name: str) -> Any:
-    """The function of a name in `_NESTED`, or None."""
-    if isinstance(frozen := vars(model).get(name), Program):
-        return frozen
-    if name == "log_prior":
-        return joint_prior(model._declared_params)
-    given = getattr(model, "initial_state", None)
-    mean = given[0] if isinstance(given, tuple | list) and given else None
-    return mean if callable(mean) else None
 
 
 def reads_state(noise: Any) -> bool:
@@ -123,7 +96,7 @@ def reads_state(noise: Any) -> bool:
     return False
 
 
-def split(model: "StateSpaceModel") -> tuple[dict[str, Any], tuple]:
+def split(model: StateSpaceModel) -> tuple[dict[str, Any], tuple]:
     data = users_code(model)
     settings: list[tuple[str, Any]] = []
     assert all(isinstance(code, Program) for code in data.values()), "not frozen"

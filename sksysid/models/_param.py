@@ -1,7 +1,8 @@
-"""One entry of a model's ``params``."""
+"""One entry of a model's ``params``, and a dead time as such an entry."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sksysid._backend.core.equations import Params
-from sksysid._backend.core.layout import Entry
 from sksysid._checks import setting
+from sksysid._core.equations import Params
+from sksysid._core.layout import Entry
 
 
 @dataclass(frozen=True)
@@ -145,3 +146,43 @@ def log_density(
             "exactly, use fixed=True."
         )
     return lambda value: -jnp.sum(((value - mean) / std) ** 2) / 2
+
+
+def is_delay(given: Any) -> bool:
+    items = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    return not all(isinstance(item, Real) and item == 0 for item in items)
+
+
+def delay_param(given: Any, name: str = "input_delay") -> Param:
+    """Numbers are fixed, and no delay is negative."""
+    if isinstance(given, list | tuple) and any(isinstance(g, Param) for g in given):
+        return _merged([delay_param(item) for item in given])
+    param = given if isinstance(given, Param) else Param(given, fixed=True)
+    try:
+        entry = check_param(name, param)
+        valid = np.all(entry.value >= 0) and not param.per_record
+    except ValueError:
+        if isinstance(given, Param):
+            raise
+        valid = False
+    if not valid:
+        raise ValueError(
+            f"{name}={given!r} is not valid. Give a time of zero or more, a Param to "
+            "estimate it for all records, or a list with one for each input."
+        )
+    return replace(param, lower=np.maximum(entry.lower, 0.0))
+
+
+def _merged(params: list[Param]) -> Param:
+    entries = [check_param("input_delay", param) for param in params]
+    value, lower, upper, free = map(np.hstack, zip(*entries))
+    priors = {
+        place: log_density("input_delay", param.prior, ())
+        for place, param in enumerate(params)
+        if param.prior is not None
+    }
+
+    def prior(delays: Any) -> Any:
+        return jnp.array([density(delays[k]) for k, density in priors.items()]).sum()
+
+    return Param(value, lower, upper, ~free, prior=prior if priors else None)

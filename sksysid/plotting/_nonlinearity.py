@@ -6,12 +6,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Record
+from sksysid._core.compiler import double_precision
+from sksysid._core.records import Record
 from sksysid._data.dataset import extremes_of
+from sksysid._fit.nonlinear.report import FittedNonlinear
 from sksysid.diagnostics._fitted import fitted
-from sksysid.models.nonlinear.curves import nonlinearity
-from sksysid.models.nonlinear.report import FittedNonlinear
+from sksysid.models._static_curves import nonlinearity
 from sksysid.plotting._display import Display
 
 _N_POINTS = 200

@@ -6,15 +6,15 @@ from typing import Any, Self
 import numpy as np
 from scipy import signal
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.units import Units, fill_gaps
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import LagMoments
 from sksysid._checks import argument
+from sksysid._core.records import Record
+from sksysid._core.units import Units, fill_gaps
+from sksysid._data.moments import LagMoments
+from sksysid._initialize.subspace import longest_horizon, subspaces
+from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.lag_data import LagData
 from sksysid.diagnostics import modes
 from sksysid.diagnostics._fitted import gather
-from sksysid.models.linear.starts.subspace import longest_horizon, subspaces
 from sksysid.plotting._display import Display, frequency_unit
 
 _SAME_FREQUENCY, _SAME_DAMPING, _MOST_DAMPING = 0.01, 0.2, 0.2

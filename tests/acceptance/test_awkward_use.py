@@ -28,7 +28,7 @@ from sksysid import (
     PEMSteadyState,
     diagnostics,
 )
-from sksysid._fitting import run
+from sksysid._fit import run
 from sksysid.datasets import make_linear_system
 from sksysid.models import DiscreteModel, LinearModel, Param
 
@@ -279,7 +279,7 @@ def test_more_lags_than_memory_holds_are_refused():
 
 
 def test_an_order_too_large_for_the_memory_names_the_largest_that_fits(monkeypatch):
-    monkeypatch.setattr("sksysid._backend.engines.memory.memory_limit", lambda: 2**20)
+    monkeypatch.setattr("sksysid._engines.memory.memory_limit", lambda: 2**20)
     with pytest.raises(ValueError, match="Lower n_states to 9 or less"):
         PEMSteadyState(200).fit(*plant())
     with pytest.raises(ValueError, match="Lower n_states to 9 or less"):

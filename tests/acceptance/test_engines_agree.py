@@ -82,11 +82,11 @@ MODELS = {
 
 # The function that takes each engine's steps.
 SOLVERS = {
-    "closed forms": "sksysid._backend.engines.closed_form.descend",
-    "scoring": "sksysid._backend.engines.variational.minimize_profiled",
-    "Newton": "sksysid._backend.solvers.newton.minimize_newton",
-    "trust-constr": "sksysid._backend.solvers.newton.minimize_trust_constr",
-    "Adam": "sksysid._backend.solvers.adam.Trainer.run",
+    "closed forms": "sksysid._engines.closed_form.descend",
+    "scoring": "sksysid._engines.variational.minimize_profiled",
+    "Newton": "sksysid._optimize.newton.minimize_newton",
+    "trust-constr": "sksysid._optimize.newton.minimize_trust_constr",
+    "Adam": "sksysid._optimize.adam.Trainer.run",
 }
 
 
@@ -312,7 +312,7 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
     def fail(*arguments):
         raise np.linalg.LinAlgError("singular matrix")
 
-    monkeypatch.setattr("sksysid._backend.solvers.scoring.information", fail)
+    monkeypatch.setattr("sksysid._optimize.linear_steps.information", fail)
     with pytest.warns(
         ConvergenceWarning, match="broke down .singular matrix"
     ) as caught:

@@ -21,6 +21,7 @@ from sklearn.model_selection import GroupKFold, cross_validate
 from stored_models import matrices
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
+from sksysid._fit.physical import restarts
 from sksysid.diagnostics import input_correlation_test, whiteness_test
 from sksysid.metrics import make_log_likelihood_scorer, make_prediction_scorer
 from sksysid.models import (
@@ -30,7 +31,6 @@ from sksysid.models import (
     Param,
     ProcessModel,
 )
-from sksysid.models.physical import restarts
 
 AUTO = LinearModel(input_delay="auto")
 LAG = {"gain": 1.0, "tau": Param(5.0, lower=0.0)}

@@ -292,7 +292,7 @@ def test_a_wide_window_reaches_the_optimum_of_its_own_bound(monkeypatch):
     """The model's own smoother is the kernel only where it is as good as any."""
     data = make_linear_system(1500, n_states=3, n_inputs=2, n_outputs=2, random_state=0)
     certified = GVIConvSmoother(3, M=40).fit(data.u, data.y)
-    monkeypatch.setattr("sksysid._backend.engines.closed_form._CHEAP_TAPS", 10**6)
+    monkeypatch.setattr("sksysid._engines.closed_form._CHEAP_TAPS", 10**6)
     solved = GVIConvSmoother(3, M=40).fit(data.u, data.y)
     assert 1500 * certified.lower_bound_ == pytest.approx(
         1500 * solved.lower_bound_, abs=0.02

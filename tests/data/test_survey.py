@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
-from sksysid._backend.core.contracts import Record
+from sksysid._core.records import Record
 from sksysid._data.screening.finds import KINDS, Mends
 from sksysid._data.screening.survey import BLOCK_ROWS, survey
 

@@ -8,15 +8,15 @@ from front_helpers import all_estimators, no_warning, plant, warns
 from numpy.testing import assert_allclose
 
 from sksysid import GVITimeVarying, PEMSteadyState
+from sksysid._fit.physical.fitter import FirstValues, PhysicalFitter
 from sksysid.models._additive import AdditiveNoiseModel
-from sksysid.models.physical.binding import BoundPhysical, Plan
 
 
-class BoundLag(BoundPhysical):
-    def plan(self, records, task):
+class LagFitter(PhysicalFitter):
+    def first_values(self, records, task):
         u, y = max(records, key=len)
         pole, gain = np.linalg.lstsq(np.hstack([y, u])[:-1], y[1:, 0])[0]
-        return Plan([{"pole": pole, "gain": gain}])
+        return FirstValues([{"pole": pole, "gain": gain}])
 
     def report(self, problem, solution):
         fit = super().report(problem, solution)
@@ -29,7 +29,7 @@ class BoundLag(BoundPhysical):
 
 
 class Lag(AdditiveNoiseModel):
-    n_states, params, _binding = 1, {"pole": -40.0, "gain": 0.0}, BoundLag
+    n_states, params, _binding = 1, {"pole": -40.0, "gain": 0.0}, LagFitter
 
     def transition_mean(self, x, u, u_next, p):
         return p["pole"] * x + p["gain"] * u

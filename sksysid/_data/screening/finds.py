@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksysid._backend.core.contracts import Record
+from sksysid._core.records import Record
 
 SPIKE, DROPOUT, STUCK, BRIDGED = "spike", "dropout", "stuck", "bridged"
 CLIPPED, JUMP, WRAP, INPUT_SPIKE = "clipped", "jump", "wrap", "input spike"

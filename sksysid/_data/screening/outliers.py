@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal, special
 from scipy.ndimage import binary_opening, maximum_filter1d
 
-from sksysid._backend.linear.pasts import correlated
+from sksysid._core.regression import correlated
 from sksysid._data.screening.finds import runs_of
 from sksysid._data.screening.regression import Explained, LongRegression
 

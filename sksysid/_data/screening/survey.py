@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import binary_opening
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.score import penalty
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._backend.core.units import fill_gaps
-from sksysid._backend.linear.pasts import regress
+from sksysid._core.records import Record
+from sksysid._core.regression import regress
+from sksysid._core.resources import one_blas_thread
+from sksysid._core.score import penalty
+from sksysid._core.units import fill_gaps
 from sksysid._data.dataset import Source
 from sksysid._data.screening.finds import (
     CLIPPED,

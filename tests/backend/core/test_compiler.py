@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sksysid._backend.core import lapack_loops
-from sksysid._backend.core.compiler import compiled
+from sksysid._core import lapack_loops
+from sksysid._core.compiler import compiled
 
 
 @pytest.mark.skipif(not lapack_loops.NEEDED, reason="this JAX does not deadlock")

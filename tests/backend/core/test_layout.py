@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.layout import Layout, flatten
+from sksysid._core.compiler import double_precision
+from sksysid._core.layout import Layout, flatten
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 shapes = st.lists(st.lists(st.integers(1, 3), max_size=2), min_size=1, max_size=4)

@@ -7,8 +7,8 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sksysid._backend.core import memory_limit as memory
-from sksysid._backend.core import threads
+from sksysid._core import resources as memory
+from sksysid._core import resources as threads
 from sksysid._data.digest import _on_threads
 
 GIB = 2**30

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.criteria import confined
-from sksysid._backend.criteria.chain import Sites
-from sksysid._backend.criteria.kernel_bound import Features
+from sksysid._core.compiler import double_precision
+from sksysid._objectives.elbo import confined
+from sksysid._objectives.elbo.chain import Sites
+from sksysid._objectives.elbo.convolution import Features
 
 N_ROWS, N_STATES = 40, 3
 

@@ -7,17 +7,23 @@ import pytest
 from grey_box_helpers import dense_joint, dense_posterior
 from linear_helpers import evaluate_elbo, problem_of
 
-from sksysid._backend.core.chunks import take
-from sksysid._backend.core.contracts import Criterion, Record
-from sksysid._backend.core.curvature import Curvature, band_storage
-from sksysid._backend.core.densities import covariance_of
-from sksysid._backend.core.layout import Layout
-from sksysid._backend.core.quadrature import RULES, make_rule
-from sksysid._backend.criteria.bound import ElboObjective
-from sksysid._backend.criteria.elbo import Rules, elbo, make_rules, make_samples
-from sksysid._backend.criteria.kernel_bound import Features, KernelObjective
-from sksysid._backend.criteria.posterior import Posterior
-from sksysid._backend.inference.filter_system import FilterSystem
+from sksysid._core.chunks import take
+from sksysid._core.curvature import Curvature, band_storage
+from sksysid._core.densities import covariance_of
+from sksysid._core.layout import Layout
+from sksysid._core.options import Criterion
+from sksysid._core.quadrature import RULES, make_rule
+from sksysid._core.records import Record
+from sksysid._fitted.nonlinear import FilterSystem
+from sksysid._objectives.elbo.bound import (
+    Posterior,
+    Rules,
+    elbo,
+    make_rules,
+    make_samples,
+)
+from sksysid._objectives.elbo.convolution import Features, KernelObjective
+from sksysid._objectives.elbo.per_sample import ElboObjective
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, LinearModel
 from sksysid.models._equations import ModelEquations

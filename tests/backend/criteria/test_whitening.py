@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sksysid._backend.criteria.whitening import Colour, Whitener, autocovariance
-from sksysid.models.process.disturbance import Disturber
+from sksysid._fit.process.disturbance import Disturber
+from sksysid._objectives.errors.whitening import Colour, Whitener, autocovariance
 
 N = 60
 

@@ -10,11 +10,12 @@ import pytest
 from front_helpers import assert_recovers, plant
 
 from sksysid import GVIConvSmoother, PEMSteadyState
-from sksysid._backend.core import devices, priors
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.criteria.blocks import Blocks
-from sksysid._backend.linear import moments
-from sksysid._backend.solvers.adam import Trainer
+from sksysid._core import priors
+from sksysid._core import resources as devices
+from sksysid._core.compiler import double_precision
+from sksysid._data import moments
+from sksysid._objectives.mini_batches import Blocks
+from sksysid._optimize.adam import Trainer
 from sksysid.models import LinearModel
 
 pytestmark = pytest.mark.filterwarnings("ignore")

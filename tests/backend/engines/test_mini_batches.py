@@ -13,11 +13,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sksysid import GVIConvSmoother, PEMSteadyState
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Criterion, Record
-from sksysid._backend.criteria.posterior import Posterior
-from sksysid._backend.engines.mini_batch import solve_by_batches
-from sksysid._backend.solvers.solution import Estimate
+from sksysid._core.compiler import double_precision
+from sksysid._core.options import Criterion
+from sksysid._core.records import Record
+from sksysid._engines.mini_batch import solve_by_batches
+from sksysid._objectives.elbo.bound import Posterior
+from sksysid._optimize.solution import Estimate
 from sksysid.models import LinearModel, Param
 
 M, BATCH = 10, 256  # shared, so that the steps compile once

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from sksysid import GVITimeVarying, PEMSteadyState
-from sksysid._backend.inference import blockwise
+from sksysid._fitted import system as blockwise
 from sksysid.models import ContinuousModel, LinearModel, ProcessModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -12,11 +12,11 @@ from linear_helpers import (
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._backend.inference.routed import RoutedSystem
-from sksysid._backend.linear.moments import LagMoments, lag_products, window_gram
-from sksysid._backend.linear.steady_predictor import steady_predictor
+from sksysid._core.records import Record
+from sksysid._data.moments import LagMoments, lag_products, window_gram
+from sksysid._filters.steady_predictor import steady_predictor
+from sksysid._fitted.linear import KalmanSystem
+from sksysid._fitted.system import RoutedSystem
 
 
 @pytest.fixture(params=[0.0, 0.3], ids=["complete", "gappy"])

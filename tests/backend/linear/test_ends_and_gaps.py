@@ -17,15 +17,15 @@ from linear_helpers import (
 )
 from numpy.testing import assert_allclose
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.inference.kalman import KalmanSystem
-from sksysid._backend.linear.bundles import bundled
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.conversion import converted
-from sksysid._backend.linear.free_ends import kernel_loss
-from sksysid._backend.linear.kalman_filter import end_to_end, filter_cost
-from sksysid._backend.linear.likelihood import exact_cost
-from sksysid._backend.linear.steady_covariance import CovarianceCost, smoother_taps
+from sksysid._core.records import Record
+from sksysid._filters.kalman import end_to_end, filter_cost
+from sksysid._filters.steady_covariance import CovarianceCost, smoother_taps
+from sksysid._fitted.linear import KalmanSystem
+from sksysid._objectives.linear.batches import bundled
+from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.conversion import converted
+from sksysid._objectives.linear.free_ends import kernel_loss
+from sksysid._objectives.linear.likelihood import exact_cost
 
 LENGTHS = [30, 30, 21, 17, 6]
 

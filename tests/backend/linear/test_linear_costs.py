@@ -17,21 +17,25 @@ from linear_helpers import (
 )
 from numpy.testing import assert_allclose
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.densities import log_chol_of
-from sksysid._backend.core.priors import STABILITY, STABLE_PREDICTOR, weak_penalty
-from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
-from sksysid._backend.criteria.posterior import from_moments
-from sksysid._backend.criteria.predictor import (
+from sksysid._core.densities import log_chol_of
+from sksysid._core.priors import STABILITY, STABLE_PREDICTOR, weak_penalty
+from sksysid._core.records import Record
+from sksysid._filters.steady_covariance import (
+    best_covariance,
+    covariance_cost,
+    smoother_taps,
+)
+from sksysid._objectives.elbo.bound import elbo, from_moments, make_rules, make_samples
+from sksysid._objectives.errors.predictor import (
     Predictor,
     error_loss,
     prior_state,
     run_predictor,
 )
-from sksysid._backend.linear.bundles import bundled
-from sksysid._backend.linear.chart import Chart, Structure, predictor_of
-from sksysid._backend.linear.conversion import converted
-from sksysid._backend.linear.costs import (
+from sksysid._objectives.linear.batches import bundled
+from sksysid._objectives.linear.chart import Chart, Structure, predictor_of
+from sksysid._objectives.linear.conversion import converted
+from sksysid._objectives.linear.costs import (
     Cost,
     instability,
     likelihood_cost,
@@ -39,13 +43,8 @@ from sksysid._backend.linear.costs import (
     prior_cost,
     steady_state_cost,
 )
-from sksysid._backend.linear.information import information
-from sksysid._backend.linear.likelihood import run_bundles
-from sksysid._backend.linear.steady_covariance import (
-    best_covariance,
-    covariance_cost,
-    smoother_taps,
-)
+from sksysid._objectives.linear.information import information
+from sksysid._objectives.linear.likelihood import run_bundles
 from sksysid.models import LinearModel
 from sksysid.models._equations import ModelEquations
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.core.system import noiseless
-from sksysid._backend.linear import likelihood
-from sksysid._backend.linear.bundles import bundled
-from sksysid._backend.linear.chart import Chart, Structure, predictor_of
-from sksysid._backend.linear.conversion import converted
-from sksysid._backend.linear.information import information
+from sksysid._core.records import Record
+from sksysid._core.system import noiseless
+from sksysid._objectives.linear import likelihood
+from sksysid._objectives.linear.batches import bundled
+from sksysid._objectives.linear.chart import Chart, Structure, predictor_of
+from sksysid._objectives.linear.conversion import converted
+from sksysid._objectives.linear.information import information
 from sksysid.datasets import make_structure
 
 

@@ -14,13 +14,13 @@ from linear_helpers import (
 )
 from numpy.testing import assert_allclose
 
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.linear import patches
-from sksysid._backend.linear.bundles import bundled
-from sksysid._backend.linear.chart import Structure
-from sksysid._backend.linear.conversion import converted
-from sksysid._backend.linear.likelihood import drawn_outputs, exact_cost
-from sksysid._backend.linear.moments import LagMoments
+from sksysid._core.records import Record
+from sksysid._data.moments import LagMoments
+from sksysid._objectives.linear import gaps as patches
+from sksysid._objectives.linear.batches import bundled
+from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.conversion import converted
+from sksysid._objectives.linear.likelihood import drawn_outputs, exact_cost
 
 # Each takes the row, the output and a uniform number, and says what is missing.
 PATTERNS = {

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sksysid._backend.linear.moments import LagMoments
+from sksysid._data.moments import LagMoments
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=60)

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying
-from sksysid._backend.criteria.kernel_bound import KernelObjective
-from sksysid._backend.engines import variational
-from sksysid._backend.solvers.corners import Corners
+from sksysid._engines import variational
+from sksysid._objectives.elbo.convolution import KernelObjective
+from sksysid._optimize.corners import Corners
 from sksysid.models import DiscreteModel
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import optax
 
-from sksysid._backend.solvers.rotated_adam import scale_by_rotated_adam
+from sksysid._optimize.adam_step import scale_by_rotated_adam
 
 
 def test_rotated_adam_undoes_correlation():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import optimize, signal
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.criteria.segments import Segments, run_segments, segment_slopes
-from sksysid._backend.solvers.segment_steps import SegmentFit, correlation_time
+from sksysid._core.compiler import double_precision
+from sksysid._core.records import Record
+from sksysid._objectives.errors.segments import Segments, run_segments, segment_slopes
+from sksysid._optimize.segment_steps import SegmentFit, correlation_time
 
 
 class Cubic(NamedTuple):

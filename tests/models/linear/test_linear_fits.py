@@ -15,9 +15,9 @@ from sksysid import (
     IdentificationWarning,
     PEMSteadyState,
 )
-from sksysid._backend.core.contracts import Record
-from sksysid._backend.linear.chart import Chart, Structure
-from sksysid._backend.linear.costs import likelihood_cost, steady_state_cost
+from sksysid._core.records import Record
+from sksysid._objectives.linear.chart import Chart, Structure
+from sksysid._objectives.linear.costs import likelihood_cost, steady_state_cost
 from sksysid.datasets import make_linear_system
 from sksysid.metrics import impulse_response_error_ratio
 from sksysid.models import LinearModel

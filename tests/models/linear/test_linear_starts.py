@@ -6,12 +6,13 @@ from linear_helpers import lag_data_of
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from sksysid._backend.core.contracts import Options, Record
-from sksysid._backend.linear.chart import Structure
-from sksysid.models.linear.starts.dead_time import delays_of
-from sksysid.models.linear.starts.relocation import all_pass, relocated_system
-from sksysid.models.linear.starts.search import Search
-from sksysid.models.linear.starts.subspace import subspaces
+from sksysid._core.options import Options
+from sksysid._core.records import Record
+from sksysid._initialize.preview import delays_of
+from sksysid._initialize.relocation import all_pass, relocated_system
+from sksysid._initialize.search import Search
+from sksysid._initialize.subspace import subspaces
+from sksysid._objectives.linear.chart import Structure
 
 POLES = [0.7 + 0.4j, 0.7 - 0.4j, 0.3]
 STRUCTURE = Structure("innovation")

@@ -13,10 +13,10 @@ from sksysid import (
     diagnostics,
     plotting,
 )
-from sksysid._backend.linear.modal import Basis, Modal, Spectra
-from sksysid._backend.solvers.modal_steps import curvature_at, moved, solved_at
+from sksysid._initialize.search import Search
+from sksysid._objectives.spectra import Basis, Modal, Spectra
+from sksysid._optimize.modal_steps import curvature_at, moved, solved_at
 from sksysid.datasets import make_structure
-from sksysid.models.linear.starts.search import Search
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = make_structure(6000, n_modes=3, n_outputs=3, decades=1.5, random_state=0)

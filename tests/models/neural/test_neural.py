@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from sksysid import GVIConvSmoother, GVISteadyState, PEMSteadyState
-from sksysid._backend.core.networks import growth_rate
+from sksysid._core.networks import growth_rate
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, NeuralModel
 

@@ -10,8 +10,8 @@ from front_helpers import no_warning, plant, warns
 from scipy import signal
 
 from sksysid import GVIConvSmoother, GVITimeVarying, PEMSteadyState
+from sksysid._fit.nonlinear.search import NonlinearSearch
 from sksysid.models import NonlinearModel
-from sksysid.models.nonlinear.search import NonlinearSearch
 from sksysid.plotting import NonlinearityDisplay
 
 matplotlib.use("Agg")

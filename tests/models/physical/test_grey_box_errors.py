@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from front_helpers import plant, warns
 from grey_box_helpers import lag_model, whole_state
+from sksysid._backend import engines
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying
-from sksysid._backend import engines
 from sksysid.models import (
     ContinuousModel,
     DiscreteModel,

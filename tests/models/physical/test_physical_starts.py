@@ -12,7 +12,8 @@ from linear_helpers import problem_of
 from numpy.testing import assert_allclose
 
 from sksysid import GVISteadyState, PEMSteadyState
-from sksysid._backend.core.contracts import Criterion, Record
+from sksysid._core.options import Criterion
+from sksysid._core.records import Record
 from sksysid.models import Param
 
 U, Y = plant(300)

@@ -14,7 +14,7 @@ from grey_box_helpers import whole_state
 from jax.experimental.ode import odeint
 
 from sksysid import GVISteadyState
-from sksysid._backend.core.program import Program
+from sksysid._core.program import Program
 from sksysid.models import DiscreteModel, Param
 
 config = types.ModuleType("config")

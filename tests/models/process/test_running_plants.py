@@ -17,7 +17,7 @@ from sksysid import (
     diagnostics,
     plotting,
 )
-from sksysid._backend.inference import disturbed
+from sksysid._fitted import disturbed
 from sksysid.models import ProcessModel
 
 pytestmark = pytest.mark.filterwarnings("error::sksysid.IdentificationWarning")

@@ -1,1 +1,0 @@
-"""Numerical core: JAX, NumPy and SciPy only."""

@@ -1,1 +1,0 @@
-"""What all of the backend shares: contracts, densities, quadrature, compilation."""

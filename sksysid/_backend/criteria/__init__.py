@@ -1,1 +1,0 @@
-"""What is optimised: the ELBO of each family, and prediction errors."""

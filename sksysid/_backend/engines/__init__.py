@@ -1,1 +1,0 @@
-"""From a problem and a start to a solution, by one route or another."""

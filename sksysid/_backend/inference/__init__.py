@@ -1,1 +1,0 @@
-"""Simulation, filtering and smoothing with a model whose parameters are known."""

@@ -1,1 +1,0 @@
-"""Linear Gaussian models, whose posteriors have closed forms."""

@@ -1,1 +1,0 @@
-"""Minimisers, and the one verdict on what they return."""

@@ -1,0 +1,1 @@
+"""What all else shares: records, units, linear algebra, thresholds and JAX helpers."""

@@ -1,0 +1,69 @@
+"""``jit``, tuned for long chains of arithmetic on tiny arrays."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from sksysid._core import lapack_loops
+
+# XLA's CPU defaults suit large arrays. These more than halve both the time to compile
+# a Hessian of the bound and the time to run it.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Return those of the options that this version of XLA knows."""
+    options = dict(_CPU_OPTIONS)
+    while True:
+        try:
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+            return options
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+
+
+def _platform() -> str:
+    """Return the kind of device in use, which ``jax.default_device`` can change."""
+    chosen = jax.default_device.value  # a device, the name of a platform, or None
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Like ``jax.jit``, for functions that are not called from compiled code."""
+
+    @functools.cache
+    def build(platform: str) -> Callable[..., Any]:
+        if platform != "cpu":
+            return jax.jit(function)
+        safe = lapack_loops.looped(function) if lapack_loops.NEEDED else function
+        return jax.jit(safe, compiler_options=_cpu_options() | options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return build(_platform())(*arguments)
+
+    return call
+
+
+def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For what does little work: a third of the time to compile, and twice to run."""
+    return compiled(function, xla_backend_optimization_level=0)
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """The setting in which the backend runs. It tests for overflow itself."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield

@@ -1,0 +1,1 @@
+"""Kalman filters and smoothers: steady, time-varying and extended."""

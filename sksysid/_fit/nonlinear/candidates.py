@@ -1,0 +1,203 @@
+"""The nonlinear models that one set of data can have, and how likely each one is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sksysid._core.equations import Equations, Params
+from sksysid._core.records import Record, excerpt
+from sksysid._core.system import DYNAMICS, LinearSystem, params_of
+from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
+from sksysid._filters.extended import smooth_record, total_log_likelihood
+from sksysid._objectives.data import RecordData
+from sksysid._objectives.errors.segments import Segments, run_segments
+from sksysid._optimize.segment_steps import Point, SegmentFit, correlation_time
+from sksysid.models._static_curves import channel_masks, free_weights, mixing_masks
+
+_LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
+_USUAL_RANK = 3
+_BEND_TOLL = 5.0  # nats, as weights that have faded away cost no evidence
+_PAST = 4  # errors, from which the next is foreseen
+_SMOOTHED_ROWS = 128
+_HELD_ROWS = 50  # of each level of the trial inputs
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """All is in units of the data's spread, with states of about unit size."""
+
+    equations: Equations
+    structure: str
+    rank: int | None
+    data: RecordData
+    predicts: bool  # whether the errors are a predictor's, and not a simulation's
+    lead: int = 0  # rows in which the plant forgets its state; 0 if that takes long
+
+    @cached_property
+    def segments(self) -> Segments:
+        return Segments(self.data.readers, self.lead)
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        """Count the inputs and the outputs."""
+        u, y = self.data.readers[0].read(0, 1)
+        return u.shape[1], y.shape[1]
+
+    @property
+    def n_values(self) -> int:
+        return round(sum(self.data.lengths) * self.data.observed.sum())
+
+    def masks(self, n_states: int, rank: int | None = None) -> Params:
+        """Return which weights are free. The data must bear an automatic rank."""
+        n_inputs, n_outputs = self.sizes
+        if self.structure != "general":
+            return channel_masks(n_outputs if self.structure == "wiener" else n_inputs)
+        if not (rank := rank or self.rank):
+            rank = min(max(_USUAL_RANK, n_inputs + n_outputs), n_states + n_inputs)
+            while rank > 1 and 2 * self.count_entries(n_states, rank) > self.n_values:
+                rank -= 1
+        return mixing_masks(rank, n_states + n_inputs, n_states + n_outputs)
+
+    def masks_of(self, p: Params) -> Params:
+        return self.masks(len(p["A"]), len(p["V"]))
+
+    def count_entries(self, n_states: int, rank: int | None = None) -> int:
+        n_inputs, n_outputs = self.sizes
+        linear = (n_states + n_outputs) * (n_states + n_inputs + 1)
+        rank = rank or self.rank
+        if rank and rank > self.n_values:  # too many to build
+            return linear + rank**2
+        masks = self.masks(n_states, rank).values()
+        return linear + sum(int(mask.sum()) for mask in masks)
+
+    def check_size(self, n_states: int) -> None:
+        if self.structure == "hammerstein" and not self.sizes[0]:
+            raise ValueError(
+                "A Hammerstein model bends its inputs, but the data have none that "
+                'vary. Use structure="general".'
+            )
+        if (size := self.count_entries(n_states)) > self.n_values:
+            raise ValueError(
+                f"This NonlinearModel has at least {size} parameters, too many for "
+                f"{self.n_values} measured values. Give more samples, lower n_states "
+                "or rank, or use LinearModel."
+            )
+
+    def fit_for(self, p: Params, time: float) -> SegmentFit:
+        """Errors that are correlated over a ``time`` tell less against the priors."""
+        sizes = {key: np.ones(p[key].shape) for key in (*DYNAMICS, "gain") if key in p}
+        precisions = {key: _LINEAR_PRECISION * size for key, size in sizes.items()}
+        precisions |= {key: p[f"precision_{key}"] for key in free_weights(p)}
+        sizes |= {key: mask.copy() for key, mask in free_weights(p).items()}
+        for key in {"A", "B", "state_offset", "E"} & set(sizes):
+            sizes[key].T[..., : len(p["A"])] *= p["step_size"]
+        precisions = {key: time * own for key, own in precisions.items()}
+        settings = time * _STATE_PRECISION, "gain" in p and not self.data.has_gaps
+        return SegmentFit(self.equations, self.segments, sizes, precisions, *settings)
+
+    def surprise(self, point: Point, time: float) -> float:
+        """Return the negative log-evidence."""
+        fit = self.fit_for(point.p, time)
+        point = fit.at(point.p, point.x0)
+        if point.loss == np.inf:
+            return np.inf
+        toll = _BEND_TOLL if point.p["V"].any() else 0.0
+        return point.loss / time + fit.weigh(point)[0] + toll
+
+    def filtered_surprise(self, point: Point) -> float:
+        """Return it with the extended Kalman filter's likelihood, for the errors'."""
+        if (own := self.surprise(point, 1.0)) == np.inf:
+            return own
+        n_rows = np.sum(point.n_values) / self.data.observed.sum()
+        return own - point.misfit - n_rows * self.filtered(point)
+
+    def filtered(self, point: Point) -> float:
+        """Return that filter's log-likelihood per sample, on an excerpt."""
+        p, records = self.completed(point)[0], self._noise_records
+        n_values = sum(np.sum(~np.isnan(record.y)) for record in records)
+        total = total_log_likelihood(self.equations, p, records)
+        return (
+            -np.inf if np.isnan(total) else total / n_values * self.data.observed.sum()
+        )
+
+    def first_states(self, p: Params, place: int) -> np.ndarray:
+        """Return the smoother's, for the segments of one batch."""
+        found = np.zeros((self.segments.width, len(p["A"])))
+        for k, rows, start in self.segments.openings(place, _SMOOTHED_ROWS):
+            found[k] = smooth_record(self.equations, p, rows).mean[start]
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    def completed(self, point: Point) -> tuple[Params, np.ndarray]:
+        """Return ``p`` with its noise and the first state's prior, and the states."""
+        states = self.fit_for(point.p, 1.0).states(point)
+        spread = np.atleast_2d(np.cov(states.T, ddof=0))
+        spread += 1e-4 * (1 + spread.trace()) * np.eye(len(spread))
+        p = with_noise(point) | {"initial_mean": states.mean(axis=0)}
+        p["initial_chol"] = np.linalg.cholesky(spread)
+        return fit_noise_levels(self.equations, p, self._noise_records), states
+
+    @cached_property
+    def _noise_records(self) -> list[Record]:
+        return excerpt(self.data.readers, NOISE_ROWS)
+
+    def reach(self, p: Params, n_runs: int) -> float:
+        """Return the largest state, for the training inputs backwards and for steps."""
+        batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
+        seen, x0 = batch.u[batch.is_real], np.zeros((self.segments.width, len(p["A"])))
+        unread = "log_", "initial_", "floor_", "gain"  # they would compile it anew
+        p = {key: p[key] for key in p if not key.startswith(unread)}
+        largest = 1.0
+        for k in range(n_runs):
+            levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
+            u = levels[np.arange(len(levels)) // _HELD_ROWS] if k % 2 else batch.u[::-1]
+            free = batch._replace(u=u, y=np.full_like(batch.y, np.nan))
+            states = np.asarray(run_segments(self.equations, p, x0, free)[0])
+            x0, largest = states[-1], np.maximum(largest, np.abs(states).max())
+        return float(np.inf if np.isnan(largest) else largest)
+
+
+def time_of(point: Point) -> float:
+    return correlation_time(point.errors) if point.misfit < np.inf else 1.0
+
+
+def unforeseen(point: Point) -> float:
+    """Return the mean log-size of the errors, less what their own past foretells."""
+    if point.misfit == np.inf:
+        return np.inf
+    sizes, n_lags = [], min(_PAST, len(point.errors) - 1)
+    for errors in np.moveaxis(point.errors, -1, 0):
+        windows = sliding_window_view(errors, n_lags + 1, 0).reshape(-1, n_lags + 1)
+        past, now = windows[:, :-1], windows[:, -1]
+        left = now - past @ np.linalg.lstsq(past, now)[0]
+        sizes.append(np.log(left @ left + 1e-300) / 2)
+    return float(np.mean(sizes))
+
+
+def without_gain(p: Params) -> Params:
+    return {key: p[key] for key in p if key != "gain"}
+
+
+def with_gain(p: Params) -> Params:
+    return {"gain": np.zeros(p["C"].T.shape)} | p
+
+
+def with_noise(point: Point) -> Params:
+    return rough_noise(point.p, point.covariance)
+
+
+def rough_noise(p: Params, errors: np.ndarray) -> Params:
+    """Return ``p`` with enough of a noise model for a filter to run."""
+    errors = errors if np.isfinite(errors).all() else np.eye(len(errors))
+    slight = 0.1 * np.diag(p["step_size"] ** 2) * np.diag(errors).min()
+    push = p["A"] @ with_gain(p)["gain"]
+    system = LinearSystem(
+        **{key: p[key] for key in DYNAMICS},
+        Q=push @ errors @ push.T + slight,
+        R=errors,
+        S=0 * push,
+        initial_mean=np.zeros(len(slight)),
+        initial_cov=np.eye(len(slight)),
+    )
+    return p | params_of(system)

@@ -1,0 +1,80 @@
+"""The fit of a `NonlinearModel`, between the units of the fit and of the user."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sksysid._core.equations import Params
+from sksysid._core.system import DYNAMICS, LinearSystem, params_of, system_of
+from sksysid._core.units import Units
+from sksysid._fit.linear.report import FittedBlackBox
+from sksysid._fitted.nonlinear import FoldedSystem
+from sksysid._fitted.system import System
+from sksysid.models._static_curves import WEIGHTS, wrapped
+
+REPORTED = (*DYNAMICS, "Q", "R")
+
+
+@dataclass(kw_only=True)
+class FittedNonlinear(FittedBlackBox):
+    prior: tuple[np.ndarray, np.ndarray]  # the first state's mean and covariance
+    settings: Params  # the weights' priors, for a warm start
+
+    @property
+    def p(self) -> Params:
+        reported = self.attributes["params_"]
+        weights = {key: np.asarray(reported[key], dtype=float) for key in WEIGHTS}
+        return params_of(linear_part(reported, self.prior)) | weights
+
+    def undelayed(self) -> System:
+        return FoldedSystem(self.equations, self.p)
+
+    def facts(self) -> dict[str, str]:
+        rank = self.attributes["rank_"]
+        found = f"{self.model.structure}, of rank {rank}"
+        return {"Nonlinearity": found if rank else "none that the data show"}
+
+    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
+        cures = super().cures(simulated, fed_back)
+        if self.model.structure != "general":
+            return ['use structure="general"', *cures]
+        return [*cures, "raise rank or n_init"]
+
+
+def linear_part(
+    reported: dict[str, Any], prior: tuple[np.ndarray, ...]
+) -> LinearSystem:
+    return LinearSystem(
+        **{name: np.asarray(reported[name], dtype=float) for name in REPORTED},
+        S=np.zeros(np.shape(reported["C"])[::-1]),
+        initial_mean=prior[0],
+        initial_cov=prior[1],
+    )
+
+
+def to_user_units(p: Params, units: Units, structure: str) -> dict[str, Any]:
+    system, (y, u) = units.user_system(system_of(p)), units.maps
+    n_states = len(system.A)
+    if structure == "general":
+        before = block_diag(np.eye(n_states), u.scaling)
+        shift = np.append(np.zeros(n_states), -u.scaling @ u.centre)
+        weights = wrapped(p, before, shift, block_diag(np.eye(n_states), y.restoring))
+    else:
+        own = y if structure == "wiener" else u
+        weights = wrapped(p, own.scaling, -own.scaling @ own.centre, own.restoring)
+    return {name: getattr(system, name) for name in REPORTED} | weights
+
+
+def from_user_units(fit: FittedNonlinear, units: Units) -> Params:
+    p, (y, u) = fit.p, units.maps
+    system, eye = units.scaled_system(system_of(p)), np.eye(len(p["A"]))
+    if fit.model.structure == "general":
+        shift = np.append(np.zeros(len(eye)), u.centre)
+        before, after = block_diag(eye, u.restoring), block_diag(eye, y.scaling)
+        weights = wrapped(p, before, shift, after)
+    else:
+        own = y if fit.model.structure == "wiener" else u
+        weights = wrapped(p, own.restoring, own.centre, own.scaling)
+    return {name: getattr(system, name) for name in DYNAMICS} | weights | fit.settings

@@ -1,0 +1,263 @@
+"""The fit of a model with named parameters, checked and sized against the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from math import ceil, factorial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sksysid._core.compiler import compiled_in_haste
+from sksysid._core.delays import WIDTH
+from sksysid._core.equations import Params, count_states, of_mean_record
+from sksysid._core.layout import Layout
+from sksysid._core.pieces import in_pieces
+from sksysid._core.records import Record, Step, excerpt, stacked
+from sksysid._core.units import Units
+from sksysid._engines.memory import is_profiled, matrix_sizes
+from sksysid._engines.problem import Engine, Fitter, Problem, Task
+from sksysid._engines.table import pick_engine
+from sksysid._filters.extended import linearise, prior_belief
+from sksysid._fit.physical.profile import physical_walkway
+from sksysid._fit.physical.report import FittedPhysical
+from sksysid._fit.physical.restarts import with_restarts
+from sksysid._fit.physical.standard_errors import add_standard_errors
+from sksysid._fit.physical.starts import scatter, starting_entries
+from sksysid._fitted.result import FittedSystem
+from sksysid._optimize.solution import Estimate, Solution
+from sksysid._uncertainty.profile import Walkway
+from sksysid.models._base import StateSpaceModel
+from sksysid.models._equations import ModelEquations
+from sksysid.models._schemes import SERIES_ORDERS
+
+_MOST_WEIGHTS = 4000  # or means beyond a kernel's reach; work grows with their cube
+
+Flaw = tuple[str, dict[str, Any]]  # a warning, and the settings that would cure it
+
+# A fit cannot pass the integrator's limit, and comes to rest where RK4's error is 0.07.
+_STEP_ERROR = 0.05  # in the share of a mode that is left after a step
+_MOST_SUBSTEPS = 256  # beyond which the implicit scheme is far quicker
+_MOST_RUNS = 64  # that are judged each at its own inputs
+
+
+class FirstValues(NamedTuple):
+    """How a model is fitted to some records."""
+
+    starts: list[Params]  # values to take in place of the model's own
+    skipped: int = 0  # first rows of each record, on which unknown inputs act
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhysicalFitter(Fitter):
+    """It is fitted in the user's units, from the user's guess."""
+
+    other_starts: tuple[Params, ...] = ()
+    # With dead time: the records without their past inputs, and the rows left out.
+    undelayed: tuple[Record, ...] = ()
+    skipped: int = 0
+
+    fitted_type: ClassVar[type[FittedPhysical]] = FittedPhysical
+    wants_information = True
+
+    @classmethod
+    def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
+        fitter = cls(model=model, equations=ModelEquations.of(model))
+        problem = task.stated(fitter)
+        streamed = pick_engine(problem).streams
+        _refuse_batches(streamed, fitter.needs_whole_records(problem))
+        records = problem.data.excerpt if streamed else problem.data.records
+        plan, options = fitter.plan(records, task), task.options
+        first, *others = plan.starts
+        if isinstance(task.previous, FittedPhysical):
+            first, others = first | task.previous.params, []
+            options = replace(options, init="auto")
+        if model._delayed:
+            fitter = replace(fitter, undelayed=tuple(records), skipped=plan.skipped)
+            problem = fitter.aligned(problem, first)
+            records = problem.data.records
+        units = Units.of_records(records)
+        equations, entries = starting_entries(
+            model, records, task.dataset, units, first
+        )
+        p, lower, upper, free = (
+            {k: e[i] for k, e in entries.items()} for i in range(4)
+        )
+        layout = Layout.of(p, free, (lower, upper))
+        layout = replace(layout, per_record=equations.traits.per_record)
+        fitter = replace(
+            bound, equations=equations, layout=layout, other_starts=tuple(others)
+        )
+        problem = replace(problem, fitter=fitter, options=options)
+        varying = next(fitter.what_varies(problem), "")
+        if equations.model._first_state_varies:
+            _refuse_batches(streamed, varying or "a first state that varies")
+        _refuse_batches(streamed, varying)
+        _refuse_a_constant_gain(problem)
+        data = problem.data.on([in_pieces(equations, record)[0] for record in records])
+        n_inserted = sum(data.lengths) - sum(map(len, records))
+        readers = problem.data.readers if streamed else data.readers
+        data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
+        return replace(problem, data=data).with_criterion(varying=varying)
+
+    def plan(self, records: list[Record], task: Task) -> FirstValues:
+        return FirstValues([{}])
+
+    def needs_whole_records(self, problem: Problem) -> str:
+        """Return what mini-batches cannot take, before there are any parameters."""
+        if problem.data.uneven:
+            return "uneven times"
+        return "parameters for each record" if self.model._per_record else ""
+
+    def what_varies(self, problem: Problem) -> Iterator[str]:
+        """Yield why one covariance, or one kernel, cannot serve every sample."""
+        if problem.data.uneven:
+            yield "uneven times"
+        if problem.traits.known_state:
+            yield "known first states"
+        if problem.traits.varying_noise:
+            yield "noise levels that vary"
+        if problem.criterion.family == "convolution" and problem.traits.per_record:
+            yield "parameters for each record"
+
+    def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
+        """Return the problem with the past inputs that these parameters need."""
+        return problem
+
+    def starts(self, problem: Problem) -> list[Estimate]:
+        options, rng = problem.options, np.random.default_rng(problem.options.seed)
+        others = [scatter(problem.layout, rng) for _ in range(options.n_init - 1)]
+        others += [problem.params | values for values in self.other_starts]
+        null = options.init == "zeros"
+        return [Estimate(params=p, null=null) for p in (problem.params, *others)]
+
+    def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+        return with_restarts(self, engine, problem, start)
+
+    def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+        """Return the optimum that is nearest to a start."""
+        return engine.solve(problem, start)
+
+    def completed(
+        self, engine: Engine, problem: Problem, best: Solution
+    ) -> tuple[Problem, Solution]:
+        return self.aligned(problem, best.params), best
+
+    def data_cautions(self, problem: Problem) -> Iterator[str]:
+        n_states, n_rows = count_states(problem.params), sum(problem.data.lengths)
+        n_taps = min(matrix_sizes(problem, n_states)[1], n_rows)
+        n_beyond = n_rows - n_taps if is_profiled(problem) else n_taps
+        is_large = n_states * min(n_taps, n_beyond) > _MOST_WEIGHTS
+        if is_large and not pick_engine(problem).streams:
+            yield (
+                f"With M={problem.criterion.M} the kernel of this model has about "
+                f"{n_states * n_taps} weights, so the fit will be very slow. Use "
+                "GVISteadyState, which has no kernel, or lower M."
+            )
+
+    def idle_input(self, problem: Problem) -> tuple[str, str] | None:
+        """A single constant input is a step test, which a physical model can use."""
+        return None if len(problem.data.delays) == 1 else super().idle_input(problem)
+
+    def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
+        p, equations = solution.params, self.equations
+        named = {k: p[k].copy()[()] for k in equations.model._entries()}
+        attributes = {"params_": named, "state_mean_": solution.mean_state}
+        fit = self.fitted_type(
+            model=self.model,
+            attributes=attributes | self.noise_attributes(problem, solution),
+            stop_reason=solution.stop_reason,
+            params=p,
+            constants=equations.constants,
+        )
+        flaw, fit.remedies = self.flaw(problem, solution)
+        if flaw:  # it explains whatever else went wrong
+            solution = replace(solution, shortfall=None)
+            if fit.stop_reason:
+                fit.stop_reason = flaw
+            else:
+                fit.cautions.append(flaw)
+        add_standard_errors(equations, fit, problem, solution)
+        return fit
+
+    def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        found = {}
+        if problem.traits.additive:
+            p = of_mean_record(solution.params, problem.traits.per_record)
+            step = stacked(problem.data.excerpt).typical_step()
+            *_, Q, R = linearise(self.equations, p, solution.mean_state, step)
+            # Without process noise, its floor only serves the solver.
+            found["Q_"] = np.zeros_like(Q) if problem.traits.noiseless else np.array(Q)
+            found["R_"] = np.array(R)
+        if solution.predictor is not None:  # whose gain acts before the transition
+            found["gain_"] = np.array(solution.predictor.gain)
+        return found
+
+    def flaw(self, problem: Problem, solution: Solution) -> Flaw:
+        """Return what is wrong with the equations at the solution, if anything."""
+        return "", {}
+
+    @classmethod
+    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+        assert isinstance(fit, FittedPhysical)
+        return physical_walkway(task, fit, entry)
+
+
+def _refuse_batches(streamed: bool, cause: str) -> None:
+    if cause and streamed:
+        raise ValueError(
+            f"Mini-batches do not take {cause}. Use GVITimeVarying, or "
+            'optimizer="auto" without smoother_hidden.'
+        )
+
+
+def _refuse_a_constant_gain(problem: Problem) -> None:
+    has_gain = problem.family == "prediction" and not problem.traits.noiseless
+    if has_gain and problem.data.uneven:
+        raise ValueError(
+            "The times are uneven, so no constant gain suits every step. Use "
+            'GVITimeVarying, or PEMSteadyState(focus="simulation").'
+        )
+
+
+class ContinuousFitter(PhysicalFitter):
+    def flaw(self, problem: Problem, solution: Solution) -> Flaw:
+        return _stiffness(self.equations, problem, solution)
+
+
+def _stiffness(equations: ModelEquations, problem: Problem, solution: Solution) -> Flaw:
+    model = equations.model
+    if (order := SERIES_ORDERS.get(model.scheme)) is None:
+        return "", {}
+    records = excerpt(problem.data.readers)
+    longest = max(record.steps().duration.max() for record in records)
+    places = [(solution.mean_state, stacked(records).typical_step())]
+    for record in records[:_MOST_RUNS] if len(records) > 1 else ():
+        first = prior_belief(problem.equations, solution.params, record).mean
+        x = first if problem.traits.declares_first_state else solution.mean_state
+        places.append((x, record.typical_step()))
+    tried = (
+        [solution.params] if solution.converged else [solution.params, problem.params]
+    )
+    for p, (x, step) in product(tried, places):
+        A, length = _rates(equations, p, x, step._replace(duration=longest))
+        poles = np.linalg.eigvals(np.nan_to_num(A)) * float(length)
+        series = sum(poles**power / factorial(power) for power in range(order + 1))
+        if np.any(np.abs(series - np.exp(poles)) > _STEP_ERROR):
+            # The fit may rest at the integrator's limit, far short of the true pole.
+            count = 4 * model._substeps * max(1, ceil(np.abs(poles).max() / 4))
+            warning = (
+                f"The model has a pole at {np.abs(poles).max() / length:.3g} radians "
+                f"per unit of time. scheme={model.scheme!r} cannot follow it in steps "
+                f'of {length:.3g}, so the fit is biased. Use scheme="implicit", or '
+                "raise substeps, or lower max_step."
+            )
+            return warning, {"substeps": count} if count <= _MOST_SUBSTEPS else {}
+    return "", {}
+
+
+@compiled_in_haste
+def _rates(equations: ModelEquations, p: Params, x: Array, step: Step) -> Any:
+    model, p = equations.at(step, p)
+    return model._step_rates(x, step.u, p)

@@ -1,0 +1,140 @@
+"""The fit of a model with named parameters, which may differ by record."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sksysid._core.compiler import compiled, double_precision
+from sksysid._core.delays import WIDTH, LaggedInputs, LaggedMatrices, with_past_inputs
+from sksysid._core.equations import Params, of_mean_record
+from sksysid._core.records import Record, Step
+from sksysid._core.system import LinearSystem
+from sksysid._fitted.linear import KalmanSystem
+from sksysid._fitted.nonlinear import FilterSystem
+from sksysid._fitted.response_test import WRONG
+from sksysid._fitted.result import BY_PREDICTION, FittedDensities
+from sksysid._fitted.system import RoutedSystem, System
+from sksysid._uncertainty.parameters import split_like
+from sksysid.models._abilities import Constants
+from sksysid.models._equations import ModelEquations
+
+
+@dataclass(kw_only=True)
+class FittedPhysical(FittedDensities):
+    params: Params  # with those of the noise and of the first state
+    constants: Constants
+    # A root of the covariance of ``params_``.
+    params_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def p(self) -> Params:
+        return self.params
+
+    @property
+    def tolerance(self) -> float:
+        """A physical model is meant to simplify, and so may err a little more."""
+        return WRONG
+
+    @property
+    def n_first_states(self) -> int:
+        rows = self.constants.first_states
+        return 0 if rows is None else len(rows)
+
+    def facts(self) -> dict[str, str]:
+        count = getattr(self.model, "substeps", 1)
+        return {} if count in (1, "auto") else {"Substeps": str(count)}
+
+    def unfrozen(self) -> ModelEquations:
+        return ModelEquations.of(self.model, self.constants)
+
+    def system(self) -> RoutedSystem:
+        return RoutedSystem(lambda record: (self.filter_of(record.label), record))
+
+    def filter_of(self, label: int) -> FilterSystem:
+        """Other data get the mean of each record's values.
+
+        In the place of a training record, they keep the first state declared for it.
+        """
+        equations, constants = self.equations, self.constants
+        p = of_mean_record(self.params, constants.per_record)
+        for key in constants.per_record:
+            if 0 <= label < len(self.params[key]):
+                p[key] = self.params[key][[label]]
+        if (rows := constants.first_states) is None:
+            return FilterSystem(equations, p)
+        first = rows[[label % len(rows)]]
+        if not 0 <= label < 2 * len(rows):
+            first, chol = rows.mean(axis=0, keepdims=True), p["initial_chol"]
+            p["initial_chol"] = np.linalg.cholesky(chol @ chol.T + np.diag(rows.var(0)))
+        return FilterSystem(equations.with_constants(first_states=first), p)
+
+    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
+        cures = ["start from other values", "add the dynamics that the model lacks"]
+        return [BY_PREDICTION, *cures] if simulated else cures
+
+
+@dataclass(kw_only=True)
+class FittedGreyBox(FittedPhysical):
+    lagged: LaggedMatrices | None = None  # with dead time
+
+    def facts(self) -> dict[str, str]:
+        return {"Offsets": "estimated" if self.model._has_offsets else "none"}
+
+    def as_seen(self, record: Record) -> Record:
+        return with_past_inputs(record, self._delays()) if self.lagged else record
+
+    def system(self) -> RoutedSystem:
+        lag = int(self._delays().max()) + WIDTH if self.lagged else 0
+        return RoutedSystem(self._route, lag)
+
+    def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
+        if self.lagged is None:
+            return super().lagged_system()
+        B, D, inputs, lags = self.lagged
+        return self.linear._replace(B=B, D=D), LaggedInputs(inputs, lags)
+
+    @double_precision()
+    def deviations(self) -> list[LinearSystem]:
+        keys = self.constants.per_record
+        still = jax.tree.map(np.zeros_like, self.params)
+        step = self.as_seen(self.excerpt[0].read(0, 1)).typical_step()
+        zero, found = LinearSystem(*map(np.zeros_like, self.lagged_system()[0])), []
+        for column in self.params_root.T:
+            direction = still | split_like(self.attributes["params_"], column)
+            at = (of_mean_record(p, keys) for p in (self.params, direction))
+            changes = _matrix_derivatives(self.equations, step, *at)
+            found.append(zero._replace(**dict(zip("ABCD", map(np.array, changes)))))
+        return found
+
+    def _delays(self) -> np.ndarray:
+        return self.equations.model._delays_at(self.params, self.excerpt[0].u.shape[1])
+
+    def _route(self, record: Record) -> tuple[System, Record]:
+        general, traits = self.filter_of(record.label), self.traits
+        if not traits.exact or traits.per_record or record.durations is not None:
+            return general, self.as_seen(record)
+        linear, lagged = self.lagged_system()
+        if self.equations.model._first_state_varies:
+            mean, covariance = general.prior(self.as_seen(record.read(0, 2)))
+            linear = linear._replace(initial_mean=mean, initial_cov=covariance)
+        return KalmanSystem(linear), replace(record, u=lagged.of(record.u))
+
+
+@compiled
+def discrete_matrices(equations: ModelEquations, step: Step, p: Params) -> Any:
+    """Return ``B``, ``D``, and the place of each late input among the step's lags."""
+    model, p = equations.at(step, p)
+    return *model._discrete(p)[1:4:2], model._split_delays(p)[0]
+
+
+@compiled
+def _matrix_derivatives(
+    equations: ModelEquations, step: Step, p: Params, direction: Params
+) -> Any:
+    def matrices(moved: Params) -> Any:
+        model, own = equations.at(step, moved)
+        return model._discrete(own)[:4]
+
+    return jax.jvp(matrices, (p,), (direction,))[1]

@@ -1,0 +1,82 @@
+"""Further starts for a grey box whose fit looks like a poor optimum."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from sksysid._core.equations import Params
+from sksysid._core.linalg import information_axes
+from sksysid._engines.prediction import minimise_errors
+from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Engine, Problem
+from sksysid._fit.physical.fitter import PhysicalFitter
+from sksysid._fit.physical.starts import scatter
+from sksysid._fitted.arx_baseline import GROSS, SLIGHT, filter_ratio
+from sksysid._optimize.newton import by_newton
+from sksysid._optimize.solution import Estimate, Solution
+
+_SCATTERED = 3
+SAME_NATS = 1.0  # within which two fits have found one optimum
+_FLAT = 1e-6  # curvature, at a unit diagonal
+
+
+def with_restarts(
+    fitter: "PhysicalFitter", engine: Engine, problem: Problem, start: Estimate
+) -> Solution:
+    """A user who has set the starts or the effort gets the verdict alone."""
+    solve, ratio_of = partial(fitter.descend, engine), partial(_ratio, fitter, problem)
+    options, best = problem.options, solve(problem, start)
+    ratio = ratio_of(best)
+    chosen = start.null or options.max_iter or options.n_init > 1
+    if not chosen and ratio > SLIGHT:
+        # An iteration over batches is a whole pass, and a long record needs very few.
+        max_iter = None if engine.streams else ROUGH_ITERATIONS
+        rough = problem.with_options(max_iter=max_iter, tol=ROUGH_TOL)
+        for params in _other_starts(
+            fitter.aligned(problem.at(start.params), start.params)
+        ):
+            other = solve(rough, Estimate(params=params))
+            gain = (other.merit - best.merit) * best.n_samples
+            if gain > SAME_NATS and ratio_of(other) < ratio:
+                polished = solve(problem, Estimate(params=other.params))
+                lost = (other.merit - polished.merit) * other.n_samples
+                best = polished if lost < SAME_NATS else other
+                ratio = ratio_of(best)
+            confirmed = abs(gain) < SAME_NATS and best.converged
+            if confirmed or not _is_poor(problem, best, ratio):
+                break
+    best.shortfall = ratio if _is_poor(problem, best, ratio) else None
+    return best
+
+
+def _is_poor(problem: Problem, solution: Solution, ratio: float) -> bool:
+    return ratio > (SLIGHT if _is_doubtful(problem, solution) else GROSS)
+
+
+def _other_starts(problem: Problem) -> Iterator[Params]:
+    if problem.variational:  # prediction errors have other valleys than the bound
+        yield minimise_errors(problem.pilot("prediction"), Estimate(), by_newton).params
+    rng = np.random.default_rng(0)
+    for _ in range(_SCATTERED):
+        yield scatter(problem.layout, rng)
+
+
+def _ratio(fitter: "PhysicalFitter", problem: Problem, solution: Solution) -> float:
+    """The `filter_ratio`, or 1 where the best optimum may well predict badly too."""
+    if not problem.traits.additive or problem.traits.noiseless:
+        return 1.0
+    unfair = problem.family == "simulation" or problem.traits.known_noise
+    if unfair and not _is_doubtful(problem, solution):
+        return 1.0
+    records = fitter.aligned(problem, solution.params).data.excerpt
+    return filter_ratio(problem.equations, solution.params, records)
+
+
+def _is_doubtful(problem: Problem, solution: Solution) -> bool:
+    """Whether the fit stalled, or has lost its hold on some physical parameter."""
+    information, own = solution.information, ~problem.layout.is_noise
+    if not solution.converged or information is None:
+        return True
+    information = information[np.ix_(own, own)]
+    finite = np.isfinite(information).all()
+    return not finite or bool(np.any(information_axes(information)[1] < _FLAT))

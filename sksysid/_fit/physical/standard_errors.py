@@ -1,0 +1,124 @@
+"""How sure a fit is of a grey box's parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from sksysid._core.compiler import compiled_in_haste
+from sksysid._core.layout import Layout, flatten
+from sksysid._engines.error_start import structural_information
+from sksysid._engines.problem import Problem
+from sksysid._fit.physical.report import FittedPhysical
+from sksysid._optimize.solution import Solution
+from sksysid._uncertainty.parameters import (
+    VAGUE,
+    error_attributes,
+    held_at_bounds,
+    invert_information,
+    labels_of,
+    parameter_cautions,
+)
+from sksysid.models._base import StateSpaceModel
+from sksysid.models._equations import ModelEquations
+
+_AT_BOUND = 1e-2  # distance from a bound, in standard errors
+_MEANINGLESS = 1e3  # relative error from which any parameter is
+
+
+def add_standard_errors(
+    equations: ModelEquations, fit: FittedPhysical, problem: Problem, solution: Solution
+) -> None:
+    """Add ``params_std_``, ``params_cov_``, and cautions about single parameters.
+
+    ``problem`` holds the starting values. The covariance has a row for every entry of
+    ``params_``, in its order; those of fixed entries are zero.
+    """
+    layout, reported = problem.layout, fit.attributes["params_"]
+    params, information = solution.params, solution.information
+    labels = np.array(labels_of(reported), dtype=object)
+    positions = layout.unflatten(np.arange(len(layout.values)))
+    entries = np.array([i for name in reported for i in positions[name].ravel()], int)
+    rows = np.flatnonzero(np.isin(entries, layout.index))
+    wanted = np.searchsorted(layout.index, entries[rows])
+    if information is None:
+        information = np.zeros((layout.size, layout.size))
+
+    values = flatten(params)[layout.index]
+    gap = np.minimum(values - layout.lower, layout.upper - values)
+    curvature = np.abs(np.diag(information))
+    at_bound = (curvature > 0) & (gap < _AT_BOUND / np.sqrt(curvature + 1e-300))
+    # A dead time of zero is a corner, where one side shows no curvature.
+    undelayed, step = _are_undelayed(equations.model, layout, values)
+    curvature = np.where(undelayed, np.maximum(curvature, step**-2), curvature)
+    at_bound |= undelayed & (gap < _AT_BOUND * step)
+    information = held_at_bounds(information, at_bound, curvature)
+    factor, undetermined, entangled = invert_information(information, wanted)
+
+    std, size = np.linalg.norm(factor, axis=1), np.abs(values[wanted])
+    start = np.abs(layout.values[layout.index][wanted])
+    undetermined |= (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
+    if problem.variational and (entangled.any() or fit.stop_reason):
+        undetermined |= _redundant(problem.at(params), wanted)
+    prior_std = _prior_widths(equations, layout.at(params))[wanted]
+    undetermined &= ~(np.isfinite(prior_std) & (std > 0))
+    vague = entangled & (std > VAGUE * size) & ~undetermined & np.isinf(prior_std)
+
+    root = np.zeros((len(entries), factor.shape[1]))
+    root[rows] = factor
+    fit.params_root, fit.prior_std = root, np.full(len(entries), np.inf)
+    fit.prior_std[rows] = prior_std
+    fit.attributes |= error_attributes(reported, root, rows[undetermined])
+    if solution.shortfall:  # the data are not to blame
+        lost = ", ".join(labels[rows[undetermined | vague]])
+        hold = f"At this point it has no hold on {lost}. " if lost else ""
+        fit.cautions.append(
+            "This is a poor optimum, or the model lacks some of the plant's dynamics: "
+            f"its one-step errors are {solution.shortfall:.3g} times those of a linear "
+            f"regression on past samples. {hold}Try other starting values or n_init "
+            "above 1, or add to the model."
+        )
+        undetermined, vague = np.zeros((2, len(rows)), bool)
+    flags = np.array(
+        [undetermined, vague, (at_bound & ~undelayed)[wanted] & ~undetermined]
+    )
+    fit.cautions += parameter_cautions(labels[rows], flags, not fit.stop_reason)
+
+
+def _are_undelayed(
+    model: StateSpaceModel, layout: Layout, values: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Which free entries are dead times that may rightly rest on zero; and a sample."""
+    places: Any = layout.places("input_delay") if model._delayed else []
+    is_delay = np.isin(np.arange(layout.size), places) & (layout.lower == 0)
+    return is_delay & (values < layout.upper / 2), model.dt if model._delayed else 1.0
+
+
+def _prior_widths(equations: ModelEquations, layout: Layout) -> np.ndarray:
+    """Return each free entry's standard error by its prior alone; infinite without."""
+    if not equations.model._has_priors:
+        return np.full(layout.size, np.inf)
+    layout = layout.unbounded()
+    curvature = np.asarray(_prior_curvature(equations, layout, layout.start()))
+    return np.where(curvature > 0, curvature, 0.0) ** -0.5
+
+
+@compiled_in_haste
+def _prior_curvature(equations: ModelEquations, layout: Layout, theta: Any) -> Any:
+    hessian = jax.hessian(lambda at: equations.model._log_prior(layout.unpack(at)))
+    return -hessian(theta).diagonal()
+
+
+def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
+    """Which parameters can change together and leave the outputs as they are.
+
+    The bound hides this when they rescale a state, because the prior on the first
+    state then adds a little curvature.
+    """
+    information = structural_information(problem)
+    dynamic = np.diag(information) > 0
+    traits = problem.traits
+    known_noise = dynamic.all() or traits.known_noise and not traits.noiseless
+    if known_noise or not np.isfinite(information).all():
+        return np.zeros(len(wanted), bool)  # that noise does fix the states' scale
+    return invert_information(information, wanted)[1] & dynamic[wanted]

@@ -1,0 +1,1 @@
+"""The fit of a `ProcessModel` or a `PolynomialModel`, one output at a time."""

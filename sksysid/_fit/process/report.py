@@ -1,0 +1,97 @@
+"""Fitted transfer functions, whose disturbance is apart from the plant."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from sksysid._core.delays import LaggedInputs, LaggedMatrices
+from sksysid._core.equations import Params, Traits
+from sksysid._core.options import TRANSIENT
+from sksysid._core.records import Record
+from sksysid._core.system import LinearSystem, split_matrix
+from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
+from sksysid._fitted.response_test import WRONG
+from sksysid._fitted.result import FittedSystem, system_attributes
+from sksysid._fitted.system import RoutedSystem, System
+from sksysid._uncertainty.parameters import flat_entries, split_like
+from sksysid.models._base import StateSpaceModel
+
+
+@dataclass(kw_only=True)
+class FittedOutputs(FittedSystem):
+    model: StateSpaceModel = field(metadata=TRANSIENT)
+    params_root: np.ndarray | None = None  # of the covariance of ``params_``
+    lagged: LaggedMatrices
+
+    @abstractmethod
+    def plant_at(self, p: Params) -> LinearSystem:
+        """Return the matrices of `lagged_system` for other values of ``params_``."""
+
+    @abstractmethod
+    def opening(self, record: Record) -> LinearSystem:
+        """Return `lagged_system` for a record, with its state at rest as the prior."""
+
+    @property
+    def traits(self) -> Traits:
+        return replace(self.model._traits(), declares_first_state=True)
+
+    @property
+    def declares_first_state(self) -> bool:
+        """A simulation starts from rest, but the user never said that records do."""
+        return False
+
+    @property
+    def tolerance(self) -> float:
+        return WRONG
+
+    def pinned(self) -> Self:
+        return self
+
+    def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
+        B, D, inputs, lags = self.lagged
+        return self.linear._replace(B=B, D=D), LaggedInputs(inputs, lags)
+
+    def system(self) -> RoutedSystem:
+        lagged = self.lagged_system()[1]
+        disturbance = self.disturbance or Disturbance.none(len(self.lagged.D))
+
+        def route(record: Record) -> tuple[System, Record]:
+            system = DisturbedSystem(self.opening(record), disturbance=disturbance)
+            return system, replace(record, u=lagged.of(record.u))
+
+        return RoutedSystem(route, int(lagged.lags.max(initial=0)))
+
+    def deviations(self) -> list[LinearSystem]:
+        assert self.params_root is not None
+        reported, zero = self.attributes["params_"], self.lagged_system()[0]
+        values, stds = flat_entries(reported), np.linalg.norm(self.params_root, axis=1)
+        moving, slopes = np.flatnonzero(stds), []
+        for entry in moving:
+            move = np.zeros(len(values))
+            move[entry] = 1e-7 * (abs(values[entry]) or min(stds[entry], 1.0))
+            ends = [
+                self.plant_at(split_like(reported, values + m)) for m in (move, -move)
+            ]
+            slope = (ends[0].matrix - ends[1].matrix) / (2 * move[entry])
+            slopes.append(sparse.csr_array(slope.reshape(1, -1)))
+        by_entry = sparse.vstack(slopes or [sparse.csr_array((0, zero.matrix.size))])
+        changes = (self.params_root[moving].T @ by_entry).reshape(
+            -1, *zero.matrix.shape
+        )
+        return [zero._replace(**split_matrix(own, len(zero.A))) for own in changes]
+
+
+def side_by_side(disturbances: list[Disturbance]) -> Disturbance:
+    return Disturbance(*(block_diag(*parts) for parts in zip(*disturbances)))
+
+
+def plant_attributes(
+    plant: LinearSystem, lagged: LaggedInputs, n_inputs: int
+) -> Params:
+    """Return ``A_`` to ``initial_state_cov_``, with one column for each input."""
+    spread = np.eye(n_inputs)[lagged.inputs]
+    return system_attributes(plant._replace(B=plant.B @ spread, D=plant.D @ spread))

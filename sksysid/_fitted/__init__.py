@@ -1,0 +1,1 @@
+"""A finished fit, and the systems by which it simulates, predicts and smooths."""

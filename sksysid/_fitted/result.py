@@ -1,0 +1,223 @@
+"""A finished fit, as the estimator holds it."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from sksysid._core.chunks import CHUNK
+from sksysid._core.compiler import double_precision
+from sksysid._core.delays import LaggedInputs
+from sksysid._core.equations import Belief, Params, Traits
+from sksysid._core.options import TRANSIENT
+from sksysid._core.records import Record
+from sksysid._core.system import LinearSystem
+from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
+from sksysid._fitted.linear import KalmanSystem
+from sksysid._fitted.nonlinear import FilterSystem
+from sksysid._fitted.response_test import VISIBLE
+from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
+from sksysid._fitted.system import RoutedSystem
+from sksysid._warnings import warn
+from sksysid.models._base import StateSpaceModel
+from sksysid.models._equations import ModelEquations
+from sksysid.models._freezing import users_code
+
+BY_PREDICTION = 'use focus="prediction", which drift and noise mislead less'
+
+_CHANGED = (
+    "The model's functions compute something else than when this estimator was fitted, "
+    "so its predictions have changed. Restore the code and the constants that it "
+    "reads, and load it again; or fit it anew."
+)
+
+
+class Route(NamedTuple):
+    """How a fit came about."""
+
+    family: str
+    engine: str
+    priors: list[str]  # the weak ones that shaped it
+    cause: str  # why the family is the time-varying one, if another was asked for
+
+
+class SpectralFit(NamedTuple):
+    """What a fit to some frequencies keeps of them."""
+
+    changes: np.ndarray  # of its matrix, whose outer products sum to its covariance
+    misfit: np.ndarray  # the share of each output's response that is surely wrong
+    band: np.ndarray = np.zeros(2)
+    n_frequencies: int = 0
+    is_continuous: bool = False  # then its matrices are for inputs that go in lines
+
+
+@dataclass(kw_only=True)
+class FittedSystem(ABC):
+    """A fitted model in the user's units. Each kind of model has a subclass.
+
+    It reads the public ``attributes`` at every use, so a user's edits take effect.
+    The other fields are stored by name, so changing one changes the storage format.
+    """
+
+    attributes: dict[str, Any] = field(metadata=TRANSIENT)  # "A_", "params_", ...
+    stop_reason: str = field(default="", metadata=TRANSIENT)  # why it did not converge
+    # Settings of the model that would cure a flaw of this fit.
+    remedies: dict[str, Any] = field(default_factory=dict, metadata=TRANSIENT)
+    cautions: list[str] = field(default_factory=list)  # each was a warning
+    route: Route | None = None  # which format 1 did not store
+    excerpt: list[Record] = field(default_factory=list)  # the first training samples
+    # If records have values of their own: what to know each one, and a copy of it, by.
+    signatures: list[tuple[str, str]] | None = None
+    landmarks: list[np.ndarray] = field(default_factory=list)
+    n_informative: float | None = None  # the samples that its errors rest on, if fewer
+    prior_std: np.ndarray | None = None  # of each entry of ``params_``, by its prior
+    disturbance: Disturbance | None = None  # if it is apart from the plant
+    spectral: SpectralFit | None = None  # if only some frequencies were fitted
+    # The least and the most of ``[y; u]`` in training, if it holds only between those.
+    ranges: np.ndarray | None = None
+    unsearched: int = 0  # rows that a stream has gained since it was last judged
+
+    @property
+    @abstractmethod
+    def traits(self) -> Traits: ...
+
+    @abstractmethod
+    def pinned(self) -> Self:
+        """Return the fit with its equations as the user's code now computes them."""
+
+    @abstractmethod
+    def system(self) -> RoutedSystem:
+        """Return the model, ready to simulate, predict and smooth."""
+
+    @abstractmethod
+    def cures(self, simulated: bool, fed_back: bool) -> list[str]:
+        """Return what to try if the data contradict the response, likeliest first."""
+
+    def deviations(self) -> list[LinearSystem]:
+        """Return changes of `lagged_system` whose squared effects sum to a variance."""
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, str]:
+        """Return further lines for the head of the summary."""
+        return {}
+
+    @property
+    def tolerance(self) -> float:
+        """The share of its response by which the model may be wrong unremarked."""
+        return VISIBLE
+
+    @property
+    def declares_first_state(self) -> bool:
+        return self.traits.declares_first_state
+
+    @property
+    def n_first_states(self) -> int:
+        """How many records have a declared first state of their own."""
+        return 0
+
+    @property
+    def varies_by_record(self) -> bool:
+        """Whether a record has values of its own, beside a level."""
+        return bool(self.traits.per_record or self.n_first_states)
+
+    @property
+    def levels(self) -> np.ndarray | None:
+        return self.attributes.get("record_offsets_")
+
+    @property
+    def longest_delay(self) -> int:
+        return int(np.ceil(np.max(self.attributes.get("input_delay_", 0), initial=0)))
+
+    @property
+    def blind_rows(self) -> int:
+        """How many first rows of a record are driven by inputs from before it."""
+        is_declared = self.traits.at_rest or self.declares_first_state
+        return 0 if is_declared else self.longest_delay
+
+    @property
+    def linear(self) -> LinearSystem:
+        """The matrices, if the traits say that there are any."""
+        parts = (self.attributes[_attribute(name)] for name in LinearSystem._fields)
+        return LinearSystem(*(np.asarray(part, dtype=float) for part in parts))
+
+    def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
+        """Return them with a column of ``B`` and ``D`` for each lag that acts."""
+        delays = np.asarray(self.attributes["input_delay_"])
+        return self.linear, LaggedInputs(np.arange(len(delays)), delays)
+
+    def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
+        """Return a filter for samples like this record's, one at a time."""
+        system = self.system().route(record)[0]
+        if isinstance(system, DisturbedSystem):
+            return KalmanStepper(system.whole.system, system.extended(first))
+        if isinstance(system, KalmanSystem):
+            return KalmanStepper(system.system, first)
+        assert isinstance(system, FilterSystem)
+        return ExtendedStepper(system.model, system.params, first)
+
+
+def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:
+    """Return ``A_`` to ``initial_state_cov_``."""
+    return {_attribute(name): np.array(part) for name, part in system._asdict().items()}
+
+
+def _attribute(name: str) -> str:
+    return name.replace("initial_", "initial_state_") + "_"
+
+
+@dataclass(kw_only=True)
+class FittedDensities(FittedSystem):
+    """It keeps the user's code as it was, and once it is loaded it checks that."""
+
+    model: StateSpaceModel = field(metadata=TRANSIENT)
+    frozen: ModelEquations | None = field(default=None, metadata=TRANSIENT)
+    probe: tuple[str, float] | None = None  # a digest of that code, and a result of it
+
+    @property
+    @abstractmethod
+    def p(self) -> Params:
+        """The parameters that the equations read, in the user's units."""
+
+    @property
+    def equations(self) -> ModelEquations:
+        return self.frozen or self.unfrozen()
+
+    @property
+    def traits(self) -> Traits:
+        return self.equations.traits
+
+    def unfrozen(self) -> ModelEquations:
+        return ModelEquations.of(self.model)
+
+    def as_seen(self, record: Record) -> Record:
+        """Return the record with all that the equations read of it."""
+        return record
+
+    @double_precision()
+    def pinned(self) -> Self:
+        if self.frozen:
+            return self
+        if not users_code((equations := self.unfrozen()).model):
+            return replace(self, frozen=equations)
+        opening = self.as_seen(self.excerpt[0].read(0, 2))
+        fit = replace(self, frozen=equations.frozen(self.p, opening))
+        if self.probe is None:
+            return replace(fit, probe=(fit._digest(), fit._result()))
+        # Another version of JAX may trace the same code differently, so values decide.
+        digest, value = self.probe
+        if digest != fit._digest() and not np.isclose(fit._result(), value, 1e-7, 1e-4):
+            warn(_CHANGED)
+        return fit
+
+    def _digest(self) -> str:
+        programs = users_code(self.equations.model)
+        parts = [program.trace.digest.encode() for program in programs.values()]
+        parts += [constants.tobytes() for constants in jax.tree.leaves(programs)]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    def _result(self) -> float:
+        record = self.as_seen(self.excerpt[0].read(0, CHUNK))
+        return FilterSystem(self.equations, self.p).log_likelihood(record)

@@ -1,1 +1,0 @@
-"""The path of every fit: bind, pick the engine, solve, judge, describe."""

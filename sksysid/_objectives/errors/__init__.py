@@ -1,0 +1,1 @@
+"""The errors of a constant-gain predictor, or of a simulation."""

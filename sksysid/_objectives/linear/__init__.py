@@ -1,0 +1,1 @@
+"""The same objectives for a linear Gaussian black box, in closed form and in NumPy."""

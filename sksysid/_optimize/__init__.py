@@ -1,0 +1,1 @@
+"""The damped loop, the steps that each objective gives it, Adam and trust-constr."""

@@ -1,0 +1,1 @@
+"""From an objective's curvature to covariances, weak parameters and profiles."""

@@ -1,0 +1,77 @@
+"""The exact curvature of the profiled bound, for standard errors."""
+
+import numpy as np
+
+from sksysid._core.linalg import inverse_root
+from sksysid._objectives.elbo.profiled import ProfiledBound, Settled
+from sksysid._objectives.elbo.sensitivity import bend, sensitivity
+
+_STEP = 2e-3  # in standard errors
+_UNSETTLED = 5e-4 * _STEP**2  # nats; it leaves an error of 0.1 % in the curvature
+_WEAK = 1e-6  # curvature, at a unit diagonal, under which a valley bends within a step
+
+
+def profiled_information(
+    objective: ProfiledBound, point: Settled, held: np.ndarray | None = None
+) -> np.ndarray | None:
+    """In the parameters themselves, not in the solver's transforms of them.
+
+    Differences of the gradient give it along the axes of the physical parameters'
+    covariance. The noise follows along those, so the approximate curvature that is left
+    in the noise alone hardly reaches their standard errors. So do the parameters of
+    single records, which are too many to take one by one.
+    """
+    bounded = objective.layout
+    layout = bounded.at(bounded.unpack(point.theta, np)).unbounded()
+    objective, theta = objective.with_layout(layout), layout.start()
+    point = objective.settle(
+        objective.evaluate(theta, point.mean, point.chain), 1e-4 * _UNSETTLED
+    )
+    try:
+        slopes = sensitivity(objective, point)
+        gradient = slopes.gradient(point)
+        rough = slopes.curvature + bend(layout, theta, gradient)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.isfinite(rough).all():
+        return None
+    gap = np.minimum(theta - bounded.lower, bounded.upper - theta)
+    free = gap > 0.05 / np.sqrt(np.diag(rough))
+    free[[] if held is None else held] = False
+    follows = layout.is_noise | (layout.owners >= 0)
+    axes = _axes(rough, free & ~follows, free & follows)
+
+    def difference(move: np.ndarray) -> np.ndarray:
+        near = objective.evaluate(
+            theta + move, slopes.means_after(point, move), point.chain
+        )
+        change = slopes.gradient(objective.settle(near, _UNSETTLED)) - gradient
+        return change if np.isfinite(change).all() else rough @ move
+
+    images = rough @ axes
+    errors = np.zeros_like(axes)
+    for i, axis in enumerate(axes.T):
+        length = min(_STEP, 0.1 * np.min(gap / np.abs(axis)))
+        errors[:, i] = difference(length * axis) / length - images[:, i]
+    measured = axes.T @ errors
+    # The axes run from weak to firm, and a firm one's difference is the better.
+    within = np.triu(measured)
+    within += np.triu(within, 1).T
+    # Differences across a corner are not symmetric, and tell nothing.
+    doubt = np.linalg.norm(measured - measured.T) / 2
+    if np.any(1 + np.linalg.eigvalsh(within) < doubt):
+        return rough
+    outside = errors - images @ measured
+    across = outside @ images.T
+    # Where the noise is barely identified, its rough curvature is too small for these
+    # exact couplings. The last term keeps them from taking over half of the rest.
+    least = 2 * outside @ np.linalg.pinv(np.eye(len(within)) + within) @ outside.T
+    return rough + images @ within @ images.T + across + across.T + least
+
+
+def _axes(curvature: np.ndarray, own: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Axes of unit curvature in the ``own`` variables, with the ``noise`` following."""
+    root = inverse_root(curvature[np.ix_(noise, noise)], _WEAK)[0]
+    basis = np.eye(len(curvature))[:, own]
+    basis[noise] = -root @ root.T @ curvature[np.ix_(noise, own)]
+    return basis @ inverse_root(basis.T @ curvature @ basis, _WEAK)[0]

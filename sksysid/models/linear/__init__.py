@@ -1,1 +1,0 @@
-"""The linear black box: its model, its starts and its report."""

@@ -1,1 +1,0 @@
-"""From data to the order of a linear black box, and to a start near its optimum."""

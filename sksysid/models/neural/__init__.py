@@ -1,1 +1,0 @@
-"""The black box of general networks, which is trained by mini-batches."""

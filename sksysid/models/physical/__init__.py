@@ -1,1 +1,0 @@
-"""Models with named parameters: their equations, their starts and their report."""

@@ -1,1 +1,0 @@
-"""Gains, lags and dead times: the model, its starts and its report."""
