@@ -14,7 +14,7 @@ from sksysid._core.system import LinearSystem
 from sksysid._core.window import Window
 from sksysid._data.moments import LagMoments
 from sksysid._data.validation import check_data
-from sksysid._engines.problem import Task
+from sksysid._fit.plan import planned
 from sksysid._objectives.elbo.bound import elbo, make_rules, make_samples
 from sksysid._objectives.linear.chart import Chart, Structure
 from sksysid._objectives.linear.convolution import ConvolutionBound
@@ -148,4 +148,4 @@ def problem_of(model, records, criterion, **options):
     """A model's problem, as ``fit`` states it."""
     dataset, _ = check_data(*map(list, zip(*records)))
     with double_precision():
-        return model._bind(Task(dataset, criterion, Options(**options)))
+        return planned(model, dataset, criterion, Options(**options)).bind(model)

@@ -22,6 +22,7 @@ class Criterion:
     forgetting: float = 1.0
     priors: tuple[str, ...] = ()  # the weak ones that are in force
     screen: bool = False  # whether to set aside what the sensors and the logger did
+    band: tuple[float, float] | None = None  # the only frequencies that count
     varying: str = ""  # what, beside gaps, makes the posterior differ between samples
 
 
@@ -36,6 +37,7 @@ class Options:
     max_iter: int | None = None
     tol: float = 1e-8  # on the objective per sample
     n_init: int = 1
+    warm_start: bool = False
     seed: int = 0
     verbose: int = 0
     batch_size: int | None = None

@@ -13,12 +13,13 @@ from sksysid._core.system import LinearSystem
 from sksysid._core.window import WIDEST, Window
 from sksysid._data.moments import LagMoments
 from sksysid._engines.memory import (
+    closed_form_needs,
     fits_in_memory,
     matrix_sizes,
     record_needs,
     refuse_beyond_memory,
 )
-from sksysid._engines.problem import Problem
+from sksysid._engines.problem import Engine, Problem
 from sksysid._filters.steady_covariance import needed_window, smoother_taps
 from sksysid._filters.steady_predictor import steady_predictor
 from sksysid._objectives.linear.batches import Bundle, bundled
@@ -43,7 +44,7 @@ _NEGLIGIBLE_NATS = 0.01
 _LAST_NATS = 0.1  # twice what a step must gain, to be worth a pass over a long record
 
 
-def solve_in_closed_form(problem: Problem, start: Estimate) -> Solution:
+def _solve(problem: Problem, start: Estimate) -> Solution:
     fit = _Fit(problem, problem.moments.lags, len(start.linear.A))
     with one_blas_thread(max(matrix_sizes(problem, fit.n_states)) < _THREADED_SIZE):
         if problem.moments.past:
@@ -201,3 +202,13 @@ class _Fit:
             best.kernel = smoother_taps(best.linear, M)
             best.objective -= max(loss, 0) / best.n_samples
         return best
+
+
+def _supports(problem: Problem) -> bool:
+    form, is_wanted = problem.fitter.linear_form, problem.options.backend == "auto"
+    return bool(form and form.closed) and is_wanted and not problem.has_network
+
+
+CLOSED_FORM = Engine(
+    "closed forms, by scoring", _solve, closed_form_needs, ("auto", "newton"), _supports
+)

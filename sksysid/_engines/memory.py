@@ -148,3 +148,8 @@ def batch_needs(problem: Problem, n_states: int) -> Needs:
 def _count_points(problem: Problem, n_states: int) -> int:
     rules = problem.rules(n_states)
     return len((rules.pair or rules.state).weights)
+
+
+def check_memory(problem: Problem, n_states: int) -> None:
+    refuse_beyond_memory(start_needs(problem, n_states))
+    refuse_beyond_memory(problem.engine.needs(problem, n_states))

@@ -10,10 +10,10 @@ from sksysid._core.options import Options
 from sksysid._core.progress import progress
 from sksysid._core.records import PILOT_ROWS, excerpt
 from sksysid._engines.batch_start import kalman_start, set_up
-from sksysid._engines.memory import USUAL_BATCH
+from sksysid._engines.memory import USUAL_BATCH, batch_needs
 from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._engines.prediction import minimise_errors
-from sksysid._engines.problem import Problem
+from sksysid._engines.problem import Engine, Problem
 from sksysid._engines.second_order import through_equations
 from sksysid._engines.variational import jointly, maximise_bound
 from sksysid._objectives.elbo.mini_batches import refuse_gaps
@@ -25,8 +25,8 @@ from sksysid._optimize.newton import by_newton
 from sksysid._optimize.solution import Estimate, Solution
 
 
-class _Plan(NamedTuple):
-    """Defaults. The step size falls by the factor ``decay`` over ``n_steps``."""
+class _Defaults(NamedTuple):
+    """The step size falls by the factor ``decay`` over ``n_steps``."""
 
     batch_size: int
     n_steps: int
@@ -36,10 +36,10 @@ class _Plan(NamedTuple):
 
 
 # Large steps wake the states that a null start leaves idle, but unsettle a predictor.
-_NULL_SMOOTHER = _Plan(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
-_NULL_PREDICTOR = _Plan(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
-_FROM_FIT = _Plan(batch_size=USUAL_BATCH, n_steps=1000, rate=1e-2, decay=1e-3)
-_NETWORKS = _Plan(
+_NULL_SMOOTHER = _Defaults(batch_size=1024, n_steps=15_000, rate=3e-2, decay=1e-3)
+_NULL_PREDICTOR = _Defaults(batch_size=1024, n_steps=10_000, rate=1e-2, decay=1e-3)
+_FROM_FIT = _Defaults(batch_size=USUAL_BATCH, n_steps=1000, rate=1e-2, decay=1e-3)
+_NETWORKS = _Defaults(
     batch_size=USUAL_BATCH, n_steps=3000, rate=3e-3, decay=1e-2, boost=3.0
 )
 
@@ -48,10 +48,6 @@ _WARM_UP = 50  # steps, while Adam's moments rest on few gradients
 _REFIT = 2  # the last stage's most epochs, for each that the held-out samples chose
 _LEAST_TOL = 1e-3  # nats per sample; the noise of mini-batches hides less
 _LEVEL = 3e-2  # nats per sample, over the last tenth of a network's training
-
-
-def solve_by_adam(problem: Problem, start: Estimate) -> Solution:
-    return through_equations(solve_by_batches, problem, start)
 
 
 def solve_by_batches(problem: Problem, start: Estimate) -> Solution:
@@ -113,10 +109,10 @@ def _train(problem: Problem, start: Estimate) -> Solution:
     """Any held-out samples decide when to stop, and then join for a while."""
     options, rng = problem.options, np.random.default_rng(problem.options.seed)
     neural = problem.has_network
-    plan = _NETWORKS if neural else _FROM_FIT
+    defaults = _NETWORKS if neural else _FROM_FIT
     if start.null:
-        plan = _NULL_SMOOTHER if problem.variational else _NULL_PREDICTOR
-    setup = set_up(problem, start, options.batch_size or plan.batch_size, rng)
+        defaults = _NULL_SMOOTHER if problem.variational else _NULL_PREDICTOR
+    setup = set_up(problem, start, options.batch_size or defaults.batch_size, rng)
     method = Method(rotate=neural and options.optimizer == "auto")
     trainer = Trainer(setup.objective(problem.fitter.held_share), method)
 
@@ -124,10 +120,12 @@ def _train(problem: Problem, start: Estimate) -> Solution:
     basis = setup.scale
     if not start.null and np.isfinite(first.loss):
         basis = whitening(trainer, first.variables, setup.scale)
-    metric = Metric(plan.boost * basis, setup.state_scale)
+    metric = Metric(defaults.boost * basis, setup.state_scale)
     n_batches = len(trainer.pieces)
-    n_epochs = options.max_iter or max(-(-plan.n_steps // n_batches), _FEWEST_EPOCHS)
-    schedule = _schedule(options, plan, n_epochs * n_batches)
+    n_epochs = options.max_iter or max(
+        -(-defaults.n_steps // n_batches), _FEWEST_EPOCHS
+    )
+    schedule = _schedule(options, defaults, n_epochs * n_batches)
     with progress(options.verbose, "adam", n_epochs) as report:
         run = trainer.run(first, metric, schedule, n_epochs, rng, report)
     reason = _verdict(trainer, run, metric, options, neural)
@@ -138,7 +136,7 @@ def _train(problem: Problem, start: Estimate) -> Solution:
         rate = float(schedule(min(best.epoch, n_epochs // 4) * n_batches))
         n_epochs = min(_REFIT * best.epoch, max(n_epochs - best.epoch, n_epochs // 4))
         trainer = Trainer(setup.objective(0.0), method)
-        schedule = _decay(rate, plan.decay, n_epochs * len(trainer.pieces))
+        schedule = _decay(rate, defaults.decay, n_epochs * len(trainer.pieces))
         with progress(options.verbose, "all samples", n_epochs) as report:
             first = trainer.measure(best.variables)
             last = trainer.run(first, metric, schedule, n_epochs, rng, report)
@@ -156,10 +154,10 @@ def _train(problem: Problem, start: Estimate) -> Solution:
     )
 
 
-def _schedule(options: Options, plan: _Plan, n_steps: int) -> Schedule:
+def _schedule(options: Options, defaults: _Defaults, n_steps: int) -> Schedule:
     if callable(options.learning_rate):
         return options.learning_rate
-    return _decay(options.learning_rate or plan.rate, plan.decay, n_steps)
+    return _decay(options.learning_rate or defaults.rate, defaults.decay, n_steps)
 
 
 def _decay(rate: float, decay: float, n_steps: int) -> Schedule:
@@ -191,3 +189,14 @@ def _verdict(
         f"Adam stopped after {n_epochs} epochs, and {finding} nats per sample. Raise "
         "max_iter, or try another learning_rate or batch_size."
     )
+
+
+ADAM = Engine(
+    "JAX, by Adam",
+    partial(through_equations, solve_by_batches),
+    batch_needs,
+    ("auto", "adam"),
+    # These two families have variables for every sample, which no batch can share.
+    lambda problem: problem.criterion.family not in ("time-varying", "steady-state"),
+    streams=True,
+)

@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from sksysid._core.delays import WIDTH
 from sksysid._core.equations import Equations, Params, Traits
 from sksysid._core.layout import Layout
 from sksysid._core.options import Criterion, Family, Options
@@ -23,7 +24,7 @@ from sksysid._objectives.elbo.bound import Rules, make_rules
 from sksysid._objectives.linear.chart import Noise, Structure
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid._uncertainty.profile import Walkway
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 _NOISE_OF: dict[str, Noise] = {"prediction": "innovation", "simulation": "output"}
@@ -50,30 +51,56 @@ class Fitter(ABC):
     The fit knows no kind of model but through this class.
     """
 
-    equations: Equations
+    model: StateSpaceModel  # as the user gave it
+    equations: ModelEquations
     layout: Layout | None = None  # of the parameters; it may wait for a start
     linear_form: LinearForm | None = None
-    engine: "Engine | None" = None  # its own, if the general ones cannot serve it
     hidden: tuple[int, ...] = ()  # the widths of its networks' layers
     held_share: float = 0.0  # of each record, which decides when their training stops
     finds: list[list[Any]] | None = None  # of each record, if it did their survey
 
+    fitted_type: ClassVar[type[FittedSystem]]  # which a stored fit is loaded as
     wants_information: ClassVar[bool] = False  # whether its report reads the curvature
     fewer_parameters: ClassVar[str] = "fix some parameters"  # the advice, if too many
 
-    @abstractmethod
-    def starts(self, problem: "Problem") -> list[Estimate]: ...
+    @classmethod
+    def stated(cls, model: StateSpaceModel, task: "Task") -> "Problem":
+        """Return the problem before any data is read."""
+        return task.stated(cls(model=model, equations=ModelEquations.of(model)))
+
+    @classmethod
+    def bind(cls, model: StateSpaceModel, task: "Task") -> "Problem":
+        """Check the model against the data, and return the problem of their fit."""
+        return cls.stated(model, task)
+
+    @classmethod
+    def surveys_itself(cls, model: StateSpaceModel, task: "Task") -> bool:
+        """Whether `bind` screens the data, in its own pass over them."""
+        return False
+
+    @classmethod
+    def walkway(cls, task: "Task", fit: FittedSystem, entry: int) -> Walkway:
+        """Return the way to profile an entry of ``params_``."""
+        raise NotImplementedError
+
+    def starts(self, problem: "Problem") -> list[Estimate]:
+        """Return the starts. This one stands for those of an engine that searches."""
+        return [Estimate(params={"initial_mean": np.zeros(1)})]
+
+    def aligned(self, problem: "Problem", p: Params, width: int = WIDTH) -> "Problem":
+        """Return the problem with the past inputs that these parameters need."""
+        return problem
 
     @abstractmethod
     def report(self, problem: "Problem", solution: Solution) -> FittedSystem:
         """Return the fit, with the attributes that are particular to the model."""
 
-    def solve(self, engine: "Engine", problem: "Problem", start: Estimate) -> Solution:
+    def solve(self, problem: "Problem", start: Estimate) -> Solution:
         """Run the engine from one start. A model may run it again, or add priors."""
-        return engine.solve(problem, start)
+        return problem.engine.solve(problem, start)
 
     def completed(
-        self, engine: "Engine", problem: "Problem", best: Solution
+        self, problem: "Problem", best: Solution
     ) -> tuple["Problem", Solution]:
         """Return the best solution as it is to be reported, and its problem."""
         return problem, best
@@ -113,26 +140,31 @@ class Fitter(ABC):
 
 @dataclass(frozen=True)
 class Problem:
-    """A bound model, data and a criterion. The options only guide the search."""
+    """A model, data and a criterion. The options only guide the search."""
 
-    model: Fitter
+    fitter: Fitter
     data: RecordData
     criterion: Criterion
     options: Options
+    plan: "Plan"
+
+    @property
+    def engine(self) -> "Engine":
+        return next(engine for engine in self.plan.engines if engine.takes(self))
 
     @property
     def equations(self) -> Equations:
-        return self.model.equations
+        return self.fitter.equations
 
     @property
     def traits(self) -> Traits:
-        return self.model.equations.traits
+        return self.fitter.equations.traits
 
     @property
     def layout(self) -> Layout:
         """Which parameters are free, their bounds, and their starting values."""
-        assert self.model.layout is not None
-        return self.model.layout
+        assert self.fitter.layout is not None
+        return self.fitter.layout
 
     @property
     def params(self) -> Params:
@@ -157,7 +189,7 @@ class Problem:
     @property
     def has_innovations_form(self) -> bool:
         """Whether a predictor's gain and errors are all of the model's noise."""
-        return self.model.linear_form is not None and self.traits.exact
+        return self.fitter.linear_form is not None and self.traits.exact
 
     @property
     def exact_errors(self) -> bool:
@@ -170,22 +202,24 @@ class Problem:
     @property
     def can_profile(self) -> bool:
         """Whether the posterior can follow from the parameters, and be no variable."""
-        return self.traits.additive and self.model.linear_form is None
+        return self.traits.additive and self.fitter.linear_form is None
 
     @property
     def has_network(self) -> bool:
-        return bool(self.model.hidden or self.criterion.smoother_hidden)
+        return bool(self.fitter.hidden or self.criterion.smoother_hidden)
 
     @property
     def starts_from_filter(self) -> bool:
         """Whether the Kalman filter of a linear part can start mini-batches."""
-        has_linear_part = self.model.linear_form is not None and bool(self.model.hidden)
+        has_linear_part = self.fitter.linear_form is not None and bool(
+            self.fitter.hidden
+        )
         return self.has_innovations_form or has_linear_part
 
     @property
     def structure(self) -> Structure:
         """The linear systems that a model with a linear form ranges over."""
-        form, priors = self.model.linear_form, self.criterion.priors
+        form, priors = self.fitter.linear_form, self.criterion.priors
         assert form is not None
         noise, at_rest = _NOISE_OF.get(self.family, "independent"), self.traits.at_rest
         is_free = STABLE_PREDICTOR not in priors
@@ -222,7 +256,7 @@ class Problem:
         return part.with_criterion(family=family)
 
     def with_fitter(self, **changes: Any) -> "Problem":
-        return replace(self, model=replace(self.model, **changes))
+        return replace(self, fitter=replace(self.fitter, **changes))
 
     def with_criterion(self, **changes: Any) -> "Problem":
         return replace(self, criterion=replace(self.criterion, **changes))
@@ -235,10 +269,22 @@ class Engine(NamedTuple):
     """It changes how fast the optimum is found, never what is optimised."""
 
     name: str
-    supports: Callable[[Problem], bool]  # asked before any data is read
-    needs: Callable[[Problem, int], Needs]  # for a number of states
     solve: Callable[[Problem, Estimate], Solution]
+    needs: Callable[[Problem, int], Needs]  # for a number of states
+    optimizers: tuple[str, ...] = ("auto",)  # the values of that option that it serves
+    supports: Callable[[Problem], bool] = lambda problem: True
     streams: bool = False  # whether it reads the records a batch at a time
+
+    def takes(self, problem: Problem) -> bool:
+        return problem.options.optimizer in self.optimizers and self.supports(problem)
+
+
+class Plan(NamedTuple):
+    """How one kind of model is fitted."""
+
+    fitter: type[Fitter]
+    engines: tuple[Engine, ...]  # the first that takes a problem solves it
+    unread: tuple[str, ...] = ()  # the settings that none of them reads
 
 
 @dataclass(frozen=True)
@@ -246,9 +292,13 @@ class Task:
     dataset: Dataset
     criterion: Criterion
     options: Options
+    plan: Plan
     previous: FittedSystem | None = None  # the fit to start from
 
-    def stated(self, model: Fitter) -> Problem:
+    def bind(self, model: StateSpaceModel) -> Problem:
+        return self.plan.fitter.bind(model, self)
+
+    def stated(self, fitter: Fitter) -> Problem:
         """Return the problem of the raw records, with its boundary rule settled."""
         dataset = self.dataset
         n_inputs, n_outputs = len(dataset.input_names), len(dataset.output_names)
@@ -260,7 +310,7 @@ class Task:
             delays=np.zeros(n_inputs, int),
             uneven=dataset.uneven,
         )
-        problem = Problem(model, data, self.criterion, self.options)
+        problem = Problem(fitter, data, self.criterion, self.options, self.plan)
         if self.criterion.boundary != "auto":
             return problem
         batched = problem.has_network or self.options.optimizer == "adam"
@@ -282,35 +332,5 @@ class Task:
         )
 
 
-class Model(Protocol):
-    """All that a fit asks of what the user describes."""
-
-    def _bind(self, task: Task) -> Problem: ...
-
-    def _with(self, settings: dict[str, Any]) -> Self: ...
-
-    def _screened_kinds(self, task: Task) -> frozenset[str]: ...
-
-    def _surveys_itself(self, task: Task) -> bool: ...
-
-
 def memory_length(criterion: Criterion) -> float:
     return np.inf if criterion.forgetting == 1 else -1 / np.log(criterion.forgetting)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fitter(Fitter):
-    model: StateSpaceModel  # as the user gave it
-    equations: ModelEquations
-
-    fitted_type: ClassVar[type[FittedSystem]]  # which a stored fit is loaded as
-
-    @classmethod
-    @abstractmethod
-    def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
-        """Check the model against the data, and return the problem of their fit."""
-
-    @classmethod
-    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
-        """Return the way to profile an entry of ``params_``."""
-        raise NotImplementedError

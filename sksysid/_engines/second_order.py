@@ -10,9 +10,9 @@ import numpy as np
 from sksysid._core.records import stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.window import WIDEST
-from sksysid._engines.memory import matrix_sizes
+from sksysid._engines.memory import matrix_sizes, step_needs
 from sksysid._engines.prediction import minimise_errors
-from sksysid._engines.problem import Problem
+from sksysid._engines.problem import Engine, Problem
 from sksysid._engines.variational import (
     BoundRoute,
     by_profile,
@@ -77,6 +77,27 @@ def _solve(
     return through_equations(run, problem, start)
 
 
-solve_by_scoring = partial(_solve, by_profile, by_newton)
-solve_by_newton = partial(_solve, partial(jointly, by_newton), by_newton)
-solve_by_trust = partial(_solve, partial(jointly, by_trust_constr), by_trust_constr)
+def _has_no_network(problem: Problem) -> bool:
+    return not problem.has_network
+
+
+SCORING = Engine(
+    "JAX, by scoring",
+    partial(_solve, by_profile, by_newton),
+    step_needs,
+    supports=lambda own: own.variational and own.can_profile and _has_no_network(own),
+)
+NEWTON = Engine(
+    "JAX, by Newton steps",
+    partial(_solve, partial(jointly, by_newton), by_newton),
+    step_needs,
+    ("auto", "newton"),
+    _has_no_network,
+)
+TRUST_CONSTR = Engine(
+    "JAX, by trust-constr",
+    partial(_solve, partial(jointly, by_trust_constr), by_trust_constr),
+    step_needs,
+    ("trust-constr",),
+    _has_no_network,
+)

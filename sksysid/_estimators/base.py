@@ -29,11 +29,11 @@ from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
 from sksysid._fit import run
+from sksysid._fit.plan import planned
 from sksysid._fitted.result import FittedSystem
 from sksysid._fitted.system import RoutedSystem, unmeasured
 from sksysid._warnings import warn
-from sksysid.models import LinearModel
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import LinearModel, StateSpaceModel
 from sksysid.models._code_checks import explaining_callbacks
 from sksysid.models._freezing import users_code
 
@@ -96,7 +96,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._check_warm_start(task.dataset)
             task = replace(task, previous=self._current_fit())
         with explaining_callbacks(users_code(model)):
-            self._adopt(self._fit(model, task), description)
+            self._adopt(run.fit(model, task), description)
         return self
 
     @on_one_fit
@@ -528,10 +528,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "_clock": clock and asdict(clock),
             "_end": end_of(packing.indexes()[-1], dt),
         }
-        return model, Task(replace(dataset, dt=dt), *request), description
-
-    def _fit(self, model: StateSpaceModel, task: Task) -> FittedSystem:
-        return run.fit(model, task)
+        return model, planned(model, replace(dataset, dt=dt), *request), description
 
     def _request(self) -> tuple[Criterion, Options]:
         return check_options(self.get_params(deep=False), self._family())

@@ -1,5 +1,6 @@
 """The estimator whose posterior mean is a convolution of the data."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from sklearn.utils.metadata_routing import UNUSED
@@ -10,14 +11,14 @@ from sksysid._core.records import stacked
 from sksysid._data.clock import end_of, relation
 from sksysid._data.dataset import Dataset
 from sksysid._docstrings import with_shared_docs
-from sksysid._engines.problem import Task
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.options import check_model
 from sksysid._estimators.sharing import exclusive
 from sksysid._estimators.storage import UNSTORED
 from sksysid._fit.linear.stream import partial_fit
+from sksysid._fit.plan import planned
 from sksysid._fitted.result import FittedSystem
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 
 _MOST_WAITING = 256  # rows
 
@@ -245,7 +246,8 @@ class GVIConvSmoother(StateSpaceEstimator):
         description = {name: getattr(self, name) for name in self._description_names}
         description["model_"] = chunk.model
         description["n_samples_"] += chunk.dataset.n_samples
-        task = Task(chunk.dataset, *chunk.request, self._current_fit())
+        task = planned(chunk.model, chunk.dataset, *chunk.request)
+        task = replace(task, previous=self._current_fit())
         fit = partial_fit(chunk.model, task, self.n_samples_, new_record)
         self._adopt(fit, description)
         self._streamed = chunk.model, chunk.request

@@ -34,12 +34,6 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
     for name, choices in _CHOICES.items():
         if name in params:
             argument.choice(name, params[name], choices)
-    if params["optimizer"] == "adam" and "batch_size" not in params:
-        raise ValueError(
-            "optimizer='adam' takes mini-batches, but this estimator has variables "
-            "for every sample. Use GVIConvSmoother or PEMSteadyState, or "
-            "optimizer='auto'."
-        )
     argument.flag("warm_start", params["warm_start"])
     if params["dt"] is not None:
         argument.positive("dt", params["dt"], "None or a positive number")
@@ -48,6 +42,8 @@ def check_options(params: dict[str, Any], family: Family) -> tuple[Criterion, Op
 
     settings = {name: params[name] for name in _CHOICES if name in params}
     settings.pop("focus", None)
+    settings["band"] = _check_band(params.get("band"))
+    settings["warm_start"] = bool(params["warm_start"])
     argument.flag("screen", params["screen"])
     settings["screen"] = bool(params["screen"])
     for name in "n_points", "max_iter", "batch_size":
@@ -90,7 +86,7 @@ def check_model(model: Any) -> Any:
     return clone(model)
 
 
-def check_band(band: Any) -> tuple[float, float] | None:
+def _check_band(band: Any) -> tuple[float, float] | None:
     if band is None:
         return None
     is_pair = np.shape(band) == (2,) and all(isinstance(end, Real) for end in band)

@@ -3,16 +3,12 @@
 from typing import Any, Self
 
 from sksysid._core.options import Family
-from sksysid._core.resources import one_blas_thread
 from sksysid._data.response import check_response
 from sksysid._docstrings import with_shared_docs
-from sksysid._engines.problem import Task
 from sksysid._estimators.base import StateSpaceEstimator
 from sksysid._estimators.channels import describe_response
-from sksysid._estimators.options import check_band, check_model
-from sksysid._fit.linear.frequency_fits import fit_band, fit_response
-from sksysid._fitted.result import FittedSystem
-from sksysid.models._base import StateSpaceModel
+from sksysid._estimators.options import check_model
+from sksysid._fit.plan import fit_response
 
 
 @with_shared_docs
@@ -122,21 +118,14 @@ class PEMSteadyState(StateSpaceEstimator):
         self : estimator
             The fitted estimator.
         """
-        model, options = check_model(self.model), self._request()[1]
+        model, (criterion, options) = check_model(self.model), self._request()
         model._check_settings()
         measured = check_response(frequencies, response, std, self.dt)
-        if (band := check_band(self.band)) is not None:
-            measured = measured.within(band)
-        with one_blas_thread():
-            fit, dt = fit_response(model, measured, options)
+        if criterion.band is not None:
+            measured = measured.within(criterion.band)
+        fit, dt = fit_response(model, measured, options)
         self._adopt(fit, describe_response(measured) | {"model_": model, "dt_": dt})
         return self
-
-    def _fit(self, model: StateSpaceModel, task: Task) -> FittedSystem:
-        if (band := check_band(self.band)) is None:
-            return super()._fit(model, task)
-        with one_blas_thread():
-            return fit_band(model, task, band)
 
     def _family(self) -> Family:
         return "simulation" if self.focus == "simulation" else "prediction"

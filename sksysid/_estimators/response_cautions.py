@@ -8,8 +8,8 @@ import numpy as np
 
 from sksysid._core.records import Record
 from sksysid._data.dataset import Dataset
-from sksysid._engines.problem import Task
 from sksysid._fit import run
+from sksysid._fit.plan import planned
 from sksysid._fitted.response_test import SURE, VISIBLE, Opinion
 from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
@@ -138,15 +138,11 @@ def _undetermined(estimator: Any, opinion: Opinion, records: list[Record]) -> st
 
 def _by_likelihood(estimator: Any, records: list[Record]) -> Any:
     """Return a twin that is fitted to these records with a prediction focus."""
-    names, (criterion, options) = (
-        (estimator.input_names_, estimator.output_names_),
-        estimator._request(),
-    )
-    task = Task(
-        Dataset.of(records, *names, estimator.dt_),
-        replace(criterion, family="prediction"),
-        options,
-    )
+    criterion, options = estimator._request()
+    names = estimator.input_names_, estimator.output_names_
+    dataset = Dataset.of(records, *names, estimator.dt_)
+    criterion = replace(criterion, family="prediction")
+    task = planned(estimator.model_, dataset, criterion, options)
     fit, twin = run.fit(estimator.model_, task, judged=False), estimator._as_it_stands()
     twin.__dict__ = vars(estimator) | fit.attributes | {"_fitted": fit}
     return twin

@@ -9,6 +9,7 @@ import numpy as np
 
 from sksysid._checks import is_auto
 from sksysid._core.options import TRANSIENT
+from sksysid._fit.plan import plan_for
 from sksysid.models import LinearModel
 
 FORMAT = 7
@@ -163,7 +164,7 @@ def from_stored(stored: State) -> State:
         attributes = {name: state[name] for name in state.pop("_fit_names")}
         model = state["model_"]._with(state.pop("_chosen"))
         plain = state["_fitted"] | {"model": model, "attributes": attributes}
-        state["_fitted"] = _typed(state["model_"]._binding.fitted_type, plain)
+        state["_fitted"] = _typed(plan_for(model).fitter.fitted_type, plain)
     return state
 
 

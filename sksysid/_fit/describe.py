@@ -16,7 +16,7 @@ from sksysid._objectives.linear.chart import predictor_of
 from sksysid._optimize.solution import Solution
 
 
-def describe(problem: Problem, solution: Solution, engine: str) -> FittedSystem:
+def describe(problem: Problem, solution: Solution) -> FittedSystem:
     """Return the model's own report with those attributes, in the user's units."""
     data, change = problem.data, 0.0
     if data.scaled:
@@ -46,7 +46,7 @@ def describe(problem: Problem, solution: Solution, engine: str) -> FittedSystem:
         report,
         attributes=attributes | report.attributes,
         stop_reason=report.stop_reason or solution.stop_reason,
-        route=Route(family, engine, [*solution.priors], cause),
+        route=Route(family, problem.engine.name, [*solution.priors], cause),
     )
 
 

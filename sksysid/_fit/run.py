@@ -10,19 +10,20 @@ from sksysid._checks import is_auto
 from sksysid._core.compiler import double_precision
 from sksysid._core.records import KEPT_ROWS, Reader, Record, head, stacked
 from sksysid._core.resources import one_blas_thread
-from sksysid._engines.problem import Engine, Model, Problem, Task
-from sksysid._engines.table import pick_engine
+from sksysid._engines.memory import check_memory
+from sksysid._engines.problem import Problem, Task
 from sksysid._fit.describe import describe
 from sksysid._fit.per_record import less_levels, with_signatures
-from sksysid._fit.screening import confirmed, listed, surveyed, with_finds
+from sksysid._fit.screening import confirmed, kinds_for, listed, surveyed, with_finds
 from sksysid._fit.warnings import data_cautions, model_cautions
 from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Solution
 from sksysid._warnings import warn
+from sksysid.models import StateSpaceModel
 
 
 @double_precision()
-def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
+def fit(model: StateSpaceModel, task: Task, judged: bool = True) -> FittedSystem:
     """Fit the screened data.
 
     It fits again if a setting that is left to the data would cure a flaw, and if the
@@ -30,23 +31,22 @@ def fit(model: Model, task: Task, judged: bool = True) -> FittedSystem:
     """
     dataset, said = task.dataset, list[str]()
     if screens := task.criterion.screen:
-        dataset = dataset.to_screen(model._screened_kinds(task))
+        dataset = dataset.to_screen(kinds_for(model, task.criterion))
         task = replace(task, criterion=replace(task.criterion, screen=False))
-    task = replace(
-        task, dataset=dataset if model._surveys_itself(task) else surveyed(dataset)
-    )
-    problem = model._bind(task)
+    if not task.plan.fitter.surveys_itself(model, task):
+        dataset = surveyed(dataset)
+    problem = (task := replace(task, dataset=dataset)).bind(model)
     if problem.fitter.finds is not None:
         task = replace(task, dataset=with_finds(task.dataset, problem.fitter.finds))
     result = finished(solved(problem, task, judged, said), task)
     left_open = {name for name, value in vars(model).items() if is_auto(value)}
     while cures := {k: v for k, v in result.remedies.items() if k in left_open}:
         model = model._with(cures)
-        result = finished(solved(model._bind(task), task, judged, said), task)
+        result = finished(solved(task.bind(model), task, judged, said), task)
     finds = confirmed(result, task.dataset) if screens else []
     if any(len(own) < len(s.finds) for own, s in zip(finds, task.dataset.sources)):
         task = replace(task, dataset=with_finds(task.dataset, finds))
-        result = finished(solved(model._bind(task), task, judged, said), task)
+        result = finished(solved(task.bind(model), task, judged, said), task)
     result.attributes["screening_"] = listed(task.dataset)
     return announced(result, said)
 
@@ -57,9 +57,9 @@ def solved(problem: Problem, task: Task, judged: bool, said: list[str]) -> Fitte
     if judged:
         dataset = task.judged_part(int(problem.data.delays.max(initial=0)))
         _warn(early := data_cautions(problem, dataset), said)
-    engine, problem, solution = solve(problem)
+    problem, solution = solve(problem)
     with _on_few_channels(problem):
-        result = describe(problem, solution, engine.name)
+        result = describe(problem, solution)
         if not judged:
             said += result.cautions
             return result
@@ -73,15 +73,14 @@ def announced(result: FittedSystem, said: list[str]) -> FittedSystem:
     return result
 
 
-def solve(problem: Problem) -> tuple[Engine, Problem, Solution]:
-    """Return the best solution from any of the model's starts."""
-    model = problem.fitter
+def solve(problem: Problem) -> tuple[Problem, Solution]:
+    """Return the best solution from any of the fitter's starts."""
+    fitter = problem.fitter
     with _on_few_channels(problem):
-        starts = model.starts(problem)
-    engine = pick_engine(problem, starts[0].n_states)
-    solutions = (model.solve(engine, problem, start) for start in starts)
-    best = max(solutions, key=lambda solution: solution.merit)
-    return engine, *model.completed(engine, problem, best)
+        starts = fitter.starts(problem)
+    check_memory(problem, starts[0].n_states)
+    solutions = (fitter.solve(problem, start) for start in starts)
+    return fitter.completed(problem, max(solutions, key=lambda own: own.merit))
 
 
 def finished(result: FittedSystem, task: Task) -> FittedSystem:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid._core.equations import Traits
+from sksysid._core.options import Criterion
 from sksysid._core.records import KEPT_ROWS, Record
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.screening import finds as kinds
 from sksysid._data.screening.finds import STEPS, Find, runs_of
 from sksysid._data.screening.survey import survey_source
 from sksysid._fitted.result import FittedSystem
+from sksysid.models import StateSpaceModel
 
 JUDGED_ROWS = 4 * KEPT_ROWS  # at the head of the data, whose finds the model judges
 _EXPLAINED = 3.5  # standard deviations, within which a model explains a value
@@ -23,16 +24,19 @@ _LINGERING = 0.5  # the share of a kick that is left in the next row
 _EXIT_ROWS = 3
 
 
-def kinds_for(traits: Traits, has_offsets: bool, forgets: bool) -> frozenset[str]:
+def kinds_for(model: StateSpaceModel, criterion: Criterion) -> frozenset[str]:
     """Return the kinds of find that a model's own errors could confirm."""
-    if not traits.additive:  # its outputs may be counts, or anything else
+    if not (
+        traits := model._traits()
+    ).additive:  # its outputs may be counts, or anything else
         return frozenset()
     found = set(kinds.KINDS)
     if not traits.linear:  # it may saturate, and do anything at an extreme input
         found -= {kinds.FLAT_TOP, kinds.INPUT_SPIKE}
     if traits.heavy_tails:
         found -= {kinds.SPIKE, kinds.DROPOUT}
-    if forgets or not has_offsets:  # it follows a jump, or cannot tell the true level
+    # Forgetting follows a jump, and a model without offsets cannot tell the true level.
+    if criterion.forgetting < 1 or not model._has_offsets:
         found -= {kinds.JUMP}
     return frozenset(found)
 

@@ -22,7 +22,7 @@ from sksysid._fitted.response_test import VISIBLE
 from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem
 from sksysid._warnings import warn
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 from sksysid.models._freezing import users_code
 

@@ -1,4 +1,4 @@
-"""Mini-batches: pieces of records, the blocks in which they reach a device, and a loss."""
+"""Mini-batches: pieces of records, their loss, and the blocks that a device holds."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial

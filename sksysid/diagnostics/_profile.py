@@ -8,6 +8,7 @@ from scipy import interpolate, stats
 from sksysid._core.compiler import double_precision
 from sksysid._core.resources import one_blas_thread
 from sksysid._engines.problem import Task
+from sksysid._fit.plan import plan_for
 from sksysid._uncertainty.parameters import labels_of
 from sksysid._uncertainty.profile import Walk, walk
 from sksysid._warnings import warn
@@ -67,9 +68,10 @@ def profile_likelihood(
     evidence = gather(estimator, u, y, records)
     estimator = evidence.estimator
     entry, root = _entry_of(evidence, name), _critical_root(evidence, level)
-    task = Task(evidence.dataset, *estimator._request())
+    criterion, options = estimator._request()
+    task = Task(evidence.dataset, criterion, options, plan_for(estimator.model_))
     with double_precision(), one_blas_thread():
-        way = estimator.model_._binding.walkway(task, estimator._current_fit(), entry)
+        way = task.plan.fitter.walkway(task, estimator._current_fit(), entry)
         found = walk(way, 1.1 * root)
     values = np.array([found.value_at(variable) for variable in found.variables])
     best = int(found.deviance.argmin())

@@ -14,6 +14,8 @@ from sksysid.models._linear import LinearModel
 
 _WALL = 1e9  # nats for a unit of squared excess growth
 
+NETWORKS = ("transition_layers", "output_layers")  # their keys in the parameters
+
 
 class NeuralModel(LinearModel):
     """A linear model plus a small network in the transition and one in the output.

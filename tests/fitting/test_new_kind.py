@@ -8,7 +8,9 @@ from front_helpers import all_estimators, no_warning, plant, warns
 from numpy.testing import assert_allclose
 
 from sksysid import GVITimeVarying, PEMSteadyState
+from sksysid._engines.problem import Plan
 from sksysid._fit.physical.fitter import FirstValues, PhysicalFitter
+from sksysid._fit.plan import GENERAL, PLANS
 from sksysid.models._additive import AdditiveNoiseModel
 
 
@@ -29,13 +31,16 @@ class LagFitter(PhysicalFitter):
 
 
 class Lag(AdditiveNoiseModel):
-    n_states, params, _binding = 1, {"pole": -40.0, "gain": 0.0}, LagFitter
+    n_states, params = 1, {"pole": -40.0, "gain": 0.0}
 
     def transition_mean(self, x, u, u_next, p):
         return p["pole"] * x + p["gain"] * u
 
     def measurement_mean(self, x, u, p):
         return x
+
+
+PLANS[Lag] = Plan(LagFitter, GENERAL)
 
 
 @all_estimators

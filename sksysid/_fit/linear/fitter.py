@@ -15,8 +15,8 @@ from sksysid._data.despike import has_spikes
 from sksysid._data.digest import Digest
 from sksysid._data.moments import LagMoments
 from sksysid._data.rest import must_rest
-from sksysid._engines.problem import Engine, Fitter, LinearForm, Problem, Task
-from sksysid._engines.table import CLOSED_FORM, pick_engine
+from sksysid._engines.closed_form import CLOSED_FORM
+from sksysid._engines.problem import Fitter, LinearForm, Problem, Task
 from sksysid._filters.steady_covariance import needed_window
 from sksysid._fit.linear.moments import fading_problem, with_moments
 from sksysid._fit.linear.parameters import layout_of, with_noise_model, with_params
@@ -36,7 +36,7 @@ from sksysid._fit.linear.settings import (
 from sksysid._fit.linear.warnings import linear_cautions, poor_excitation
 from sksysid._fit.per_record import less_levels
 from sksysid._fit.run import copied, solve
-from sksysid._fit.screening import surveyed
+from sksysid._fit.screening import JUDGED_ROWS, surveyed
 from sksysid._initialize.order import count_parameters
 from sksysid._initialize.preview import Preview
 from sksysid._initialize.rough import null_system
@@ -51,8 +51,8 @@ from sksysid._objectives.linear.conversion import without_drive
 from sksysid._objectives.linear.costs import likelihood_cost
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._optimize.solution import Estimate, Solution
+from sksysid.models import StateSpaceModel
 from sksysid.models._abilities import is_ours, twin_of
-from sksysid.models._base import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 _ASSUMED = {REST: ("initial_state", "rest"), NORMAL_TAILS: ("noise", "gaussian")}
@@ -94,7 +94,6 @@ class LinearFitter(Fitter):
 
     @classmethod
     def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
-        engine = pick_engine(cls.stated(model, task))
         definite, seen = previewed(model, task)
         levels, finds = None, None
         if definite._levelled:
@@ -121,7 +120,7 @@ class LinearFitter(Fitter):
             levels=levels, finds=finds
         )
         found, digest = with_moments(found, sources, robust)
-        can_stream = engine is CLOSED_FORM and found.family == "convolution"
+        can_stream = found.engine is CLOSED_FORM and found.family == "convolution"
         if can_stream and levels is None and not digest.has_gaps:
             if assumed:  # further rows may well do without that prior
                 digest = with_moments(problem, sources)[1]
@@ -144,13 +143,18 @@ class LinearFitter(Fitter):
         problem = ready(with_moments(problem, sources)[0])
         criterion = quick.stated(problem.fitter).criterion
         criterion = replace(criterion, priors=problem.criterion.priors)
-        solution = solve(replace(problem, criterion=criterion, options=quick.options))[
-            2
-        ]
+        _, solution = solve(
+            replace(problem, criterion=criterion, options=quick.options)
+        )
         if not has_normal_tails(problem, solution):
             return None
         is_final = (criterion, quick.options) == (problem.criterion, problem.options)
         return problem.with_fitter(known=solution if is_final else None)
+
+    @classmethod
+    def surveys_itself(cls, model: StateSpaceModel, task: Task) -> bool:
+        is_plain = model.noise == "gaussian" and task.criterion.forgetting == 1
+        return is_plain and task.dataset.n_samples > JUDGED_ROWS
 
     def with_networks(self) -> Self:
         return self
@@ -215,17 +219,17 @@ class LinearFitter(Fitter):
             return None
         return Estimate(system=problem.data.units.scaled_system(previous.linear))
 
-    def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+    def solve(self, problem: Problem, start: Estimate) -> Solution:
         if self.known:
             return self.known
         problem = self.structured(problem)
-        under, noise = partial(self._under, engine, problem), noise_form(problem)
+        under, noise = partial(self._under, problem), noise_form(problem)
         if problem.traits.linear and (self.model.prior or noise == "output"):
             return preferring_stable(under, start, problem.criterion.priors, noise)
         return under(problem.criterion.priors, start)
 
     def _under(
-        self, engine: Engine, problem: Problem, priors: tuple[str, ...], start: Estimate
+        self, problem: Problem, priors: tuple[str, ...], start: Estimate
     ) -> Solution:
         problem = problem.with_criterion(priors=priors)
         is_searched = not (problem.options.n_states or self.task.previous)
@@ -233,22 +237,20 @@ class LinearFitter(Fitter):
         if resonant and resonant.predictors.is_cut_short:
             # Its last states chase the plant's flaws, by hundreds of tiny gains.
             problem = problem.with_options(tol=max(problem.options.tol, _FLAWED_TOL))
-        if engine is CLOSED_FORM or engine.streams:
-            solution = engine.solve(problem, start)
+        if problem.engine is CLOSED_FORM or problem.engine.streams:
+            solution = problem.engine.solve(problem, start)
         else:
-            solution = self._in_a_fresh_basis(engine, problem, start)
+            solution = self._in_a_fresh_basis(problem, start)
         return replace(solution, priors=priors + solution.priors)
 
-    def _in_a_fresh_basis(
-        self, engine: Engine, problem: Problem, start: Estimate
-    ) -> Solution:
+    def _in_a_fresh_basis(self, problem: Problem, start: Estimate) -> Solution:
         """A fit that has moved far from its start gets a new basis, and goes on.
 
         The first state's prior belongs to the basis. The null start has none, and until
         it gets one its objective keeps creeping up, by fitting that prior.
         """
         tol = max(problem.options.tol, _NULL_TOL if start.null else 0.0)
-        rough = engine.solve(problem.with_options(tol=tol), start)
+        rough = problem.engine.solve(problem.with_options(tol=tol), start)
         gain = (rough.history[-1] - rough.history[0]) * rough.n_samples
         if not (rough.converged and (start.null or problem.traits.exact and gain > 1)):
             return rough
@@ -258,12 +260,10 @@ class LinearFitter(Fitter):
         start.params |= {
             key: rough.params[key] for key in {"log_dof"} & {*rough.params}
         }
-        solution = engine.solve(problem, start)
+        solution = problem.engine.solve(problem, start)
         return replace(solution, history=rough.history + solution.history[1:])
 
-    def completed(
-        self, engine: Engine, problem: Problem, best: Solution
-    ) -> tuple[Problem, Solution]:
+    def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
         if not np.isfinite(best.objective):
             raise ValueError(
                 "No model with a finite objective was found for these data. Check them "
@@ -273,7 +273,7 @@ class LinearFitter(Fitter):
         if self.known:
             return problem, best
         if problem.traits.exact and self.model.prior:
-            under = partial(self._under, engine, problem)
+            under = partial(self._under, problem)
             best = preferring_stable_predictor(under, best, noise_form(problem))
         if noise_form(problem) == "output":
             # A structure's noise has too many entries for their last digits to matter.

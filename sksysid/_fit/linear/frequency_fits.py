@@ -1,24 +1,25 @@
 """A linear black box from a measured response, or from a band of a record."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from sksysid._core.options import Options
+from sksysid._core.options import Criterion, Options
 from sksysid._core.records import KEPT_ROWS, Record, head
+from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem, noiseless
 from sksysid._core.units import Units
 from sksysid._data.dataset import scaled
 from sksysid._data.response import Response
-from sksysid._engines.problem import Task
+from sksysid._engines.problem import Engine, Fitter, Plan, Problem, Task
 from sksysid._filters.steady_predictor import kalman_gain
-from sksysid._fit import run
 from sksysid._fit.linear.report import FittedLinear, params_among
 from sksysid._fit.linear.spectral import (
-    SpectralSolution,
+    ModalFit,
     count_values,
     deviations_of,
     finished,
@@ -29,18 +30,21 @@ from sksysid._fit.linear.spectral import (
     smoothed_power,
 )
 from sksysid._fitted.response_test import VISIBLE
-from sksysid._fitted.result import FittedSystem, Route, SpectralFit, system_attributes
+from sksysid._fitted.result import SpectralFit, system_attributes
 from sksysid._initialize.modes import vector_fit
 from sksysid._initialize.order import count_parameters
 from sksysid._initialize.resonant import spectra_of
+from sksysid._objectives.data import RecordData
 from sksysid._objectives.linear.batches import bundled
 from sksysid._objectives.linear.chart import Structure
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE, with_output_noise
 from sksysid._objectives.linear.likelihood import exact_cost
 from sksysid._objectives.spectra import Modal, Spectra
-from sksysid._optimize.modal_steps import solved_at, within
-from sksysid._warnings import warn
+from sksysid._optimize.modal_steps import ModalPoint, solved_at, within
+from sksysid._optimize.solution import Estimate, Solution
+from sksysid.models import StateSpaceModel
 from sksysid.models._abilities import twin_of
+from sksysid.models._equations import ModelEquations
 from sksysid.models._linear import LinearModel
 
 _FINE_STEP = 0.05  # radians at the highest frequency, for a continuous response
@@ -50,219 +54,291 @@ _UNSTABLE_GAIN = 0.1  # nats for each value, by which an unstable model must fit
 _NOISE_ROWS, _REWEIGHINGS, _MOST_RECORDS = 65, 3, 32
 
 
-def fit_response(
-    model: Any, response: Response, options: Options
-) -> tuple[FittedLinear, float]:
-    """Return the fit and its sampling time, which a continuous response lacks."""
-    model = _definite(model, "fit_response")
-    frequencies, gains, std, dt = response
-    (_, p, m), delays = gains.shape, model._delays(gains.shape[2])
-    middle = np.sqrt(frequencies[frequencies > 0].min() * frequencies.max())
-    if dt is None:  # a bilinear map takes the imaginary axis to the unit circle
-        if delays.any():
-            raise ValueError(
-                "input_delay is in samples, but without dt the response is continuous. "
-                "Give dt, or take the delay out of the response."
-            )
-        z = (middle + 1j * frequencies) / (middle - 1j * frequencies)
-        drives = np.ones((len(z), m)) * (1.0 if model.feedthrough else 1 + z[:, None])
-    else:
-        z = np.exp(1j * frequencies * dt)
-        drives = z[:, None] ** -delays
-    is_known, gains = ~np.isnan(gains), np.nan_to_num(gains)
-    per_input = np.sqrt(np.mean(abs(gains / _sizes(gains, (0, 2))) ** 2, axis=(0, 1)))
-    per_input = np.where(per_input > 0, per_input, 1.0)
-    per_output = _sizes(gains / per_input, (0, 2))
-    precision = (
-        is_known
-        if std is None
-        else np.where(is_known, (per_output * per_input / std) ** 2, 0.0)
-    )
-    gains = gains / per_output / per_input
-    U, Y, weights = (
-        own.mT.reshape(len(z) * m, -1)
-        for own in (drives[:, None] * np.eye(m), gains, precision)
-    )
-    weights = weights / _sizes(np.sqrt(weights) * Y, 0) ** 2
-    is_even = std is None and is_known.all()  # then the outputs share their sums
-    lowest = np.angle(z[frequencies > 0]).min()
-    spectra = Spectra(
-        np.repeat(z, m),
-        U,
-        Y,
-        np.full(m, model.feedthrough),
-        None if is_even else weights,
-        False,
-        1 - _NEARLY_STILL * lowest,
-    )
-    _check_size(spectra, len(z), options, "Give more frequencies")
-    solution = _preferring_stable(model, spectra, options)
-    step = dt or float(10 ** np.floor(np.log10(_FINE_STEP / frequencies.max())))
-    if dt is None:
-        solution = _without_infinite_poles(solution, middle * step)
+@dataclass(kw_only=True)
+class SpectralSolution(Solution):
+    modes: ModalFit
 
-    def matrices(modal: Modal) -> tuple[np.ndarray, ...]:
-        if dt is not None:
+
+@dataclass(frozen=True, kw_only=True)
+class SpectralFitter(Fitter):
+    """A linear black box as a sum of modes, which are fitted to some frequencies."""
+
+    spectra: Spectra | None = None  # once the data are read
+
+    fitted_type = FittedLinear
+    fewer_parameters = "lower n_states"
+
+    @abstractmethod
+    def fit_modes(self, problem: Problem, spectra: Spectra) -> ModalFit: ...
+
+    @abstractmethod
+    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
+        """Return ``A``, ``B``, ``C`` and ``D`` in discrete time."""
+
+    @abstractmethod
+    def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem: ...
+
+    @abstractmethod
+    def summary_of(self, changes: np.ndarray, misfit: np.ndarray) -> SpectralFit: ...
+
+    def count_parameters(self, problem: Problem, solution: Solution) -> int:
+        flags = bool(self.model.feedthrough), bool(self.model.offset)
+        n_outputs, n_inputs = solution.linear.D.shape
+        sizes = solution.n_states, n_inputs, n_outputs
+        return count_parameters(*sizes, Structure("output", *flags))
+
+    def report(self, problem: Problem, solution: Solution) -> FittedLinear:
+        assert isinstance(solution, SpectralSolution)
+        point, units = solution.modes.point, problem.data.units
+        A, B, _, D = self.matrices(point.model)
+        # The size of each state under white inputs, over a thousand samples at most.
+        sizes = np.linalg.norm(B, axis=1) / np.sqrt(
+            np.clip(1 - np.sum(A**2, axis=1), 1e-3, 1)
+        )
+        ends = np.cumsum(point.model.sizes) - point.model.sizes
+        sizes = np.repeat(np.maximum.reduceat(sizes, ends), point.model.sizes) + 1e-12
+
+        def system_of(modal: Modal) -> LinearSystem:
+            system = noiseless(*self.matrices(modal)).in_basis(
+                np.diag(1 / sizes), 0 * sizes
+            )
+            return system._replace(initial_cov=PRIOR_VARIANCE * np.eye(len(A)))
+
+        system = self.with_noise(system_of(point.model), point)
+        changes = deviations_of(point, lambda modal: system_of(modal).matrix)
+        attributes: dict[str, Any] = system_attributes(units.user_system(system))
+        attributes |= {
+            "params_": params_among(attributes),
+            "gain_": units.user_gain(kalman_gain(system)),
+            "state_mean_": np.zeros(len(A)),
+            "input_delay_": self.model._delays(D.shape[1]),
+            "screening_": [],
+        }
+        if solution.modes.orders is not None:
+            attributes["order_selection_"] = solution.modes.orders
+        misfit = misfit_of(point, D.shape[1])
+        warning = (
+            "The data contradict the model's response to the inputs: at the fitted "
+            f"frequencies it is off by about {100 * misfit.max():.0f} %. To mend it, "
+            "raise n_states, or give input_delay."
+        )
+        kept = misfit[np.abs(units.expansion).argmax(axis=1)]
+        return FittedLinear(
+            model=self.model,
+            attributes=attributes,
+            cautions=[warning] if misfit.max() > VISIBLE else [],
+            units=units,
+            noise="output",
+            feedthrough=bool(self.model.feedthrough),
+            spectral=self.summary_of(changes, kept),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResponseFitter(SpectralFitter):
+    """It fits a measured frequency response, which has no records."""
+
+    response: Response
+    middle: float  # the frequency that the bilinear map takes to a right angle
+    step: float  # the sampling time of the matrices, which a continuous one lacks
+
+    @classmethod
+    def problem_of(
+        cls, model: StateSpaceModel, response: Response, options: Options, plan: Plan
+    ) -> Problem:
+        model = _definite(model, "fit_response")
+        frequencies, gains, std, dt = response
+        (_, p, m), delays = gains.shape, model._delays(gains.shape[2])
+        middle = np.sqrt(frequencies[frequencies > 0].min() * frequencies.max())
+        if dt is None:  # a bilinear map takes the imaginary axis to the unit circle
+            if delays.any():
+                raise ValueError(
+                    "input_delay is in samples, but without dt the response is "
+                    "continuous. Give dt, or take the delay out of the response."
+                )
+            z = (middle + 1j * frequencies) / (middle - 1j * frequencies)
+            drives = np.ones((len(z), m)) * (
+                1.0 if model.feedthrough else 1 + z[:, None]
+            )
+        else:
+            z = np.exp(1j * frequencies * dt)
+            drives = z[:, None] ** -delays
+        is_known, gains = ~np.isnan(gains), np.nan_to_num(gains)
+        per_input = np.sqrt(
+            np.mean(abs(gains / _sizes(gains, (0, 2))) ** 2, axis=(0, 1))
+        )
+        per_input = np.where(per_input > 0, per_input, 1.0)
+        per_output = _sizes(gains / per_input, (0, 2))
+        precision = (
+            is_known
+            if std is None
+            else np.where(is_known, (per_output * per_input / std) ** 2, 0.0)
+        )
+        gains = gains / per_output / per_input
+        U, Y, weights = (
+            own.mT.reshape(len(z) * m, -1)
+            for own in (drives[:, None] * np.eye(m), gains, precision)
+        )
+        weights = weights / _sizes(np.sqrt(weights) * Y, 0) ** 2
+        is_even = std is None and is_known.all()  # then the outputs share their sums
+        lowest = np.angle(z[frequencies > 0]).min()
+        spectra = Spectra(
+            np.repeat(z, m),
+            U,
+            Y,
+            np.full(m, model.feedthrough),
+            None if is_even else weights,
+            False,
+            1 - _NEARLY_STILL * lowest,
+        )
+        _check_size(spectra, len(z), options, "Give more frequencies")
+        fitter = cls(
+            model=model,
+            equations=ModelEquations.of(model),
+            spectra=spectra,
+            response=response,
+            middle=middle,
+            step=dt or float(10 ** np.floor(np.log10(_FINE_STEP / frequencies.max()))),
+        )
+        scale = np.append(per_output, 1 / per_input)
+        units = Units(0 * scale, scale, np.ones(p + m, bool), np.diag(scale[:p]))
+        data = RecordData(readers=[], units=units, observed=np.ones(p), delays=delays)
+        return Problem(fitter, data, Criterion("simulation"), options, plan)
+
+    def fit_modes(self, problem: Problem, spectra: Spectra) -> ModalFit:
+        found = _preferring_stable(self.model, spectra, problem.options)
+        if self.response.dt is None:
+            return _without_infinite_poles(found, self.middle * self.step)
+        return found
+
+    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
+        if self.response.dt is not None:
             return modal.matrices()
-        parts = _continuous(modal, middle, model.feedthrough).matrices()
-        return signal.cont2discrete(parts, step, "foh")[:4]
+        parts = _continuous(modal, self.middle, self.model.feedthrough).matrices()
+        return signal.cont2discrete(parts, self.step, "foh")[:4]
 
-    scale = np.append(per_output, 1 / per_input)
-    units = Units(0 * scale, scale, np.ones(p + m, bool), np.diag(scale[:p]))
-    # A response says nothing of the noise in time, so the misfit stands for it.
-    noise = np.diag(np.mean(abs(solution.point.errors) ** 2, axis=0) + 1e-12)
-    found = _fitted(model, solution, units, matrices, lambda own: own._replace(R=noise))
-    assert found.spectral is not None
-    found.spectral = found.spectral._replace(
-        band=np.array([frequencies.min(), frequencies.max()]),
-        n_frequencies=len(z),
-        is_continuous=dt is None,
-    )
-    return found, step
+    def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
+        """A response says nothing of the noise in time, so the misfit stands for it."""
+        return system._replace(R=np.diag(np.mean(abs(point.errors) ** 2, 0) + 1e-12))
+
+    def summary_of(self, changes: np.ndarray, misfit: np.ndarray) -> SpectralFit:
+        frequencies, is_continuous = self.response.frequencies, self.response.dt is None
+        band = np.array([frequencies.min(), frequencies.max()])
+        return SpectralFit(changes, misfit, band, len(frequencies), is_continuous)
 
 
-def fit_band(model: Any, task: Task, band: tuple[float, float]) -> FittedSystem:
-    """The prediction focus weighs each frequency by the errors' smoothed power."""
-    model = _definite(model, "band")
-    dataset, options, dt = task.dataset, task.options, task.dataset.dt or 1.0
-    if not dataset.input_names:
-        raise ValueError(
-            "band fits the response to the inputs, but u is None. Leave band out."
-        )
-    delays, records = model._delays(len(dataset.input_names)), dataset.load()
-    if len(records) > _MOST_RECORDS or any(
-        np.isnan(record.y).any() for record in records
-    ):
-        raise ValueError(
-            f"band takes spectra of at most {_MOST_RECORDS} records, with no missing "
-            "outputs. Give such records, or leave band out."
-        )
-    units = Units.of_records(records)
-    units = units if model.offset else replace(units, centre=0 * units.centre)
-    records = [
-        reader.read() for reader in scaled(dataset.sources, delays, units, False)
-    ]
-    records = [record for record in records if len(record) > 1]
-    m = records[0].u.shape[1]
-    for name in np.array(dataset.input_names)[~units.kept[units.n_outputs :]]:
-        raise ValueError(
-            f"The input {str(name)!r} is constant or follows from the others, so it "
-            "has no spectrum of its own. Leave it out."
-        )
-    whole = spectra_of(records, Structure("output", bool(model.feedthrough)))
-    inside = (band[0] <= abs(np.angle(whole.z)) / dt) & (
-        abs(np.angle(whole.z)) / dt <= band[1]
-    )
-    if not inside.any():
-        raise ValueError(
-            f"band={band} holds none of the record's frequencies, which go from "
-            f"{2 * np.pi / dt / max(map(len, records)):.4g} to {np.pi / dt:.4g} "
-            "radians per unit of time. Widen it. For hertz, multiply by 2 pi."
-        )
-    spectra = replace(
-        whole, z=whole.z[inside], U=(U := whole.U[inside]), Y=whole.Y[inside]
-    )
-    _check_size(spectra, len(U), options, "Widen the band")
-    solution = fit_spectra(spectra, m, options)
-    for _ in range(_REWEIGHINGS if task.criterion.family == "prediction" else 0):
-        power = smoothed_power(solution.point, _NOISE_ROWS * len(records))
-        point = reweighed(solution.point, power.mean(axis=0) / power)
-        solution = finished(point, options)._replace(orders=solution.orders)
+@dataclass(frozen=True, kw_only=True)
+class BandFitter(SpectralFitter):
+    """It fits the frequencies of some records that lie within a band."""
 
-    def matrices(modal: Modal) -> tuple[np.ndarray, ...]:
-        A, B, C, D = modal.matrices()
-        return A, B[:, :m], C, D[:, :m]
+    band: tuple[float, float] = (0.0, np.inf)
+    records: Sequence[Record] = ()  # scaled, and behind the delays
 
-    def with_noise(system: LinearSystem) -> LinearSystem:
-        rows = head(records, KEPT_ROWS)
-        return _with_rough_noise(system, rows)
-
-    found = _fitted(model, solution, units, matrices, with_noise)
-    assert found.spectral is not None and found.route is not None
-    found.spectral = found.spectral._replace(band=np.array(band), n_frequencies=len(U))
-    found.route = found.route._replace(family=task.criterion.family)
-    return run.finished(found, task)
-
-
-def _fitted(
-    model: LinearModel,
-    solution: SpectralSolution,
-    units: Units,
-    matrices: Callable[[Modal], tuple[np.ndarray, ...]],
-    with_noise: Callable[[LinearSystem], LinearSystem],
-) -> FittedLinear:
-    point, n_values = solution.point, count_values(solution.point.basis.spectra)
-    A, B, _, D = matrices(point.model)
-    # The size of each state under white inputs, over a thousand samples at most.
-    sizes = np.linalg.norm(B, axis=1) / np.sqrt(
-        np.clip(1 - np.sum(A**2, axis=1), 1e-3, 1)
-    )
-    ends = np.cumsum(point.model.sizes) - point.model.sizes
-    sizes = np.repeat(np.maximum.reduceat(sizes, ends), point.model.sizes) + 1e-12
-
-    def system_of(modal: Modal) -> LinearSystem:
-        system = noiseless(*matrices(modal)).in_basis(np.diag(1 / sizes), 0 * sizes)
-        return system._replace(initial_cov=PRIOR_VARIANCE * np.eye(len(A)))
-
-    system = with_noise(system_of(point.model))
-    changes = deviations_of(point, lambda modal: system_of(modal).matrix)
-    attributes: dict[str, Any] = system_attributes(units.user_system(system))
-    structure = Structure("output", bool(model.feedthrough), bool(model.offset))
-    attributes |= {
-        "params_": params_among(attributes),
-        "gain_": units.user_gain(kalman_gain(system)),
-        "state_mean_": np.zeros(len(A)),
-        "input_delay_": model._delays(D.shape[1]),
-        "screening_": [],
-        "n_states_": len(A),
-        "n_parameters_": count_parameters(len(A), D.shape[1], len(D), structure),
-        "n_iter_": len(solution.history) - 1,
-        "converged_": not solution.stop_reason,
-        "objective_history_": -np.array(solution.history) / n_values,
-    }
-    if solution.orders is not None:
-        attributes["order_selection_"] = solution.orders
-    misfit, cautions = misfit_of(point, D.shape[1]), []
-    if misfit.max() > VISIBLE:
-        warn(
-            caution := (
-                "The data contradict the model's response to the inputs: at the "
-                f"fitted frequencies it is off by about {100 * misfit.max():.0f} %. "
-                "To mend it, raise n_states, or give input_delay."
+    @classmethod
+    def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
+        problem = cls.stated(model := _definite(model, "band"), task)
+        band = task.criterion.band or (0.0, np.inf)
+        dataset, options, dt = task.dataset, task.options, task.dataset.dt or 1.0
+        if not dataset.input_names:
+            raise ValueError(
+                "band fits the response to the inputs, but u is None. Leave band out."
             )
+        delays, records = model._delays(len(dataset.input_names)), dataset.load()
+        if len(records) > _MOST_RECORDS or any(
+            np.isnan(record.y).any() for record in records
+        ):
+            raise ValueError(
+                f"band takes spectra of at most {_MOST_RECORDS} records, with no "
+                "missing outputs. Give such records, or leave band out."
+            )
+        units = Units.of_records(records)
+        units = units if model.offset else replace(units, centre=0 * units.centre)
+        records = [
+            reader.read() for reader in scaled(dataset.sources, delays, units, False)
+        ]
+        records = [record for record in records if len(record) > 1]
+        for name in np.array(dataset.input_names)[~units.kept[units.n_outputs :]]:
+            raise ValueError(
+                f"The input {str(name)!r} is constant or follows from the others, so "
+                "it has no spectrum of its own. Leave it out."
+            )
+        whole = spectra_of(records, Structure("output", bool(model.feedthrough)))
+        inside = (band[0] <= abs(np.angle(whole.z)) / dt) & (
+            abs(np.angle(whole.z)) / dt <= band[1]
         )
-        cautions.append(caution)
-    kept = misfit[np.abs(units.expansion).argmax(axis=1)]
-    return FittedLinear(
-        model=model,
-        attributes=attributes,
-        stop_reason=solution.stop_reason,
-        cautions=cautions,
-        route=Route("response", "modes on spectra, by Marquardt steps", [], ""),
-        units=units,
-        noise="output",
-        feedthrough=bool(model.feedthrough),
-        spectral=SpectralFit(changes, kept),
-    ).pinned()
+        if not inside.any():
+            raise ValueError(
+                f"band={band} holds none of the record's frequencies, which go from "
+                f"{2 * np.pi / dt / max(map(len, records)):.4g} to {np.pi / dt:.4g} "
+                "radians per unit of time. Widen it. For hertz, multiply by 2 pi."
+            )
+        spectra = replace(
+            whole, z=whole.z[inside], U=(U := whole.U[inside]), Y=whole.Y[inside]
+        )
+        _check_size(spectra, len(U), options, "Widen the band")
+        data = replace(problem.data, units=units, delays=delays)
+        problem = problem.with_fitter(spectra=spectra, band=band, records=records)
+        return replace(problem, data=data)
+
+    def fit_modes(self, problem: Problem, spectra: Spectra) -> ModalFit:
+        """The prediction focus weighs each frequency by the errors' smoothed power."""
+        found = fit_spectra(spectra, self.records[0].u.shape[1], problem.options)
+        for _ in range(_REWEIGHINGS if problem.family == "prediction" else 0):
+            power = smoothed_power(found.point, _NOISE_ROWS * len(self.records))
+            point = reweighed(found.point, power.mean(axis=0) / power)
+            found = finished(point, problem.options)._replace(orders=found.orders)
+        return found
+
+    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
+        (A, B, C, D), n_inputs = modal.matrices(), self.records[0].u.shape[1]
+        return A, B[:, :n_inputs], C, D[:, :n_inputs]
+
+    def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
+        """Add what lies outside the band as white noise on outputs and states."""
+        bundles = bundled(head(self.records, KEPT_ROWS))
+        white = with_output_noise(system._replace(R=np.eye(len(system.C))), bundles)
+        trials = [
+            white._replace(Q=share * np.diag(white.R).mean() * np.eye(len(white.A)))
+            for share in np.logspace(-9, 0, 10)
+        ]
+        return min(
+            trials,
+            key=lambda own: exact_cost(own, bundles, "independent", ceiling=-np.inf)[0],
+        )
+
+    def summary_of(self, changes: np.ndarray, misfit: np.ndarray) -> SpectralFit:
+        assert self.spectra is not None
+        return SpectralFit(changes, misfit, np.array(self.band), len(self.spectra.z))
 
 
-def _with_rough_noise(system: LinearSystem, records: list[Record]) -> LinearSystem:
-    """Add what lies outside the band as white noise on outputs and states."""
-    bundles = bundled(records)
-    white = with_output_noise(system._replace(R=np.eye(len(system.C))), bundles)
-    trials = [
-        white._replace(Q=share * np.diag(white.R).mean() * np.eye(len(white.A)))
-        for share in np.logspace(-9, 0, 10)
-    ]
-    return min(
-        trials,
-        key=lambda own: exact_cost(own, bundles, "independent", ceiling=-np.inf)[0],
+def _solve(problem: Problem, start: Estimate) -> SpectralSolution:
+    assert isinstance(fitter := problem.fitter, SpectralFitter) and fitter.spectra
+    with one_blas_thread():
+        modes = fitter.fit_modes(problem, fitter.spectra)
+    n_values = count_values(modes.point.basis.spectra)
+    history = [-loss / n_values for loss in modes.history]
+    return SpectralSolution(
+        system=noiseless(*fitter.matrices(modes.point.model)),
+        objective=history[-1],
+        history=history,
+        n_samples=n_values,
+        stop_reason=modes.stop_reason,
+        family="response" if isinstance(fitter, ResponseFitter) else "",
+        modes=modes,
     )
+
+
+MODAL = Engine(
+    "modes on spectra, by Marquardt steps",
+    _solve,
+    lambda problem, n_states: iter(()),
+    ("auto", "newton"),
+)
 
 
 def _preferring_stable(
-    model: LinearModel, spectra: Spectra, options: Options
-) -> SpectralSolution:
+    model: StateSpaceModel, spectra: Spectra, options: Options
+) -> ModalFit:
     n_inputs, free = spectra.U.shape[1], replace(spectra, radius=np.inf)
     if not (model.stable or model.prior):
         return fit_spectra(free, n_inputs, options)
@@ -296,9 +372,7 @@ def _continuous(modal: Modal, middle: float, feedthrough: bool) -> Modal:
     return Modal(poles, modal.C, modal.B * ((middle - poles) / beyond)[:, None], D)
 
 
-def _without_infinite_poles(
-    solution: SpectralSolution, middle: float
-) -> SpectralSolution:
+def _without_infinite_poles(solution: ModalFit, middle: float) -> ModalFit:
     """A pole far beyond the frequencies acts at once, and samples could not hold it."""
     point, poles = solution.point, solution.point.model.poles
     rates = middle * (poles - 1) / (poles + 1)
@@ -314,7 +388,7 @@ def _sizes(values: np.ndarray, axis: Any) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _definite(model: Any, name: str) -> LinearModel:
+def _definite(model: Any, name: str) -> StateSpaceModel:
     """Return the model in which "auto" stands for no delay, and all else free."""
     is_plain = type(model) is LinearModel and model.noise == "gaussian"
     if not is_plain or model._levelled or model._at_rest:

@@ -92,7 +92,7 @@ def fitted_levels(model: LinearModel, task: Task) -> np.ndarray:
     if criterion.family != "simulation":  # a window would only slow the same search
         criterion = replace(criterion, family="prediction")
     for _ in range(_MOST_ROUNDS if len(records) > 1 else 0):
-        trial = Task(less_levels(dataset, levels), criterion, options, found)
+        trial = Task(less_levels(dataset, levels), criterion, options, task.plan, found)
         found = fit(model, trial, judged=False)
         # Under a drift the levels are all but free, and would never settle.
         nats.append(found.attributes["objective_history_"][-1] * dataset.n_samples)

@@ -29,7 +29,7 @@ _NEIGHBOURS = 9  # rows over which the size of the errors is taken
 _BLOCK = 6  # rows for each input, within which a flaw of the response is constant
 
 
-class SpectralSolution(NamedTuple):
+class ModalFit(NamedTuple):
     point: ModalPoint
     history: list[float]
     stop_reason: str
@@ -52,7 +52,7 @@ def most_states(spectra: Spectra) -> int:
     )
 
 
-def fit_spectra(spectra: Spectra, n_inputs: int, options: Options) -> SpectralSolution:
+def fit_spectra(spectra: Spectra, n_inputs: int, options: Options) -> ModalFit:
     """Explore from vector fits: of the order given, or else of doubling ones."""
     given, n_values = options.n_states, count_values(spectra)
     most = given + SPARE_STATES if given else MOST_AUTOMATIC_STATES
@@ -75,13 +75,13 @@ def fit_spectra(spectra: Spectra, n_inputs: int, options: Options) -> SpectralSo
     return finished(point, options)._replace(orders=table)
 
 
-def finished(point: ModalPoint, options: Options) -> SpectralSolution:
+def finished(point: ModalPoint, options: Options) -> ModalFit:
     n_steps, n_values = (
         options.max_iter or _LAST_STEPS,
         count_values(point.basis.spectra),
     )
     negligible = max(options.tol * n_values, min(_NEGLIGIBLE * n_values, 0.05))
-    return SpectralSolution(*descend_modes(point, n_steps, negligible), None)
+    return ModalFit(*descend_modes(point, n_steps, negligible), None)
 
 
 def smoothed_power(point: ModalPoint, width: int) -> np.ndarray:

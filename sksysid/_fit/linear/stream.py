@@ -14,8 +14,8 @@ from sksysid._data.dataset import Dataset, Source
 from sksysid._data.digest import Digest
 from sksysid._data.screening.finds import STEPS, WRAP, level_changes
 from sksysid._data.screening.survey import survey
+from sksysid._engines.closed_form import CLOSED_FORM
 from sksysid._engines.problem import Problem, Task, memory_length
-from sksysid._engines.table import CLOSED_FORM
 from sksysid._fit.linear.fitter import LinearFitter, searching
 from sksysid._fit.linear.moments import empty_digest, from_digest
 from sksysid._fit.linear.report import TAIL_ROWS, FittedLinear, StreamEnd
@@ -25,6 +25,7 @@ from sksysid._fit.screening import (
     JUDGED_ROWS,
     confirmed,
     finds_in,
+    kinds_for,
     listed,
     surveyed,
     with_finds,
@@ -52,7 +53,7 @@ def partial_fit(
         )
     if not (
         isinstance(model, LinearModel)
-        and CLOSED_FORM.supports(LinearFitter.stated(model, task))
+        and task.plan.fitter.stated(model, task).engine is CLOSED_FORM
     ):
         raise ValueError(
             "partial_fit adds up lag moments, which describe only a LinearModel with "
@@ -125,7 +126,7 @@ class _Stream:
                 last = replace(rows[-1], y=rows[-1].y + self._jumps(chunk))
                 rows, new = [*rows[:-1], stacked([last, new[0]])], new[1:]
             task = replace(task, dataset=(dataset := self._dataset(rows + new)))
-            result = self._solved(self.model._bind(task), task)
+            result = self._solved(task.bind(self.model), task)
             result = _keeping_rows(finished(result, task), dataset)
             return after_chunk(result, self.previous, chunk, self.continues)
         digest, verbose = self._digest(rows), task.options.verbose
@@ -261,7 +262,10 @@ def screened_chunk(
     """
     if not task.criterion.screen:
         return task.dataset
-    chunk, tail = task.dataset.to_screen(model._screened_kinds(task)), previous.tail
+    chunk, tail = (
+        task.dataset.to_screen(kinds_for(model, task.criterion)),
+        previous.tail,
+    )
     first, *others = chunk.sources
     if continues and tail:
         turns = np.zeros(len(chunk.output_names))

@@ -9,20 +9,24 @@ from scipy.linalg import block_diag
 
 from sksysid._core.equations import Params, layers_of
 from sksysid._core.networks import composed, growth_rate, random_layers
+from sksysid._core.options import Options
 from sksysid._core.system import LinearSystem, params_of, system_of
 from sksysid._core.units import Units
 from sksysid._engines.problem import Problem, Task
 from sksysid._fit.linear.fitter import LinearFitter
 from sksysid._fit.linear.parameters import FIRST_DOF, with_floors, with_params
 from sksysid._fit.linear.report import FittedBlackBox
-from sksysid._fit.neural.segments import BY_SEGMENTS, suits
 from sksysid._fit.nonlinear.report import REPORTED, linear_part
+from sksysid._objectives.errors.segments import lead_for
 from sksysid._optimize.solution import Estimate, Solution
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
+from sksysid.models._neural import NETWORKS
 
-NETWORKS = ("transition_layers", "output_layers")  # their keys in the parameters
 _LEAST_STEP = 0.01
 _STABILITY_MARGIN = 2e-3  # the wall is soft, so it stands inside the unit circle
+
+_MOST_WEIGHTS = 1000  # times the outputs
+_FEWEST_HELD = 2048  # rows of each record
 
 
 def with_new_networks(
@@ -88,15 +92,17 @@ class FittedNeural(FittedBlackBox):
         return user_params(self.attributes["params_"], self.prior)
 
 
+@dataclass(frozen=True, kw_only=True)
 class NeuralFitter(LinearFitter):
+    takes_segments: bool = False  # whether second-order steps suit it better than Adam
+
     fitted_type = FittedNeural
 
     @classmethod
     def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
         problem = super().bind(model, task)
-        if task.previous is None and suits(problem):
-            return problem.with_fitter(engine=BY_SEGMENTS)
-        return problem
+        suits = task.previous is None and _suits_segments(problem)
+        return problem.with_fitter(takes_segments=suits)
 
     def with_networks(self) -> Self:
         hidden, held_share = tuple(self.model.hidden), self.model.validation_fraction
@@ -141,3 +147,18 @@ class NeuralFitter(LinearFitter):
         if self.robust:
             params["log_dof"] = np.log(reported.get("dof", FIRST_DOF))
         return Estimate(params=params, system=system_of(params))
+
+
+def _suits_segments(problem: Problem) -> bool:
+    """Whether second-order steps do better, and no setting asks for Adam."""
+    settings = "init", "batch_size", "learning_rate"
+    if (
+        problem.family != "simulation"
+        or any(getattr(problem.options, k) != getattr(Options, k) for k in settings)
+        or problem.fitter.held_share * min(problem.data.lengths) < _FEWEST_HELD
+    ):
+        return False
+    p = problem.fitter.starts(problem)[0].params
+    n_weights = sum(layer.size for key in NETWORKS for layer in p[key])
+    is_small = n_weights * len(p["C"]) <= _MOST_WEIGHTS
+    return is_small and "log_dof" not in p and lead_for(system_of(p)) > 0

@@ -11,7 +11,6 @@ import numpy as np
 from sksysid._core.densities import log_chol_of
 from sksysid._core.equations import Params
 from sksysid._core.networks import growth_rate
-from sksysid._core.options import Options
 from sksysid._core.progress import progress
 from sksysid._core.records import LazyRecord, Reader, Record, excerpt
 from sksysid._core.resources import one_blas_thread
@@ -19,38 +18,24 @@ from sksysid._core.system import DYNAMICS, system_of
 from sksysid._engines.memory import batch_needs
 from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._engines.problem import Engine, Problem
-from sksysid._fit.neural.fitter import NETWORKS
+from sksysid._fit.neural.fitter import NeuralFitter
 from sksysid._objectives.errors.predictor import Predictor
 from sksysid._objectives.errors.segments import Segments, lead_for
+from sksysid._optimize.damped import OUT_OF_ITERATIONS
 from sksysid._optimize.segment_steps import Point, SegmentFit
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid.models._equations import ModelEquations
+from sksysid.models._neural import NETWORKS
 
-_MOST_WEIGHTS = 1000  # times the outputs
-_FEWEST_HELD = 2048  # rows of each record
 _STAGE = 5  # steps, after which the held-out samples judge
 _LEVEL = 0.01  # nats per value, that two stages must gain
 _NEGLIGIBLE = 1e-3  # nats per value, at which a stage ends early
 
 
-def suits(problem: Problem) -> bool:
-    """Whether these steps are the better, and no setting of Adam's asks for that."""
-    settings = "optimizer", "init", "max_iter", "batch_size", "learning_rate"
-    if (
-        problem.family != "simulation"
-        or any(getattr(problem.options, k) != getattr(Options, k) for k in settings)
-        or problem.fitter.held_share * min(problem.data.lengths) < _FEWEST_HELD
-    ):
-        return False
-    p = problem.fitter.starts(problem)[0].params
-    n_weights = sum(layer.size for key in NETWORKS for layer in p[key])
-    is_small = n_weights * len(p["C"]) <= _MOST_WEIGHTS
-    return is_small and "log_dof" not in p and lead_for(system_of(p)) > 0
-
-
 def _solve(problem: Problem, start: Estimate) -> Solution:
     p, split = start.params, 1 - problem.fitter.held_share
-    lead = lead_for(system_of(p))
+    lead, max_iter = lead_for(system_of(p)), problem.options.max_iter or np.inf
+    n_steps = int(min(_STAGE, max_iter))
     kept, held, whole = (
         _fit_to(problem, p, lead, *shares)
         for shares in ((0, split), (split, 1), (0, 1))
@@ -63,20 +48,24 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
     def staged(fit: SegmentFit, point: Point) -> Point:
         """Hold ``A`` where it would cross the model's wall."""
         negligible = _NEGLIGIBLE * point.n_values.sum()
-        found = fit.descend(point, _STAGE, negligible, report)
+        found = fit.descend(point, n_steps, negligible, report)
         if growth_rate(found.p["A"], np) <= p["most_growth"]:
             return found
         fit = replace(fit, sizes=fit.sizes | {"A": 0 * p["A"]})
-        return fit.descend(point, _STAGE, negligible, report)
+        return fit.descend(point, n_steps, negligible, report)
 
     with one_blas_thread(), progress(problem.options.verbose, "segments") as report:
         points, scores = [_from_rest(kept, p)], [np.inf, np.inf, held_out(p)]
-        while min(scores) < min(scores[:-2]) - _LEVEL:
+        while is_gaining := min(scores) < min(scores[:-2]) - _LEVEL:
+            if (len(points) + 1) * n_steps > max_iter:  # with the last stage
+                break
             points.append(staged(kept, points[-1]))
             scores.append(held_out(points[-1].p))
         best = points[np.argmin(scores[2:])]
         first = _from_rest(whole, best.p, whole.segments.n_batches)
         last = staged(whole, replace(first, damping=best.damping))
+    # The held-out rows say when to stop, so the last stage need not level off.
+    reason = last.stop_reason if last.is_level else ""
     n_samples = int(last.n_values.max())
     history = [-loss / best.n_values.max() for loss in best.history]
     records = excerpt(problem.data.readers, NOISE_ROWS)
@@ -87,7 +76,7 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
         objective=-last.misfit / n_samples,
         history=history + [-loss / n_samples for loss in last.history],
         n_samples=n_samples,
-        stop_reason=last.stop_reason if last.is_level else "",  # held-out rows ended it
+        stop_reason=OUT_OF_ITERATIONS.format(max_iter) if is_gaining else reason,
         held_out=min(scores),
     )
 
@@ -122,6 +111,10 @@ def _from_rest(fit: SegmentFit, p: Params, n_batches: int = 1) -> Point:
     return fit.at(p, np.zeros((n_batches, fit.segments.width, len(p["A"]))))
 
 
-BY_SEGMENTS = Engine(
-    "JAX, on segments", lambda problem: True, batch_needs, _solve, True
+def _supports(problem: Problem) -> bool:
+    return isinstance(problem.fitter, NeuralFitter) and problem.fitter.takes_segments
+
+
+NETWORK_STEPS = Engine(
+    "JAX, on segments", _solve, batch_needs, supports=_supports, streams=True
 )

@@ -13,9 +13,9 @@ from sksysid._core.progress import progress
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import split_matrix, system_of
 from sksysid._data.dataset import extremes_of
-from sksysid._engines.memory import refuse_beyond_memory, step_needs
+from sksysid._engines.memory import check_memory, step_needs
 from sksysid._engines.problem import Engine, Fitter, Needs, Problem, Task
-from sksysid._engines.second_order import solve_by_scoring
+from sksysid._engines.second_order import SCORING
 from sksysid._fit.linear.fitter import LinearFitter
 from sksysid._fit.linear.moments import with_moments
 from sksysid._fit.linear.parameters import with_floors
@@ -33,7 +33,7 @@ from sksysid._initialize.search import Search
 from sksysid._objectives.errors.segments import BATCH_ROWS
 from sksysid._objectives.linear.chart import Structure, free_entries
 from sksysid._optimize.solution import Estimate, Solution
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 from sksysid.models._freezing import users_code
 from sksysid.models._nonlinear import NonlinearModel
@@ -48,15 +48,25 @@ _STILL_FALLING = 0.03  # nats per value, over the last few steps
 class NonlinearFitter(Fitter):
     model: NonlinearModel
     task: Task
-    search: NonlinearSearch
+    searcher: NonlinearSearch | None = None  # once the data are read
 
     fitted_type = FittedNonlinear
     fewer_parameters = "lower n_states or rank"
 
     @classmethod
+    def stated(cls, model: StateSpaceModel, task: Task) -> Problem:
+        if changed := users_code(model := cast(NonlinearModel, model)):
+            raise ValueError(
+                f"A NonlinearModel's solver would not see the new "
+                f"{', '.join(changed)}. For equations of your own, use DiscreteModel."
+            )
+        return task.stated(
+            cls(model=model, task=task, equations=ModelEquations.of(model))
+        )
+
+    @classmethod
     def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
-        model = cast(NonlinearModel, model)
-        _check_task(model, task)
+        problem, model = cls.stated(model, task), cast(NonlinearModel, model)
         # The variational estimators start from the best predictor.
         predicts = task.criterion.family != "simulation"
         errors: Family = "prediction" if predicts else "simulation"
@@ -76,13 +86,15 @@ class NonlinearFitter(Fitter):
         rng = np.random.default_rng(task.options.seed)
         trials = Trials(candidates, linear_search, rng, task.options.tol)
         search = NonlinearSearch(trials, task.options)
-        fitter = cls(
-            model=model, task=task, equations=equations, engine=_ENGINE, search=search
-        )
-        problem = replace(task.stated(fitter), data=linear.data)
+        problem = replace(problem, data=linear.data).with_fitter(searcher=search)
         candidates.check_size(n_states := task.options.n_states or 1)
-        refuse_beyond_memory(_needs(problem, n_states))
+        check_memory(problem, n_states)
         return problem
+
+    @property
+    def search(self) -> NonlinearSearch:
+        assert self.searcher is not None
+        return self.searcher
 
     def starts(self, problem: Problem) -> list[Estimate]:
         """Return the earlier fit if it has the right shape, or else the search's."""
@@ -167,28 +179,10 @@ class NonlinearFitter(Fitter):
         )
 
 
-def _check_task(model: NonlinearModel, task: Task) -> None:
-    options, criterion = task.options, task.criterion
-    unusual = {
-        "optimizer": options.optimizer != "auto",
-        "init": options.init != "auto",
-        "smoother_hidden": bool(criterion.smoother_hidden),
-        "forgetting": criterion.forgetting < 1,
-    }
-    if names := [name for name, is_set in unusual.items() if is_set]:
-        raise ValueError(
-            f"A NonlinearModel has a start and a solver of its own, which cannot use "
-            f"{' or '.join(names)}. Leave the default, or use a NeuralModel."
-        )
-    if changed := users_code(model):
-        raise ValueError(
-            f"A NonlinearModel's solver would not see the new {', '.join(changed)}. "
-            "For equations of your own, use DiscreteModel."
-        )
-
-
 def _needs(problem: Problem, n_states: int) -> Needs:
     assert isinstance(problem.fitter, NonlinearFitter)
+    if problem.fitter.searcher is None:
+        return
     size = problem.fitter.search.trials.candidates.count_entries(n_states)
     rows = min(sum(problem.data.lengths), BATCH_ROWS) * len(problem.data.observed)
     floats = 5.0 * rows * size + 12.0 * size**2
@@ -211,7 +205,7 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
     if problem.variational:
         steps, tol = options.max_iter or _BOUND_STEPS, max(options.tol, _BOUND_TOL)
         problem = problem.with_options(max_iter=steps, tol=tol)
-        return solve_by_scoring(problem, Estimate(params=p))
+        return SCORING.solve(problem, Estimate(params=p))
     n_samples, history = sum(problem.data.lengths), point.history
     gain = history[max(len(history) - 5, 0)] - history[-1]
     is_slow = not point.is_level and gain <= _STILL_FALLING * point.n_values.sum()
@@ -225,4 +219,4 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
     )
 
 
-_ENGINE = Engine("JAX, on segments", lambda problem: True, _needs, _solve)
+SEGMENT_STEPS = Engine("JAX, on segments", _solve, _needs)

@@ -16,7 +16,7 @@ from sksysid._core.equations import Params, count_states
 from sksysid._core.records import Record, Step, stacked
 from sksysid._filters.extended import linearise, prior_belief
 from sksysid._objectives.elbo.bound import make_samples
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, Shape
 from sksysid.models._equations import ModelEquations
 

@@ -10,15 +10,13 @@ import numpy as np
 from jax import Array
 
 from sksysid._core.compiler import compiled_in_haste
-from sksysid._core.delays import WIDTH
 from sksysid._core.equations import Params, count_states, of_mean_record
 from sksysid._core.layout import Layout
 from sksysid._core.pieces import in_pieces
 from sksysid._core.records import Record, Step, excerpt, stacked
 from sksysid._core.units import Units
 from sksysid._engines.memory import is_profiled, matrix_sizes
-from sksysid._engines.problem import Engine, Fitter, Problem, Task
-from sksysid._engines.table import pick_engine
+from sksysid._engines.problem import Fitter, Problem, Task
 from sksysid._filters.extended import linearise, prior_belief
 from sksysid._fit.physical.profile import physical_walkway
 from sksysid._fit.physical.report import FittedPhysical
@@ -28,7 +26,7 @@ from sksysid._fit.physical.starts import scatter, starting_entries
 from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid._uncertainty.profile import Walkway
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 from sksysid.models._schemes import SERIES_ORDERS
 
@@ -43,7 +41,7 @@ _MOST_RUNS = 64  # that are judged each at its own inputs
 
 
 class FirstValues(NamedTuple):
-    """How a model is fitted to some records."""
+    """Where the fit of some records begins."""
 
     starts: list[Params]  # values to take in place of the model's own
     skipped: int = 0  # first rows of each record, on which unknown inputs act
@@ -63,18 +61,18 @@ class PhysicalFitter(Fitter):
 
     @classmethod
     def bind(cls, model: StateSpaceModel, task: Task) -> Problem:
-        fitter = cls(model=model, equations=ModelEquations.of(model))
-        problem = task.stated(fitter)
-        streamed = pick_engine(problem).streams
+        problem = cls.stated(model, task)
+        assert isinstance(fitter := problem.fitter, PhysicalFitter)
+        streamed = problem.engine.streams
         _refuse_batches(streamed, fitter.needs_whole_records(problem))
         records = problem.data.excerpt if streamed else problem.data.records
-        plan, options = fitter.plan(records, task), task.options
-        first, *others = plan.starts
+        values, options = fitter.first_values(records, task), task.options
+        first, *others = values.starts
         if isinstance(task.previous, FittedPhysical):
             first, others = first | task.previous.params, []
             options = replace(options, init="auto")
         if model._delayed:
-            fitter = replace(fitter, undelayed=tuple(records), skipped=plan.skipped)
+            fitter = replace(fitter, undelayed=tuple(records), skipped=values.skipped)
             problem = fitter.aligned(problem, first)
             records = problem.data.records
         units = Units.of_records(records)
@@ -87,7 +85,7 @@ class PhysicalFitter(Fitter):
         layout = Layout.of(p, free, (lower, upper))
         layout = replace(layout, per_record=equations.traits.per_record)
         fitter = replace(
-            bound, equations=equations, layout=layout, other_starts=tuple(others)
+            fitter, equations=equations, layout=layout, other_starts=tuple(others)
         )
         problem = replace(problem, fitter=fitter, options=options)
         varying = next(fitter.what_varies(problem), "")
@@ -101,7 +99,7 @@ class PhysicalFitter(Fitter):
         data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
         return replace(problem, data=data).with_criterion(varying=varying)
 
-    def plan(self, records: list[Record], task: Task) -> FirstValues:
+    def first_values(self, records: list[Record], task: Task) -> FirstValues:
         return FirstValues([{}])
 
     def needs_whole_records(self, problem: Problem) -> str:
@@ -121,10 +119,6 @@ class PhysicalFitter(Fitter):
         if problem.criterion.family == "convolution" and problem.traits.per_record:
             yield "parameters for each record"
 
-    def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
-        """Return the problem with the past inputs that these parameters need."""
-        return problem
-
     def starts(self, problem: Problem) -> list[Estimate]:
         options, rng = problem.options, np.random.default_rng(problem.options.seed)
         others = [scatter(problem.layout, rng) for _ in range(options.n_init - 1)]
@@ -132,16 +126,14 @@ class PhysicalFitter(Fitter):
         null = options.init == "zeros"
         return [Estimate(params=p, null=null) for p in (problem.params, *others)]
 
-    def solve(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
-        return with_restarts(self, engine, problem, start)
+    def solve(self, problem: Problem, start: Estimate) -> Solution:
+        return with_restarts(self.descend, problem, start)
 
-    def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+    def descend(self, problem: Problem, start: Estimate) -> Solution:
         """Return the optimum that is nearest to a start."""
-        return engine.solve(problem, start)
+        return problem.engine.solve(problem, start)
 
-    def completed(
-        self, engine: Engine, problem: Problem, best: Solution
-    ) -> tuple[Problem, Solution]:
+    def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
         return self.aligned(problem, best.params), best
 
     def data_cautions(self, problem: Problem) -> Iterator[str]:
@@ -149,7 +141,7 @@ class PhysicalFitter(Fitter):
         n_taps = min(matrix_sizes(problem, n_states)[1], n_rows)
         n_beyond = n_rows - n_taps if is_profiled(problem) else n_taps
         is_large = n_states * min(n_taps, n_beyond) > _MOST_WEIGHTS
-        if is_large and not pick_engine(problem).streams:
+        if is_large and not problem.engine.streams:
             yield (
                 f"With M={problem.criterion.M} the kernel of this model has about "
                 f"{n_states * n_taps} weights, so the fit will be very slow. Use "

@@ -18,7 +18,7 @@ from sksysid._core.equations import Params, of_mean_record
 from sksysid._core.layout import Entry
 from sksysid._core.records import Record, stacked
 from sksysid._core.system import LinearSystem
-from sksysid._engines.problem import Engine, Problem, Task
+from sksysid._engines.problem import Problem, Task
 from sksysid._filters.extended import linearise, linearised_system
 from sksysid._fit.describe import reported_gain
 from sksysid._fit.physical.fitter import FirstValues, PhysicalFitter
@@ -73,12 +73,12 @@ class GreyBoxFitter(PhysicalFitter):
         whole = delays[: len(data.delays)].astype(int)
         return replace(problem, data=replace(data, delays=whole))
 
-    def descend(self, engine: Engine, problem: Problem, start: Estimate) -> Solution:
+    def descend(self, problem: Problem, start: Estimate) -> Solution:
         """Solve again while a dead time gains by leaving its two whole lags."""
         best = -np.inf
         for _ in range(_MOST_MOVES):
             problem = self.aligned(problem, start.params)
-            solution = engine.solve(problem, start)
+            solution = problem.engine.solve(problem, start)
             if not (self.undelayed and np.isfinite(solution.objective)):
                 return solution
             start = Estimate(params=solution.params)

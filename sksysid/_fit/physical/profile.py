@@ -1,7 +1,7 @@
 """How a physical model is refitted with one parameter held, for its profile."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from sksysid._core.layout import flatten
 from sksysid._engines.error_start import held_variables, make_objective, starting_vector
 from sksysid._engines.problem import Problem, Task
 from sksysid._engines.variational import quickest_bound
-from sksysid._fit.physical.fitter import PhysicalFitter
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._optimize.newton import Hints, by_newton
 from sksysid._uncertainty.profile import Refit, Walkway
@@ -19,7 +18,7 @@ def physical_walkway(task: Task, fit: FittedPhysical, entry: int) -> Walkway:
     task = replace(task.quickest(), previous=fit)
     options = replace(task.options, init="auto", max_iter=None, verbose=0)
     criterion = replace(task.criterion, M=fit.attributes.get("M_"))
-    problem = fit.model._bind(replace(task, criterion=criterion, options=options))
+    problem = replace(task, criterion=criterion, options=options).bind(fit.model)
     # Records that had levels of their own come without them, and may find new ones.
     p = problem.params
     shaped = {key: np.broadcast_to((p | fit.params)[key], p[key].shape) for key in p}
@@ -41,9 +40,7 @@ def physical_walkway(task: Task, fit: FittedPhysical, entry: int) -> Walkway:
     ):  # wide enough for every dead time that the walk may reach
         errors = fit.attributes["params_std_"]["input_delay"]
         width = np.clip(10 * np.max(errors) / equations.model.dt + 16, 16, 400)
-        problem = cast("PhysicalFitter", problem.fitter).aligned(
-            problem, p | shaped, int(width)
-        )
+        problem = problem.fitter.aligned(problem, p | shaped, int(width))
     limits = float(layout.lower[place]), float(layout.upper[place])
     own = theta[place], std, bool(layout.bounded[place]), limits, value_at
     return Walkway(*own, *_refit(problem, place, std))

@@ -1,6 +1,6 @@
 """Further starts for a grey box whose fit looks like a poor optimum."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,8 +8,7 @@ import numpy as np
 from sksysid._core.equations import Params
 from sksysid._core.linalg import information_axes
 from sksysid._engines.prediction import minimise_errors
-from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Engine, Problem
-from sksysid._fit.physical.fitter import PhysicalFitter
+from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Problem
 from sksysid._fit.physical.starts import scatter
 from sksysid._fitted.arx_baseline import GROSS, SLIGHT, filter_ratio
 from sksysid._optimize.newton import by_newton
@@ -21,16 +20,16 @@ _FLAT = 1e-6  # curvature, at a unit diagonal
 
 
 def with_restarts(
-    fitter: "PhysicalFitter", engine: Engine, problem: Problem, start: Estimate
+    solve: Callable[[Problem, Estimate], Solution], problem: Problem, start: Estimate
 ) -> Solution:
     """A user who has set the starts or the effort gets the verdict alone."""
-    solve, ratio_of = partial(fitter.descend, engine), partial(_ratio, fitter, problem)
+    fitter, ratio_of = problem.fitter, partial(_ratio, problem)
     options, best = problem.options, solve(problem, start)
     ratio = ratio_of(best)
     chosen = start.null or options.max_iter or options.n_init > 1
     if not chosen and ratio > SLIGHT:
         # An iteration over batches is a whole pass, and a long record needs very few.
-        max_iter = None if engine.streams else ROUGH_ITERATIONS
+        max_iter = None if problem.engine.streams else ROUGH_ITERATIONS
         rough = problem.with_options(max_iter=max_iter, tol=ROUGH_TOL)
         for params in _other_starts(
             fitter.aligned(problem.at(start.params), start.params)
@@ -61,14 +60,14 @@ def _other_starts(problem: Problem) -> Iterator[Params]:
         yield scatter(problem.layout, rng)
 
 
-def _ratio(fitter: "PhysicalFitter", problem: Problem, solution: Solution) -> float:
+def _ratio(problem: Problem, solution: Solution) -> float:
     """The `filter_ratio`, or 1 where the best optimum may well predict badly too."""
     if not problem.traits.additive or problem.traits.noiseless:
         return 1.0
     unfair = problem.family == "simulation" or problem.traits.known_noise
     if unfair and not _is_doubtful(problem, solution):
         return 1.0
-    records = fitter.aligned(problem, solution.params).data.excerpt
+    records = problem.fitter.aligned(problem, solution.params).data.excerpt
     return filter_ratio(problem.equations, solution.params, records)
 
 

@@ -19,7 +19,7 @@ from sksysid._uncertainty.parameters import (
     labels_of,
     parameter_cautions,
 )
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 _AT_BOUND = 1e-2  # distance from a bound, in standard errors

@@ -19,7 +19,7 @@ from sksysid._fit.physical.checks import (
     declared_state,
     find_finite_state,
 )
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 _NOISE_SHARE = 0.1  # of each state's and output's spread

@@ -1,4 +1,4 @@
-"""A `PolynomialModel`'s equation for one output, its likelihood, and its realisation."""
+"""A `PolynomialModel`'s equation for one output, its likelihood and its matrices."""
 
 from dataclasses import dataclass
 from functools import partial

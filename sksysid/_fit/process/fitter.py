@@ -37,7 +37,7 @@ from sksysid._fitted.disturbed import DisturbedSystem
 from sksysid._objectives.errors.one_output import OutputPoint
 from sksysid._optimize.damped import Minimum
 from sksysid._uncertainty.parameters import flat_entries, labels_of, parameter_cautions
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 _SEARCHED_ROWS, _SEARCHED_RECORDS = 50_000, 16
@@ -80,7 +80,7 @@ class ProcessFitter(OutputwiseFitter):
         structure = structure_of(model, dataset, task.options.n_states)
         if not structure.is_open[..., 0].any():
             _check_order(task, structure.forms)
-        problem = cls.stated(model, task, "ProcessModel")
+        problem = cls.with_records(model, task)
         counts = problem.data.observed * dataset.n_samples - len(dataset.sources)
         if counts.min() < _FEWEST:
             raise ValueError(
@@ -234,7 +234,7 @@ class ProcessFitter(OutputwiseFitter):
         names = *self.model._names(), "skew"
         return {k: found[k] if k in own else found[k][0] for k in names}
 
-    def aligned(self, outputs: list[OutputFit]) -> list[OutputFit]:
+    def with_same_keys(self, outputs: list[OutputFit]) -> list[OutputFit]:
         forms = [own.paths.forms for own in outputs if isinstance(own, PathFit)]
         names = self.model._names(np.array(forms))
         if any(own.named(own.point.theta)["skew"].any() for own in outputs):

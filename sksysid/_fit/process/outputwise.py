@@ -18,7 +18,6 @@ from sksysid._core.records import Record, stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.units import Units, fill_gaps
 from sksysid._engines.problem import Engine, Fitter, Needs, Problem, Task
-from sksysid._engines.table import pick_engine
 from sksysid._fit.process.report import FittedOutputs
 from sksysid._fitted.result import FittedSystem
 from sksysid._objectives.errors.one_output import (
@@ -40,7 +39,7 @@ from sksysid._uncertainty.parameters import (
     invert_information,
 )
 from sksysid._uncertainty.profile import Walkway
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
 PRIOR_WIDTH = 100.0  # of a first state, in spreads of its output
@@ -76,16 +75,15 @@ class OutputwiseFitter(Fitter):
     fitted_type: ClassVar[type[FittedOutputs]]
 
     @classmethod
-    def stated(cls, model: StateSpaceModel, task: Task, name: str) -> Problem:
-        if task.options.optimizer == "adam" or task.criterion.smoother_hidden:
-            raise ValueError(
-                f"Mini-batches do not take a {name}, which has an engine of its own. "
-                'Use optimizer="auto" without smoother_hidden.'
-            )
-        fitter = cls(
-            model=model, task=task, equations=ModelEquations.of(model), engine=ENGINE
+    def stated(cls, model: StateSpaceModel, task: Task) -> Problem:
+        return task.stated(
+            cls(model=model, task=task, equations=ModelEquations.of(model))
         )
-        pick_engine(problem := task.stated(fitter))
+
+    @classmethod
+    def with_records(cls, model: StateSpaceModel, task: Task) -> Problem:
+        """Return the problem with all records in memory."""
+        problem = cls.stated(model, task)
         data = problem.data.on(problem.data.records)
         data = replace(data, units=Units.of_records(data.records))
         return replace(problem, data=data).with_criterion(
@@ -99,18 +97,14 @@ class OutputwiseFitter(Fitter):
     def assembled(self, problem: Problem, outputs: list[OutputFit]) -> FittedOutputs:
         """Return the fit with its matrices and its ``params_``."""
 
-    def aligned(self, outputs: list[OutputFit]) -> list[OutputFit]:
+    def with_same_keys(self, outputs: list[OutputFit]) -> list[OutputFit]:
         """Return the fits with the same keys in their parts of ``params_``."""
         return outputs
 
     @classmethod
     def resumed(cls, task: Task, fit: FittedOutputs) -> Problem:
         """Return the problem whose parameters are those of a fit."""
-        return fit.model._bind(replace(task, previous=fit))
-
-    def starts(self, problem: Problem) -> list[Estimate]:
-        """Each output has its own, so this one only stands for them."""
-        return [Estimate(params={"initial_mean": np.zeros(1)})]
+        return replace(task, previous=fit).bind(fit.model)
 
     def count_parameters(self, problem: Problem, solution: Solution) -> int:
         assert isinstance(solution, OutputSolution)
@@ -316,7 +310,7 @@ def _solve(problem: Problem, start: Estimate) -> OutputSolution:
         for i in range(n_outputs):
             outputs.append(fitter.fit_output(problem, i))
             report(-outputs[-1].point.loss / outputs[-1].errors.n_values)
-    outputs = fitter.aligned(outputs)
+    outputs = fitter.with_same_keys(outputs)
     n_steps = max(2, *(len(own.descent.history) for own in outputs))
     history = 0.0
     objective = 0.0
@@ -348,6 +342,6 @@ def _needs(problem: Problem, n_states: int) -> Needs:
     )
 
 
-ENGINE = Engine(
-    "each output on its own, by Marquardt steps", lambda _: True, _needs, _solve
+OUTPUTWISE = Engine(
+    "each output on its own, by Marquardt steps", _solve, _needs, ("auto", "newton")
 )

@@ -49,7 +49,7 @@ from sksysid._objectives.linear.chart import with_innovations
 from sksysid._optimize.damped import Minimum
 from sksysid._uncertainty.parameters import labels_of
 from sksysid._uncertainty.profile import Walkway
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +83,7 @@ class PolynomialFitter(OutputwiseFitter):
             delays = np.zeros(len(task.dataset.input_names), int)
             differs = has_levels(task.dataset.sources, delays)
             model = model._with({"offset": "per_record" if differs else True})
-        problem = cls.stated(model, task, "PolynomialModel")
+        problem = cls.with_records(model, task)
         assert isinstance(fitter := problem.fitter, PolynomialFitter)
         for i, (name, orders) in enumerate(
             zip(task.dataset.output_names, fitter.orders)

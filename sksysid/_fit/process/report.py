@@ -18,7 +18,7 @@ from sksysid._fitted.response_test import WRONG
 from sksysid._fitted.result import FittedSystem, system_attributes
 from sksysid._fitted.system import RoutedSystem, System
 from sksysid._uncertainty.parameters import flat_entries, split_like
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 
 
 @dataclass(kw_only=True)

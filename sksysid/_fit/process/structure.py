@@ -8,7 +8,7 @@ from sksysid._core.equations import Params
 from sksysid._data.dataset import Dataset
 from sksysid._fit.process.lag_chain import Form
 from sksysid._fit.process.plant import COLUMNS, state_owners, table_of
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import StateSpaceModel
 from sksysid.models._param import Param, check_param, declared, delay_param, log_density
 
 _MOST_POLES, _MOST_FOUND_POLES = 4, 3
