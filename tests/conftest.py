@@ -14,14 +14,11 @@ os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
 gc.set_threshold(200_000, 50, 100)
 
 
-_LINES = (Path(__file__).parent / "slow.txt").read_text().splitlines()
-is_slow = re.compile("|".join(line for line in _LINES if line[:1] != "#")).match
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if is_slow(item.name):
+        mark = item.get_closest_marker("slow_cases")
+        if mark and re.match(mark.args[0], item.callspec.id):
             item.add_marker(pytest.mark.slow)
 
 

@@ -16,8 +16,8 @@ from sksysid._data.moments import LagMoments
 from sksysid._data.validation import check_data
 from sksysid._fit.plan import planned
 from sksysid._objectives.elbo.bound import elbo, make_rules, make_samples
-from sksysid._objectives.linear.chart import Chart, Structure
 from sksysid._objectives.linear.convolution import ConvolutionBound
+from sksysid._objectives.linear.coordinates import LocalCoordinates, Structure
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid.models._equations import ModelEquations
 
@@ -121,11 +121,11 @@ def at_rest(system, record):
 
 
 def assert_gradient(function, system, noise, rng):
-    chart = Chart(system, Structure(noise))
-    step = 0.01 * rng.standard_normal(chart.size)
-    slope = chart.pull(function(chart.at(step))[1], step)
-    for move in 1e-6 * rng.standard_normal((3, chart.size)):
-        up, down = (function(chart.at(step + s * move))[0] for s in (1, -1))
+    coordinates = LocalCoordinates(system, Structure(noise))
+    step = 0.01 * rng.standard_normal(coordinates.size)
+    slope = coordinates.pull(function(coordinates.at(step))[1], step)
+    for move in 1e-6 * rng.standard_normal((3, coordinates.size)):
+        up, down = (function(coordinates.at(step + s * move))[0] for s in (1, -1))
         assert_allclose(slope @ move, (up - down) / 2, rtol=1e-4)
 
 

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -12,13 +13,14 @@ import sksysid
 ROOT = Path(sksysid.__file__).parent
 # Each folder may import only from those before it.
 ORDER = [
-    *(f"_backend.{name}" for name in ("core", "linear", "criteria", "solvers")),
-    *("_backend.inference", "_backend.engines", "_data", "_fitting", "models"),
+    *("_core", "_data", "models", "_filters", "_objectives", "_optimize"),
+    *("_uncertainty", "_fitted", "_engines", "_initialize", "_fit"),
     *("diagnostics", "_estimators", "plotting", "datasets", "logs"),
 ]
-KINDS = [
-    f"models.{name}"
-    for name in ("linear", "physical", "process", "nonlinear", "neural")
+BACKEND = ["_core", "_filters", "_objectives", "_optimize", "_uncertainty"]
+FOLDERS = [
+    ".".join(path.parent.relative_to(ROOT).parts)
+    for path in ROOT.rglob("*/__init__.py")
 ]
 
 
@@ -36,18 +38,16 @@ def imported_by(folder):
 
 
 def test_every_folder_has_its_place():
-    folders = {path.parent.relative_to(ROOT) for path in ROOT.rglob("__init__.py")}
-    names = {".".join(folder.parts[:2]) for folder in folders}
-    assert names == {"", "_backend", "_data.screening", *ORDER, *KINDS}
+    assert {folder.split(".")[0] for folder in FOLDERS} == {*ORDER}
 
 
-@pytest.mark.parametrize("folder", [*ORDER, *KINDS])
+@pytest.mark.parametrize("folder", sorted(FOLDERS))
 def test_every_folder_has_its_tests(folder):
     mirror = Path(__file__).parent / folder.lstrip("_").replace(".", "/")
-    assert any(mirror.glob("test_*.py"))
+    assert any(mirror.rglob("test_*.py"))
 
 
-@pytest.mark.parametrize("folder", ["_backend", "_fitting"])
+@pytest.mark.parametrize("folder", [*BACKEND, "_fitted", "_engines"])
 def test_no_contract_is_typed_as_any(folder):
     contracts = {"model", "equations", "problem", "engine", "fit", "previous", "system"}
     for node in nodes_of(folder):
@@ -59,8 +59,25 @@ def test_no_contract_is_typed_as_any(folder):
 
 @pytest.mark.parametrize("folder", ORDER[:-1])
 def test_no_folder_imports_from_a_later_one(folder):
-    later = tuple(f"sksysid.{name}" for name in ORDER[ORDER.index(folder) + 1 :])
+    later = tuple(f"sksysid.{name}." for name in ORDER[ORDER.index(folder) + 1 :])
     assert not [name for name in imported_by(folder) if name.startswith(later)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports under ``TYPE_CHECKING`` and inside functions count too."""
+    trees = {
+        ".".join(("sksysid", *path.relative_to(ROOT).with_suffix("").parts)): path
+        for path in ROOT.rglob("*.py")
+    }
+    trees = {name.removesuffix(".__init__"): path for name, path in trees.items()}
+    graph = {name: set() for name in trees}
+    for name, path in trees.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in trees:
+                wanted = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {own if own in trees else node.module for own in wanted}
+    assert "sksysid._fit.plan" in graph["sksysid._estimators.base"]
+    TopologicalSorter(graph).prepare()
 
 
 def test_each_class_name_has_one_meaning():
@@ -69,7 +86,7 @@ def test_each_class_name_has_one_meaning():
 
 
 def test_backend_knows_neither_scikit_learn_nor_pandas():
-    packages = {name.split(".")[0] for name in imported_by("_backend")}
+    packages = {name.split(".")[0] for own in BACKEND for name in imported_by(own)}
     assert "jax" in packages
     assert not packages & {"sklearn", "pandas"}
 

@@ -126,7 +126,7 @@ def equilibrium(A: Any, B: Any, state_offset: Any, u: Any, xp: Any = np) -> Any:
 
 
 def rest_covariance(Q: Any) -> Any:
-    """Of a state at rest: one step of process noise, and a trace of doubt."""
+    """Of a state at rest: one step of process noise, and a trace of variance."""
     return Q + _REST_VARIANCE * np.eye(len(Q))
 
 

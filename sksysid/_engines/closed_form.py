@@ -22,17 +22,17 @@ from sksysid._engines.memory import (
 from sksysid._engines.problem import Engine, Problem
 from sksysid._filters.steady_covariance import needed_window, smoother_taps
 from sksysid._filters.steady_predictor import steady_predictor
-from sksysid._objectives.linear.batches import Bundle, bundled
+from sksysid._objectives.linear.batches import Batch, batched
 from sksysid._objectives.linear.convolution import ConvolutionBound
 from sksysid._objectives.linear.costs import (
     Cost,
-    fading_likelihood,
+    forgetting_likelihood,
     likelihood_cost,
     steady_state_cost,
     window_cost,
 )
 from sksysid._objectives.linear.free_ends import kernel_loss
-from sksysid._objectives.linear.lag_data import Fading, LagData
+from sksysid._objectives.linear.lag_data import Forgetting, LagData
 from sksysid._objectives.linear.long_memory import long_excerpt, remembers_long
 from sksysid._optimize.linear_steps import descend, widened
 from sksysid._optimize.solution import Estimate, Solution
@@ -48,7 +48,7 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
     fit = _Fit(problem, problem.moments.lags, len(start.linear.A))
     with one_blas_thread(max(matrix_sizes(problem, fit.n_states)) < _THREADED_SIZE):
         if problem.moments.past:
-            return fit.fading(start.linear)
+            return fit.forgetting(start.linear)
         if problem.family == "steady-state":
             return fit.steady_state(start.linear)
         if problem.family != "convolution":
@@ -77,15 +77,15 @@ class _Fit:
         with progress(options.verbose, "fit") as report:
             return descend(cost, system, self.problem.structure, *settings, report)
 
-    def _shaping(self, system: LinearSystem) -> list[Bundle]:
+    def _shaping(self, system: LinearSystem) -> list[Batch]:
         """Return the rows that set the basis and the preconditioner."""
         lags, data = self.lags, self.problem.moments
         if not (lags.is_short or data.past):
             with suppress(np.linalg.LinAlgError):
                 predictor = steady_predictor(system)[0]
-                if remembers_long(predictor, lags.bundles[0]):
-                    return bundled(long_excerpt(data.filled_pieces)) or lags.bundles
-        return lags.bundles
+                if remembers_long(predictor, lags.batches[0]):
+                    return batched(long_excerpt(data.filled_pieces)) or lags.batches
+        return lags.batches
 
     def records(self) -> list[Record]:
         if self.lags.is_short and not self.problem.data.has_gaps:
@@ -140,21 +140,25 @@ class _Fit:
         bound = self.lags.remembered(("convolution", window.M), build)
         return self._with_best_kernel(bound, system)
 
-    def fading(self, system: LinearSystem) -> Solution:
+    def forgetting(self, system: LinearSystem) -> Solution:
         records = [reader.read() for reader in self.problem.moments.past]
         M = self.problem.criterion.M
-        fading = Fading(records, self.problem.criterion.forgetting)
+        forgetting = Forgetting(records, self.problem.criterion.forgetting)
         lengths = [len(record) for record in records]
         if M is None:
             M = min(
-                needed_window(system, int(fading.total)), max(lengths) // 2 - 1, WIDEST
+                needed_window(system, int(forgetting.total)),
+                max(lengths) // 2 - 1,
+                WIDEST,
             )
         if self.problem.family == "time-varying" or min(lengths) < 2 * M + 2:
-            solution = self.run(fading_likelihood(fading), system)
+            solution = self.run(forgetting_likelihood(forgetting), system)
             return replace(solution, family="time-varying")
         moments = [LagMoments.of(np.hstack([y, u]), 2 * M + 1) for u, y in records]
         window = Window.of(lengths, M, "free", self.lags.mean)
-        bound = ConvolutionBound(LagData(records, moments), window, self.tol, fading)
+        bound = ConvolutionBound(
+            LagData(records, moments), window, self.tol, forgetting
+        )
         return self._with_best_kernel(bound, system)
 
     def _with_best_kernel(
@@ -173,10 +177,13 @@ class _Fit:
         if reference := self.run(streamed, system) if streamed else best:
             system = reference.linear
         M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
-        free = self.problem.criterion.boundary == "free"
-        if (widest >= M and self._is_cheap(M)) or not (free and self.has_records()):
+        can_widen = self.problem.criterion.boundary == "free" and self.has_records()
+        if (widest >= M and self._is_cheap(M)) or not can_widen:
             problem = self.problem.with_criterion(M=min(M, widest))
-            return replace(self, problem=problem).convolution(system)
+            solution = replace(self, problem=problem).convolution(system)
+            # With almost no noise, rounding can defeat the equations of the kernel.
+            if solution.converged or not can_widen or self.problem.options.max_iter:
+                return solution
         best = best or self.steady_state(system)
         while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:
             M = min(M + M // 3 + 1, max(self.lags.lengths) // 2)

@@ -21,9 +21,9 @@ from sksysid._data.dataset import Dataset
 from sksysid._fitted.result import FittedSystem
 from sksysid._objectives.data import MomentData, RecordData
 from sksysid._objectives.elbo.bound import Rules, make_rules
-from sksysid._objectives.linear.chart import Noise, Structure
+from sksysid._objectives.linear.coordinates import Noise, Structure
 from sksysid._optimize.solution import Estimate, Solution
-from sksysid._uncertainty.profile import Walkway
+from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
@@ -46,7 +46,7 @@ class LinearForm(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Fitter(ABC):
-    """A model that has met its data. It owns its starts, its report and its cautions.
+    """A model that has met its data. It owns its starts, its report and its warnings.
 
     The fit knows no kind of model but through this class.
     """
@@ -79,7 +79,9 @@ class Fitter(ABC):
         return False
 
     @classmethod
-    def walkway(cls, task: "Task", fit: FittedSystem, entry: int) -> Walkway:
+    def profile_problem(
+        cls, task: "Task", fit: FittedSystem, entry: int
+    ) -> ProfileProblem:
         """Return the way to profile an entry of ``params_``."""
         raise NotImplementedError
 
@@ -105,11 +107,11 @@ class Fitter(ABC):
         """Return the best solution as it is to be reported, and its problem."""
         return problem, best
 
-    def data_cautions(self, problem: "Problem") -> Iterator[str]:
+    def data_warnings(self, problem: "Problem") -> Iterator[str]:
         """Yield warnings that need no solution, and so come before the work."""
         yield from ()
 
-    def cautions(self, problem: "Problem", solution: Solution) -> Iterator[str]:
+    def warnings(self, problem: "Problem", solution: Solution) -> Iterator[str]:
         yield from ()
 
     def idle_input(self, problem: "Problem") -> tuple[str, str] | None:

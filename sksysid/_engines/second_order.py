@@ -22,7 +22,7 @@ from sksysid._engines.variational import (
 )
 from sksysid._filters.extended import linearised_system
 from sksysid._filters.steady_covariance import needed_window
-from sksysid._objectives.linear.chart import with_innovations
+from sksysid._objectives.linear.coordinates import with_innovations
 from sksysid._optimize.newton import Minimiser, by_newton, by_trust_constr
 from sksysid._optimize.solution import Estimate, Solution
 

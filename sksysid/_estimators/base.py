@@ -24,7 +24,7 @@ from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.operating_point import linear_near
 from sksysid._estimators.options import check_model, check_options, resolve_dt
-from sksysid._estimators.response_cautions import response_cautions
+from sksysid._estimators.response_warnings import response_warnings
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
@@ -560,9 +560,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         if not fit.unsearched and fit.spectral is None:
             twin = object.__new__(type(self))
             twin.__dict__ = state
-            for caution in (found := response_cautions(twin)):
-                warn(caution)
-            state["_fitted"] = replace(fit, cautions=[*fit.cautions, *found])
+            for warning in (found := response_warnings(twin)):
+                warn(warning)
+            state["_fitted"] = replace(fit, warnings=[*fit.warnings, *found])
         self.__dict__ = state
 
     def _as_it_stands(self) -> Self:

@@ -101,7 +101,9 @@ def _from_format_6(state: State) -> State:
     if "_fitted" not in state:
         return state
     feedthrough = bool(getattr(state["model_"], "feedthrough", True))
-    state["_fitted"] = state["_fitted"] | {"feedthrough": feedthrough}
+    renamed = {"cautions": "warnings", "digest": "statistics"}
+    fitted = {renamed.get(key, key): part for key, part in state["_fitted"].items()}
+    state["_fitted"] = fitted | {"feedthrough": feedthrough}
     return state | {
         "_chosen": {},
         "screening_": [],

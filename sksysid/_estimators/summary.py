@@ -11,13 +11,13 @@ from sksysid import diagnostics
 from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
-from sksysid._estimators.response_cautions import contradicted_outputs
+from sksysid._estimators.response_warnings import contradicted_outputs
 from sksysid._fit.screening import counted
 from sksysid._fitted.result import SpectralFit
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
-from sksysid.diagnostics._response_test import opinion_on
+from sksysid.diagnostics._response_test import regression_on
 
 _WIDTH, _MOST_ROWS = 78, 60
 _UNINFORMED = 0.05  # share of a prior's width
@@ -63,8 +63,8 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
         *judged,
         [
             line
-            for caution in estimator._fitted.cautions
-            for line in textwrap.wrap(f"Warning: {caution}", _WIDTH)
+            for warning in estimator._fitted.warnings
+            for line in textwrap.wrap(f"Warning: {warning}", _WIDTH)
         ],
     ]
     title = f"{type(estimator).__name__} with {type(estimator.model_).__name__}"
@@ -273,13 +273,13 @@ def _response(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
     if not estimator.n_features_in_:
         return []
-    opinion = opinion_on(evidence)
+    regression = regression_on(evidence)
     rows: list[list[Any]] = [["Response test", "error %", "p-value", "verdict"]]
     for name, p_value, error, is_wrong in zip(
         estimator.output_names_,
-        opinion.p_value,
-        opinion.error,
-        contradicted_outputs(estimator, opinion),
+        regression.p_value,
+        regression.error,
+        contradicted_outputs(estimator, regression),
     ):
         verdict = "contradicted" if is_wrong else "stands"
         if np.isnan(p_value):

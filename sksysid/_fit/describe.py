@@ -12,7 +12,7 @@ from sksysid._filters.extended import linearised_system
 from sksysid._filters.steady_covariance import needed_window, smoother_taps
 from sksysid._filters.steady_predictor import kalman_gain
 from sksysid._fitted.result import FittedSystem, Route
-from sksysid._objectives.linear.chart import predictor_of
+from sksysid._objectives.linear.coordinates import predictor_of
 from sksysid._optimize.solution import Solution
 
 

@@ -15,7 +15,7 @@ from sksysid._engines.problem import Problem, Task
 from sksysid._fit.describe import describe
 from sksysid._fit.per_record import less_levels, with_signatures
 from sksysid._fit.screening import confirmed, kinds_for, listed, surveyed, with_finds
-from sksysid._fit.warnings import data_cautions, model_cautions
+from sksysid._fit.warnings import data_warnings, model_warnings
 from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Solution
 from sksysid._warnings import warn
@@ -56,20 +56,20 @@ def solved(problem: Problem, task: Task, judged: bool, said: list[str]) -> Fitte
     early = []
     if judged:
         dataset = task.judged_part(int(problem.data.delays.max(initial=0)))
-        _warn(early := data_cautions(problem, dataset), said)
+        _warn(early := data_warnings(problem, dataset), said)
     problem, solution = solve(problem)
     with _on_few_channels(problem):
         result = describe(problem, solution)
         if not judged:
-            said += result.cautions
+            said += result.warnings
             return result
-        late = [*model_cautions(problem, solution), *result.cautions]
-    return replace(result, cautions=early + late)
+        late = [*model_warnings(problem, solution), *result.warnings]
+    return replace(result, warnings=early + late)
 
 
 def announced(result: FittedSystem, said: list[str]) -> FittedSystem:
     """Warn of all that the fit has to say, and has not said yet."""
-    _warn(result.cautions, said)
+    _warn(result.warnings, said)
     return result
 
 
@@ -118,8 +118,8 @@ def _on_few_channels(problem: Problem) -> AbstractContextManager[None]:
     return one_blas_thread(len(problem.data.units.kept) < 16)
 
 
-def _warn(cautions: list[str], said: list[str]) -> None:
-    for caution in cautions:
-        if caution not in said:
-            warn(caution)
-            said.append(caution)
+def _warn(warnings: list[str], said: list[str]) -> None:
+    for warning in warnings:
+        if warning not in said:
+            warn(warning)
+            said.append(warning)

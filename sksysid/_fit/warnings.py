@@ -27,17 +27,17 @@ _VALUES_PER_PARAMETER = 8
 _WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
-def data_cautions(problem: Problem, dataset: Dataset) -> list[str]:
+def data_warnings(problem: Problem, dataset: Dataset) -> list[str]:
     return [
         *_tiny_records(problem, dataset),
         *_redundant_channels(problem, dataset),
-        *experiment_cautions(problem, dataset),
-        *problem.fitter.data_cautions(problem),
+        *experiment_warnings(problem, dataset),
+        *problem.fitter.data_warnings(problem),
     ]
 
 
 def _tiny_records(problem: Problem, dataset: Dataset) -> list[str]:
-    """A caution if the data falls apart into many very short records."""
+    """A warning if the data falls apart into many very short records."""
     n_records = len(dataset.sources)
     n_tiny = sum(len(source) < 20 for source in dataset.sources)
     traits = problem.traits
@@ -83,7 +83,7 @@ def _redundant_channels(problem: Problem, dataset: Dataset) -> Iterator[str]:
         )
 
 
-def experiment_cautions(problem: Problem, dataset: Dataset) -> list[str]:
+def experiment_warnings(problem: Problem, dataset: Dataset) -> list[str]:
     records = excerpt(dataset.sources, KEPT_ROWS)
     return [
         *_bare_feedback(records[0], dataset),
@@ -166,7 +166,7 @@ def _sizes(record: Record, lead: Record) -> list[np.ndarray]:
     return [moves, np.abs(means[-1] - means[-2]), np.nanstd(lead.y, axis=0)]
 
 
-def model_cautions(problem: Problem, solution: Solution) -> Iterator[str]:
+def model_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
     n_values, n_parameters = count_values(problem, solution)
     if n_values < _VALUES_PER_PARAMETER * n_parameters:
         yield (
@@ -174,10 +174,10 @@ def model_cautions(problem: Problem, solution: Solution) -> Iterator[str]:
             f"{n_parameters}, those of the noise included. The model may fit the "
             f"noise. Give more data, or {problem.fitter.fewer_parameters}."
         )
-    yield from problem.fitter.cautions(problem, solution)
+    yield from problem.fitter.warnings(problem, solution)
     has_window = problem.family == "convolution" and problem.criterion.forgetting == 1
     if has_window and np.isfinite(solution.objective):
-        yield from _window_cautions(problem, solution)
+        yield from _window_warnings(problem, solution)
 
 
 def count_values(problem: Problem, solution: Solution) -> tuple[int, int]:
@@ -187,7 +187,7 @@ def count_values(problem: Problem, solution: Solution) -> tuple[int, int]:
     return n_values, problem.fitter.count_parameters(problem, solution) - n_weights
 
 
-def _window_cautions(problem: Problem, solution: Solution) -> Iterator[str]:
+def _window_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
     assert solution.kernel is not None
     M = solution.kernel.taps.shape[2] // 2
     cure = "Raise M" if problem.criterion.M is None else 'Set M="auto"'

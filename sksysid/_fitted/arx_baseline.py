@@ -7,7 +7,7 @@ import numpy as np
 from sksysid._core.equations import Belief, Equations, Params, count_states
 from sksysid._core.records import Record, stacked
 from sksysid._filters.extended import filter_record, output_moments, smooth_record
-from sksysid._fitted.response_test import Remainder, second_opinion
+from sksysid._fitted.response_test import SimulationResidual, regress_on_inputs
 
 # Ratios of the errors' sizes. A right model's is at most 1, up to chance.
 SLIGHT, GROSS = 1.05, 1.2
@@ -48,11 +48,11 @@ def simulates_well(model: Equations, p: Params, records: list[Record]) -> bool:
         x0 = smooth_record(model, p, record).mean[0]
         unseen = replace(record, y=np.nan * record.y)
         response = _predicted(model, p, unseen, Belief(x0, np.zeros(2 * x0.shape)))
-        parts.append(Remainder(record.u, response, record.y - response))
+        parts.append(SimulationResidual(record.u, response, record.y - response))
     if not all(np.isfinite(part.response).all() for part in parts):
         return False
-    opinion = second_opinion(parts, np.zeros(records[0].u.shape[1], int))
-    return bool(np.all(opinion.left < FAIR) and not opinion.contradicts().any())
+    regression = regress_on_inputs(parts, np.zeros(records[0].u.shape[1], int))
+    return bool(np.all(regression.left < FAIR) and not regression.contradicts().any())
 
 
 def _predicted(

@@ -1,6 +1,6 @@
 """Whether past inputs predict what a model's response leaves of the outputs.
 
-If the response is right, the remainder is the disturbance. Its own past then predicts
+If the response is right, the residual is the disturbance. Its own past then predicts
 it as well as anything can, under feedback, drift and coloured noise alike. What past
 inputs add to that measures the error of the response.
 """
@@ -31,7 +31,7 @@ _ROWS_PER_LAG, _FAR_SHARE = 25, 0.1
 _SLOW_SIGNALS = 10  # that double what each explains of a simulated random walk
 
 
-class Remainder(NamedTuple):
+class SimulationResidual(NamedTuple):
     """The outputs of one record, split into the response to its inputs and the rest."""
 
     u: np.ndarray
@@ -40,13 +40,13 @@ class Remainder(NamedTuple):
     is_simulated: bool = True  # or else predicted one step ahead
 
 
-class Opinion(NamedTuple):
+class ResponseRegression(NamedTuple):
     """With an entry for each output, which is NaN if there is too little data."""
 
     p_value: np.ndarray
     error: np.ndarray  # as a share of the response, where the data can judge both
-    left: np.ndarray  # the remainder over the response; infinite without a simulation
-    feedback: np.ndarray  # the p-value of inputs that ignore the remainder's past
+    left: np.ndarray  # the residual over the response; infinite without a simulation
+    feedback: np.ndarray  # the p-value of inputs that ignore the residual's past
     lead: np.ndarray  # the share of the response's next move that surely comes early
 
     def contradicts(self, limit: float = WRONG) -> np.ndarray:
@@ -59,22 +59,24 @@ class Opinion(NamedTuple):
         return (self.p_value < SURE) & (self.error * weight > limit**2)
 
 
-def second_opinion(parts: list[Remainder], delays: np.ndarray) -> Opinion:
-    """Compare a regression on the remainder's past with one on the inputs' too."""
+def regress_on_inputs(
+    parts: list[SimulationResidual], delays: np.ndarray
+) -> ResponseRegression:
+    """Compare a regression on the residual's past with one on the inputs' too."""
     seen = ~np.isnan(np.vstack([part.rest for part in parts])).T
-    found = np.full((len(seen), len(Opinion._fields)), np.nan)
+    found = np.full((len(seen), len(ResponseRegression._fields)), np.nan)
     for rows in {pattern.tobytes(): pattern for pattern in seen}.values():
         outputs = np.flatnonzero((rows == seen).all(axis=1))
         if (table := _Table(parts, delays, rows)).n_groups:
-            found[outputs] = [*table.opinions(outputs)]
-    return Opinion(*found.T)
+            found[outputs] = [*table.statistics(outputs)]
+    return ResponseRegression(*found.T)
 
 
 class _Table:
     """Columns of signals on some rows. Each record has its own mean, which is gone."""
 
     def __init__(
-        self, parts: list[Remainder], delays: np.ndarray, rows: np.ndarray
+        self, parts: list[SimulationResidual], delays: np.ndarray, rows: np.ndarray
     ) -> None:
         lengths = [len(part.u) for part in parts]
         self.parts, self.rows = parts, np.split(rows, np.cumsum(lengths)[:-1])
@@ -88,7 +90,7 @@ class _Table:
         ends = self.near[-1], max(max(lengths) // 3, self.near[-1])
         self.far = np.unique(np.geomspace(*ends, self.n_groups // 3 + 1).astype(int))
 
-    def opinions(self, outputs: np.ndarray) -> Iterator[list[float]]:
+    def statistics(self, outputs: np.ndarray) -> Iterator[list[float]]:
         rests, responses = zip(*map(_held, self.parts))
         blocks = [
             self._pasts(rests, self.near),
@@ -186,7 +188,7 @@ class _Table:
         return self._present(own.reshape(-1, own.shape[2]).T for own in means)
 
 
-def _held(part: Remainder) -> tuple[np.ndarray, np.ndarray]:
+def _held(part: SimulationResidual) -> tuple[np.ndarray, np.ndarray]:
     """Bridge gaps with the value before them. A later one would reveal the future."""
     seen = ~np.isnan(part.rest)
     rows = np.where(seen, np.arange(len(seen))[:, None], seen.argmax(axis=0))

@@ -66,7 +66,7 @@ class FittedSystem(ABC):
     stop_reason: str = field(default="", metadata=TRANSIENT)  # why it did not converge
     # Settings of the model that would cure a flaw of this fit.
     remedies: dict[str, Any] = field(default_factory=dict, metadata=TRANSIENT)
-    cautions: list[str] = field(default_factory=list)  # each was a warning
+    warnings: list[str] = field(default_factory=list)  # that the fit gave
     route: Route | None = None  # which format 1 did not store
     excerpt: list[Record] = field(default_factory=list)  # the first training samples
     # If records have values of their own: what to know each one, and a copy of it, by.

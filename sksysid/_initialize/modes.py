@@ -103,7 +103,7 @@ class ModalOrders:
 
     spectra: Spectra
     n_inputs: int  # the first columns of ``U``, which do not depend on the errors
-    price: float  # the nats that a state must gain
+    per_state: float  # the nats that a state must gain
     most: int
     budget: int  # of steps, for all descents together
     report: Report = silent
@@ -127,7 +127,7 @@ class ModalOrders:
                 break
             larger = point.model.with_modes(poles[:room], shapes[:, :room])
             grown = self._pruned(self._refined(larger, point), least)
-            if not is_short and self.score(grown) > self.score(point) - self.price:
+            if not is_short and self.score(grown) > self.score(point) - self.per_state:
                 break
             point = grown
 
@@ -139,7 +139,7 @@ class ModalOrders:
     @property
     def is_cut_short(self) -> bool:
         """Whether only the rising cost of states kept the order from being higher."""
-        plain = {n: point.loss + self.price * n for n, point in self.best.items()}
+        plain = {n: point.loss + self.per_state * n for n, point in self.best.items()}
         return min(plain, key=plain.__getitem__) > self.order
 
     def table(self) -> dict[str, np.ndarray]:
@@ -168,17 +168,17 @@ class ModalOrders:
         return self.best[order]
 
     def score(self, point: ModalPoint) -> float:
-        return point.loss + self._toll(point.model.order)
+        return point.loss + self._penalty(point.model.order)
 
-    def _toll(self, order: int) -> float:
+    def _penalty(self, order: int) -> float:
         n_samples = 2 * len(self.spectra.z)
-        return self.price * order + n_samples * allowance(order, are_modes=True)
+        return self.per_state * order + n_samples * allowance(order, are_modes=True)
 
     def _saving(self, point: ModalPoint) -> np.ndarray:
         """Return what the loss of each mode would save."""
         order = point.model.order
         return np.array(
-            [self._toll(order) - self._toll(order - n) for n in point.model.sizes]
+            [self._penalty(order) - self._penalty(order - n) for n in point.model.sizes]
         )
 
     def _refined(
@@ -190,7 +190,7 @@ class ModalOrders:
         goal: float = np.inf,
     ) -> ModalPoint:
         point = solved_at(self.spectra, model, near.whiten)
-        steps, negligible = min(steps, self.budget), negligible or self.price / 10
+        steps, negligible = min(steps, self.budget), negligible or self.per_state / 10
         point, history, _ = descend_modes(point, steps, negligible, goal)
         self.budget -= len({*history}) - 1  # the steps that moved
         self.report(-point.loss / len(point.errors) / 2)
@@ -220,7 +220,9 @@ class ModalOrders:
                 break
         return point
 
-    def _peaks(self, point: ModalPoint, price: float) -> tuple[np.ndarray, np.ndarray]:
+    def _peaks(
+        self, point: ModalPoint, per_state: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return a pole and a shape for each band whose errors are not plain noise.
 
         In such a band the inputs explain them, or they have another covariance.
@@ -251,7 +253,7 @@ class ModalOrders:
             bands += [
                 (own, k * width, 2 * width, errors[k])
                 for k, own in enumerate(nats)
-                if own > price
+                if own > per_state
             ]
             grams, width = both[::2], 2 * width
         poles: list[complex] = []

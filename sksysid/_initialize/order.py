@@ -6,7 +6,7 @@ import numpy as np
 
 from sksysid._core.score import penalty
 from sksysid._initialize.rough import Starts
-from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.lag_data import LagData
 
 MOST_AUTOMATIC_STATES = 60

@@ -15,8 +15,8 @@ from sksysid._core.chunks import take
 from sksysid._core.linalg import lyapunov, matrix_power, propagate
 from sksysid._core.records import Record, stacked
 from sksysid._core.system import NOISE_FLOOR, LinearSystem
-from sksysid._objectives.linear.chart import Structure
 from sksysid._objectives.linear.conversion import stabilised
+from sksysid._objectives.linear.coordinates import Structure
 
 _TIME_CONSTANTS = (3.0, 16.0, 100.0)  # of the prefilters that it starts from
 _ITERATIONS = 12

@@ -20,8 +20,8 @@ from sksysid._core.units import fill_gaps
 from sksysid._filters.steady_predictor import steady_predictor
 from sksysid._initialize.modes import MODAL_STEPS, SPARE_STATES, ModalOrders
 from sksysid._initialize.order import MOST_AUTOMATIC_STATES, state_penalty
-from sksysid._objectives.linear.chart import Noise, Structure, with_innovations
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE
+from sksysid._objectives.linear.coordinates import Noise, Structure, with_innovations
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._objectives.spectra import Modal, Spectra
 from sksysid._optimize.modal_steps import ModalPoint
@@ -116,11 +116,11 @@ class ResonantSearch:
     ) -> ModalOrders:
         spectra = spectra_of(self.records, self.structure._replace(noise=noise))
         n_rows, width = sum(map(len, self.records)), len(spectra.direct)
-        price = n_rows * state_penalty(self.lags, n_rows)
+        per_state = n_rows * state_penalty(self.lags, n_rows)
         most = order + SPARE_STATES if order else MOST_AUTOMATIC_STATES
         steps = self.options.max_iter or MODAL_STEPS
         B, D = (np.zeros((len(own), width)) for own in (start.A, start.C))
-        found = ModalOrders(spectra, self.lags.n_inputs, price, most, steps)
+        found = ModalOrders(spectra, self.lags.n_inputs, per_state, most, steps)
         with progress(self.options.verbose, "modes") as found.report:
             found.explore(Modal.of(start.A, B, start.C, D), order or 1)
         found.report = silent

@@ -13,10 +13,14 @@ from sksysid._initialize.subspace import (
     longest_horizon,
     subspaces,
 )
-from sksysid._objectives.linear.chart import Structure, predictor_of, with_innovations
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE
+from sksysid._objectives.linear.coordinates import (
+    Structure,
+    predictor_of,
+    with_innovations,
+)
 from sksysid._objectives.linear.lag_data import LagData
-from sksysid._objectives.linear.likelihood import run_bundles
+from sksysid._objectives.linear.likelihood import run_batches
 
 
 def null_system(
@@ -56,7 +60,7 @@ def with_coloured_noise(
     simulator: LinearSystem, lags: LagData, rng: np.random.Generator
 ) -> LinearSystem:
     """A further state for each output carries its free-run error over a sample."""
-    runs = run_bundles(predictor_of(simulator, "output"), lags.bundles, simulator)
+    runs = run_batches(predictor_of(simulator, "output"), lags.batches, simulator)
     errors = np.vstack([row for run in runs for row in run.innovations.swapaxes(0, 1)])
     squares = np.sum(errors**2, axis=0) + NOISE_FLOOR * len(errors)
     poles = np.sum(errors[1:] * errors[:-1], axis=0) / squares

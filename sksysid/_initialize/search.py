@@ -23,11 +23,11 @@ from sksysid._initialize.relocation import relocated_system
 from sksysid._initialize.resonant import ResonantSearch, is_resonant
 from sksysid._initialize.rough import Starts, grown, null_system, with_coloured_noise
 from sksysid._initialize.weak_priors import preferring_stable
-from sksysid._objectives.linear.chart import Noise, Structure
 from sksysid._objectives.linear.conversion import converted, standardise
+from sksysid._objectives.linear.coordinates import Noise, Structure
 from sksysid._objectives.linear.costs import (
     Cost,
-    bundle_cost,
+    batch_cost,
     window_cost,
     with_lively_noise,
 )
@@ -37,9 +37,9 @@ from sksysid._objectives.linear.long_memory import LONG_RECORD, long_excerpt
 from sksysid._optimize.linear_steps import descend, widened
 from sksysid._optimize.solution import Estimate, Solution
 
-_HEAT_ITER, _START_ITER = 7, 30
+_ROUND_ITER, _START_ITER = 7, 30
 _ROUGH_NATS = 0.05  # the gain of a step below which a start is good enough
-_LARGEST_LADDER = 16  # inputs times outputs, or states, up to which orders are climbed
+_LARGEST_SEARCH = 16  # inputs times outputs, or states, up to which orders are climbed
 
 
 @dataclass
@@ -156,7 +156,7 @@ class Search:
         if not self._is_plain(n_states):
             if simulator := self.simulator(n_states):
                 systems.append(simulator)
-            climbs = 1 < n_states <= _LARGEST_LADDER or n_states - 1 in self._predictors
+            climbs = 1 < n_states <= _LARGEST_SEARCH or n_states - 1 in self._predictors
             if climbs and np.isfinite(
                 (below := self.predictor(n_states - 1)).objective
             ):
@@ -174,12 +174,12 @@ class Search:
         """A rough minimum of the output error, if there are inputs to simulate from."""
         if n_states not in self.simulators:
             record, system = max(self.lags.excerpt, key=len), None
-            affordable = 0 < self.lags.n_inputs * n_states <= 4 * _LARGEST_LADDER
+            affordable = 0 < self.lags.n_inputs * n_states <= 4 * _LARGEST_SEARCH
             if affordable and len(record) > 2 * n_states * (self.lags.n_inputs + 2):
                 with suppress(np.linalg.LinAlgError):
                     system = relocated_system(record, n_states, self.structure)
                     structure = self.structure._replace(noise="output")
-                    system = standardise(system, structure, self.lags.bundles)
+                    system = standardise(system, structure, self.lags.batches)
             self.simulators[n_states] = system
         return self.simulators[n_states]
 
@@ -192,7 +192,7 @@ class Search:
     def _is_plain(self, n_states: int) -> bool:
         """Whether a subspace estimate will do: white inputs and a quick predictor."""
         if self._plain is None:
-            self._plain = self.lags.n_inputs * self.lags.n_outputs > _LARGEST_LADDER
+            self._plain = self.lags.n_inputs * self.lags.n_outputs > _LARGEST_SEARCH
             with suppress(np.linalg.LinAlgError):
                 if not self._plain and self.starts.has_white_inputs:
                     loop = steady_predictor(self._subspace(n_states))[0].closed_loop
@@ -214,7 +214,7 @@ class Search:
 
         def refined(system: LinearSystem, max_iter: int) -> Solution:
             max_iter = min(self.options.max_iter or max_iter, max_iter)
-            # Rivals need one yardstick, and the lag moments do not serve them all.
+            # Rivals need one cost, and the lag moments do not serve them all.
             alone = self._plain or noise != "innovation"
             cost = window_cost(lags, system, noise) if alone else None
             cost = cost or self._on_excerpt(noise)
@@ -224,20 +224,21 @@ class Search:
             def solve(priors: tuple[str, ...], start: Estimate) -> Solution:
                 searched = structure._replace(priors=priors)
                 return descend(
-                    cost, start.linear, searched, lags.bundles, tol, max_iter, report
+                    cost, start.linear, searched, lags.batches, tol, max_iter, report
                 )
 
             # A pole that hardly grows in all the data is left to the final fit.
             slack = 0.0 if noise == "output" else 1 / lags.n_excerpt
             return preferring_stable(solve, Estimate(system=system), (), noise, slack)
 
-        # After a heat, the leader goes on, and any other whose pace could overtake it.
-        heat = [
-            refined(s, _HEAT_ITER if len(systems) > 1 else _START_ITER) for s in systems
+        # After a round, the leader goes on, and any whose pace could overtake it.
+        ranked = [
+            refined(s, _ROUND_ITER if len(systems) > 1 else _START_ITER)
+            for s in systems
         ]
-        heat.sort(key=lambda result: -result.objective)
-        best = heat[0]
-        for result in heat if len(systems) > 1 else ():
+        ranked.sort(key=lambda result: -result.objective)
+        best = ranked[0]
+        for result in ranked if len(systems) > 1 else ():
             pace = result.history[-1] - result.history[max(result.n_iter - 3, 0)]
             if not result.converged and result.objective + 3 * pace >= best.objective:
                 best = max(
@@ -248,14 +249,14 @@ class Search:
         return refined(null_system(n_states, lags, self.rng, 0.3), _START_ITER)
 
     def _on_excerpt(self, noise: Noise) -> Cost:
-        return bundle_cost(self.lags.bundles, noise, self.lags.n_excerpt)
+        return batch_cost(self.lags.batches, noise, self.lags.n_excerpt)
 
     def promise(self, system: LinearSystem) -> float:
         """The cost of any model's one-step errors on the excerpt."""
         try:
             system = converted(system, Structure("innovation"), 1)
             value, _ = exact_cost(
-                system, self.lags.bundles, "innovation", ceiling=-np.inf
+                system, self.lags.batches, "innovation", ceiling=-np.inf
             )
         except np.linalg.LinAlgError:
             return np.inf

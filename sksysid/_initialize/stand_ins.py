@@ -16,9 +16,9 @@ from sksysid._core.system import LinearSystem
 from sksysid._data.moments import LagMoments
 from sksysid._initialize.order import suggested_order
 from sksysid._initialize.rough import Starts
-from sksysid._objectives.linear.batches import Bundle, bundled
-from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.batches import Batch, batched
 from sksysid._objectives.linear.conversion import converted, stabilised
+from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.gaps import Gaps, runs_among
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._objectives.linear.likelihood import drawn_outputs, exact_cost
@@ -96,8 +96,8 @@ class _RoughFit:
         return min(found, key=lambda own: own[0])[1]
 
     @cached_property
-    def _bundles(self) -> list[Bundle]:
-        return bundled(self.lines, self.at_rest, self.masks)
+    def _batches(self) -> list[Batch]:
+        return batched(self.lines, self.at_rest, self.masks)
 
     def _filled(self, value: float) -> list[Record]:
         pairs = zip(self.lines, self.masks)
@@ -132,5 +132,5 @@ class _RoughFit:
         system = starts.systems(min(order, most), self.rng)[-1]
         system = stabilised(system, 1 + 1 / self.longest_gap)
         system = converted(system, Structure("innovation"), 1)
-        cost = exact_cost(system, self._bundles, "innovation", ceiling=-np.inf)[0]
+        cost = exact_cost(system, self._batches, "innovation", ceiling=-np.inf)[0]
         return cost / sum(map(len, records)), system

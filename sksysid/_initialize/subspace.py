@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from sksysid._core.linalg import upper_factor
 from sksysid._core.system import NOISE_FLOOR, LinearSystem, split_matrix
-from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.lag_data import LagData
 
 _MAX_FEATURES = 1000

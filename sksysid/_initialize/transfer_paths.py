@@ -110,7 +110,7 @@ class ApartFit:
             self._renew()
         return self.paths
 
-    def remainders(self) -> list[np.ndarray]:
+    def residuals(self) -> list[np.ndarray]:
         """Return what the paths and their first states leave of each record."""
         left = self.y - sum(map(self._response, self.paths, self.u))
         found = []
@@ -130,7 +130,7 @@ class ApartFit:
         self.paths = self._descend(
             self.paths, range(len(self.paths)), self._nuisance, 12
         ).paths
-        lefts = self.remainders()
+        lefts = self.residuals()
         centred = [left - left.mean() for left in lefts]
         whitener = _autoregression(centred, self.n_lags)
         for y, seen, left, record in zip(self.y, self.is_seen, centred, self.records):

@@ -23,8 +23,12 @@ from sksysid._initialize.preview import MOST_PATHS, output_fits, searched_paths
 from sksysid._initialize.relocation import all_pass
 from sksysid._initialize.search import Search
 from sksysid._initialize.transfer_paths import TransferPath
-from sksysid._objectives.linear.chart import Structure, predictor_of, with_innovations
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE, without_drive
+from sksysid._objectives.linear.coordinates import (
+    Structure,
+    predictor_of,
+    with_innovations,
+)
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._optimize.solution import Solution
 
@@ -121,7 +125,7 @@ def _apart(
     ]
     lefts = [
         np.transpose([left[-min(map(len, own)) :] for left in own])
-        for own in zip(*(fit.remainders() for fit in fits))
+        for own in zip(*(fit.residuals() for fit in fits))
     ]
     mean = np.vstack(lefts).mean(axis=0)
     order = given and given - n_driven

@@ -12,9 +12,9 @@ from sksysid._core.records import KEPT_ROWS, Record, head
 from sksysid._core.system import NOISE_FLOOR, LinearSystem
 from sksysid._core.units import fill_gaps
 from sksysid._engines.problem import Problem
-from sksysid._objectives.linear.batches import bundled
-from sksysid._objectives.linear.chart import Noise, Structure, predictor_of
-from sksysid._objectives.linear.likelihood import run_bundles
+from sksysid._objectives.linear.batches import batched
+from sksysid._objectives.linear.coordinates import Noise, Structure, predictor_of
+from sksysid._objectives.linear.likelihood import run_batches
 from sksysid._optimize.solution import Estimate, Solution
 
 _SIGNIFICANT_NATS = 4.0  # a one-sided likelihood-ratio test at about 0.2 %
@@ -95,10 +95,8 @@ def _has_heavy_tails(
     for record in filled:
         fill_gaps(record.y, np.zeros(len(system.R)))
     whiten, size = inverse_factor(predictor.innovation_cov), len(system.R)
-    runs = run_bundles(predictor, bundled(filled, structure.at_rest), system)
-    errors = np.vstack(
-        [run.innovations[run.bundle.counted.any(axis=2)] for run in runs]
-    )
+    runs = run_batches(predictor, batched(filled, structure.at_rest), system)
+    errors = np.vstack([run.innovations[run.batch.counted.any(axis=2)] for run in runs])
     distances = np.sum((errors @ whiten.T) ** 2, axis=1)
     distances *= size / (distances.mean() + 1e-300)
 

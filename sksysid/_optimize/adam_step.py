@@ -126,7 +126,7 @@ class AdamState(NamedTuple):
     finite: Variables  # the latest whose loss and gradient were finite
     moments: Any
     typical_norm: Array  # of the gradient
-    caution: Array  # a factor of the step, below 1 after failures
+    restraint: Array  # a factor of the step, below 1 after failures
 
 
 @compiled
@@ -172,14 +172,14 @@ def _update(
     gradient = optax.tree.scale(clipped / (norm + 1e-300), gradient)
     step, moments = method.transform.update(gradient, state.moments)
     moved = optax.tree.add_scale(
-        state.variables, -rate * state.caution, metric.to_variables(step)
+        state.variables, -rate * state.restraint, metric.to_variables(step)
     )
     success = AdamState(
         moved,
         state.variables,
         moments,
         0.9 * typical + 0.1 * clipped,
-        jnp.minimum(_RECOVERY * state.caution, 1.0),
+        jnp.minimum(_RECOVERY * state.restraint, 1.0),
     )
-    failure = state._replace(variables=state.finite, caution=_RETREAT * state.caution)
+    failure = state._replace(variables=state.finite, restraint=_RETREAT * state.restraint)
     return optax.tree.where(jnp.isfinite(loss + norm), success, failure)

@@ -10,17 +10,22 @@ from sksysid._core.priors import PRIOR_NATS, STABILITY
 from sksysid._core.progress import Report, silent
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import Gradient
-from sksysid._objectives.linear.batches import Bundle
-from sksysid._objectives.linear.chart import Chart, Noise, Structure, predictor_of
+from sksysid._objectives.linear.batches import Batch
 from sksysid._objectives.linear.conversion import (
     converted,
     standardise,
     with_output_noise,
 )
+from sksysid._objectives.linear.coordinates import (
+    LocalCoordinates,
+    Noise,
+    Structure,
+    predictor_of,
+)
 from sksysid._objectives.linear.costs import Cost, instability, prior_cost
 from sksysid._objectives.linear.information import information
 from sksysid._objectives.linear.likelihood import (
-    run_bundles,
+    run_batches,
     total,
     with_conditional_means,
 )
@@ -42,7 +47,9 @@ _LEAST_DAMPING, _HOPELESS_DAMPING = 1e-13, 1e8
 _LONGEST_STAGE = 60
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # tried before more damping, which also turns the step
 _CRAWL_STEPS, _CRAWL_NATS = 20, 0.05
-_COSTLY_CHART = 800  # coordinates past which a new preconditioner outweighs many steps
+_MANY_COORDINATES = (
+    800  # coordinates past which a new preconditioner outweighs many steps
+)
 
 
 class _Point(NamedTuple):
@@ -54,14 +61,14 @@ class _Point(NamedTuple):
 
 
 class _Stage:
-    """Steps in one chart, with one basis, prior and preconditioner."""
+    """Steps in one set of coordinates, with one basis, prior and preconditioner."""
 
     def __init__(
         self,
         cost: Cost,
         system: LinearSystem,
         structure: Structure,
-        excerpt: list[Bundle],
+        excerpt: list[Batch],
         free: np.ndarray | None,
     ) -> None:
         """Without the mask of ``free`` entries, the basis and the prior start anew."""
@@ -70,8 +77,8 @@ class _Stage:
             if structure.noise == "output":
                 system = with_output_noise(system, excerpt)
         self._cost, self._structure = cost, structure
-        self.chart = Chart(system, structure, free)
-        point = self._evaluate(np.zeros(self.chart.size))
+        self.coordinates = LocalCoordinates(system, structure, free)
+        point = self._evaluate(np.zeros(self.coordinates.size))
         if point is None:
             raise np.linalg.LinAlgError("the cost is not finite")
         self.point = point
@@ -79,7 +86,7 @@ class _Stage:
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
     def _evaluate(self, step: np.ndarray, ceiling: float = np.inf) -> _Point | None:
-        system, n_samples = self.chart.at(step), self._cost.n_samples
+        system, n_samples = self.coordinates.at(step), self._cost.n_samples
         try:
             terms = (
                 [prior_cost(system, self._structure)] if self._structure.priors else []
@@ -92,7 +99,7 @@ class _Stage:
         if not value < ceiling * n_samples:
             return None
         gradient = Gradient(*(part / n_samples for part in gradient))
-        slope = self.chart.pull(gradient, step)
+        slope = self.coordinates.pull(gradient, step)
         if not np.isfinite(value + slope.sum()):
             return None
         return _Point(
@@ -100,17 +107,19 @@ class _Stage:
         )
 
     def _curvature(self) -> np.ndarray:
-        chart, system = self.chart, self.chart.origin
-        predictor = predictor_of(system, chart.noise)
+        coordinates, system = self.coordinates, self.coordinates.origin
+        predictor = predictor_of(system, coordinates.noise)
         # Another model's stand-ins would give this one errors that the data do not.
         excerpt = [with_conditional_means(predictor, b, system) for b in self._excerpt]
-        runs = run_bundles(predictor, excerpt, system)
-        curvature = information(chart, predictor, runs)
-        chart.add_bend(curvature, self.point.gradient, 1 / self._cost.n_samples)
+        runs = run_batches(predictor, excerpt, system)
+        curvature = information(coordinates, predictor, runs)
+        coordinates.add_second_order(
+            curvature, self.point.gradient, 1 / self._cost.n_samples
+        )
         if STABILITY in self._structure.priors:
-            by_matrix, n_states = np.zeros(chart.free.shape), len(system.A)
+            by_matrix, n_states = np.zeros(coordinates.free.shape), len(system.A)
             by_matrix[:n_states, :n_states] = instability(system.A)[1]
-            normal = by_matrix[chart.free]
+            normal = by_matrix[coordinates.free]
             weight = PRIOR_NATS[STABILITY] / self._cost.n_samples
             curvature[: len(normal), : len(normal)] += weight * np.outer(normal, normal)
         return curvature
@@ -157,8 +166,8 @@ class _Stage:
         if new is None:
             return False
         change = new.slope - old.slope
-        if (bend := move @ change) > -1e-3 * (move @ old.slope):
-            self._pairs.append((move / np.sqrt(bend), change / np.sqrt(bend)))
+        if (along := move @ change) > -1e-3 * (move @ old.slope):
+            self._pairs.append((move / np.sqrt(along), change / np.sqrt(along)))
         self.point = new
         return True
 
@@ -172,9 +181,9 @@ class _Stage:
 
     def revived_noise(self, tol: float) -> LinearSystem | None:
         """A better model with more noise, where a square root is stuck at zero."""
-        if self.chart.noise != "independent":
+        if self.coordinates.noise != "independent":
             return None
-        system, n_samples = self.chart.at(self.point.step), self._cost.n_samples
+        system, n_samples = self.coordinates.at(self.point.step), self._cost.n_samples
         for name, by_cov in zip("QR", self.point.gradient[1:]):
             slopes, axes = np.linalg.eigh(by_cov + by_cov.T)
             cov, rise = getattr(system, name), np.outer(axes[:, 0], axes[:, 0])
@@ -209,7 +218,7 @@ def descend(
     cost: Cost,
     system: LinearSystem,
     structure: Structure,
-    excerpt: list[Bundle],
+    excerpt: list[Batch],
     tol: float,
     max_iter: int,
     report: Report = silent,
@@ -244,19 +253,19 @@ def descend(
             if free is None:
                 if setback > gain / 2:
                     patience = 4 * gain
-                free, gain, setback = stage.chart.free, 0.0, 0.0
-            best, value, plain = stage.chart.origin, before.loss, before.cost
+                free, gain, setback = stage.coordinates.free, 0.0, 0.0
+            best, value, plain = stage.coordinates.origin, before.loss, before.cost
 
             loop = DampedLoop(stage.linearize, Damping(damping, 100, 1), tolerances)
             loop.step(stage.point)
             is_hopeless = (damping := loop.damping) >= _HOPELESS_DAMPING
             record(stage.point.loss)
             most = _LONGEST_STAGE
-            if stage.chart.size < _COSTLY_CHART:
+            if stage.coordinates.size < _MANY_COORDINATES:
                 most = min(2 + count**2, most)
             most = min(most, max_iter + 1 - len(history))
             settled = is_hopeless or stage.secant_steps(tol, most, record)
-            best = system = stage.chart.at(stage.point.step)
+            best = system = stage.coordinates.at(stage.point.step)
             value, plain = stage.point.loss, stage.point.cost
             progress = before.loss - value - max(setback, 0)
 

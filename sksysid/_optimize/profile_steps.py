@@ -9,7 +9,7 @@ from sksysid._core.progress import Report
 from sksysid._objectives.elbo.profiled import ProfiledBound, Settled
 from sksysid._objectives.elbo.sensitivity import (
     Sensitivity,
-    bend,
+    coordinate_curvature,
     logarithms,
     sensitivity,
 )
@@ -68,13 +68,15 @@ class _Scoring:
         try:
             slopes = sensitivity(self.objective, point)
             gradient = slopes.gradient(point)
-            bent = slopes.curvature + bend(layout, point.theta, gradient)
+            curvature = slopes.curvature + coordinate_curvature(
+                layout, point.theta, gradient
+            )
         except np.linalg.LinAlgError:
             return None
-        bent += np.diag(np.abs(gradient) * slopes.noise_rates * ~layout.bounded)
-        if not np.isfinite(bent).all():
+        curvature += np.diag(np.abs(gradient) * slopes.noise_rates * ~layout.bounded)
+        if not np.isfinite(curvature).all():
             return None
-        self.curvature, self.gradient = bent[np.ix_(free, free)], gradient[free]
+        self.curvature, self.gradient = curvature[np.ix_(free, free)], gradient[free]
         # How fast each variable changes a logarithm, which must take short steps.
         self.rates = np.maximum(logarithms(layout), slopes.noise_rates)[free]
         self.steepest = np.inf  # the slope from which a step is not worth a trial

@@ -1,6 +1,6 @@
-"""Levenberg-Marquardt steps on the errors of segments, bent along their valley.
+"""Levenberg-Marquardt steps on the errors of segments, curved along their valley.
 
-The bend is the geodesic acceleration of Transtrum and Sethna (2012). The first batch
+The curve is the geodesic acceleration of Transtrum and Sethna (2012). The first batch
 stands for all in it, so only that one's Jacobian is kept.
 """
 
@@ -31,7 +31,7 @@ from sksysid._optimize.damped import (
 )
 
 FIRST_DAMPING = 1e-2
-_PROBE = 0.1  # of a step, at which its bend is measured
+_PROBE = 0.1  # of a step, at which its acceleration is measured
 _PATIENCE = 4  # steps that must gain something between them
 
 _Divide = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -225,7 +225,9 @@ class SegmentFit:
         def retract(
             divide: _Divide, step: np.ndarray, move: np.ndarray
         ) -> Point | None:
-            turn, shift = divide(*self._bend(point, jacobian, step, move[0]))
+            turn, shift = divide(
+                *self._acceleration_slopes(point, jacobian, step, move[0])
+            )
             if not np.sum((turn / sizes) ** 2) <= np.sum((step / sizes) ** 2):
                 return None
             move[0] += shift.reshape(-1, n_states) / 2
@@ -233,7 +235,7 @@ class SegmentFit:
 
         return solve
 
-    def _bend(
+    def _acceleration_slopes(
         self, point: Point, jacobian: np.ndarray, step: np.ndarray, move: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the Jacobian's products with the errors' curvature along a step."""
@@ -241,8 +243,8 @@ class SegmentFit:
         errors = run_segments(self.equations, *near, next(self.segments.batches(1)))[1]
         slope = (np.asarray(errors) - point.errors) @ _inverse_root(point).T / _PROBE
         whole = np.hstack([np.tile(step, (len(move), 1)), move])[..., None]
-        bend = slope.swapaxes(0, 1).reshape(len(move), -1, 1) - jacobian @ whole
-        pulled = 2 / _PROBE * (bend.mT @ jacobian)[:, 0]
+        second = slope.swapaxes(0, 1).reshape(len(move), -1, 1) - jacobian @ whole
+        pulled = 2 / _PROBE * (second.mT @ jacobian)[:, 0]
         return pulled[:, : len(step)].sum(axis=0), pulled[:, len(step) :]
 
     def _moved(self, p: Params, step: np.ndarray) -> Params:

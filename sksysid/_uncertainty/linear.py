@@ -7,11 +7,15 @@ from sksysid._core.records import Record, head
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import LinearPredictor
 from sksysid._objectives.errors.predictor import Whitened
-from sksysid._objectives.linear.batches import bundled
-from sksysid._objectives.linear.chart import Chart, Structure, predictor_of
+from sksysid._objectives.linear.batches import batched
 from sksysid._objectives.linear.conversion import converted, with_output_noise
+from sksysid._objectives.linear.coordinates import (
+    LocalCoordinates,
+    Structure,
+    predictor_of,
+)
 from sksysid._objectives.linear.information import information, sensitivities
-from sksysid._objectives.linear.likelihood import run_bundles
+from sksysid._objectives.linear.likelihood import run_batches
 from sksysid._uncertainty.colour import gradient_variance
 
 _MAX_SENSITIVITIES = 20_000_000
@@ -26,36 +30,39 @@ def matrix_deviations(
     state basis do not vary, which leaves every response's error as it is.
     """
     innovation = structure._replace(noise="innovation", priors=())
-    chart = Chart(converted(system, innovation, n_samples), innovation)
-    predictor = predictor_of(chart.origin, "innovation")
+    coordinates = LocalCoordinates(converted(system, innovation, n_samples), innovation)
+    predictor = predictor_of(coordinates.origin, "innovation")
     if structure.noise == "output":
-        cov = _simulation_covariance(chart, predictor, records, structure.at_rest)
+        cov = _simulation_covariance(coordinates, predictor, records, structure.at_rest)
     else:
-        runs = run_bundles(predictor, bundled(records, structure.at_rest), system)
-        cov = _inverse(information(chart, predictor, runs, _MAX_SENSITIVITIES))
-    n_free = chart.free.sum()
+        runs = run_batches(predictor, batched(records, structure.at_rest), system)
+        cov = _inverse(information(coordinates, predictor, runs, _MAX_SENSITIVITIES))
+    n_free = coordinates.free.sum()
     spread = np.sqrt(np.diag(cov)[:n_free]) + 1e-300
     root = matrix_power(cov[:n_free, :n_free] / np.outer(spread, spread), 0.5) * spread
-    deviations = np.zeros((n_free, *chart.free.shape))
-    deviations[:, chart.free] = root / np.sqrt(n_samples)
+    deviations = np.zeros((n_free, *coordinates.free.shape))
+    deviations[:, coordinates.free] = root / np.sqrt(n_samples)
     return deviations
 
 
 def _simulation_covariance(
-    chart: Chart, noise: LinearPredictor, records: list[Record], at_rest: bool
+    coordinates: LocalCoordinates,
+    noise: LinearPredictor,
+    records: list[Record],
+    at_rest: bool,
 ) -> np.ndarray:
     """The sandwich formula, as the free-run errors are coloured."""
-    system, n_outputs = chart.origin, len(noise.innovation_cov)
-    free = np.pad(chart.free, ((0, 0), (0, n_outputs)))
+    system, n_outputs = coordinates.origin, len(noise.innovation_cov)
+    free = np.pad(coordinates.free, ((0, 0), (0, n_outputs)))
     records = head(records, max(_MAX_SENSITIVITIES // (free.sum() * n_outputs), 100))
-    bundles = bundled(records, at_rest)
-    errors = with_output_noise(system, bundles).R
+    batches = batched(records, at_rest)
+    errors = with_output_noise(system, batches).R
     free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
     bread, whitened = np.zeros((free.sum(), free.sum())), []
-    for run in run_bundles(free_run, bundles, system):
+    for run in run_batches(free_run, batches, system):
         rows, prior = sensitivities(free_run, run, free)
         bread += np.tensordot(rows, rows, ((0, 1), (0, 1))) + prior
-        white = np.where(run.bundle.counted, run.innovations, np.nan)
+        white = np.where(run.batch.counted, run.innovations, np.nan)
         for own, columns in zip(white.swapaxes(0, 1) / np.sqrt(np.diag(errors)), rows):
             columns = columns.reshape(*own.shape, -1)
             whitened.append((np.arange(len(bread)), Whitened(own, columns)))

@@ -22,7 +22,7 @@ def error_attributes(reported: Params, root: np.ndarray, unknown: np.ndarray) ->
     return {"params_cov_": covariance, "params_std_": stds}
 
 
-def parameter_cautions(
+def parameter_warnings(
     labels: np.ndarray, flags: np.ndarray, converged: bool
 ) -> list[str]:
     """``flags`` has rows for the undetermined, the vague and the bounded entries."""

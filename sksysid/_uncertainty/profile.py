@@ -13,7 +13,7 @@ _LONGEST_LOG_STEP = 2.0
 Refit = Callable[[float, Any], tuple[float, Any]]
 
 
-class Walkway(NamedTuple):
+class ProfileProblem(NamedTuple):
     """One variable of a solver at its estimate, and the way to refit the others."""
 
     variable: float
@@ -35,7 +35,7 @@ class Walk(NamedTuple):
     value_at: Callable[[float], float]
 
 
-def walk(way: Walkway, reach: float) -> Walk:
+def walk(way: ProfileProblem, reach: float) -> Walk:
     """Step out from the estimate until the root of the deviance passes ``reach``."""
     longest = _LONGEST_LOG_STEP if way.is_log else np.inf
     step = _STRIDE * way.std if 0 < way.std < np.inf else abs(way.variable) or 1.0
@@ -51,7 +51,7 @@ def walk(way: Walkway, reach: float) -> Walk:
 
 
 def _side(
-    way: Walkway, step: float, longest: float, least: float
+    way: ProfileProblem, step: float, longest: float, least: float
 ) -> Iterator[tuple[float, float]]:
     variable, start, root = way.variable, way.start, 0.0
     for _ in range(_MOST_POINTS):

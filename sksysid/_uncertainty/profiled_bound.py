@@ -4,7 +4,7 @@ import numpy as np
 
 from sksysid._core.linalg import inverse_root
 from sksysid._objectives.elbo.profiled import ProfiledBound, Settled
-from sksysid._objectives.elbo.sensitivity import bend, sensitivity
+from sksysid._objectives.elbo.sensitivity import coordinate_curvature, sensitivity
 
 _STEP = 2e-3  # in standard errors
 _UNSETTLED = 5e-4 * _STEP**2  # nats; it leaves an error of 0.1 % in the curvature
@@ -30,7 +30,7 @@ def profiled_information(
     try:
         slopes = sensitivity(objective, point)
         gradient = slopes.gradient(point)
-        rough = slopes.curvature + bend(layout, theta, gradient)
+        rough = slopes.curvature + coordinate_curvature(layout, theta, gradient)
     except np.linalg.LinAlgError:
         return None
     if not np.isfinite(rough).all():
@@ -58,8 +58,8 @@ def profiled_information(
     within = np.triu(measured)
     within += np.triu(within, 1).T
     # Differences across a corner are not symmetric, and tell nothing.
-    doubt = np.linalg.norm(measured - measured.T) / 2
-    if np.any(1 + np.linalg.eigvalsh(within) < doubt):
+    asymmetry = np.linalg.norm(measured - measured.T) / 2
+    if np.any(1 + np.linalg.eigvalsh(within) < asymmetry):
         return rough
     outside = errors - images @ measured
     across = outside @ images.T

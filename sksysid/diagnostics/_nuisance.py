@@ -10,7 +10,7 @@ from sksysid._core.records import Record
 from sksysid._core.regression import filtered, lag_edges, past_means
 from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics._fitted import Evidence
-from sksysid.diagnostics._response_test import remainders
+from sksysid.diagnostics._response_test import residuals
 
 Columns = list[np.ndarray]  # for each record
 
@@ -28,7 +28,7 @@ def beyond_noise(
     fit: FittedSystem = evidence.estimator._current_fit()
     errors = white
     if by_simulation:
-        rests = [part.rest for part in remainders(fit, evidence.records)]
+        rests = [part.rest for part in residuals(fit, evidence.records)]
         pooled = np.ma.masked_invalid(np.vstack(rests))
         mean, std = pooled.mean(axis=0).filled(0), pooled.std(axis=0).filled(0)
         errors = [np.nan_to_num((rest - mean) / (std + 1e-300)) for rest in rests]

@@ -71,7 +71,7 @@ def profile_likelihood(
     criterion, options = estimator._request()
     task = Task(evidence.dataset, criterion, options, plan_for(estimator.model_))
     with double_precision(), one_blas_thread():
-        way = task.plan.fitter.walkway(task, estimator._current_fit(), entry)
+        way = task.plan.fitter.profile_problem(task, estimator._current_fit(), entry)
         found = walk(way, 1.1 * root)
     values = np.array([found.value_at(variable) for variable in found.variables])
     best = int(found.deviance.argmin())

@@ -11,7 +11,7 @@ from sksysid._core.resources import memory_limit
 from sksysid._fitted.response_test import SURE
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
-from sksysid.diagnostics._response_test import opinion_on
+from sksysid.diagnostics._response_test import regression_on
 
 _CHUNK = 4096
 _FAR_LAGS, _FAR_GROUPS = 600, 20
@@ -141,14 +141,14 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     by_simulation = (
         estimator._family() == "simulation" and estimator._fitted.traits.linear
     )
-    opinion = opinion_on(evidence)
+    regression = regression_on(evidence)
     if by_simulation or whiteness(evidence, None).p_value < _COLOURED:
         errors, known = beyond_noise(evidence, white, by_simulation)
         n_absorbed = 0 if by_simulation else n_absorbed
-        if n_lags is None and not any(opinion.p_value < SURE):
+        if n_lags is None and not any(regression.p_value < SURE):
             # Far lags are slow signals, which explain slow errors by chance.
             edges = edges[np.append(True, np.diff(edges) == 1)]
-    if any(opinion.feedback < SURE):
+    if any(regression.feedback < SURE):
         edges = edges[1:]  # the present input reacts to the present error
 
     statistic, n_terms = 0.0, 0

@@ -9,7 +9,11 @@ from sksysid._core.linalg import spectral_radius
 from sksysid._core.records import KEPT_ROWS, Record, excerpt
 from sksysid._core.resources import one_blas_thread
 from sksysid._fitted.linear import KalmanSystem
-from sksysid._fitted.response_test import Opinion, Remainder, second_opinion
+from sksysid._fitted.response_test import (
+    ResponseRegression,
+    SimulationResidual,
+    regress_on_inputs,
+)
 from sksysid._fitted.result import FittedSystem
 from sksysid._fitted.system import System
 from sksysid.diagnostics._fitted import Evidence, gather
@@ -27,7 +31,7 @@ def input_delays(fit: FittedSystem, n_inputs: int) -> np.ndarray:
     )
 
 
-def remainders(fit: FittedSystem, records: list[Record]) -> list[Remainder]:
+def residuals(fit: FittedSystem, records: list[Record]) -> list[SimulationResidual]:
     """Return what a simulation leaves, or where none can be trusted, a predictor."""
     if _simulates(fit, records):
         parts = [_of_simulation(fit, record) for record in records]
@@ -49,22 +53,24 @@ def _simulates(fit: FittedSystem, records: list[Record]) -> bool:
     return is_even and spectral_radius(fit.attributes["A_"]) < limit
 
 
-def _of_simulation(fit: FittedSystem, record: Record) -> Remainder:
+def _of_simulation(fit: FittedSystem, record: Record) -> SimulationResidual:
     linear, lagged = fit.lagged_system()
     system, delayed = KalmanSystem(linear), replace(record, u=lagged.of(record.u))
     decay = -np.log(np.clip(spectral_radius(linear.A), 0.9, 1 - 1e-9))
     opening = delayed.read(0, int(-np.log(_SETTLED) / decay))
     response = system.simulate(delayed, system.initial_state(opening))[0]
-    return Remainder(record.u, response, record.y - response)
+    return SimulationResidual(record.u, response, record.y - response)
 
 
-def _of_predictor(system: System, record: Record) -> Remainder:
+def _of_predictor(system: System, record: Record) -> SimulationResidual:
     """The response is what the predictions lose when the inputs stand still."""
     still = replace(record, u=np.broadcast_to(record.u.mean(axis=0), record.u.shape))
     with np.errstate(all="ignore"):
         mean, std = system.predict(record, 1)
         response = mean - system.predict(still, 1)[0]
-        return Remainder(record.u, response / std, (record.y - mean) / std, False)
+        return SimulationResidual(
+            record.u, response / std, (record.y - mean) / std, False
+        )
 
 
 class ResponseTest(NamedTuple):
@@ -82,9 +88,9 @@ def response_test(
     """Test whether the data contradict the model's response to the inputs.
 
     If the response is right, its simulation leaves only the disturbance. Past inputs
-    then add nothing to a prediction of that remainder from its own past. This holds
+    then add nothing to a prediction of that residual from its own past. This holds
     under feedback, drift and coloured noise, whatever the model says of its noise. For
-    a nonlinear or unstable model, the remainder is that of the one-step predictions.
+    a nonlinear or unstable model, the residual is that of the one-step predictions.
 
     Enough data reject any model, so read the ``error`` too. Every ``fit`` runs this
     test, and warns of a large error. The test cannot see a response that the data leave
@@ -106,11 +112,11 @@ def response_test(
     test : ResponseTest
         The p-value and the size of the error, for each output.
     """
-    found = opinion_on(gather(estimator, u, y, records))
+    found = regression_on(gather(estimator, u, y, records))
     return ResponseTest(found.p_value, found.error)
 
 
-def opinion_on(evidence: Evidence) -> Opinion:
+def regression_on(evidence: Evidence) -> ResponseRegression:
     estimator = evidence.estimator
     if not estimator.n_features_in_:
         raise ValueError("A time series has no inputs to test. Use whiteness_test.")
@@ -118,4 +124,4 @@ def opinion_on(evidence: Evidence) -> Opinion:
     records = excerpt(evidence.records, _MOST_ROWS)[:_MOST_RECORDS]
     delays = input_delays(fit, estimator.n_features_in_).max(axis=0).astype(int)
     with one_blas_thread(), np.errstate(all="ignore"):
-        return second_opinion(remainders(fit, records), delays)
+        return regress_on_inputs(residuals(fit, records), delays)

@@ -21,7 +21,7 @@ _RAMPS = 4  # for each unit of rank
 _CURVE_RAMPS = 8  # for a channel with a curve of its own
 _PRECISION, _LEAST_PRECISION, _MOST_PRECISION = 1.0, 0.1, 1e6
 _PACE = 5.0  # the largest factor by which a precision changes at once
-_DOUBT = 0.01  # steadies the precision of a group that the data hardly see
+_PRIOR_COUNT = 0.01  # steadies the precision of a group that the data hardly see
 _POWER_RANGE = 24.0  # of z, where its powers stop; training data reach about 10
 
 
@@ -164,7 +164,9 @@ def likelier_precisions(p: Params, shares: Params) -> Params:
             np.bincount(groups.ravel(), own.ravel())[groups]
             for own in (shares[key], old * p[key] ** 2)
         )
-        return old * np.clip((counts + _DOUBT) / (squares + _DOUBT), 1 / _PACE, _PACE)
+        return old * np.clip(
+            (counts + _PRIOR_COUNT) / (squares + _PRIOR_COUNT), 1 / _PACE, _PACE
+        )
 
     rank, n_features = p["V"].shape
     kinds = np.repeat([0, 1, 2], [n_features - 2 * rank, rank, rank])

@@ -11,7 +11,7 @@ from sksysid._core.records import Record
 from sksysid._core.units import Units, fill_gaps
 from sksysid._data.moments import LagMoments
 from sksysid._initialize.subspace import longest_horizon, subspaces
-from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid.diagnostics import modes
 from sksysid.diagnostics._fitted import gather

@@ -101,6 +101,7 @@ def test_redundant_input(Estimator, spare):
     assert_allclose(estimator.predict(u), clean(Estimator).predict(U), atol=1e-4)
 
 
+@pytest.mark.slow_cases("GVI")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_single_sine_cannot_excite_four_states(Estimator):
     u, (w, v) = (
@@ -245,6 +246,7 @@ def test_ten_samples(Estimator):
     assert np.isfinite(estimator.predict(U[:10])).all()
 
 
+@pytest.mark.slow
 def test_spikes(Estimator):
     rng, y = np.random.default_rng(3), Y.copy()
     y[rng.choice(1000, 20, replace=False)] += rng.choice([-5.0, 5.0], 20)

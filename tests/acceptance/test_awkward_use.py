@@ -93,6 +93,7 @@ def test_early_stop_warns_and_keeps_the_best_iterate(Estimator):
     assert likelihoods[0] < likelihoods[1] < likelihoods[2]
 
 
+@pytest.mark.slow
 @all_estimators
 def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
     estimator = Estimator(model=grey_box(Param(0.5, lower=0.0, upper=0.95)))
@@ -113,6 +114,7 @@ def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
     assert 0.94 < twin.params_["a"] <= 0.95
 
 
+@pytest.mark.slow_cases("GVI")
 @all_estimators
 def test_only_the_first_linear_fit_by_jax_compiles(Estimator):
     class Unseen(LinearModel):

@@ -91,6 +91,7 @@ def lag(p):
     return [[-1 / p["tau"]]], [[p["gain"] / p["tau"]]], [[1.0]], [[0.0]]
 
 
+@pytest.mark.slow
 def test_a_grey_box_gets_offsets_only_if_it_needs_them():
     model = LinearGreyBox(lag, {"tau": 5.0, "gain": 1.0}, 1.0)
     with no_warning():

@@ -24,6 +24,7 @@ def run(benchmark, case, focus="simulation"):
     return benchmark["run_ours"](estimator, case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, focus",
     [
@@ -39,6 +40,7 @@ def test_a_simulated_plant_is_learnt(benchmark, name, focus):
     assert found["test"] < 0.04 and not found["warned"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, limits",
     [
@@ -53,6 +55,7 @@ def test_a_measured_plant_is_learnt(benchmark, name, limits):
     assert all(found[test] <= limit for test, limit in limits.items()), found
 
 
+@pytest.mark.slow
 def test_a_rival_that_explains_little_does_not_oust_a_close_fit(benchmark):
     """On this seed the best predictor is nearly linear, and simulates 60 % off."""
     if not DATA.exists():

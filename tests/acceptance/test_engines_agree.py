@@ -1,5 +1,6 @@
 """An engine changes how fast the optimum is found, and nothing that a user can see."""
 
+import re
 import warnings
 from contextlib import contextmanager
 from functools import cache
@@ -8,7 +9,6 @@ from pkgutil import resolve_name
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import is_slow
 from front_helpers import all_estimators, no_warning, plant, pole_of, warns
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -132,6 +132,15 @@ def fitted(model, criterion, gaps, engine):
     return estimator, sorted(str(warning.message) for warning in caught)
 
 
+QUICK = (
+    "black box-(time-varying-1|convolution-0|simulation-0)-closed forms-Newton",
+    "black box-prediction-0",
+    "at rest-steady-state",
+    "grey box-(margins-0|steady-state)",
+)
+SLOW = f"(?!{'|'.join(QUICK)})"
+
+
 def cases():
     second_order = "Newton", "trust-constr"
     for criterion, gaps, engines in [
@@ -162,12 +171,12 @@ def cases():
 
 
 def test_the_quick_tests_have_each_model_criterion_and_pair_of_engines():
-    name = test_every_engine_gives_the_same_answer.__name__
-    quick = [c for c in cases() if not is_slow(f"{name}[{'-'.join(map(str, c))}]")]
+    quick = [case for case in cases() if not re.match(SLOW, "-".join(map(str, case)))]
     for kind in np.s_[:1], np.s_[1:2], np.s_[2:3], np.s_[3:]:
         assert {case[kind] for case in quick} == {case[kind] for case in cases()}
 
 
+@pytest.mark.slow_cases(SLOW)
 @pytest.mark.parametrize("model, criterion, gaps, reference, engine", [*cases()])
 def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, engine):
     (first, told), (second, told_too) = (
@@ -223,6 +232,7 @@ def test_a_simulation_weighs_each_output_by_its_own_error(route):
     assert pole_of(estimator) == pytest.approx(0.5, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["newton", "trust-constr"])
 def test_a_wall_of_nan_is_no_optimum(optimizer):
     def walled(x, u, p):
@@ -259,6 +269,7 @@ def test_what_a_subclass_overrides_is_obeyed():
     assert 1000 * estimator.objective_history_[-1] == pytest.approx(likelihood)
 
 
+@pytest.mark.slow_cases("route[12]")
 @pytest.mark.parametrize("route", [{}, {"backend": "jax"}, {"optimizer": "adam"}])
 def test_a_record_too_short_for_its_margins_is_left_out(route):
     parts = plant(700), plant(30, seed=1), plant(48, seed=2), plant(40, seed=3)
@@ -269,6 +280,7 @@ def test_a_record_too_short_for_its_margins_is_left_out(route):
     assert estimator.lower_bound_ == pytest.approx(alone.lower_bound_, abs=1e-3)
 
 
+@pytest.mark.slow_cases(".*jax")
 @routes
 @pytest.mark.parametrize("Estimator", [GVITimeVarying, PEMSteadyState])
 def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
@@ -287,6 +299,7 @@ def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
     assert damped.C_ @ damped.gain_ == pytest.approx(closed.C_ @ closed.gain_, rel=0.05)
 
 
+@pytest.mark.slow_cases("jax")
 @routes
 def test_a_barely_unstable_optimum_gives_way_unless_the_prior_is_off(route):
     u, y = plant(300, pole=1.002, seed=3)
@@ -320,6 +333,7 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
     assert not any("max_iter" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -78,6 +78,7 @@ def small_records(draw):
     return (u if u.size else None), y
 
 
+@pytest.mark.slow_cases("GVI(TimeVarying|SteadyState)")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(quick, max_examples=15)
 @given(data=small_records(), n_states=st.sampled_from(["auto", 1, 3]))

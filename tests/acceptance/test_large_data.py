@@ -126,6 +126,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_search_on_a_cluster(client, data):
     joblib = pytest.importorskip("joblib")
     search = GridSearchCV(estimator(), {"M": [10, 20]}, cv=TimeSeriesSplit(2), n_jobs=2)
@@ -135,6 +136,7 @@ def test_search_on_a_cluster(client, data):
     assert_allclose(apart, search.cv_results_["mean_test_score"], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_worker_lost_during_a_fit_changes_nothing(client, data, reference, tmp_path):
     da = pytest.importorskip("dask.array")
     marker = str(tmp_path / "worker lost")

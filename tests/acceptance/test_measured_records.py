@@ -51,6 +51,7 @@ def spread(errors):
     return np.linalg.slogdet(errors.T @ errors / len(errors))[1] / 2
 
 
+@pytest.mark.slow_cases(".*(robot|cd_player|industrial)|GVI(TimeVarying|SteadyState)")
 @pytest.mark.parametrize("name", ORDERS)
 @pytest.mark.parametrize("Estimator", ESTIMATORS)
 def test_predicts_as_well_as_least_squares_of_its_size(Estimator, name):
@@ -63,6 +64,7 @@ def test_predicts_as_well_as_least_squares_of_its_size(Estimator, name):
     assert ours < rival
 
 
+@pytest.mark.slow_cases(".*(robot|cd_player|industrial|glass)")
 @pytest.mark.parametrize("name", ORDERS)
 def test_simulation_focus_simulates_best(name):
     u, y = load(name)

@@ -128,6 +128,7 @@ def test_a_dead_time_of_zero_is_an_estimate():
     assert estimator.params_std_["dead_time"] <= 1
 
 
+@pytest.mark.slow
 def test_a_lost_resonance_is_warned_of():
     table = measured("two_mass_drive.csv")[:25_000]
     estimator = PEMSteadyState(4, focus="simulation", dt=0.0004)
@@ -136,6 +137,7 @@ def test_a_lost_resonance_is_warned_of():
     assert "contradict" in said or np.abs(hertz - 77).min() < 3
 
 
+@pytest.mark.slow
 def test_a_hammer_hit_is_fitted_from_rest():
     first, second = measured("hammer_1.csv"), measured("hammer_2.csv")
     estimator = PEMSteadyState(12)
@@ -331,6 +333,7 @@ def test_forgetting_warns_before_a_resting_input_spoils_the_gain(jitter):
     assert ("in doubt" if jitter else "as long as forgetting remembers") in said
 
 
+@pytest.mark.slow
 def test_adam_gets_the_verdict_of_the_other_engines():
     estimator = GVIConvSmoother(model=lag_model(), M=5, optimizer="adam", max_iter=20)
     assert "poor optimum" in warnings_of(estimator.fit, *plant(delay=3))
@@ -360,6 +363,7 @@ def test_the_summary_calls_the_gain_of_an_unsettled_mode_undetermined():
     assert "undetermined" not in estimator.fit(*plant()).summary()
 
 
+@pytest.mark.slow
 def test_a_reaction_that_is_stiff_only_in_its_hottest_runs():
     def drift(x, u, p):
         return -jnp.exp(p["log_rate"] + p["energy"] * (1 / 350 - 1 / u[0])) * x

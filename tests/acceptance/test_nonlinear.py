@@ -15,6 +15,7 @@ from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, NeuralModel, StateSpaceModel
 
 
+@pytest.mark.slow_cases("PEM")
 @pytest.mark.parametrize(
     "Estimator, init",
     [(family, "zeros") for family in ESTIMATORS if family is not PEMSteadyState]
@@ -87,6 +88,7 @@ def grid_log_likelihood(p, u, y):
     return total
 
 
+@pytest.mark.slow
 def test_counts_with_a_flat_prior():
     rng = np.random.default_rng(0)
     u = np.repeat(rng.choice([-1.0, 1.0], 80), 10)
@@ -119,6 +121,7 @@ def measured(name):
     return np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
 
 
+@pytest.mark.slow
 def test_cascaded_tanks():
     training, test = measured("cascaded_tanks_train"), measured("cascaded_tanks_test")
     example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
@@ -126,12 +129,14 @@ def test_cascaded_tanks():
     assert example["simulation_rmse"](estimator.fit(*training), *test) < 0.35
 
 
+@pytest.mark.slow
 def test_a_variational_fit_converges_on_the_corners_of_the_tanks():
     example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
     estimator = GVITimeVarying(model=example["MODEL"])
     assert estimator.fit(*measured("cascaded_tanks_train")).converged_
 
 
+@pytest.mark.slow
 def test_a_network_learns_the_tanks_that_mislead_a_linear_simulator():
     training, test = measured("cascaded_tanks_train"), measured("cascaded_tanks_test")
     rmse = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")["simulation_rmse"]
@@ -141,6 +146,7 @@ def test_a_network_learns_the_tanks_that_mislead_a_linear_simulator():
     assert errors[1] < 0.8 * errors[0]
 
 
+@pytest.mark.slow
 def test_silverbox_from_zeros():
     u, y = measured("silverbox")
     example = runpy.run_path(ROOT / "examples" / "silverbox.py")

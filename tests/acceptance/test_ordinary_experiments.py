@@ -63,6 +63,7 @@ def step_test(rows_before, seed=0):
     return u, noisy(clean, 0.03, np.random.default_rng(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [5, 7, 8, 11, 13, 16, 24])
 def test_cases_of_the_yardstick_are_right(seed):
     names = ["GVIConvSmoother", "PEMSteadyState"]
@@ -157,6 +158,7 @@ def test_the_automatic_window_is_short_for_a_quick_smoother():
     assert search.fit(u, y).cv_results_["mean_test_score"].min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sksysid.IdentificationWarning")
 @all_estimators
 @pytest.mark.parametrize("seed", range(4))
@@ -168,6 +170,7 @@ def test_a_band_limited_input(Estimator, seed):
     assert fitted.score(u[3000:], clean[3000:]) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Estimator", [GVITimeVarying, PEMSteadyState])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_noisy_chirp_reaches_the_true_likelihood(Estimator, seed):
@@ -281,6 +284,7 @@ def test_student_t_on_normal_data_is_the_normal_fit(Estimator):
     assert robust.log_likelihood(u, y) == plain.log_likelihood(u, y)
 
 
+@pytest.mark.slow
 def test_student_t_sees_tails_that_are_no_spikes():
     u, _, x = plant(2000, noise=0.02, with_states=True)
     y = x + 0.1 * np.random.default_rng(0).standard_t(4, 2000)
@@ -313,6 +317,7 @@ sksysid.GVISteadyState(2).fit(signal, signal)
     assert "the limit is 2 GiB" in run.stderr
 
 
+@pytest.mark.slow
 @measured
 def test_spare_poles_do_not_make_a_battery_a_resonant_plant():
     _, u, y = log("battery", skiprows=1).T[:3, :, None]
@@ -326,6 +331,7 @@ def test_spare_poles_do_not_make_a_battery_a_resonant_plant():
     assert simulated("auto") < 1.05 * simulated(4)
 
 
+@pytest.mark.slow
 @measured
 def test_the_order_search_stops_climbing_on_a_nonlinear_plant():
     u, y = log("motor_generator", skiprows=1).T[:, :, None]

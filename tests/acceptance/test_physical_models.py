@@ -24,6 +24,7 @@ def assert_near(estimator, true, n_errors=3):
         assert abs(estimator.params_[name] - value) <= n_errors * error, name
 
 
+@pytest.mark.slow
 def test_an_aircraft_in_turbulence_needs_no_guess():
     data = make_aircraft(random_state=1)
     zeros = dict.fromkeys(data.params, 0.0)
@@ -35,6 +36,7 @@ def test_an_aircraft_in_turbulence_needs_no_guess():
     assert "JAX, by scoring" in estimator.summary()
 
 
+@pytest.mark.slow
 def test_a_quadrotor_of_twelve_states_is_recovered():
     program = """
 import warnings
@@ -58,6 +60,7 @@ assert np.count_nonzero(fit.Q_) == np.count_nonzero(fit.R_) == 12
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Estimator", [GVITimeVarying, GVISteadyState, PEMSteadyState])
 def test_a_house_is_found_from_ones(Estimator):
     model, u, y = plants.house(2)
@@ -67,6 +70,7 @@ def test_a_house_is_found_from_ones(Estimator):
     assert estimator.params_std_["wall"] < 1
 
 
+@pytest.mark.slow
 def test_a_poor_optimum_is_not_blamed_on_the_data():
     model, u, y = plants.house(1)
     with pytest.warns(UserWarning) as caught:  # max_iter turns the restarts off
@@ -75,12 +79,14 @@ def test_a_poor_optimum_is_not_blamed_on_the_data():
     assert "poor optimum" in messages and "determine" not in messages
 
 
+@pytest.mark.slow
 def test_a_model_that_lacks_dynamics_says_so():
     u, y = plant(delay=3)
     with warns("lacks some of the plant's dynamics.* times those of a linear"):
         GVISteadyState(model=lag_model()).fit(u, y)
 
 
+@pytest.mark.slow
 def test_a_stiff_motor_needs_the_implicit_scheme():
     model, u, y = plants.motor()
     with pytest.warns(UserWarning) as caught:
@@ -94,6 +100,7 @@ def test_a_stiff_motor_needs_the_implicit_scheme():
     assert estimator.score(u, y) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("Estimator", [GVISteadyState, PEMSteadyState])
 def test_dry_friction_has_usable_errors(Estimator):

@@ -31,6 +31,7 @@ EXCEPTIONS = {
 }
 
 
+@pytest.mark.slow_cases("GVI(TimeVarying|SteadyState)|PEM")
 @all_estimators
 @pytest.mark.filterwarnings("ignore")  # the checks fit ten rows of noise
 def test_check_estimator(Estimator):
@@ -74,6 +75,7 @@ def test_search_rejects_a_window_that_is_far_too_short():
     assert search.best_params_ == {"M": 100}
 
 
+@pytest.mark.slow_cases("loky")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_parallel_search_equals_the_serial_one(backend):
     searches = [

@@ -97,6 +97,7 @@ def test_modes_are_those_of_the_continuous_plant(fitted):
     assert_allclose(modes[1:], [[2.0], [0.1], [5.0]], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_errors_of_the_modes_match_their_scatter():
     found = []
     for seed in range(40):

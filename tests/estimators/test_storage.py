@@ -109,6 +109,7 @@ def test_partial_fit_resumes_a_stored_stream(number):
     assert_allclose(resumed.predict(U), whole.predict(U), atol=1e-6)
 
 
+@pytest.mark.slow_cases("(neural|continuous)")
 @every_format
 @pytest.mark.parametrize(
     "name", ["GVIConvSmoother", "PEMSteadyState", "robust", "continuous", "neural"]

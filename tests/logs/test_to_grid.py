@@ -180,6 +180,7 @@ def test_a_house_in_three_lines():
     assert fit.dt_ == 900
 
 
+@pytest.mark.slow
 @needs_logs
 @pytest.mark.filterwarnings("error", "ignore:to_grid, with a step of")
 def test_a_fractionator_in_four_lines():
@@ -193,6 +194,7 @@ def test_a_fractionator_in_four_lines():
     assert (fit.dt_, len(y), y.min(axis=None) > 0) == (60, 5814, True)
 
 
+@pytest.mark.slow
 @needs_logs
 @pytest.mark.filterwarnings("ignore")
 def test_a_thinned_heater_log_keeps_its_gain():

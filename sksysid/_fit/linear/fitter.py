@@ -12,13 +12,13 @@ from sksysid._core.records import KEPT_ROWS, Record, excerpt, head
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem, system_of
 from sksysid._data.despike import has_spikes
-from sksysid._data.digest import Digest
 from sksysid._data.moments import LagMoments
 from sksysid._data.rest import must_rest
+from sksysid._data.statistics import SufficientStatistics
 from sksysid._engines.closed_form import CLOSED_FORM
 from sksysid._engines.problem import Fitter, LinearForm, Problem, Task
 from sksysid._filters.steady_covariance import needed_window
-from sksysid._fit.linear.moments import fading_problem, with_moments
+from sksysid._fit.linear.moments import forgetting_problem, with_moments
 from sksysid._fit.linear.parameters import layout_of, with_noise_model, with_params
 from sksysid._fit.linear.report import (
     FittedBlackBox,
@@ -33,7 +33,7 @@ from sksysid._fit.linear.settings import (
     resumable,
     with_feedthrough,
 )
-from sksysid._fit.linear.warnings import linear_cautions, poor_excitation
+from sksysid._fit.linear.warnings import linear_warnings, poor_excitation
 from sksysid._fit.per_record import less_levels
 from sksysid._fit.run import copied, solve
 from sksysid._fit.screening import JUDGED_ROWS, surveyed
@@ -72,7 +72,7 @@ class LinearFitter(Fitter):
     searcher: Search | None = None  # once the data are read
     known: Solution | None = None  # if the choice of those priors has found it already
     levels: np.ndarray | None = None  # of each record, which the data here lack
-    digest: Digest | None = None  # for ``partial_fit`` to add to
+    statistics: SufficientStatistics | None = None  # for ``partial_fit`` to add to
     rows: list[Record] | None = None  # all that forgetting weighs
 
     fitted_type: ClassVar[type[FittedBlackBox]] = FittedLinear
@@ -108,7 +108,7 @@ class LinearFitter(Fitter):
             return searching(found.with_fitter(seen=seen))
 
         if task.criterion.forgetting < 1:
-            problem, rows = fading_problem(problem, task)
+            problem, rows = forgetting_problem(problem, task)
             return ready(problem.with_fitter(rows=copied(rows)))
         assumed = (REST,) if _rests_unasked(model, problem, task) else ()
         robust = model.noise == "student-t"
@@ -119,12 +119,12 @@ class LinearFitter(Fitter):
         found = cls.stated(definite, task, *assumed).with_fitter(
             levels=levels, finds=finds
         )
-        found, digest = with_moments(found, sources, robust)
+        found, statistics = with_moments(found, sources, robust)
         can_stream = found.engine is CLOSED_FORM and found.family == "convolution"
-        if can_stream and levels is None and not digest.has_gaps:
+        if can_stream and levels is None and not statistics.has_gaps:
             if assumed:  # further rows may well do without that prior
-                digest = with_moments(problem, sources)[1]
-            found = found.with_fitter(digest=digest)
+                statistics = with_moments(problem, sources)[1]
+            found = found.with_fitter(statistics=statistics)
         return ready(found)
 
     @classmethod
@@ -315,14 +315,14 @@ class LinearFitter(Fitter):
             cure = _MOVE_AGAIN
         return "is set to zero", cure
 
-    def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
+    def warnings(self, problem: Problem, solution: Solution) -> Iterator[str]:
         names, units = self.task.dataset.input_names, problem.data.units
         # A poor input cannot show that it drives fewer states than the user named.
         n_driven = solution.n_states - problem.structure.n_undriven
         n_driven = problem.options.n_states or n_driven
         yield from poor_excitation(self.search.lags, units, names, n_driven)
         if problem.traits.linear:
-            yield from linear_cautions(problem, solution, self.search)
+            yield from linear_warnings(problem, solution, self.search)
 
     def window_loss(self, problem: Problem, solution: Solution) -> float | None:
         """A short window biases the poles, and their kernel then looks short enough."""
@@ -354,7 +354,7 @@ class LinearFitter(Fitter):
             * problem.data.observed.mean(),
             feedthrough=problem.structure.feedthrough,
             n_undriven=problem.structure.n_undriven,
-            digest=self.digest,
+            statistics=self.statistics,
             rows=self.rows,
             tail=StreamEnd.of(self.task.dataset.sources) if can_go_on else None,
         )

@@ -35,9 +35,9 @@ from sksysid._initialize.modes import vector_fit
 from sksysid._initialize.order import count_parameters
 from sksysid._initialize.resonant import spectra_of
 from sksysid._objectives.data import RecordData
-from sksysid._objectives.linear.batches import bundled
-from sksysid._objectives.linear.chart import Structure
+from sksysid._objectives.linear.batches import batched
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE, with_output_noise
+from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.likelihood import exact_cost
 from sksysid._objectives.spectra import Modal, Spectra
 from sksysid._optimize.modal_steps import ModalPoint, solved_at, within
@@ -126,7 +126,7 @@ class SpectralFitter(Fitter):
         return FittedLinear(
             model=self.model,
             attributes=attributes,
-            cautions=[warning] if misfit.max() > VISIBLE else [],
+            warnings=[warning] if misfit.max() > VISIBLE else [],
             units=units,
             noise="output",
             feedthrough=bool(self.model.feedthrough),
@@ -295,15 +295,15 @@ class BandFitter(SpectralFitter):
 
     def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
         """Add what lies outside the band as white noise on outputs and states."""
-        bundles = bundled(head(self.records, KEPT_ROWS))
-        white = with_output_noise(system._replace(R=np.eye(len(system.C))), bundles)
+        batches = batched(head(self.records, KEPT_ROWS))
+        white = with_output_noise(system._replace(R=np.eye(len(system.C))), batches)
         trials = [
             white._replace(Q=share * np.diag(white.R).mean() * np.eye(len(white.A)))
             for share in np.logspace(-9, 0, 10)
         ]
         return min(
             trials,
-            key=lambda own: exact_cost(own, bundles, "independent", ceiling=-np.inf)[0],
+            key=lambda own: exact_cost(own, batches, "independent", ceiling=-np.inf)[0],
         )
 
     def summary_of(self, changes: np.ndarray, misfit: np.ndarray) -> SpectralFit:

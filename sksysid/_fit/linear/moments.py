@@ -10,7 +10,7 @@ from sksysid._core.units import Units, with_complete_rows
 from sksysid._core.window import WIDEST
 from sksysid._data.dataset import Source, scaled
 from sksysid._data.despike import despiked
-from sksysid._data.digest import Digest, Stretch
+from sksysid._data.statistics import Stretch, SufficientStatistics
 from sksysid._engines.problem import Problem, Task, memory_length
 from sksysid._initialize.stand_ins import with_stand_ins
 from sksysid._objectives.data import MomentData
@@ -23,42 +23,44 @@ _LEAD = 100  # further rows, in which the filter settles
 
 def with_moments(
     problem: Problem, sources: list[Source], robust: bool = False
-) -> tuple[Problem, Digest]:
+) -> tuple[Problem, SufficientStatistics]:
     """Return the problem after one pass over the data. A robust one skips spikes."""
     sources, verbose = despiked(sources) if robust else sources, problem.options.verbose
-    digest, by_jax = (
-        empty_digest(problem, sources),
+    statistics, by_jax = (
+        empty_statistics(problem, sources),
         problem.options.backend == "jax",
     )
-    digest = digest.extended(sources, verbose=verbose, by_jax=by_jax)
-    data, raw = from_digest(problem, digest), problem.data.readers
+    statistics = statistics.extended(sources, verbose=verbose, by_jax=by_jax)
+    data, raw = from_statistics(problem, statistics), problem.data.readers
     if any(source.unscreened for source in sources):
-        raw = [source.mended(own) for source, own in zip(sources, digest.finds)]
-        problem = problem.with_fitter(finds=digest.finds)
-    readers = scaled(raw, digest.delays, data.units, digest.at_rest)
+        raw = [source.mended(own) for source, own in zip(sources, statistics.finds)]
+        problem = problem.with_fitter(finds=statistics.finds)
+    readers = scaled(raw, statistics.delays, data.units, statistics.at_rest)
     data = replace(data, readers=readers)
-    data = _with_gaps(problem, data, digest) if digest.has_gaps else data
-    return replace(problem, data=data), digest
+    data = _with_gaps(problem, data, statistics) if statistics.has_gaps else data
+    return replace(problem, data=data), statistics
 
 
-def empty_digest(problem: Problem, sources: list[Source]) -> Digest:
+def empty_statistics(problem: Problem, sources: list[Source]) -> SufficientStatistics:
     n_channels = len(problem.data.units.kept)
     max_lag = int(np.clip(3200 // n_channels, 8, 128))
     if problem.criterion.family == "convolution":
         max_lag = max(max_lag, 2 * (problem.criterion.M or 0) + 1)
-    return Digest.empty(sources, problem.data.delays, max_lag, problem.traits.at_rest)
+    return SufficientStatistics.empty(
+        sources, problem.data.delays, max_lag, problem.traits.at_rest
+    )
 
 
-def from_digest(problem: Problem, digest: Digest) -> MomentData:
+def from_statistics(problem: Problem, statistics: SufficientStatistics) -> MomentData:
     """Return the data of a stream, which has no samples to go back to."""
-    stretches = [stretch for stretch in digest.stretches if stretch.moments.n_rows]
+    stretches = [stretch for stretch in statistics.stretches if stretch.moments.n_rows]
     if max((stretch.moments.n_rows for stretch in stretches), default=0) < 2:
         raise ValueError(
             "No record has the 2 samples that a fit needs, after leaving out the first "
-            f"{digest.delays.max(initial=0)} for input_delay. Give longer records."
+            f"{statistics.delays.max(initial=0)} for input_delay. Give longer records."
         )
-    units = _units(problem, stretches, digest.origin)
-    shifted = replace(units, centre=units.centre - digest.origin)
+    units = _units(problem, stretches, statistics.origin)
+    shifted = replace(units, centre=units.centre - statistics.origin)
     at_rest, weights = problem.structure.at_rest, units.weights
     opening = set(np.cumsum([0, *(s.moments.n_rows for s in stretches)]).tolist())
     pieces = [r for s in stretches for k, r in s.pieces if k in opening or not at_rest]
@@ -68,7 +70,7 @@ def from_digest(problem: Problem, digest: Digest) -> MomentData:
         at_rest,
     )
     observed = np.ones(lags.n_outputs)
-    delays = digest.delays
+    delays = statistics.delays
     return MomentData(
         readers=[], units=units, observed=observed, delays=delays, lags=lags
     )
@@ -89,12 +91,16 @@ def _units(problem: Problem, stretches: list[Stretch], origin: np.ndarray) -> Un
     return Units.of(sums / count + origin, cov, n_outputs, problem.structure.offset)
 
 
-def _with_gaps(problem: Problem, data: MomentData, digest: Digest) -> MomentData:
+def _with_gaps(
+    problem: Problem, data: MomentData, statistics: SufficientStatistics
+) -> MomentData:
     """Filled samples shape the start; the objective sees only observed ones."""
     units, kept = data.units, data.units.kept[: data.units.n_outputs]
     rows, filled, position, n_missing = [], [], 0, np.zeros(kept.sum())
     spans = []
-    for index, stretch in enumerate(s for s in digest.stretches if s.moments.n_rows):
+    for index, stretch in enumerate(
+        s for s in statistics.stretches if s.moments.n_rows
+    ):
         for first, piece in stretch.pieces:
             if first == position or not data.lags.at_rest:
                 spans.append((index, first - position, first - position + len(piece)))
@@ -105,7 +111,7 @@ def _with_gaps(problem: Problem, data: MomentData, digest: Digest) -> MomentData
         )
         places, values, missing = map(np.concatenate, zip(none, *stretch.gaps))
         rows.append(places - position)
-        filled.append(units.scaled_rows(values + digest.origin).y)
+        filled.append(units.scaled_rows(values + statistics.origin).y)
         position += stretch.moments.n_rows
         n_missing += missing[:, kept].sum(axis=0)
     if not n_missing.any():
@@ -116,7 +122,7 @@ def _with_gaps(problem: Problem, data: MomentData, digest: Digest) -> MomentData
     return replace(data, observed=1 - n_missing / position, lags=lags, gaps=gaps)
 
 
-def fading_problem(problem: Problem, task: Task) -> tuple[Problem, list[Record]]:
+def forgetting_problem(problem: Problem, task: Task) -> tuple[Problem, list[Record]]:
     """Return the problem of the recent rows, and all the rows that it weighs."""
     sources, delay = task.dataset.sources, int(problem.data.delays.max(initial=0))
     shortest = 2 * (task.criterion.M or WIDEST) + 2

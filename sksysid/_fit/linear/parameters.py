@@ -18,8 +18,8 @@ from sksysid._core.system import (
 )
 from sksysid._engines.problem import Problem
 from sksysid._objectives.errors.predictor import Predictor
-from sksysid._objectives.linear.chart import Structure, free_entries, predictor_of
 from sksysid._objectives.linear.conversion import converted, standardise
+from sksysid._objectives.linear.coordinates import Structure, free_entries, predictor_of
 from sksysid._objectives.linear.costs import likelihood_cost
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._optimize.linear_steps import descend
@@ -46,7 +46,7 @@ def with_params(
             system = _with_independent_noises(system, lags, structure)
             structure = independent
         system = converted(system, structure, lags.n_samples)
-        system = standardise(system, structure, lags.bundles)
+        system = standardise(system, structure, lags.batches)
         if structure.noise == "innovation":
             gain = np.linalg.lstsq(system.A, predictor_of(system, "innovation").gain)[0]
             predictor = Predictor(gain, log_chol_of(system.R))
@@ -89,7 +89,7 @@ def with_noise_model(
     cost = likelihood_cost(records, "innovation", lags.at_rest)
     unit = np.eye(len(system.A))
     starts = (system._replace(Q=r * np.diag(system.R).mean() * unit) for r in (1e-3, 1))
-    results = [descend(cost, s, structure, lags.bundles, tol, 200) for s in starts]
+    results = [descend(cost, s, structure, lags.batches, tol, 200) for s in starts]
     best = max(results, key=lambda result: result.objective)
     return best.linear if np.isfinite(best.objective) else system
 
@@ -104,7 +104,7 @@ def _with_independent_noises(
     structure = Structure("independent", offset=structure.offset, dynamics=False)
     cost = likelihood_cost(lags.excerpt, "independent", lags.at_rest)
     return descend(
-        cost, system, structure, lags.bundles, _NOISE_TOL, _NOISE_ITERATIONS
+        cost, system, structure, lags.batches, _NOISE_TOL, _NOISE_ITERATIONS
     ).linear
 
 

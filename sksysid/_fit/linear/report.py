@@ -14,18 +14,18 @@ from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import DYNAMICS, LinearSystem, params_of, split_matrix
 from sksysid._core.units import Units, fill_gaps
 from sksysid._data.dataset import Source, scaled
-from sksysid._data.digest import Digest
+from sksysid._data.statistics import SufficientStatistics
 from sksysid._engines.problem import Problem
 from sksysid._fit.describe import reported_gain
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
 from sksysid._fitted.result import BY_PREDICTION, FittedDensities, system_attributes
 from sksysid._fitted.system import RoutedSystem, System
-from sksysid._objectives.linear.batches import bundled
-from sksysid._objectives.linear.chart import Noise, Structure, predictor_of
+from sksysid._objectives.linear.batches import batched
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE, converted
+from sksysid._objectives.linear.coordinates import Noise, Structure, predictor_of
 from sksysid._objectives.linear.lag_data import LagData
-from sksysid._objectives.linear.likelihood import drawn_outputs, run_bundles
+from sksysid._objectives.linear.likelihood import drawn_outputs, run_batches
 from sksysid._optimize.solution import Solution
 from sksysid._uncertainty.linear import matrix_deviations
 
@@ -73,7 +73,9 @@ class FittedLinear(FittedBlackBox):
     noise: Noise  # the form that its noise had in the fit
     feedthrough: bool = True  # whether ``D`` was free
     n_undriven: int = 0  # the last states, which only the disturbance drives
-    digest: Digest | None = None  # the lag moments that ``partial_fit`` adds to
+    statistics: SufficientStatistics | None = (
+        None  # the lag moments that ``partial_fit`` adds to
+    )
     rows: list[Record] | None = None  # of a stream that those cannot stand for
     tail: StreamEnd | None = None  # if ``partial_fit`` can go on from it
 
@@ -165,7 +167,7 @@ def _predicted_mean(system: LinearSystem, noise: Noise, lags: LagData) -> np.nda
     for record, missing in zip(lined, lags.missing or ()):
         record.y[missing] = np.nan
         fill_gaps(record.y, np.zeros(lags.n_outputs))
-    runs = run_bundles(predictor, bundled(lined, lags.at_rest), system)
+    runs = run_batches(predictor, batched(lined, lags.at_rest), system)
     mean = np.vstack([run.live_states for run in runs]).mean(axis=0)
     if lags.is_short:
         return mean

@@ -58,10 +58,12 @@ def fit_spectra(spectra: Spectra, n_inputs: int, options: Options) -> ModalFit:
     most = given + SPARE_STATES if given else MOST_AUTOMATIC_STATES
     most = max(min(most, most_states(spectra) // 2), given or 1)
     per_state = spectra.U.shape[1] + spectra.Y.shape[1]
-    price = max(per_state * np.log(n_values) / 2, _LEAST_GAIN * len(spectra.z))
+    per_state_penalty = max(
+        per_state * np.log(n_values) / 2, _LEAST_GAIN * len(spectra.z)
+    )
     with progress(options.verbose, "modes") as report:
         budget = options.max_iter or MODAL_STEPS
-        orders = ModalOrders(spectra, n_inputs, price, most, budget, report)
+        orders = ModalOrders(spectra, n_inputs, per_state_penalty, most, budget, report)
         tried = given or min(2, most)
         orders.consider(vector_fit(spectra, tried))
         while not given and orders.order == tried < most:

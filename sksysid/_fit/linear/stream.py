@@ -11,13 +11,13 @@ from sksysid._core.compiler import double_precision
 from sksysid._core.delays import delay_inputs
 from sksysid._core.records import KEPT_ROWS, Record, has_gaps, stacked
 from sksysid._data.dataset import Dataset, Source
-from sksysid._data.digest import Digest
 from sksysid._data.screening.finds import STEPS, WRAP, level_changes
 from sksysid._data.screening.survey import survey
+from sksysid._data.statistics import SufficientStatistics
 from sksysid._engines.closed_form import CLOSED_FORM
 from sksysid._engines.problem import Problem, Task, memory_length
 from sksysid._fit.linear.fitter import LinearFitter, searching
-from sksysid._fit.linear.moments import empty_digest, from_digest
+from sksysid._fit.linear.moments import empty_statistics, from_statistics
 from sksysid._fit.linear.report import TAIL_ROWS, FittedLinear, StreamEnd
 from sksysid._fit.linear.settings import previewed, with_feedthrough
 from sksysid._fit.run import announced, copied, finished, fit, solved, with_excerpt
@@ -129,14 +129,14 @@ class _Stream:
             result = self._solved(task.bind(self.model), task)
             result = _keeping_rows(finished(result, task), dataset)
             return after_chunk(result, self.previous, chunk, self.continues)
-        digest, verbose = self._digest(rows), task.options.verbose
+        statistics, verbose = self._statistics(rows), task.options.verbose
 
-        def extended(sources: list[Source]) -> Digest:
-            past = digest
+        def extended(sources: list[Source]) -> SufficientStatistics:
+            past = statistics
             if self.continues and not sources[0].unscreened:  # or the pass sees to it
-                change = np.pad(self._jumps(chunk), (0, len(digest.delays)))
-                *earlier, last = digest.stretches
-                past = replace(digest, stretches=[*earlier, last.shifted(change)])
+                change = np.pad(self._jumps(chunk), (0, len(statistics.delays)))
+                *earlier, last = statistics.stretches
+                past = replace(statistics, stretches=[*earlier, last.shifted(change)])
             return past.extended(sources, continues=self.continues, verbose=verbose)
 
         # The pass finds any gaps, so that a large chunk without them is read only once.
@@ -144,15 +144,17 @@ class _Stream:
         if chunk.sources[0].unscreened:
             chunk = with_finds(chunk, longer.finds)
         if longer.has_gaps:
-            longer = extended(self._filled(chunk.load(), digest).sources)
+            longer = extended(self._filled(chunk.load(), statistics).sources)
         kept = [*self.previous.excerpt]
-        if self.continues and len(kept) == len(digest.stretches):
+        if self.continues and len(kept) == len(statistics.stretches):
             kept[-1] = replace(kept[-1], y=kept[-1].y + self._jumps(chunk))
         judged = replace(task, dataset=self._dataset(kept))
         definite, seen = previewed(self.delayed, judged)
         problem = LinearFitter.stated(definite, task)
-        problem = replace(problem, data=from_digest(problem, longer))
-        problem = with_feedthrough(problem.with_fitter(digest=longer), definite, seen)
+        problem = replace(problem, data=from_statistics(problem, longer))
+        problem = with_feedthrough(
+            problem.with_fitter(statistics=longer), definite, seen
+        )
         result = self._solved(searching(problem), replace(task, dataset=chunk))
         result = with_excerpt(result, chunk.sources, kept, self.continues)
         result = _keeping_rows(result.pinned(), chunk)
@@ -171,7 +173,7 @@ class _Stream:
         M = problem.criterion.M or self.previous.attributes["M_"]
         result = solved(problem.with_criterion(M=M), task, False, [])
         attributes = self.previous.attributes | result.attributes
-        return replace(result, attributes=attributes, cautions=self.previous.cautions)
+        return replace(result, attributes=attributes, warnings=self.previous.warnings)
 
     def _rows(self) -> list[Record]:
         """The stream so far, if the previous fit holds it."""
@@ -180,16 +182,18 @@ class _Stream:
         kept = self.previous.excerpt
         return kept if sum(map(len, kept)) == self.n_before else []
 
-    def _digest(self, rows: list[Record]) -> Digest:
-        if self.previous.digest is None and rows:
+    def _statistics(self, rows: list[Record]) -> SufficientStatistics:
+        if self.previous.statistics is None and rows:
             sources = self._filled(rows, None).sources
-            return empty_digest(self.problem, sources).extended(sources)
+            return empty_statistics(self.problem, sources).extended(sources)
         return _resumed(
             self.previous,
-            empty_digest(self.problem, self.task.dataset.sources),
+            empty_statistics(self.problem, self.task.dataset.sources),
         )
 
-    def _filled(self, records: list[Record], before: Digest | None) -> Dataset:
+    def _filled(
+        self, records: list[Record], before: SufficientStatistics | None
+    ) -> Dataset:
         """With the previous model's estimates of the missing outputs."""
         model = self.previous.linear
         filled: list[Record] = []
@@ -224,7 +228,7 @@ def _needs_rows(rows: list[Record], chunk: Dataset) -> bool:
 
 def _keeping_rows(result: FittedSystem, dataset: Dataset) -> FittedLinear:
     assert isinstance(result, FittedLinear)
-    if result.digest or result.rows:
+    if result.statistics or result.rows:
         return result
     return replace(result, rows=copied(dataset.load()))
 
@@ -236,21 +240,23 @@ def _start_anew(cause: str) -> ValueError:
     )
 
 
-def _resumed(previous: FittedLinear, wanted: Digest) -> Digest:
-    if (digest := previous.digest) is None:
+def _resumed(
+    previous: FittedLinear, wanted: SufficientStatistics
+) -> SufficientStatistics:
+    if (statistics := previous.statistics) is None:
         raise _start_anew(
             "it had missing samples or other settings, and kept no moments"
         )
     if (
-        digest.max_lag < wanted.max_lag
-        or (digest.delays != wanted.delays).any()
-        or digest.at_rest != wanted.at_rest
+        statistics.max_lag < wanted.max_lag
+        or (statistics.delays != wanted.delays).any()
+        or statistics.at_rest != wanted.at_rest
     ):
         raise _start_anew(
             "M has grown, or input_delay or initial_state has changed, and the lag "
             "moments so far do not cover that"
         )
-    return digest
+    return statistics
 
 
 def screened_chunk(

@@ -18,7 +18,7 @@ from sksysid._fit.warnings import count_values
 from sksysid._fitted.response_test import VISIBLE
 from sksysid._initialize.search import Search
 from sksysid._initialize.weak_priors import has_slow_predictor
-from sksysid._objectives.linear.chart import predictor_of
+from sksysid._objectives.linear.coordinates import predictor_of
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid._optimize.solution import Solution
 from sksysid._uncertainty.linear import matrix_deviations
@@ -28,7 +28,7 @@ _VAGUE_GAIN = 0.15  # standard error, as a share of the gain
 _MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
 
 
-def linear_cautions(
+def linear_warnings(
     problem: Problem, solution: Solution, search: Search
 ) -> Iterator[str]:
     # On an ample record a slow mode is a spare one, and damping it is a full cure.

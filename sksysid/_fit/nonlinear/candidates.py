@@ -18,7 +18,7 @@ from sksysid.models._static_curves import channel_masks, free_weights, mixing_ma
 
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
-_BEND_TOLL = 5.0  # nats, as weights that have faded away cost no evidence
+_NONLINEARITY_PENALTY = 5.0  # nats, as weights that have faded away cost no evidence
 _PAST = 4  # errors, from which the next is foreseen
 _SMOOTHED_ROWS = 128
 _HELD_ROWS = 50  # of each level of the trial inputs
@@ -97,18 +97,18 @@ class Candidates:
         settings = time * _STATE_PRECISION, "gain" in p and not self.data.has_gaps
         return SegmentFit(self.equations, self.segments, sizes, precisions, *settings)
 
-    def surprise(self, point: Point, time: float) -> float:
+    def neg_log_evidence(self, point: Point, time: float) -> float:
         """Return the negative log-evidence."""
         fit = self.fit_for(point.p, time)
         point = fit.at(point.p, point.x0)
         if point.loss == np.inf:
             return np.inf
-        toll = _BEND_TOLL if point.p["V"].any() else 0.0
-        return point.loss / time + fit.weigh(point)[0] + toll
+        penalty = _NONLINEARITY_PENALTY if point.p["V"].any() else 0.0
+        return point.loss / time + fit.weigh(point)[0] + penalty
 
-    def filtered_surprise(self, point: Point) -> float:
+    def filtered_neg_log_evidence(self, point: Point) -> float:
         """Return it with the extended Kalman filter's likelihood, for the errors'."""
-        if (own := self.surprise(point, 1.0)) == np.inf:
+        if (own := self.neg_log_evidence(point, 1.0)) == np.inf:
             return own
         n_rows = np.sum(point.n_values) / self.data.observed.sum()
         return own - point.misfit - n_rows * self.filtered(point)

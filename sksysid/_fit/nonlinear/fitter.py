@@ -31,7 +31,7 @@ from sksysid._fit.nonlinear.trials import Trials
 from sksysid._initialize.order import count_parameters
 from sksysid._initialize.search import Search
 from sksysid._objectives.errors.segments import BATCH_ROWS
-from sksysid._objectives.linear.chart import Structure, free_entries
+from sksysid._objectives.linear.coordinates import Structure, free_entries
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
@@ -135,7 +135,7 @@ class NonlinearFitter(Fitter):
     def idle_input(self, problem: Problem) -> tuple[str, str]:
         return "is set to zero", "Move it in the experiment."
 
-    def cautions(self, problem: Problem, solution: Solution) -> Iterator[str]:
+    def warnings(self, problem: Problem, solution: Solution) -> Iterator[str]:
         if self.search.trials.runs_away(solution.params):
             yield (
                 "The model's simulation diverges for some inputs within the range of "

@@ -50,7 +50,7 @@ class NonlinearSearch:
             self.best = trials.likeliest(found[:2])
         self.order_selection = {
             "orders": np.array([*map(_order, found)]),
-            "criterion": 2 * np.array(trials.surprises(found)),
+            "criterion": 2 * np.array(trials.neg_log_evidences(found)),
         }
 
     def resume(self, p: Params) -> None:
@@ -81,12 +81,12 @@ class NonlinearSearch:
         """Return the least after which two more states gain a linear model little."""
         linear, costs = self.trials.linear, []
         lags = linear.lags
-        toll = max(state_penalty(lags, lags.n_excerpt), _STATE_GAIN * lags.n_outputs)
+        penalty = max(state_penalty(lags, lags.n_excerpt), _STATE_GAIN * lags.n_outputs)
         for n_states in range(1, _MOST_STATES + 1):
             if n_states > 1 and not self._affords(n_states):
                 break
             errors = np.linalg.slogdet(linear.start(n_states).R)[1] / 2
-            costs.append(errors + toll * n_states)
+            costs.append(errors + penalty * n_states)
             if n_states >= np.argmin(costs) + 3:
                 break
         return int(np.argmin(costs)) + 1

@@ -16,8 +16,8 @@ from sksysid._fit.nonlinear.candidates import (
     without_gain,
 )
 from sksysid._initialize.search import Search
-from sksysid._objectives.linear.chart import Structure, predictor_of
 from sksysid._objectives.linear.conversion import converted, standardise
+from sksysid._objectives.linear.coordinates import Structure, predictor_of
 from sksysid._optimize.segment_steps import FIRST_DAMPING, Point
 from sksysid.models._static_curves import (
     at_one_end,
@@ -78,10 +78,10 @@ class Trials:
 
     def likeliest(self, points: list[Point], time: float = 0.0) -> Point:
         """Of those that do not diverge, if there are any."""
-        order = np.argsort(self.surprises(points, time), kind="stable")
+        order = np.argsort(self.neg_log_evidences(points, time), kind="stable")
         return self._first_sound([points[k] for k in order])
 
-    def surprises(self, points: list[Point], time: float = 0.0) -> list[float]:
+    def neg_log_evidences(self, points: list[Point], time: float = 0.0) -> list[float]:
         """Return the negative log-evidences, by the Kalman filter if a predictor's.
 
         A constant gain suits few nonlinear plants, and free weights would bend the
@@ -91,7 +91,7 @@ class Trials:
             return self._by_errors(points, time)
         for q in points:
             if id(q) not in self._filtered:
-                self._filtered[id(q)] = q, self.candidates.filtered_surprise(q)
+                self._filtered[id(q)] = q, self.candidates.filtered_neg_log_evidence(q)
         return [self._filtered[id(q)][1] for q in points]
 
     def runs_away(self, p: Params, n_runs: int = _LONG_RUNS) -> bool:
@@ -167,7 +167,7 @@ class Trials:
 
     def _by_errors(self, points: list[Point], time: float = 0.0) -> list[float]:
         time = time or time_of(min(points, key=lambda point: point.misfit))
-        return [self.candidates.surprise(point, time) for point in points]
+        return [self.candidates.neg_log_evidence(point, time) for point in points]
 
     def _sorted(self, points: list[Point]) -> list[Point]:
         return [points[k] for k in np.argsort(self._by_errors(points))]
@@ -184,7 +184,7 @@ class Trials:
             else self.linear.start(n_states)
         )
         system = converted(system, structure, lags.n_samples)
-        p = self._params_of(standardise(system, structure, lags.bundles))
+        p = self._params_of(standardise(system, structure, lags.batches))
         p = p if predicts else without_gain(p)
         x0 = np.zeros((1, self.candidates.segments.width, n_states))
         return self.stage(self.candidates.fit_for(p, 1.0).at(p, x0), 2 * _STAGE)

@@ -18,14 +18,14 @@ from sksysid._core.units import Units
 from sksysid._engines.memory import is_profiled, matrix_sizes
 from sksysid._engines.problem import Fitter, Problem, Task
 from sksysid._filters.extended import linearise, prior_belief
-from sksysid._fit.physical.profile import physical_walkway
+from sksysid._fit.physical.profile import physical_profile
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._fit.physical.restarts import with_restarts
 from sksysid._fit.physical.standard_errors import add_standard_errors
 from sksysid._fit.physical.starts import scatter, starting_entries
 from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Estimate, Solution
-from sksysid._uncertainty.profile import Walkway
+from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 from sksysid.models._schemes import SERIES_ORDERS
@@ -136,7 +136,7 @@ class PhysicalFitter(Fitter):
     def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
         return self.aligned(problem, best.params), best
 
-    def data_cautions(self, problem: Problem) -> Iterator[str]:
+    def data_warnings(self, problem: Problem) -> Iterator[str]:
         n_states, n_rows = count_states(problem.params), sum(problem.data.lengths)
         n_taps = min(matrix_sizes(problem, n_states)[1], n_rows)
         n_beyond = n_rows - n_taps if is_profiled(problem) else n_taps
@@ -169,7 +169,7 @@ class PhysicalFitter(Fitter):
             if fit.stop_reason:
                 fit.stop_reason = flaw
             else:
-                fit.cautions.append(flaw)
+                fit.warnings.append(flaw)
         add_standard_errors(equations, fit, problem, solution)
         return fit
 
@@ -191,9 +191,11 @@ class PhysicalFitter(Fitter):
         return "", {}
 
     @classmethod
-    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+    def profile_problem(
+        cls, task: Task, fit: FittedSystem, entry: int
+    ) -> ProfileProblem:
         assert isinstance(fit, FittedPhysical)
-        return physical_walkway(task, fit, entry)
+        return physical_profile(task, fit, entry)
 
 
 def _refuse_batches(streamed: bool, cause: str) -> None:

@@ -114,7 +114,7 @@ class GreyBoxFitter(PhysicalFitter):
             records = self.undelayed or problem.data.readers
             differs = has_levels(records, problem.data.delays)
             fit.remedies["offset"] = "per_record" if differs else True
-            fit.cautions.insert(0, _NO_CONSTANT)
+            fit.warnings.insert(0, _NO_CONSTANT)
         if self.undelayed:
             self._add_delays(fit, problem)
         if OUTPUT_OFFSET in (keys := fit.constants.per_record):

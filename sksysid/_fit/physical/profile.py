@@ -11,10 +11,10 @@ from sksysid._engines.problem import Problem, Task
 from sksysid._engines.variational import quickest_bound
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._optimize.newton import Hints, by_newton
-from sksysid._uncertainty.profile import Refit, Walkway
+from sksysid._uncertainty.profile import ProfileProblem, Refit
 
 
-def physical_walkway(task: Task, fit: FittedPhysical, entry: int) -> Walkway:
+def physical_profile(task: Task, fit: FittedPhysical, entry: int) -> ProfileProblem:
     task = replace(task.quickest(), previous=fit)
     options = replace(task.options, init="auto", max_iter=None, verbose=0)
     criterion = replace(task.criterion, M=fit.attributes.get("M_"))
@@ -43,7 +43,7 @@ def physical_walkway(task: Task, fit: FittedPhysical, entry: int) -> Walkway:
         problem = problem.fitter.aligned(problem, p | shaped, int(width))
     limits = float(layout.lower[place]), float(layout.upper[place])
     own = theta[place], std, bool(layout.bounded[place]), limits, value_at
-    return Walkway(*own, *_refit(problem, place, std))
+    return ProfileProblem(*own, *_refit(problem, place, std))
 
 
 def _refit(problem: Problem, place: int, std: float) -> tuple[Refit, Any, float]:

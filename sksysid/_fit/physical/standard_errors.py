@@ -17,7 +17,7 @@ from sksysid._uncertainty.parameters import (
     held_at_bounds,
     invert_information,
     labels_of,
-    parameter_cautions,
+    parameter_warnings,
 )
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
@@ -29,7 +29,7 @@ _MEANINGLESS = 1e3  # relative error from which any parameter is
 def add_standard_errors(
     equations: ModelEquations, fit: FittedPhysical, problem: Problem, solution: Solution
 ) -> None:
-    """Add ``params_std_``, ``params_cov_``, and cautions about single parameters.
+    """Add ``params_std_``, ``params_cov_``, and warnings about single parameters.
 
     ``problem`` holds the starting values. The covariance has a row for every entry of
     ``params_``, in its order; those of fixed entries are zero.
@@ -72,7 +72,7 @@ def add_standard_errors(
     if solution.shortfall:  # the data are not to blame
         lost = ", ".join(labels[rows[undetermined | vague]])
         hold = f"At this point it has no hold on {lost}. " if lost else ""
-        fit.cautions.append(
+        fit.warnings.append(
             "This is a poor optimum, or the model lacks some of the plant's dynamics: "
             f"its one-step errors are {solution.shortfall:.3g} times those of a linear "
             f"regression on past samples. {hold}Try other starting values or n_init "
@@ -82,7 +82,7 @@ def add_standard_errors(
     flags = np.array(
         [undetermined, vague, (at_bound & ~undelayed)[wanted] & ~undetermined]
     )
-    fit.cautions += parameter_cautions(labels[rows], flags, not fit.stop_reason)
+    fit.warnings += parameter_warnings(labels[rows], flags, not fit.stop_reason)
 
 
 def _are_undelayed(

@@ -7,7 +7,9 @@ from sksysid._core.records import Record
 from sksysid._core.score import penalty
 
 _LAGS, _TELLING_LAGS = 12, 2
-_JUMP = 6.0  # median sizes, or four standard deviations, of an input's surprises
+_JUMP = (
+    6.0  # median sizes, or four standard deviations, of an input's one-step errors
+)
 
 
 def reacts(records: list[Record], j: int) -> bool:

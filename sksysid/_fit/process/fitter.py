@@ -36,7 +36,7 @@ from sksysid._fit.process.structure import PathStructure, structure_of
 from sksysid._fitted.disturbed import DisturbedSystem
 from sksysid._objectives.errors.one_output import OutputPoint
 from sksysid._optimize.damped import Minimum
-from sksysid._uncertainty.parameters import flat_entries, labels_of, parameter_cautions
+from sksysid._uncertainty.parameters import flat_entries, labels_of, parameter_warnings
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
@@ -282,7 +282,7 @@ class ProcessFitter(OutputwiseFitter):
         fit.attributes["initial_state_mean_"] = fit.attributes["state_mean_"].copy()
         return fit
 
-    def entry_cautions(
+    def entry_warnings(
         self, problem: Problem, fit: FittedOutputs, flags: np.ndarray, converged: bool
     ) -> list[str]:
         """Name no weak path, and no part of a shape that was chosen or has many lags.
@@ -324,7 +324,7 @@ class ProcessFitter(OutputwiseFitter):
         # A drift widens all errors of a simulation, with no fault in the model.
         is_telling = ~is_minor & (problem.family != "simulation")
         chosen = flags & [~is_minor, is_telling, is_given]
-        return parameter_cautions(np.array(labels_of(p)), chosen, converged)
+        return parameter_warnings(np.array(labels_of(p)), chosen, converged)
 
 
 def _searched(records: list[Record]) -> list[Record]:

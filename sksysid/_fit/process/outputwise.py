@@ -38,7 +38,7 @@ from sksysid._uncertainty.parameters import (
     held_at_bounds,
     invert_information,
 )
-from sksysid._uncertainty.profile import Walkway
+from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
@@ -125,11 +125,11 @@ class OutputwiseFitter(Fitter):
             masks[-1][:, rows] = flags
         fit.params_root, flags = np.hstack(roots), np.any(masks, axis=0)
         fit.attributes |= error_attributes(reported, fit.params_root, flags[0])
-        fit.cautions += self.entry_cautions(problem, fit, flags, solution.converged)
+        fit.warnings += self.entry_warnings(problem, fit, flags, solution.converged)
         return fit
 
     @abstractmethod
-    def entry_cautions(
+    def entry_warnings(
         self, problem: Problem, fit: FittedOutputs, flags: np.ndarray, converged: bool
     ) -> list[str]:
         """``flags`` has rows for the undetermined, vague and bounded entries."""
@@ -167,7 +167,9 @@ class OutputwiseFitter(Fitter):
         return np.reshape(columns, (-1, len(rows))).T, rows
 
     @classmethod
-    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+    def profile_problem(
+        cls, task: Task, fit: FittedSystem, entry: int
+    ) -> ProfileProblem:
         assert isinstance(fit, FittedOutputs)
         problem = cls.resumed(task, fit)
         assert isinstance(fitter := problem.fitter, OutputwiseFitter)
@@ -205,7 +207,7 @@ class OutputwiseFitter(Fitter):
         low, high = sorted(sign * own[place] for own in (errors.lower, errors.upper))
         limits = value_at(low), value_at(high)
         is_log = bool(errors.is_log[place])
-        return Walkway(
+        return ProfileProblem(
             sign * theta[place], std, is_log, limits, value_at, refit, theta, weight
         )
 

@@ -45,10 +45,10 @@ from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.result import FittedSystem
 from sksysid._initialize.preview import has_levels
 from sksysid._objectives.errors.one_output import OutputErrors, OutputPoint
-from sksysid._objectives.linear.chart import with_innovations
+from sksysid._objectives.linear.coordinates import with_innovations
 from sksysid._optimize.damped import Minimum
 from sksysid._uncertainty.parameters import labels_of
-from sksysid._uncertainty.profile import Walkway
+from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 
 
@@ -249,25 +249,27 @@ class PolynomialFitter(OutputwiseFitter):
         attributes["state_mean_"] = fit.opening(Record(u, u)).initial_mean
         return fit
 
-    def entry_cautions(
+    def entry_warnings(
         self, problem: Problem, fit: FittedOutputs, flags: np.ndarray, converged: bool
     ) -> list[str]:
         """Single coefficients are often vague where the response is not."""
         names = ", ".join(np.array(labels_of(fit.attributes["params_"]))[flags[0]][:10])
-        caution = (
+        warning = (
             f"The data cannot determine {names}, so the standard error is infinite. "
             "Lower the orders, or use a richer input."
         )
-        return [caution] if names else []
+        return [warning] if names else []
 
     @classmethod
-    def walkway(cls, task: Task, fit: FittedSystem, entry: int) -> Walkway:
+    def profile_problem(
+        cls, task: Task, fit: FittedSystem, entry: int
+    ) -> ProfileProblem:
         if isinstance(fit, FittedPolynomial) and fit.model._regularised:
             raise ValueError(
                 'With nb="auto" the posterior is normal, so a profile adds nothing. '
                 "Use params_std_."
             )
-        return super().walkway(task, fit, entry)
+        return super().profile_problem(task, fit, entry)
 
 
 def _for_inputs(name: str, given: Any, shape: tuple[int, int]) -> np.ndarray:

@@ -172,9 +172,11 @@ class ProfiledBound:
         A, noise, pull = transitions(point, self.first, whiten)
         measured = _mirrored(chain.chol.mT @ current.chol)
         spread = before(chain.chol).mT @ previous.chol + chain.cross.mT @ link.cross
-        bent = np.roll(_mirrored(spread) - pull.mT @ pull, -1, axis=0)
-        yield Sites(A, noise, whiten.mT @ (measured + bent) @ whiten, self.first)
-        values, vectors = np.linalg.eigh(measured + bent)
+        second_order = np.roll(_mirrored(spread) - pull.mT @ pull, -1, axis=0)
+        yield Sites(
+            A, noise, whiten.mT @ (measured + second_order) @ whiten, self.first
+        )
+        values, vectors = np.linalg.eigh(measured + second_order)
         half = np.sqrt(np.abs(values))[..., None] * vectors.mT @ whiten
         yield Sites(A, noise, half.mT @ half, self.first)
 

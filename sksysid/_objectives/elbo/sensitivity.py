@@ -176,7 +176,9 @@ def logarithms(layout: Layout) -> np.ndarray:
     return layout.bounded | np.isin(np.arange(layout.size), np.concatenate(places))
 
 
-def bend(layout: Layout, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def coordinate_curvature(
+    layout: Layout, theta: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
     """The curvature of the coordinates, the only one at a bound or a singular noise."""
     is_dof = np.isin(np.arange(layout.size), layout.places("log_dof"))
     total = np.diag(np.abs(gradient) * (layout.bounded | is_dof))

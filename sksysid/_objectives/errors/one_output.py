@@ -196,15 +196,15 @@ class OutputErrors:
             )
 
         gradient[read] = np.nan_to_num(slopes(theta), posinf=0, neginf=0)
-        bend = (
+        second_order = (
             np.array([slopes(theta + m) - slopes(theta - m) for m in moves])
             / 2
             / steps[:, None]
         )
         # A logarithm's own curvature is no part of the prior's.
-        bend -= np.diag(np.where(self.is_log[places], gradient[read], 0.0))
-        bend = np.nan_to_num(bend, posinf=0, neginf=0)
-        curvature[np.ix_(read, read)] = matrix_power(bend, 1.0)
+        second_order -= np.diag(np.where(self.is_log[places], gradient[read], 0.0))
+        second_order = np.nan_to_num(second_order, posinf=0, neginf=0)
+        curvature[np.ix_(read, read)] = matrix_power(second_order, 1.0)
         return gradient, curvature
 
     def _whiteners(self, values: np.ndarray) -> list[Whitener]:

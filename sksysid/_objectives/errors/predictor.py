@@ -52,9 +52,7 @@ class Errors(NamedTuple):
 
     values: Any
     observed: Any
-    doubt: Any = (
-        None  # the covariance that an uncertain state, or the user's noise, adds
-    )
+    added_cov: Any = None  # by an uncertain state, or by the user's noise
 
 
 def prior_state(p: Params, at_rest: bool) -> np.ndarray:
@@ -95,7 +93,7 @@ def run_predictor(
         if len(cov):
             errors, gain, cov = _filter(p, predictor, errors, cov.reshape(n_states, -1))
         elif model.traits.weighs_errors:
-            errors = errors._replace(doubt=model.measurement_covariance(x, step, p))
+            errors = errors._replace(added_cov=model.measurement_covariance(x, step, p))
             trust, precision = weigh(predictor, errors)
             gain = multiply(multiply(gain, predictor.scale), precision / trust)
         corrected = x + weigh(predictor, errors)[0] * multiply(gain, errors.values)
@@ -116,14 +114,14 @@ def error_loss(predictor: Predictor, errors: Errors) -> Array:
 
 
 def _scale(predictor: Predictor, errors: Errors) -> Array:
-    return predictor.scale + (0.0 if errors.doubt is None else errors.doubt)
+    return predictor.scale + (0.0 if errors.added_cov is None else errors.added_cov)
 
 
 def _filter(
     p: Params, predictor: Predictor, errors: Errors, cov: Array
 ) -> tuple[Errors, Array, Array]:
-    """The errors with their doubt, this sample's gain, and the next covariance."""
-    errors = errors._replace(doubt=sandwich(p["C"], cov))
+    """Return the errors with the state's share, the gain, and the next covariance."""
+    errors = errors._replace(added_cov=sandwich(p["C"], cov))
     across = multiply(cov, p["C"].T) + multiply(predictor.gain, predictor.scale)
     gain = multiply(across * errors.observed, weigh(predictor, errors)[1])
     left = sandwich(jnp.eye(len(cov)) - multiply(gain, p["C"]), cov)

@@ -30,7 +30,7 @@ _SEGMENT, _LEAD = 1024, 192
 _FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 
 
-class Batch(NamedTuple):
+class SegmentBatch(NamedTuple):
     """Time runs down the first axis. Padding has no outputs."""
 
     u: np.ndarray  # (length, n_segments, n_inputs)
@@ -66,7 +66,7 @@ class Segments:
         self._spans = [spans[k :: self.n_batches] for k in range(self.n_batches)]
         for flags, own in zip(self.is_led, self._spans):
             flags[: len(own)] = [span.lead > 0 for span in own]
-        self._kept: dict[int, Batch] = {}
+        self._kept: dict[int, SegmentBatch] = {}
 
     def openings(self, place: int, margin: int) -> Iterator[tuple[int, Record, int]]:
         """Yield each segment that is not led, rows around its start, and that row."""
@@ -75,7 +75,7 @@ class Segments:
                 before = min(start, margin)
                 yield k, reader.read(start - before, start + margin), before
 
-    def batches(self, count: int) -> Iterator[Batch]:
+    def batches(self, count: int) -> Iterator[SegmentBatch]:
         """Yield the first ones."""
         for place in range(count):
             batch = self._kept.get(place) or self._read(self._spans[place])
@@ -83,7 +83,7 @@ class Segments:
                 self._kept[place] = batch
             yield batch
 
-    def _read(self, spans: list[_Span]) -> Batch:
+    def _read(self, spans: list[_Span]) -> SegmentBatch:
         first, shape = spans[0].reader.read(0, 1), (self.length, self.width)
         u = np.zeros((*shape, first.u.shape[1]))
         y, is_real = np.full((*shape, first.y.shape[1]), np.nan), np.zeros(shape, bool)
@@ -91,7 +91,7 @@ class Segments:
             record = reader.read(start - lead, stop)
             u[: len(record), k], is_real[: len(record), k] = record.u, True
             y[lead : len(record), k] = record.y[lead:]
-        return Batch(u, y, is_real)
+        return SegmentBatch(u, y, is_real)
 
 
 def lead_for(system: LinearSystem) -> int:
@@ -107,7 +107,7 @@ def lead_for(system: LinearSystem) -> int:
     return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
 
 
-def _advance(model: Equations, p: Params, x: Array, row: Batch) -> Array:
+def _advance(model: Equations, p: Params, x: Array, row: SegmentBatch) -> Array:
     """Return the next state, and then the error."""
     step = Step(row.u, row.u, 1.0, 0)
     following, outputs = model.means(x, step, p)
@@ -118,10 +118,10 @@ def _advance(model: Equations, p: Params, x: Array, row: Batch) -> Array:
 
 
 @compiled
-def run_segments(model: Equations, p: Params, x0: Array, batch: Batch) -> Any:
+def run_segments(model: Equations, p: Params, x0: Array, batch: SegmentBatch) -> Any:
     """Return the states and the errors, with zero for a missing one."""
 
-    def advance(x: Array, row: Batch) -> tuple[Array, tuple[Array, Array]]:
+    def advance(x: Array, row: SegmentBatch) -> tuple[Array, tuple[Array, Array]]:
         following, error = jnp.split(_advance(model, p, x, row), [len(x)])
         return following, (x, error)
 
@@ -130,7 +130,7 @@ def run_segments(model: Equations, p: Params, x0: Array, batch: Batch) -> Any:
 
 @compiled
 def segment_slopes(
-    model: Equations, moving: Params, held: Params, x0: Array, batch: Batch
+    model: Equations, moving: Params, held: Params, x0: Array, batch: SegmentBatch
 ) -> Array:
     """Return the errors' Jacobian in the ``moving`` entries, and then the first state.
 
@@ -139,7 +139,7 @@ def segment_slopes(
     n_segments, n_states = x0.shape
     size = sum(leaf.size for leaf in jax.tree.leaves(moving))
 
-    def advance(carry: tuple[Array, Array], row: Batch) -> Any:
+    def advance(carry: tuple[Array, Array], row: SegmentBatch) -> Any:
         x, slopes = carry
         (by_p, by_x), both = jax.jacrev(
             lambda own, x: (_advance(model, held | own, x, row),) * 2, (0, 1), True

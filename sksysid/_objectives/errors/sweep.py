@@ -78,22 +78,27 @@ def sweep(
         if means is model:  # which has no matrices to share between the steps
             means = _Means(model, layout, moved[: layout.size])
         x_end, (states, errors) = run_predictor(means, p, predictor, first, rows)
-        return (x_end, errors.values, errors.doubt), (x_end, errors, states, predictor)
+        return (x_end, errors.values, errors.added_cov), (
+            x_end,
+            errors,
+            states,
+            predictor,
+        )
 
     derivatives, values = jax.jacfwd(run, has_aux=True)(jnp.zeros(len(active)))
-    sensitivity_end, jacobian, by_doubt = derivatives
+    sensitivity_end, jacobian, by_added_cov = derivatives
     x_end, errors, states, predictor = values
 
-    def loss_of(at: Array, values: Array, doubt: Any) -> Array:
+    def loss_of(at: Array, values: Array, added_cov: Any) -> Array:
         spread = _unpack_noise(predictor.gain, at, predictor.floor)
-        return error_loss(spread, Errors(values, errors.observed, doubt))
+        return error_loss(spread, Errors(values, errors.observed, added_cov))
 
-    point = shared[noise], errors.values, errors.doubt
+    point = shared[noise], errors.values, errors.added_cov
     loss, slopes = jax.value_and_grad(loss_of, (0, 1, 2))(*point)
     gradient = spread_out(jnp.tensordot(slopes[1], jacobian, 2))
     gradient = gradient.at[noise].add(slopes[0])
-    if errors.doubt is not None:
-        gradient += jnp.tensordot(slopes[2], by_doubt, 3)
+    if errors.added_cov is not None:
+        gradient += jnp.tensordot(slopes[2], by_added_cov, 3)
 
     precision = jax.vmap(weigh, (None, 0))(predictor, errors)[1]
     pulls = jnp.einsum("kij,kj->ki", precision, errors.values)
@@ -108,7 +113,9 @@ def sweep(
     curvature = spread_out(spread_out(_weighted_gram(jacobian, precision)).T)
     curvature = curvature.at[noise, noise].add(within)
     if weighted:
-        given = jnp.einsum("kijm,kj->kim", by_doubt, pulls) * errors.observed[..., None]
+        given = (
+            jnp.einsum("kijm,kj->kim", by_added_cov, pulls) * errors.observed[..., None]
+        )
         both = _weighted_gram(given.at[..., noise].add(spreads), precision)
         curvature += both.at[noise, noise].add(-_weighted_gram(spreads, precision)) / 2
 

@@ -70,10 +70,10 @@ class Whitener:
         self._held: np.ndarray | None = None
         self._cut = np.zeros(0, int)
         if has_gaps:
-            doubt = _UNKNOWN * covariance[0] * ~self.counted
+            unknown = _UNKNOWN * covariance[0] * ~self.counted
             for lag in range(len(poles)):
                 products = poles[: len(poles) - lag] * poles[lag:]
-                band[lag] += np.convolve(doubt, products)[:n_rows]
+                band[lag] += np.convolve(unknown, products)[:n_rows]
             # Holding all signals alike keeps a precise sensor's errors small in a gap.
             rows = np.where(missing, 0, np.arange(len(missing)))
             if np.array_equal(poles, colour.of_response):

@@ -10,7 +10,7 @@ from sksysid._filters.steady_predictor import with_ones
 from sksysid._objectives.linear.holes import Holes
 
 
-class Bundle(NamedTuple):
+class Batch(NamedTuple):
     """Records of similar length. Time is the first axis, and the record the second."""
 
     inputs: np.ndarray  # with the constant channel
@@ -24,26 +24,26 @@ class Bundle(NamedTuple):
     def counted(self) -> np.ndarray:
         return self.patterns[:, self.which]
 
-    def without_holes(self) -> "Bundle":
-        """Return the bundle in which the errors of missing outputs do not count."""
+    def without_holes(self) -> "Batch":
+        """Return the batch in which the errors of missing outputs do not count."""
         if self.holes is None:
             return self
         patterns, which = _distinct(self.counted & ~self.holes.missing)
         return self._replace(patterns=patterns, which=which, holes=None)
 
 
-def bundled(
+def batched(
     records: list[Record], at_rest: bool = False, missing: Sequence[np.ndarray] = ()
-) -> list[Bundle]:
+) -> list[Batch]:
     """An output is missing where it is NaN, or where its record's mask says so."""
     groups: dict[tuple[int, bool], list[tuple[Record, np.ndarray]]] = {}
     for record, mask in zip(records, missing or (np.isnan(r.y) for r in records)):
         key = len(record).bit_length(), bool(mask.any())
         groups.setdefault(key, []).append((record, mask))
-    return [_bundle(group, at_rest) for group in groups.values()]
+    return [_batch(group, at_rest) for group in groups.values()]
 
 
-def _bundle(group: list[tuple[Record, np.ndarray]], at_rest: bool) -> Bundle:
+def _batch(group: list[tuple[Record, np.ndarray]], at_rest: bool) -> Batch:
     records, masks = zip(*group)
     lengths, (u, y) = np.array([*map(len, records)]), stacked([*records])
     live = np.arange(lengths.max()) < lengths[:, None]
@@ -56,7 +56,7 @@ def _bundle(group: list[tuple[Record, np.ndarray]], at_rest: bool) -> Bundle:
     patterns, which = _distinct(side_by_side(np.ones(y.shape, bool)))
     holes = Holes(side_by_side(np.vstack(masks)), lengths) if masks[0].any() else None
     inputs, y = side_by_side(with_ones(u)), side_by_side(np.nan_to_num(y))
-    return Bundle(inputs, y, patterns, which, holes, at_rest)
+    return Batch(inputs, y, patterns, which, holes, at_rest)
 
 
 def _distinct(counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,13 @@ from sksysid._core.linalg import lyapunov, matrix_power, spectral_radius, symmet
 from sksysid._core.priors import STABILITY
 from sksysid._core.system import NOISE_FLOOR, LinearSystem, split_matrix
 from sksysid._filters.steady_predictor import steady_predictor
-from sksysid._objectives.linear.batches import Bundle
-from sksysid._objectives.linear.chart import Structure, predictor_of, with_innovations
-from sksysid._objectives.linear.likelihood import run_bundles
+from sksysid._objectives.linear.batches import Batch
+from sksysid._objectives.linear.coordinates import (
+    Structure,
+    predictor_of,
+    with_innovations,
+)
+from sksysid._objectives.linear.likelihood import run_batches
 
 # The first state may lie ten times as far out as the states of the training data.
 # Unlike a stationary prior, this exists for integrators and unstable plants.
@@ -18,7 +22,7 @@ _REACH = 1.0  # nats that the noise added to each state may cost
 
 
 def standardise(
-    system: LinearSystem, structure: Structure, bundles: list[Bundle]
+    system: LinearSystem, structure: Structure, batches: list[Batch]
 ) -> LinearSystem:
     """Give the predicted states zero mean and unit covariance, and reset the prior."""
     n_states, error_cov = len(system.A), np.zeros_like(system.A)
@@ -27,7 +31,7 @@ def standardise(
     else:
         predictor = predictor_of(system, structure.noise)
     states = np.vstack(
-        [run.live_states for run in run_bundles(predictor, bundles, system)]
+        [run.live_states for run in run_batches(predictor, batches, system)]
     )
     origin = states.mean(axis=0) if structure.offset else np.zeros(n_states)
     n_driven = n_states - structure.n_undriven
@@ -71,14 +75,14 @@ def _staircase(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     return seen
 
 
-def with_output_noise(system: LinearSystem, bundles: list[Bundle]) -> LinearSystem:
+def with_output_noise(system: LinearSystem, batches: list[Batch]) -> LinearSystem:
     """The same dynamics, with all of each output's free-run error as white noise."""
     system = system._replace(
         Q=0 * system.Q, S=0 * system.S, R=np.diag(np.diag(system.R))
     )
-    runs = run_bundles(predictor_of(system, "output"), bundles, system)
+    runs = run_batches(predictor_of(system, "output"), batches, system)
     squares = sum(np.sum(run.innovations**2, axis=(0, 1)) for run in runs)
-    variances = squares / sum(bundle.counted.sum(axis=(0, 1)) for bundle in bundles)
+    variances = squares / sum(batch.counted.sum(axis=(0, 1)) for batch in batches)
     return system._replace(R=np.diag(variances + NOISE_FLOOR))
 
 

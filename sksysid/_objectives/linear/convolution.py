@@ -17,7 +17,7 @@ from sksysid._core.window import Kernel, Window
 from sksysid._data.moments import windows
 from sksysid._filters.steady_covariance import CovarianceCost, smoother_taps
 from sksysid._filters.steady_predictor import Gradient, with_ones
-from sksysid._objectives.linear.batches import Bundle, bundled
+from sksysid._objectives.linear.batches import Batch, batched
 from sksysid._objectives.linear.free_ends import (
     FreeEnds,
     Terms,
@@ -30,7 +30,7 @@ from sksysid._objectives.linear.kernel_equations import (
     SpectralSolver,
     smoothing_solver,
 )
-from sksysid._objectives.linear.lag_data import Fading, LagData
+from sksysid._objectives.linear.lag_data import Forgetting, LagData
 from sksysid._objectives.linear.likelihood import exact_cost, through_equilibrium, total
 
 _MAX_STEPS = 300
@@ -47,7 +47,7 @@ class _Given(NamedTuple):
 class ConvolutionBound:
     """Minus the ELBO as a function of the model alone.
 
-    With ``fading``, each sample's terms have its weight. That needs free ends.
+    With ``forgetting``, each sample's terms have its weight. That needs free ends.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class ConvolutionBound:
         lags: LagData,
         window: Window,
         tol: float = 1e-10,
-        fading: Fading | None = None,
+        forgetting: Forgetting | None = None,
     ) -> None:
         self._M = M = window.M
         self._tol, self._at_rest = tol, lags.at_rest
@@ -63,10 +63,10 @@ class ConvolutionBound:
         stretches, self.n_records = padded.moments, len(window.covered)
         self.n_samples: Any = sum(len(span) for span in window.covered)
         self._growth, self._first_roots = 1.0, np.ones((1, 1))
-        if fading:
-            heads, tails = fading.roots_at_ends(M)
-            self._growth, self._first_roots = fading.rate**-0.5, heads[0][:, None]
-            self.n_samples, self.n_records = fading.total, heads[0] @ heads[0]
+        if forgetting:
+            heads, tails = forgetting.roots_at_ends(M)
+            self._growth, self._first_roots = forgetting.rate**-0.5, heads[0][:, None]
+            self.n_samples, self.n_records = forgetting.total, heads[0] @ heads[0]
         self._of_covariance = CovarianceCost(
             self.n_samples, self.n_records, lags.at_rest
         )
@@ -75,24 +75,24 @@ class ConvolutionBound:
         )
         self._first_inputs = self._first_inputs[:, lags.n_outputs :]
         self._ends: list[np.ndarray] = []
-        self._unfiltered: list[Bundle] = []
+        self._unfiltered: list[Batch] = []
         if window.free and M:
             ends = zip(*((m.head[:M], m.tail[-M - 1 :]) for m in stretches))
             self._ends = [np.stack([*map(with_ones, rows)], axis=2) for rows in ends]
-            if fading:
+            if forgetting:
                 roots = heads[:M, None], tails[:, None]
                 self._ends = [rows * own for rows, own in zip(self._ends, roots)]
         if window.free:  # records with no middle have only free states
             short = (m.head for m, span in zip(lags.moments, window.spans) if not span)
-            self._unfiltered = bundled([*map(lags.as_record, short)], lags.at_rest)
+            self._unfiltered = batched([*map(lags.as_record, short)], lags.at_rest)
         n_outputs = lags.n_outputs
         self._n_channels = n_channels = n_outputs + lags.n_inputs
         size = 1 + width * n_channels
 
-        pairs = fading.pairs(M) if fading else padded.window_factor(width + 1)
+        pairs = forgetting.pairs(M) if forgetting else padded.window_factor(width + 1)
         first = np.vstack([windows(m.head[:width], width) for m in stretches]).T
         last = np.vstack([windows(m.tail[-width:], width) for m in stretches]).T
-        if fading:
+        if forgetting:
             first, last = first * heads[M], last * tails[0]
         before = pairs / self._growth
         upper = lapack.dtpqrt(0, min(size, 32), before[:size, :size].T, last.T)[0]

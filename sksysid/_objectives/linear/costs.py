@@ -19,10 +19,10 @@ from sksysid._filters.steady_predictor import (
     steady_predictor,
     through_riccati,
 )
-from sksysid._objectives.linear.batches import Bundle, bundled
-from sksysid._objectives.linear.chart import Noise, Structure, predictor_of
+from sksysid._objectives.linear.batches import Batch, batched
+from sksysid._objectives.linear.coordinates import Noise, Structure, predictor_of
 from sksysid._objectives.linear.gaps import Gaps
-from sksysid._objectives.linear.lag_data import Fading, LagData
+from sksysid._objectives.linear.lag_data import Forgetting, LagData
 from sksysid._objectives.linear.likelihood import exact_cost, normalising_cost, total
 
 
@@ -41,23 +41,23 @@ class Cost(NamedTuple):
         return self.function(system)
 
 
-def bundle_cost(bundles: list[Bundle], noise: Noise, n_samples: int) -> Cost:
-    return Cost(partial(exact_cost, bundles=bundles, noise=noise), n_samples, True)
+def batch_cost(batches: list[Batch], noise: Noise, n_samples: int) -> Cost:
+    return Cost(partial(exact_cost, batches=batches, noise=noise), n_samples, True)
 
 
 def likelihood_cost(records: list[Record], noise: Noise, at_rest: bool = False) -> Cost:
     """The time-varying bound, or the prediction or simulation error."""
-    return bundle_cost(bundled(records, at_rest), noise, sum(map(len, records)))
+    return batch_cost(batched(records, at_rest), noise, sum(map(len, records)))
 
 
-def fading_likelihood(fading: Fading) -> Cost:
+def forgetting_likelihood(forgetting: Forgetting) -> Cost:
     """The time-varying bound, with a weight on each sample's innovation."""
-    rows, weights = end_to_end(fading.records), np.hstack(fading.weights)
-    return Cost(partial(filter_cost, rows=rows, weights=weights), fading.total)
+    rows, weights = end_to_end(forgetting.records), np.hstack(forgetting.weights)
+    return Cost(partial(filter_cost, rows=rows, weights=weights), forgetting.total)
 
 
 def steady_state_cost(records: list[Record], at_rest: bool = False) -> Cost:
-    n_samples, bundles = sum(map(len, records)), bundled(records, at_rest)
+    n_samples, batches = sum(map(len, records)), batched(records, at_rest)
     of_covariance = CovarianceCost(n_samples, len(records), at_rest)
 
     def function(
@@ -67,7 +67,7 @@ def steady_state_cost(records: list[Record], at_rest: bool = False) -> Cost:
         return total(
             [
                 spread,
-                exact_cost(system, bundles, "independent", True, ceiling - spread[0]),
+                exact_cost(system, batches, "independent", True, ceiling - spread[0]),
             ]
         )
 

@@ -12,7 +12,7 @@ from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._core.window import Kernel
 from sksysid._filters.steady_predictor import with_ones
-from sksysid._objectives.linear.batches import bundled
+from sksysid._objectives.linear.batches import batched
 from sksysid._objectives.linear.kernel_equations import Precisions
 from sksysid._objectives.linear.likelihood import exact_cost
 
@@ -174,4 +174,4 @@ def kernel_loss(
         cost += weighted_errors(own, terms, first_means)[0]
     if not records:
         return 0.0
-    return cost - exact_cost(system, bundled(records, at_rest), "independent", True)[0]
+    return cost - exact_cost(system, batched(records, at_rest), "independent", True)[0]

@@ -18,7 +18,7 @@ from sksysid._filters.steady_predictor import (
     steady_predictor,
     through_riccati,
 )
-from sksysid._objectives.linear.chart import Chart
+from sksysid._objectives.linear.coordinates import LocalCoordinates
 from sksysid._objectives.linear.likelihood import Run, transient_of
 from sksysid._objectives.linear.long_memory import spectral_information
 
@@ -36,8 +36,8 @@ def _responses(predictor: LinearPredictor, limit: int, floor: float) -> np.ndarr
 
 
 def _signals(run: Run) -> np.ndarray:
-    signals = np.concatenate([run.states, run.bundle.inputs, run.innovations], axis=2)
-    return signals * run.bundle.counted.any(axis=2, keepdims=True)
+    signals = np.concatenate([run.states, run.batch.inputs, run.innovations], axis=2)
+    return signals * run.batch.counted.any(axis=2, keepdims=True)
 
 
 def sensitivities(
@@ -59,17 +59,17 @@ def sensitivities(
     )
     rows = fft.irfft(spectra, n_fft, overwrite_x=True)[..., :n_samples].mT
     rows = (
-        (rows * run.bundle.counted.swapaxes(0, 1)[:, None])
+        (rows * run.batch.counted.swapaxes(0, 1)[:, None])
         .reshape(n_records, len(i), -1)
         .mT
     )
-    seen = (run.transient or transient_of(predictor, run.bundle)).seen[run.bundle.which]
+    seen = (run.transient or transient_of(predictor, run.batch)).seen[run.batch.which]
     early = rows[:, : seen.shape[2]]
-    if run.bundle.at_rest:
+    if run.batch.at_rest:
         moves = (i < n_states) & (j < predictor.matrix.shape[1])
         settled = -seen.mT @ np.linalg.inv(np.eye(n_states) - predictor.A)
         early[..., moves] += settled[..., i[moves]] * signals[0][:, None, j[moves]]
-    pull = np.linalg.inv(run.inflation)[run.bundle.which] @ (seen @ early)
+    pull = np.linalg.inv(run.inflation)[run.batch.which] @ (seen @ early)
     shift = run.prior @ pull
     early -= seen.mT @ shift
     return rows, symmetric(np.tensordot(pull, shift, ((0, 1), (0, 1))))
@@ -84,7 +84,7 @@ def _by_rows_and_signals(
     n_records = sum(len(run.pull) for run in runs)
     longest = max(len(r.states) for r in runs)
     responses = _responses(predictor, min(longest, int(_MAX_LAG_FLOPS / size**2)), 1e-6)
-    ends_matter = 8 * len(responses) * n_records > n_samples or runs[0].bundle.at_rest
+    ends_matter = 8 * len(responses) * n_records > n_samples or runs[0].batch.at_rest
     if ends_matter and n_samples * n_outputs * wanted.sum() < most:
         parts = (sensitivities(predictor, run, wanted) for run in runs)
         return np.sum(
@@ -105,35 +105,35 @@ def _by_rows_and_signals(
 
 
 def _by_spectra(predictor: LinearPredictor, run: Run, wanted: np.ndarray) -> np.ndarray:
-    records = zip(_signals(run).swapaxes(0, 1), run.bundle.counted[..., 0].sum(axis=0))
+    records = zip(_signals(run).swapaxes(0, 1), run.batch.counted[..., 0].sum(axis=0))
     whole = sum(spectral_information(predictor, own[:n]) for own, n in records)
     return np.asarray(whole)[np.ix_(wanted.ravel(), wanted.ravel())]
 
 
 def information(
-    chart: Chart,
+    coordinates: LocalCoordinates,
     predictor: LinearPredictor,
     runs: list[Run],
     most: float = _MAX_SENSITIVITIES,
 ) -> np.ndarray:
-    """The information per sample, in the chart's coordinates at its origin.
+    """The information per sample, in the local coordinates at their origin.
 
     It is exact if that takes at ``most`` so many numbers.
     """
     n_states, n_outputs = predictor.gain.shape
     n_rows, n_columns = predictor.matrix.shape
     wanted = np.hstack(
-        [chart.free, np.tile(np.arange(n_rows)[:, None] < n_states, n_outputs)]
+        [coordinates.free, np.tile(np.arange(n_rows)[:, None] < n_states, n_outputs)]
     )
     # Spectra leave the first state free, and so cannot serve a record at rest.
-    is_long = [run.transient is None and not run.bundle.at_rest for run in runs]
+    is_long = [run.transient is None and not run.batch.at_rest for run in runs]
     parts = [_by_spectra(predictor, run, wanted) for run in compress(runs, is_long)]
     if brief := [run for run, long in zip(runs, is_long) if not long]:
         parts.append(_by_rows_and_signals(predictor, brief, wanted, most))
     full = np.sum(parts, axis=0)
     full /= sum(len(run.live_states) for run in runs)
     index = np.cumsum(wanted).reshape(n_rows, -1) - 1
-    entries = index[:, :n_columns][chart.free]
+    entries = index[:, :n_columns][coordinates.free]
     gains = index[:n_states, n_columns:].ravel()
 
     # How the gain, and the whitened innovation covariance, follow the coordinates.
@@ -147,9 +147,11 @@ def information(
         np.eye(count, len(gains)).reshape(count, n_states, n_outputs),
         np.vstack([np.zeros((len(gains), n_outputs, n_outputs)), by_cov]),
     )
-    if chart.noise == "independent":
-        probes = through_riccati(*steady_predictor(chart.origin), probes)
-    of_gain, of_cov = np.split(chart.pull(probes, np.zeros(chart.size)), [len(gains)])
+    if coordinates.noise == "independent":
+        probes = through_riccati(*steady_predictor(coordinates.origin), probes)
+    of_gain, of_cov = np.split(
+        coordinates.pull(probes, np.zeros(coordinates.size)), [len(gains)]
+    )
 
     half = of_gain.T @ (full[np.ix_(gains, gains)] @ of_gain) / 2
     half[: len(entries)] += full[np.ix_(entries, gains)] @ of_gain

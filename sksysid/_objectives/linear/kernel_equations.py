@@ -85,15 +85,15 @@ class SpectralSolver:
     def __init__(self, geometry: Geometry, n_channels: int) -> None:
         shift, first, last = geometry
         left, _, right = np.linalg.svd(shift)
-        rotation, n_bent = left @ right, n_channels + 2 * first.shape[1]
+        rotation, rank = left @ right, n_channels + 2 * first.shape[1]
         form, self._modes = rsf2csf(*schur(rotation))
         self._turns = np.diag(form)[:, None, None]
-        ends = orth(np.hstack([left[:, -n_bent:], right[-n_bent:].T, first, last]))
+        ends = orth(np.hstack([left[:, -rank:], right[-rank:].T, first, last]))
         self._ends, self._end_modes = ends, self._modes.conj().T @ ends
-        bend = ends.T @ (shift - rotation) @ ends
+        correction = ends.T @ (shift - rotation) @ ends
         first = ends.T @ first
         last = ends.T @ last
-        self._at_ends = bend, bend.T, first @ first.T, last @ last.T
+        self._at_ends = correction, correction.T, first @ first.T, last @ last.T
 
     def for_system(self, system: LinearSystem, blocks: Precisions) -> Solver:
         n_states, n_ends = len(system.A), self._ends.shape[1]

@@ -16,7 +16,7 @@ from sksysid._core.linalg import upper_factor
 from sksysid._core.records import Record
 from sksysid._core.window import Window
 from sksysid._data.moments import LagMoments, window_gram, windows, windows_within
-from sksysid._objectives.linear.batches import Bundle, bundled
+from sksysid._objectives.linear.batches import Batch, batched
 
 _BLOCK = 8192  # rows of windows at a time
 
@@ -27,7 +27,7 @@ class LagData:
 
     ``excerpt`` has a bounded size. It shapes the start and the preconditioner, and is
     never the objective unless it is all the data. Both it and the moments hold
-    stand-ins for missing outputs, but a cost of the `bundles` ignores those.
+    stand-ins for missing outputs, but a cost of the `batches` ignores those.
     """
 
     excerpt: list[Record]
@@ -68,8 +68,8 @@ class LagData:
         )
 
     @cached_property
-    def bundles(self) -> list[Bundle]:
-        return bundled(self.excerpt, self.at_rest, self.missing)
+    def batches(self) -> list[Batch]:
+        return batched(self.excerpt, self.at_rest, self.missing)
 
     def as_record(self, rows: np.ndarray) -> Record:
         return Record(rows[:, self.n_outputs :], rows[:, : self.n_outputs])
@@ -123,7 +123,7 @@ class LagData:
         raise np.linalg.LinAlgError("the lag moments are not positive definite")
 
 
-class Fading(NamedTuple):
+class Forgetting(NamedTuple):
     records: list[Record]  # oldest first
     rate: float
 

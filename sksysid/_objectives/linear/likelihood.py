@@ -30,8 +30,8 @@ from sksysid._filters.steady_predictor import (
     through_riccati,
     with_ones,
 )
-from sksysid._objectives.linear.batches import Bundle, bundled
-from sksysid._objectives.linear.chart import Noise, predictor_of
+from sksysid._objectives.linear.batches import Batch, batched
+from sksysid._objectives.linear.coordinates import Noise, predictor_of
 from sksysid._objectives.linear.holes import Imputation
 from sksysid._objectives.linear.long_memory import Pullback, gramian, remembers_long
 
@@ -48,9 +48,9 @@ class Transient(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A predictor's pass over a bundle, with the unknowns at their most probable."""
+    """A predictor's pass over a batch, with the unknowns at their most probable."""
 
-    bundle: Bundle
+    batch: Batch
     states: np.ndarray
     innovations: np.ndarray  # zero where they do not count
     transient: Transient | None  # None if it is too long to follow
@@ -61,12 +61,12 @@ class Run(NamedTuple):
 
     @property
     def live_states(self) -> np.ndarray:
-        return self.states[self.bundle.counted.any(axis=2)]
+        return self.states[self.batch.counted.any(axis=2)]
 
 
-def run_bundles(
+def run_batches(
     predictor: LinearPredictor,
-    bundles: list[Bundle],
+    batches: list[Batch],
     system: LinearSystem,
     error_cov: np.ndarray | None = None,
 ) -> list[Run]:
@@ -74,38 +74,38 @@ def run_bundles(
 
     The values that stand in for missing outputs count as measured.
     """
-    return [_run(predictor, b, *_first_state(b, system, error_cov)) for b in bundles]
+    return [_run(predictor, b, *_first_state(b, system, error_cov)) for b in batches]
 
 
 def _first_state(
-    bundle: Bundle, system: LinearSystem, error_cov: np.ndarray | None
+    batch: Batch, system: LinearSystem, error_cov: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return its mean, and the covariance that the predictor does not allow for."""
     mean, cov = system.initial_mean, system.initial_cov
-    if bundle.at_rest:
-        first_inputs = bundle.inputs[0, :, :-1]
+    if batch.at_rest:
+        first_inputs = batch.inputs[0, :, :-1]
         mean = equilibrium(system.A, system.B, system.state_offset, first_inputs)
         cov = rest_covariance(0 * system.Q if error_cov is None else system.Q)
     return mean, cov if error_cov is None else cov - error_cov
 
 
 def _run(
-    predictor: LinearPredictor, bundle: Bundle, mean: np.ndarray, prior: np.ndarray
+    predictor: LinearPredictor, batch: Batch, mean: np.ndarray, prior: np.ndarray
 ) -> Run:
     whiten = inverse_factor(predictor.innovation_cov)
-    states, errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)
-    counted, transient = bundle.counted, None
-    if remembers_long(predictor, bundle):
-        information = np.array([total for total, _ in _gramians(predictor, bundle)])
+    states, errors = run_linear_predictor(predictor, batch.inputs, batch.y, mean)
+    counted, transient = batch.counted, None
+    if remembers_long(predictor, batch):
+        information = np.array([total for total, _ in _gramians(predictor, batch)])
         drive = times(errors * counted, -whiten.T @ whiten @ predictor.C)
         slope = last_state(predictor.closed_loop.T, drive[::-1])
     else:
-        transient = transient_of(predictor, bundle)
+        transient = transient_of(predictor, batch)
         span, white = len(transient.states), transient.white
         information = transient.seen @ white.T
         slope = _by_column(times(errors[:span], whiten.T) * counted[:span]) @ white.T
     inflation = np.eye(len(prior)) + information @ prior
-    pull = -(np.linalg.inv(inflation)[bundle.which] @ slope[..., None])[..., 0]
+    pull = -(np.linalg.inv(inflation)[batch.which] @ slope[..., None])[..., 0]
     shift = pull @ prior
     if transient is None:
         moved = free_run(predictor.closed_loop, shift, len(states))
@@ -115,34 +115,34 @@ def _run(
         states[:span] += _combined(shift, transient.states)
         errors[:span] += _combined(shift, transient.errors)
     errors *= counted
-    return Run(bundle, states, errors, transient, prior, inflation, pull)
+    return Run(batch, states, errors, transient, prior, inflation, pull)
 
 
 def _imputed_run(
-    predictor: LinearPredictor, bundle: Bundle, mean: np.ndarray, prior: np.ndarray
+    predictor: LinearPredictor, batch: Batch, mean: np.ndarray, prior: np.ndarray
 ) -> Run:
     """Return the run with the missing outputs at their conditional means."""
-    assert bundle.holes is not None
-    imputation, counted = Imputation(predictor, bundle.holes), bundle.counted
-    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
-    y, inflation, pull = imputation.solve(bundle.y, errors * counted, prior)
+    assert batch.holes is not None
+    imputation, counted = Imputation(predictor, batch.holes), batch.counted
+    errors = run_linear_predictor(predictor, batch.inputs, batch.y, mean)[1]
+    y, inflation, pull = imputation.solve(batch.y, errors * counted, prior)
     first = mean + pull @ prior
-    states, errors = run_linear_predictor(predictor, bundle.inputs, y, first)
+    states, errors = run_linear_predictor(predictor, batch.inputs, y, first)
     errors *= counted
-    return Run(bundle, states, errors, None, prior, inflation, pull, imputation)
+    return Run(batch, states, errors, None, prior, inflation, pull, imputation)
 
 
 def with_conditional_means(
-    predictor: LinearPredictor, bundle: Bundle, system: LinearSystem
-) -> Bundle:
-    """Return the bundle with this model's values for its missing outputs, if many."""
-    if bundle.holes is None or bundle.holes.missing.mean() < _FEW_HOLES:
-        return bundle
-    mean, prior = _first_state(bundle, system, None)
-    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
-    imputation = Imputation(predictor, bundle.holes)
-    y = imputation.solve(bundle.y, errors * bundle.counted, prior)[0]
-    return bundle._replace(y=y)
+    predictor: LinearPredictor, batch: Batch, system: LinearSystem
+) -> Batch:
+    """Return the batch with this model's values for its missing outputs, if many."""
+    if batch.holes is None or batch.holes.missing.mean() < _FEW_HOLES:
+        return batch
+    mean, prior = _first_state(batch, system, None)
+    errors = run_linear_predictor(predictor, batch.inputs, batch.y, mean)[1]
+    imputation = Imputation(predictor, batch.holes)
+    y = imputation.solve(batch.y, errors * batch.counted, prior)[0]
+    return batch._replace(y=y)
 
 
 def drawn_outputs(
@@ -153,31 +153,31 @@ def drawn_outputs(
     The model is in innovation form. The optimum of errors that are perturbed by
     their own noise is such a draw.
     """
-    (bundle,) = bundled([record], at_rest)
-    if bundle.holes is None:
+    (batch,) = batched([record], at_rest)
+    if batch.holes is None:
         return record.y
     predictor = predictor_of(system, "innovation")
-    mean, prior = _first_state(bundle, system, None)
-    errors = run_linear_predictor(predictor, bundle.inputs, bundle.y, mean)[1]
+    mean, prior = _first_state(batch, system, None)
+    errors = run_linear_predictor(predictor, batch.inputs, batch.y, mean)[1]
     errors += times(rng.standard_normal(errors.shape), np.linalg.cholesky(system.R).T)
-    imputation = Imputation(predictor, bundle.holes)
-    return imputation.solve(bundle.y, errors, prior)[0][:, 0]
+    imputation = Imputation(predictor, batch.holes)
+    return imputation.solve(batch.y, errors, prior)[0][:, 0]
 
 
-def transient_of(predictor: LinearPredictor, bundle: Bundle) -> Transient:
-    states = powers(predictor.closed_loop.T, len(bundle.y))
+def transient_of(predictor: LinearPredictor, batch: Batch) -> Transient:
+    states = powers(predictor.closed_loop.T, len(batch.y))
     errors = times(states, -predictor.C.T)
     white = _by_column(times(errors, inverse_factor(predictor.innovation_cov).T))
-    seen = white * _by_column(bundle.patterns[: len(states)])[:, None]
+    seen = white * _by_column(batch.patterns[: len(states)])[:, None]
     return Transient(states, errors, white, seen)
 
 
 def _gramians(
-    predictor: LinearPredictor, bundle: Bundle
+    predictor: LinearPredictor, batch: Batch
 ) -> list[tuple[np.ndarray, Pullback]]:
     """Return what the errors of each pattern say about its first state."""
     weight = predictor.C.T @ np.linalg.solve(predictor.innovation_cov, predictor.C)
-    lengths = bundle.patterns[..., 0].sum(axis=0).tolist()
+    lengths = batch.patterns[..., 0].sum(axis=0).tolist()
     return [gramian(predictor.closed_loop, weight, length) for length in lengths]
 
 
@@ -229,7 +229,7 @@ def through_equilibrium(
 
 def exact_cost(
     system: LinearSystem,
-    bundles: list[Bundle],
+    batches: list[Batch],
     noise: Noise,
     means_only: bool = False,
     ceiling: float = np.inf,
@@ -247,18 +247,18 @@ def exact_cost(
     else:
         predictor = predictor_of(system, noise)
     if noise == "output":  # with no feedback, a missing output needs no value
-        bundles = [bundle.without_holes() for bundle in bundles]
-    counts = sum(bundle.counted.sum(axis=(0, 1)) for bundle in bundles)
+        batches = [batch.without_holes() for batch in batches]
+    counts = sum(batch.counted.sum(axis=(0, 1)) for batch in batches)
     if noise == "innovation" and spectral_radius(
         predictor.closed_loop
     ) > 1 + 2 / np.max(counts):
         raise np.linalg.LinAlgError("the predictor is not stable")
 
     runs = [
-        (_imputed_run if bundle.holes else _run)(
-            predictor, bundle, *_first_state(bundle, system, error_cov)
+        (_imputed_run if batch.holes else _run)(
+            predictor, batch, *_first_state(batch, system, error_cov)
         )
-        for bundle in bundles
+        for batch in batches
     ]
     integrated = not means_only and noise != "output"
     value, gradient = normalising_cost(predictor, 0 if means_only else counts)
@@ -268,7 +268,7 @@ def exact_cost(
         value += (
             np.vdot(errors, run.innovations) + np.vdot(run.pull @ run.prior, run.pull)
         ) / 2
-        value += _doubt(run) if integrated else 0.0
+        value += _first_state_cost(run) if integrated else 0.0
     if value > ceiling:
         return value, Gradient(
             0 * system.matrix,
@@ -279,17 +279,17 @@ def exact_cost(
     by_prior, by_rest_cov = np.zeros((2, n_states, n_states))
     for run, errors in zip(runs, weighted):
         flat = errors.reshape(-1, len(precision))
-        signals = (run.bundle.inputs, run.states, run.innovations)
+        signals = (run.batch.inputs, run.states, run.innovations)
         gradient = gradient.plus(
             Gradient(*backpropagate(predictor, *signals, errors), -flat.T @ flat / 2)
         )
         by_cov = -run.pull.T @ run.pull / 2
         if integrated:
-            by_system, by_doubt = _doubt_gradient(predictor, run)
-            gradient, by_cov = gradient.plus(by_system), by_cov + by_doubt
+            by_system, by_added_cov = _first_state_gradient(predictor, run)
+            gradient, by_cov = gradient.plus(by_system), by_cov + by_added_cov
         by_prior += by_cov
-        if run.bundle.at_rest:
-            first_inputs = run.bundle.inputs[0, :, :-1]
+        if run.batch.at_rest:
+            first_inputs = run.batch.inputs[0, :, :-1]
             gradient.matrix[:] += through_equilibrium(system, first_inputs, -run.pull)
             by_rest_cov += by_cov
     if error_cov is not None:
@@ -298,25 +298,25 @@ def exact_cost(
     return value, gradient
 
 
-def _doubt(run: Run) -> float:
+def _first_state_cost(run: Run) -> float:
     """The cost of not knowing the unknowns."""
     signs, logs = np.linalg.slogdet(run.inflation)
     if not (signs > 0).all():
         raise np.linalg.LinAlgError("rounding has swamped the first state's prior")
     if run.imputation:
         return float(logs.sum()) / 2 + run.imputation.cost
-    return float(logs[run.bundle.which].sum()) / 2
+    return float(logs[run.batch.which].sum()) / 2
 
 
-def _doubt_gradient(
+def _first_state_gradient(
     predictor: LinearPredictor, run: Run
 ) -> tuple[Gradient, np.ndarray]:
     """By the predictor, from one unforced run for each unknown; and by their prior."""
     if run.imputation:
         return run.imputation.gradient(run.prior, run.inflation)
     if run.transient is None:
-        return _long_doubt_gradient(predictor, run)
-    counts, (states, errors, flat, seen) = np.bincount(run.bundle.which), run.transient
+        return _long_first_state_gradient(predictor, run)
+    counts, (states, errors, flat, seen) = np.bincount(run.batch.which), run.transient
     whiten = inverse_factor(predictor.innovation_cov)
     white = times(errors, whiten.T)
     shrunk = np.tensordot(counts, np.linalg.inv(run.inflation) @ seen, 1)
@@ -326,12 +326,12 @@ def _doubt_gradient(
     return Gradient(*by_system, symmetric(by_cov)), shrunk @ flat.T / 2
 
 
-def _long_doubt_gradient(
+def _long_first_state_gradient(
     predictor: LinearPredictor, run: Run
 ) -> tuple[Gradient, np.ndarray]:
     by_loop, by_weight, by_prior = np.zeros((3, *run.prior.shape))
-    shares = np.bincount(run.bundle.which)[:, None, None] * np.linalg.inv(run.inflation)
-    for share, (information, pull) in zip(shares / 2, _gramians(predictor, run.bundle)):
+    shares = np.bincount(run.batch.which)[:, None, None] * np.linalg.inv(run.inflation)
+    for share, (information, pull) in zip(shares / 2, _gramians(predictor, run.batch)):
         by_F, by_own = pull(symmetric(run.prior @ share))
         by_loop, by_weight = by_loop + by_F, by_weight + by_own
         by_prior += share @ information

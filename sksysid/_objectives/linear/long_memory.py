@@ -8,7 +8,7 @@ from scipy import fft
 from sksysid._core.linalg import inverse_factor, symmetric
 from sksysid._core.records import Reader, Record, excerpt
 from sksysid._filters.steady_predictor import LinearPredictor
-from sksysid._objectives.linear.batches import Bundle
+from sksysid._objectives.linear.batches import Batch
 
 LONG_RECORD, _MOST_ROWS = 2000, 2**16
 _LONG_MEMORY, _SEVERAL_STATES, _FEW_RECORDS = 128, 4, 16
@@ -24,13 +24,13 @@ def long_excerpt(
     return [record for record in records if len(record) >= shortest]
 
 
-def remembers_long(predictor: LinearPredictor, bundle: Bundle) -> bool:
-    """Return whether the sums here serve a bundle, and beat those over each lag."""
-    n_rows, n_records, _ = bundle.y.shape
+def remembers_long(predictor: LinearPredictor, batch: Batch) -> bool:
+    """Return whether the sums here serve a batch, and beat those over each lag."""
+    n_rows, n_records, _ = batch.y.shape
     is_large = n_rows >= LONG_RECORD and len(predictor.gain) >= _SEVERAL_STATES
     if not is_large or n_records > _FEW_RECORDS:
         return False
-    counted = bundle.patterns
+    counted = batch.patterns
     is_whole = np.all(counted == counted[..., :1]) and np.all(
         counted[1:] <= counted[:-1]
     )
