@@ -75,9 +75,6 @@ class Equations(Means, Protocol):
         self, y: Array, x: Array, step: Step, p: Params
     ) -> Array: ...
 
-    def means(self, x: Array, step: Step, p: Params) -> tuple[Array, Array]:
-        """Return those of the next state and of the outputs, which may share work."""
-
     def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array: ...
 
     def first_mean(self, step: Step, p: Params) -> Array:

@@ -1,4 +1,4 @@
-"""The long past of some signals in few columns, for regressions on it."""
+"""Least squares, and the long past of some signals in few columns to regress on."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
-from sksysid._core.linalg import inverse_factor
+from sksysid._core.linalg import inverse_factor, inverse_root
 from sksysid._core.records import Record
 
 MOST_GROUPS, SINGLE_LAGS = 21, 8  # of lags, and those of them that hold one lag
@@ -93,10 +93,21 @@ def regress(gram: np.ndarray, n_known: int, first_target: int) -> Regressed:
     return Regressed(root @ along, left, root.shape[1])
 
 
+def unexplained(known: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the residuals of least squares, whatever the columns' units and rank."""
+    known = known / (np.linalg.norm(known, axis=0) + 1e-300)
+    return targets - known @ np.linalg.lstsq(known, targets, _RIDGE)[0]
+
+
+def held_over_gaps(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Fill gaps with the value before them. A later one would reveal the future."""
+    rows = np.where(seen, np.arange(len(seen))[:, None], seen.argmax(axis=0))
+    return np.nan_to_num(np.take_along_axis(values, np.maximum.accumulate(rows), 0))
+
+
 def _inverse_root(gram: np.ndarray) -> np.ndarray:
     """Return ``W`` with ``W' gram W = I``, less the directions that stand still."""
     with suppress(np.linalg.LinAlgError):
         if gram.size and np.sum((root := inverse_factor(gram).T) ** 2) < 1 / _RIDGE:
             return root
-    sizes, axes = np.linalg.eigh(gram)
-    return axes[:, sizes > _RIDGE] / np.sqrt(sizes[sizes > _RIDGE])
+    return inverse_root(gram, _RIDGE)[0]

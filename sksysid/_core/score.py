@@ -16,9 +16,6 @@ _OPTION_NATS = 2.0
 _LEAST_GAIN = 1e-5
 _FREE_STATES, _FURTHER_GAIN = 8, 4e-3
 _MANY_MODAL = 60
-# A mode at rest mimics a change of level for a few nats, and so the score can miss one.
-# It is clear anyway if it is this share of all that the inputs leave unexplained.
-CLEAR_LEVEL = 0.8
 
 
 def penalty(

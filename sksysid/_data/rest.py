@@ -5,16 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from sksysid._core.records import Record
+from sksysid._core.thresholds import INPUT_MOVE, QUIET_OUTPUT
 
-_MOVE = 0.1  # of an input's range; less is the noise of its sensor
-_QUIET = 0.02  # of an output's range
 _CHANCE = 3.5  # standard deviations
 
 
 def lead_in(record: Record) -> Record:
     """Return the rows before any input moves."""
     u = record.u
-    moved = (np.abs(u - u[0]) > _MOVE * np.ptp(u, axis=0)).any(axis=1)
+    moved = (np.abs(u - u[0]) > INPUT_MOVE * np.ptp(u, axis=0)).any(axis=1)
     return record.read(0, int(np.append(moved, True).argmax()))
 
 
@@ -24,7 +23,7 @@ def early_inputs(records: list[Record]) -> np.ndarray:
         np.max([np.ptp(r.u[len(r) // 10 * k :], axis=0) for r in records], axis=0)
         for k in (0, 1)
     )
-    return late < _MOVE * whole
+    return late < INPUT_MOVE * whole
 
 
 def begins_at_rest(record: Record) -> bool:
@@ -52,4 +51,4 @@ def _is_flat(lead: np.ndarray, whole: np.ndarray) -> bool:
     scatter = np.linalg.norm(lead - trend * ramp) / np.sqrt(len(lead) - 2)
     noise = np.diff(whole[-max(len(whole) // 4, 3) :]).std() / np.sqrt(2) + 1e-9 * size
     is_level = abs(trend) <= _CHANCE * max(scatter, noise)
-    return bool(is_level and scatter <= max(_QUIET * size, 2 * noise))
+    return bool(is_level and scatter <= max(QUIET_OUTPUT * size, 2 * noise))

@@ -12,6 +12,7 @@ from sksysid._core.layout import flatten
 from sksysid._core.options import Options
 from sksysid._core.priors import STABLE_PREDICTOR
 from sksysid._core.records import excerpt, stacked
+from sksysid._core.thresholds import SLIGHT_SHORTFALL
 from sksysid._engines.error_start import (
     held_variables,
     make_objective,
@@ -21,7 +22,7 @@ from sksysid._engines.error_start import (
 from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Problem
 from sksysid._engines.variational import quickest_bound
 from sksysid._filters.extended import linearise
-from sksysid._fitted.arx_baseline import SLIGHT, error_ratio, simulates_well
+from sksysid._fitted.arx_baseline import error_ratio, simulates_well
 from sksysid._objectives.errors.predictor import Predictor
 from sksysid._objectives.errors.whole_records import Guard, PredictorObjective
 from sksysid._optimize.damped import STALLED, Minimum
@@ -163,7 +164,9 @@ def _directly(
         errors = [each.errors for each in objective.trajectories(direct.minimum.point)]
         found = problem.equations, objective.unpack(direct.minimum.point)[0]
         ratio = error_ratio(problem.data.records, errors, objective.n_states)
-        if ratio < SLIGHT or simulates_well(*found, excerpt(problem.data.readers)):
+        if ratio < SLIGHT_SHORTFALL or simulates_well(
+            *found, excerpt(problem.data.readers)
+        ):
             return problem, direct
     origin = problem.at(quickest_bound(problem.pilot()).params)
     second = starting_vector(origin, objective, problem.family == "simulation")

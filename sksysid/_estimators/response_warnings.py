@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from sksysid._core.records import Record
+from sksysid._core.thresholds import SURE, VAGUE_STEP, VISIBLE
 from sksysid._data.dataset import Dataset
 from sksysid._fit import run
 from sksysid._fit.plan import planned
-from sksysid._fitted.response_test import SURE, VISIBLE, ResponseRegression
+from sksysid._fitted.response_test import ResponseRegression
 from sksysid._fitted.result import FittedSystem
 from sksysid.diagnostics import frequency_response, impulse_response, step_response
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._response_test import regression_on
-
-_VAGUE_STEP = 0.12  # standard error, for a 95 % interval of a quarter each way
 
 _DRIFTING_MODEL = "PEMSteadyState(model=ProcessModel())"
 _FEEDBACK = (
@@ -117,7 +116,7 @@ def _undetermined(
     n_steps = min(1 + np.max(most + 7 * (most - half) // 2), len(energy))
     step: Any = step_response(estimator, n_steps)
     errors = _share(step.std**2, step.response**2)
-    if not any(vague := errors > _VAGUE_STEP):
+    if not any(vague := errors > VAGUE_STEP):
         return ""
     vague &= _relative_error_for(estimator, longest.u) > VISIBLE
     if (
@@ -128,7 +127,7 @@ def _undetermined(
         # A drift widens a simulation's errors, but the likelihood may vouch for it.
         other: Any = step_response(_by_likelihood(estimator, records), n_steps)
         gaps = other.std**2 + (other.response - step.response) ** 2
-        vague &= _share(gaps, step.response**2) > _VAGUE_STEP
+        vague &= _share(gaps, step.response**2) > VAGUE_STEP
     if not vague.any():
         return ""
     worst = np.argmax(np.where(vague, errors, 0))

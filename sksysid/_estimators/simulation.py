@@ -7,6 +7,7 @@ import numpy as np
 
 from sksysid._checks import argument
 from sksysid._core.records import LazyRecord, Reader, Record
+from sksysid._core.thresholds import EXTRAPOLATION
 from sksysid._data.clock import end_of, relation, unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
@@ -17,8 +18,6 @@ from sksysid._fit.per_record import UNKNOWN
 from sksysid._fitted.result import FittedSystem
 from sksysid._fitted.system import System
 from sksysid._warnings import warn
-
-_FAR = 0.25  # of a channel's range in training, past either end
 
 
 def simulate_chunks(
@@ -77,7 +76,7 @@ def warn_beyond_range(estimator: Any, extremes: np.ndarray) -> None:
     if (ranges := estimator._fitted.ranges) is None:
         return
     (low, high), names = ranges, [*estimator.output_names_, *estimator.input_names_]
-    margin = _FAR * (high - low) + 1e-9 * np.abs(high)
+    margin = EXTRAPOLATION * (high - low) + 1e-9 * np.abs(high)
     is_far = (extremes[0] < low - margin) | (extremes[1] > high + margin)
     if is_far.any():
         k = np.flatnonzero(is_far)[-1]  # an input is the likelier cause

@@ -52,7 +52,10 @@ def total_log_likelihood(model: Equations, p: Params, records: list[Record]) -> 
 def smooth_record(
     model: Equations, p: Params, record: Record, first: Belief | None = None
 ) -> StateMoments:
-    """The Rauch-Tung-Striebel recursion on the filter's linearisation."""
+    """Smooth by the Rauch-Tung-Striebel recursion on the filter's linearisation.
+
+    It needs only the filter's beliefs, so it serves updates that are not Gaussian.
+    """
     before, after, A, _ = filter_record(model, p, record, first)
     means, covariances = after.mean.copy(), after.covariance.copy()
     with np.errstate(all="ignore"):

@@ -11,16 +11,14 @@ from jax import Array
 from sksysid._core.chunks import padded_length
 from sksysid._core.compiler import double_precision
 from sksysid._core.densities import (
-    LOG_2PI,
-    cholesky,
-    invert_chol,
-    log_determinant,
     multiply,
-    sandwich,
+    observed_logpdf,
+    whitener,
 )
 from sksysid._core.records import Record, stacked
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import Gradient
+from sksysid._filters.update import kalman_update
 
 
 class _Filtered(NamedTuple):
@@ -34,31 +32,23 @@ class _Filtered(NamedTuple):
 
 def _filter(system: LinearSystem, *rows: Array) -> _Filtered:
     """Of records end to end. The first row of each ``opens`` it with the prior."""
-    A, Q = jnp.asarray(system.A), system.Q
+    A = jnp.asarray(system.A)
     prior = jnp.asarray(system.initial_mean), jnp.asarray(system.initial_cov)
 
     def step(belief: Any, sample: Any) -> tuple[Any, _Filtered]:
         u, y, opens = sample
         mean, cov = jax.tree.map(partial(jnp.where, opens), prior, belief)
-        # A missing channel becomes a unit-variance reading that sees no state.
-        seen = ~jnp.isnan(y)
-        C, S = system.C * seen[:, None], system.S * seen
-        R = system.R * jnp.outer(seen, seen) + jnp.diag(1.0 - seen)
+        seen, transition = ~jnp.isnan(y), (A, system.Q, system.S)
         expected = system.C @ mean + system.D @ u + system.output_offset
         error = (jnp.where(seen, y, 0) - expected) * seen
-        root = cholesky(sandwich(C, cov) + R)
-        whiten = invert_chol(root)
-        white, white_C = multiply(whiten, error), multiply(whiten, C)
-        across = multiply(multiply(A, cov), white_C.T) + multiply(S, whiten.T)
-        gain = multiply(across, whiten)
-        closed, shared = A - multiply(gain, C), multiply(gain, S.T)
-        cost = (jnp.sum(white**2) + seen.sum() * LOG_2PI) / 2 + log_determinant(root)
-        following = (
-            A @ mean + system.B @ u + system.state_offset + multiply(gain, error),
-            sandwich(closed, cov) + Q + sandwich(gain, R) - shared - shared.T,
+        gain, innovation, closed, following = kalman_update(
+            cov, system.C, system.R, seen, transition
         )
+        ahead = A @ mean + system.B @ u + system.state_offset + multiply(gain, error)
+        whiten, cost = whitener(innovation), -observed_logpdf(error, seen, innovation)
+        white, white_C = multiply(whiten, error), (whiten * seen) @ system.C
         learnt = multiply(white_C.T, white), multiply(white_C.T, white_C)
-        return following, _Filtered(mean, cov, cost, closed, *learnt)
+        return (ahead, following), _Filtered(mean, cov, cost, closed, *learnt)
 
     return jax.lax.scan(step, prior, rows)[1]
 
@@ -75,7 +65,10 @@ def _cost_and_gradient(system: LinearSystem, weights: Any, *rows: Any) -> Any:
 
 @jax.jit
 def _smooth(system: LinearSystem, *rows: Any) -> tuple[Array, Array]:
-    """The adjoint form: it inverts no state covariance, so those may be singular."""
+    """Smooth by the adjoint form, which inverts no state covariance.
+
+    A model in innovation form has singular ones, and so cannot use `smooth_record`.
+    """
 
     def step(later: Any, now: _Filtered) -> tuple[Any, Any]:
         score = now.score + now.closed_loop.T @ later[0]

@@ -1,4 +1,7 @@
-"""Conditioning a Gaussian belief about the state on one row of outputs."""
+"""One row of outputs: the update of a Gaussian belief, and a predictor's step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +11,59 @@ from jax.scipy.special import logsumexp
 
 from sksysid._core.densities import (
     cholesky,
-    invert_chol,
     multiply,
     observed_logpdf,
     restrict,
     sandwich,
+    whitener,
 )
-from sksysid._core.equations import Belief, Equations, Params
+from sksysid._core.equations import Belief, Equations, Means, Params
 from sksysid._core.quadrature import make_rule
 from sksysid._core.records import Step
 
 _MIXTURE_GRID = np.linspace(-4.5, 2.0, 64)
 _NEWTON_STEPS = 12
 _STEP_LENGTHS = np.append(2.0 ** np.arange(3, -25, -1), 0.0)
+
+
+Matrix = Array | np.ndarray
+
+
+class KalmanUpdate(NamedTuple):
+    gain: Array  # with a zero column for each missing channel
+    innovation: Array  # its covariance, with the identity for the missing channels
+    closed_loop: Array  # from the state's error before the update to that after it
+    covariance: Array
+
+
+def kalman_update(
+    covariance: Array,
+    C: Matrix,
+    R: Matrix,
+    observed: Array,
+    transition: tuple[Matrix, Matrix, Matrix] | None = None,
+) -> KalmanUpdate:
+    """Return the gain on one row of outputs, and the covariance that it leaves.
+
+    They are those of the present state, or with a ``transition`` of the next. That is
+    ``A``, the process noise's covariance ``Q``, and its covariance ``S`` with the
+    sensors' noise.
+    """
+    C, R = jnp.where(observed[:, None], C, 0.0), jnp.asarray(R)
+    A, across = jnp.eye(len(covariance)), multiply(covariance, C.T)
+    innovation = restrict(multiply(C, across) + R, observed)
+    if transition is not None:
+        A, Q, S = map(jnp.asarray, transition)
+        across = multiply(A, across) + S * observed
+    whiten = whitener(innovation)
+    gain = multiply(multiply(across, whiten.T), whiten)
+    # Joseph's form stays positive definite when a wide prior meets a precise sensor.
+    closed_loop = A - multiply(gain, C)
+    after = sandwich(closed_loop, covariance) + sandwich(gain, R)
+    if transition is not None:
+        shared = multiply(gain, S.T)
+        after += Q - shared - shared.T
+    return KalmanUpdate(gain, innovation, closed_loop, after)
 
 
 def condition(
@@ -35,7 +78,6 @@ def condition(
         )
     observed = ~jnp.isnan(y)
     C = jax.jacfwd(model.measurement_mean)(belief.mean, step, p)
-    C = jnp.where(observed[:, None], C, 0.0)
     residual = jnp.where(
         observed, y - model.measurement_mean(belief.mean, step, p), 0.0
     )
@@ -64,13 +106,9 @@ def condition(
 def _kalman(
     belief: Belief, C: Array, residual: Array, observed: Array, noise: Array
 ) -> tuple[Belief, Array]:
-    across = multiply(C, belief.covariance)
-    innovation = restrict(multiply(across, C.T) + noise, observed)
-    whiten = invert_chol(cholesky(innovation))
-    gain = multiply(multiply(whiten, across).T, whiten)
-    # Joseph's form stays positive definite when a wide prior meets a precise sensor.
-    kept = jnp.eye(len(gain)) - multiply(gain, C)
-    covariance = sandwich(kept, belief.covariance) + sandwich(gain, noise)
+    gain, innovation, _, covariance = kalman_update(
+        belief.covariance, C, noise, observed
+    )
     updated = Belief(belief.mean + multiply(gain, residual), covariance)
     return updated, observed_logpdf(residual, observed, innovation)
 
@@ -108,3 +146,23 @@ def _laplace(
     mean = belief.mean + chol @ (jax.nn.softmax(log_weights) @ points)
     evidence = logsumexp(log_weights) + jnp.linalg.slogdet(factor)[1]
     return Belief(mean, sandwich(chol, factor @ factor.T)), evidence
+
+
+def rollout_step(
+    model: Means,
+    p: Params,
+    x: Array,
+    step: Step,
+    y: Matrix,
+    correction: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """Return the next state and the output error, which is zero where ``y`` is NaN.
+
+    ``correction`` maps that error to a change of the state before its transition.
+    Without one this is a step of a simulation.
+    """
+    outputs = model.measurement_mean(x, step, p)
+    error = jnp.where(jnp.isnan(y), 0.0, jnp.nan_to_num(y) - outputs)
+    return model.transition_mean(
+        x + correction(error) if correction else x, step, p
+    ), error

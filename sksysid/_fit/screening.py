@@ -10,6 +10,7 @@ from sklearn.utils import Bunch
 
 from sksysid._core.options import Criterion
 from sksysid._core.records import KEPT_ROWS, Record
+from sksysid._core.thresholds import EXPLAINED_SIGMAS, KICK_LINGERS
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.screening import finds as kinds
 from sksysid._data.screening.finds import STEPS, Find, runs_of
@@ -18,9 +19,7 @@ from sksysid._fitted.result import FittedSystem
 from sksysid.models import StateSpaceModel
 
 JUDGED_ROWS = 4 * KEPT_ROWS  # at the head of the data, whose finds the model judges
-_EXPLAINED = 3.5  # standard deviations, within which a model explains a value
 _FEWEST_LEFT = 20  # values of an output
-_LINGERING = 0.5  # the share of a kick that is left in the next row
 _EXIT_ROWS = 3
 
 
@@ -134,14 +133,14 @@ class _Verdicts:
             # Over a long gap the model grows so unsure that it would explain anything.
             return not np.sqrt(np.mean(errors**2)) < least / 2
         std = np.minimum(self.std[at], max(np.nanstd(self.record.y[:, at[1]]), least))
-        return not (np.all(errors < _EXPLAINED * std) or self._lingers(find))
+        return not (np.all(errors < EXPLAINED_SIGMAS * std) or self._lingers(find))
 
     def _lingers(self, find: Find) -> bool:
         """Whether the next row still shows it, as after a kick to the plant."""
         rows = np.minimum(find.rows[-1] + np.arange(2), len(self.record) - 1)
         last, after = self.measured[rows, find.column] - self.mean[rows, find.column]
         is_kept = not np.isnan(self.record.y[rows[1], find.column])
-        return bool(is_kept and after / last > _LINGERING)
+        return bool(is_kept and after / last > KICK_LINGERS)
 
     def _is_clipped(self, find: Find) -> bool:
         """Whether the output comes off a flat top when the model's own course does.

@@ -10,6 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sksysid._core.equations import layers_of
 from sksysid._core.records import KEPT_ROWS, Record, excerpt, head, stacked
 from sksysid._core.regression import SINGLE_LAGS, regress
+from sksysid._core.thresholds import (
+    EXACT_FEEDBACK,
+    VALUES_PER_PARAMETER,
+    VISIBLE,
+    WINDOW_NATS,
+)
 from sksysid._data.dataset import Dataset
 from sksysid._data.rest import begins_at_rest, lead_in
 from sksysid._engines.problem import Problem
@@ -17,14 +23,9 @@ from sksysid._filters.extended import total_log_likelihood
 from sksysid._filters.steady_covariance import smoother_decay
 from sksysid._fit.describe import nearby_system
 from sksysid._fit.per_record import rough_levels
-from sksysid._fitted.response_test import VISIBLE
 from sksysid._optimize.solution import Solution
 
-_EXACT = 0.05  # share of a signal that the rounding of a log may leave
 _LAW_ROWS = 512
-
-_VALUES_PER_PARAMETER = 8
-_WINDOW_NATS = 2.0  # for each state and one more, that a window may cost
 
 
 def data_warnings(problem: Problem, dataset: Dataset) -> list[str]:
@@ -129,10 +130,11 @@ def _is_law(u: np.ndarray, y: np.ndarray) -> bool:
     if not unaided > 1e-8 * gram[0, 0]:  # a few sines
         return False
     plain = left(0, of_y)
-    needs_a_sum = plain > _EXACT**4 * unaided and summing < _EXACT**2 * min(
-        unaided, plain
+    needs_a_sum = (
+        plain > EXACT_FEEDBACK** 4 * unaided
+        and summing < EXACT_FEEDBACK** 2 * min(unaided, plain)
     )
-    return needs_a_sum or proportional < _EXACT**4 * unaided
+    return needs_a_sum or proportional < EXACT_FEEDBACK**4 * unaided
 
 
 def _unlike_levels(
@@ -168,7 +170,7 @@ def _sizes(record: Record, lead: Record) -> list[np.ndarray]:
 
 def model_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
     n_values, n_parameters = count_values(problem, solution)
-    if n_values < _VALUES_PER_PARAMETER * n_parameters:
+    if n_values < VALUES_PER_PARAMETER * n_parameters:
         yield (
             f"There are few samples for the parameters: {n_values} measured values for "
             f"{n_parameters}, those of the noise included. The model may fit the "
@@ -233,4 +235,4 @@ def _is_too_short(problem: Problem, solution: Solution, M: int) -> bool:
         records = problem.data.records
         likelihood = total_log_likelihood(problem.equations, solution.params, records)
         loss = (likelihood - solution.objective * solution.n_samples) / len(records)
-    return loss > _WINDOW_NATS * (1 + solution.n_states)
+    return loss > WINDOW_NATS * (1 + solution.n_states)

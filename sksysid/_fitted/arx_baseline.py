@@ -6,17 +6,18 @@ import numpy as np
 
 from sksysid._core.equations import Belief, Equations, Params, count_states
 from sksysid._core.records import Record, stacked
+from sksysid._core.regression import unexplained
+from sksysid._core.thresholds import (
+    FILTERED_CLIFF,
+    OFFSET_NATS,
+    SLIGHT_SHORTFALL,
+    SOUND_SIMULATION,
+)
 from sksysid._filters.extended import filter_record, output_moments, smooth_record
 from sksysid._fitted.response_test import SimulationResidual, regress_on_inputs
 
-# Ratios of the errors' sizes. A right model's is at most 1, up to chance.
-SLIGHT, GROSS = 1.05, 1.2
-FAIR = 1 / 3  # share of an output that a sound simulation may leave
-
 _MOST_LAGS, _ROWS_PER_WEIGHT = 10, 10
 _SPECTRUM_ROWS = 100
-_CLIFF = 1e4  # of power, from a third of the Nyquist frequency to near it
-_CONSTANT_NATS = 10.0
 _NEGLIGIBLE = 1e-3  # of an output's spread
 
 
@@ -25,7 +26,9 @@ def filter_ratio(model: Equations, p: Params, records: list[Record]) -> float:
     is_raw = ~_are_filtered(max(records, key=len).y)
     errors = [is_raw * (record.y - _predicted(model, p, record)) for record in records]
     ratio = error_ratio(records, errors, count_states(p))
-    return 1.0 if ratio > SLIGHT and simulates_well(model, p, records) else ratio
+    return (
+        1.0 if ratio > SLIGHT_SHORTFALL and simulates_well(model, p, records) else ratio
+    )
 
 
 def _are_filtered(y: np.ndarray) -> np.ndarray:
@@ -35,7 +38,7 @@ def _are_filtered(y: np.ndarray) -> np.ndarray:
     changes = np.nan_to_num(np.diff(y, axis=0))
     taper = np.kaiser(len(changes), 20)[:, None]
     bands = np.array_split(np.abs(np.fft.rfft(taper * changes, axis=0)) ** 2, 5)
-    return np.median(bands[1], axis=0) > _CLIFF * np.median(bands[-1], axis=0)
+    return np.median(bands[1], axis=0) > FILTERED_CLIFF * np.median(bands[-1], axis=0)
 
 
 def simulates_well(model: Equations, p: Params, records: list[Record]) -> bool:
@@ -52,7 +55,10 @@ def simulates_well(model: Equations, p: Params, records: list[Record]) -> bool:
     if not all(np.isfinite(part.response).all() for part in parts):
         return False
     regression = regress_on_inputs(parts, np.zeros(records[0].u.shape[1], int))
-    return bool(np.all(regression.left < FAIR) and not regression.contradicts().any())
+    return bool(
+        np.all(regression.left < SOUND_SIMULATION)
+        and not regression.contradicts().any()
+    )
 
 
 def _predicted(
@@ -70,9 +76,8 @@ def error_ratio(
     n_rows, n_weights = past.shape
     if n_rows < 3 * n_weights + 30:
         return 1.0
-    past = (past - past.mean(axis=0)) / (past.std(axis=0) + 1e-300)
     centred = y[rows] - y[rows].mean(axis=0)
-    left = centred - past @ np.linalg.lstsq(past, centred, rcond=1e-9)[0]
+    left = unexplained(past - past.mean(axis=0), centred)
     # Akaike's final prediction error: what the regression would leave on new data.
     rival = np.mean(left**2, axis=0) * (n_rows + n_weights) / (n_rows - n_weights)
     own = np.mean(np.vstack(errors)[rows] ** 2, axis=0)
@@ -86,13 +91,13 @@ def needs_a_constant(record: Record) -> bool:
     rows, past = _regressors([record], 0)
     if len(rows) < 3 * past.shape[1] + 30:
         return False
-    past, y = past / (np.abs(past).max(axis=0) + 1e-300), record.y[rows]
+    y = record.y[rows]
     without, given = (
-        np.sum((y - columns @ np.linalg.lstsq(columns, y)[0]) ** 2, axis=0)
+        np.sum(unexplained(columns, y) ** 2, axis=0)
         + _NEGLIGIBLE**4 * np.sum(y**2, axis=0)
         for columns in (past, np.column_stack([past, np.ones(len(rows))]))
     )
-    return bool(len(rows) * np.log(np.max(without / given)) > 2 * _CONSTANT_NATS)
+    return bool(len(rows) * np.log(np.max(without / given)) > 2 * OFFSET_NATS)
 
 
 def _regressors(records: list[Record], n_states: int) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from sksysid._filters.extended import (
     prior_belief,
     smooth_record,
 )
+from sksysid._filters.update import rollout_step
 from sksysid._fitted.system import EVERY_ROW, BlockwiseSystem
 from sksysid._objectives.errors.predictor import Predictor
 from sksysid._objectives.errors.whole_records import PredictorObjective
@@ -149,7 +150,7 @@ def _simulate_chunk(model: Equations, p: Params, x0: Array, steps: Step) -> Any:
     model = model.prepared(take(steps, 0), p)
 
     def advance(x: Array, step: Step) -> tuple[Array, tuple[Array, Array]]:
-        x_next = model.transition_mean(x, step, p)
-        return x_next, (model.measurement_mean(x, step, p), x_next)
+        x_next, error = rollout_step(model, p, x, step, np.zeros(()))
+        return x_next, (-error, x_next)
 
     return jax.lax.scan(advance, x0, steps)

@@ -15,13 +15,13 @@ from sksysid._core.delays import delay_inputs
 from sksysid._core.regression import (
     SINGLE_LAGS,
     Regressed,
+    held_over_gaps,
     lag_edges,
     past_means,
     regress,
+    unexplained,
 )
-
-SURE = 1e-4  # a p-value
-VISIBLE, WRONG = 0.15, 0.2  # shares of the response
+from sksysid._core.thresholds import SURE, WRONG
 
 _NEAR_GROUPS, _ROWS_PER_WEIGHT = 16, 6
 _MOST_WEIGHTS = 400  # the work grows with their square
@@ -91,7 +91,8 @@ class _Table:
         self.far = np.unique(np.geomspace(*ends, self.n_groups // 3 + 1).astype(int))
 
     def statistics(self, outputs: np.ndarray) -> Iterator[list[float]]:
-        rests, responses = zip(*map(_held, self.parts))
+        rests = [held_over_gaps(q.rest, ~np.isnan(q.rest)) for q in self.parts]
+        responses = [held_over_gaps(q.response, ~np.isnan(q.rest)) for q in self.parts]
         blocks = [
             self._pasts(rests, self.near),
             self._pasts(self.inputs, self.near),
@@ -157,8 +158,7 @@ class _Table:
         """
         for lead in range(1, SINGLE_LAGS // 2 + 1):
             known = [*known, self._present(_coming(q.u, lead) for q in self.parts)]
-        inputs = np.vstack(known)
-        return coming @ inputs.T @ np.linalg.pinv(inputs @ inputs.T) @ inputs
+        return coming - unexplained(np.vstack(known).T, coming.T).T
 
     def _regress(self, known: np.ndarray, targets: np.ndarray) -> Regressed:
         both = np.r_[known, targets]
@@ -186,17 +186,6 @@ class _Table:
     def _pasts(self, signals: Sequence[np.ndarray], edges: np.ndarray) -> np.ndarray:
         means = (past_means(own, edges).transpose(1, 2, 0) for own in signals)
         return self._present(own.reshape(-1, own.shape[2]).T for own in means)
-
-
-def _held(part: SimulationResidual) -> tuple[np.ndarray, np.ndarray]:
-    """Bridge gaps with the value before them. A later one would reveal the future."""
-    seen = ~np.isnan(part.rest)
-    rows = np.where(seen, np.arange(len(seen))[:, None], seen.argmax(axis=0))
-    rows = np.maximum.accumulate(rows)
-    rest, response = (
-        np.take_along_axis(s, rows, 0) for s in (part.rest, part.response)
-    )
-    return np.nan_to_num(rest), np.nan_to_num(response)
 
 
 def _coming(signal: np.ndarray, lead: int = SINGLE_LAGS // 2) -> np.ndarray:

@@ -15,10 +15,10 @@ from sksysid._core.equations import Belief, Params, Traits
 from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import VISIBLE
 from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
-from sksysid._fitted.response_test import VISIBLE
 from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem
 from sksysid._warnings import warn

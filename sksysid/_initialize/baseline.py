@@ -8,25 +8,35 @@ from scipy.optimize import minimize_scalar
 
 from sksysid._core.delays import delay_inputs
 from sksysid._core.records import Record
-from sksysid._core.regression import MOST_GROUPS, lag_edges, past_means, regress
-from sksysid._core.score import CLEAR_LEVEL, penalty
+from sksysid._core.regression import (
+    MOST_GROUPS,
+    held_over_gaps,
+    lag_edges,
+    past_means,
+    regress,
+)
+from sksysid._core.score import penalty
 from sksysid._core.system import NOISE_FLOOR
+from sksysid._core.thresholds import (
+    CLEAR_LEVEL,
+    CONTROLLER_LEAVES,
+    LEVELS_APART,
+    USEFUL_LAG_NATS,
+)
 from sksysid._objectives.linear.lag_data import LagData
 
 _MOST_WEIGHTS, _ROWS_PER_WEIGHT, _QUICK_LAGS = 200, 8, 4
 _OWN_REACH, _INPUT_REACH = 32, 200  # lags
-# Per row. A nonlinear plant lets any further regressor gain a little.
-_OF_USE = 0.005
-_LAW_LEAVES = 0.6  # of the evidence of feedback, once the true controller is taken out
 _LARGE_MOVES = 0.1  # the share of an input's changes that count as large
-_LEVELS_APART = 0.05  # spreads of an output, under which levels bias nothing
 
 
 class Baseline:
     """The records are at unit size."""
 
     def __init__(self, records: list[Record]) -> None:
-        self.us, self.ys = [r.u for r in records], [_held(r.y) for r in records]
+        # A line across a gap would foretell the inputs, as feedback does.
+        self.ys = [held_over_gaps(r.y, ~np.isnan(r.y)) for r in records]
+        self.us = [r.u for r in records]
         self.u, self.y = np.vstack(self.us), np.vstack(self.ys)
         self.places = np.repeat(np.arange(len(records)), [*map(len, records)])
         self.ages = np.concatenate([np.arange(len(record)) for record in records])
@@ -87,7 +97,7 @@ class Baseline:
             return self._reaction([u - a @ law for u, a in zip(self.us, actions)])[0]
 
         best = minimize_scalar(left_by_law, bounds=(0, 0.5), options={"xatol": 1e-4})
-        return bool(min(left_by_law(0.0), best.fun) < _LAW_LEAVES * reaction)
+        return bool(min(left_by_law(0.0), best.fun) < CONTROLLER_LEAVES * reaction)
 
     def _reaction(self, us: list[np.ndarray]) -> tuple[float, np.ndarray]:
         """Return the score that these inputs gain by the outputs' past.
@@ -124,7 +134,7 @@ class Baseline:
             left = self._left(known, np.hstack([early, self.y]), rows)
             counts = np.arange(1, len(edges))
             gains = [self._gain(left, np.arange(k), np.arange(-p, 0)) for k in counts]
-            scores = penalty(n_rows, counts * p, 1) + _OF_USE * n_rows - gains
+            scores = penalty(n_rows, counts * p, 1) + USEFUL_LAG_NATS * n_rows - gains
             if scores.min() < 0:
                 found[j] = edges[-2 - scores.argmin()] - 1
         return found
@@ -146,7 +156,7 @@ class Baseline:
             return False
         table = self._centred([flags, *known[1:], self.y], rows)
         levels = regress(table.T @ table, table.shape[1] - p, -p).weights[:count]
-        return bool(np.abs(levels).max() > _LEVELS_APART)
+        return bool(np.abs(levels).max() > LEVELS_APART)
 
     def _past(
         self, signals: list[np.ndarray], count: int, reach: int = 0
@@ -176,14 +186,6 @@ class Baseline:
 
     def _gain(self, gram: np.ndarray, added: np.ndarray, targets: np.ndarray) -> float:
         return _gain(gram, added, targets, self.rows.sum())
-
-
-def _held(y: np.ndarray) -> np.ndarray:
-    """Fill gaps with the last value. A line would foretell inputs, as feedback does."""
-    is_seen = ~np.isnan(y)
-    latest = np.maximum.accumulate(np.arange(len(y))[:, None] * is_seen)
-    latest = np.maximum(latest, is_seen.argmax(axis=0))
-    return np.nan_to_num(np.take_along_axis(y, latest, axis=0))
 
 
 def _gain(

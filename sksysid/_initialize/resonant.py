@@ -16,6 +16,12 @@ from sksysid._core.options import Options
 from sksysid._core.progress import progress, silent
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, noiseless
+from sksysid._core.thresholds import (
+    RESONANT_DAMPING,
+    RESONANT_PEAK,
+    RESONANT_RADIUS,
+    STABLE_ORDER_NATS,
+)
 from sksysid._core.units import fill_gaps
 from sksysid._filters.steady_predictor import steady_predictor
 from sksysid._initialize.modes import MODAL_STEPS, SPARE_STATES, ModalOrders
@@ -26,17 +32,16 @@ from sksysid._objectives.linear.lag_data import LagData
 from sksysid._objectives.spectra import Modal, Spectra
 from sksysid._optimize.modal_steps import ModalPoint
 
-_LIGHT, _SLOW = 0.05, 0.97  # the most damping of a resonance, and its least radius
 _SEVERAL = 2
-_PEAK = 3.0  # times the rest of the model. A motor's ripple stands out less.
-_STABILITY_NATS = 0.05  # for each sample, that a stable choice may lose
 
 
 def is_resonant(system: LinearSystem) -> bool:
     """Spare states have lightly damped poles too, but those make no peak."""
     poles, shapes = np.linalg.eig(system.A)
-    slow = np.flatnonzero((poles.imag > 0) & (abs(poles) > _SLOW))
-    light = slow[abs(np.log(abs(poles[slow]))) < _LIGHT * np.angle(poles[slow])]
+    slow = np.flatnonzero((poles.imag > 0) & (abs(poles) > RESONANT_RADIUS))
+    light = slow[
+        abs(np.log(abs(poles[slow]))) < RESONANT_DAMPING * np.angle(poles[slow])
+    ]
     if len(light) < _SEVERAL:
         return False
     predictor = steady_predictor(system)[0]
@@ -48,7 +53,7 @@ def is_resonant(system: LinearSystem) -> bool:
         gains = C / ((1 + 1e-9) * poles[mode] / abs(poles[mode]) - poles)
         own = np.outer(gains[:, mode], B[mode])
         sizes = np.linalg.norm([own, gains @ B + D - own], axis=2)
-        return bool(np.any(sizes[0] > _PEAK * sizes[1]))
+        return bool(np.any(sizes[0] > RESONANT_PEAK * sizes[1]))
 
     return sum(map(makes_a_peak, light)) >= _SEVERAL
 
@@ -92,7 +97,7 @@ class ResonantSearch:
         """States that chase a plant's flaws may be unstable, and then others serve."""
         found = self.predictors
         scores = {n: found.score(point) for n, point in found.best.items()}
-        limit = scores[found.order] + _STABILITY_NATS * sum(map(len, self.records))
+        limit = scores[found.order] + STABLE_ORDER_NATS * sum(map(len, self.records))
         for order in (
             sorted(scores, key=scores.__getitem__) if found.is_cut_short else ()
         ):

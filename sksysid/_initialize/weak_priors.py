@@ -10,6 +10,7 @@ from sksysid._core.linalg import inverse_factor, spectral_radius
 from sksysid._core.priors import STABILITY, STABLE_PREDICTOR
 from sksysid._core.records import KEPT_ROWS, Record, head
 from sksysid._core.system import NOISE_FLOOR, LinearSystem
+from sksysid._core.thresholds import SIGNIFICANT_NATS
 from sksysid._core.units import fill_gaps
 from sksysid._engines.problem import Problem
 from sksysid._objectives.linear.batches import batched
@@ -17,7 +18,6 @@ from sksysid._objectives.linear.coordinates import Noise, Structure, predictor_o
 from sksysid._objectives.linear.likelihood import run_batches
 from sksysid._optimize.solution import Estimate, Solution
 
-_SIGNIFICANT_NATS = 4.0  # a one-sided likelihood-ratio test at about 0.2 %
 _FIRST_GAIN = 30.0  # of the predictor that the damping starts from, times the samples
 
 Solve = Callable[[tuple[str, ...], Estimate], Solution]  # under some priors
@@ -42,7 +42,7 @@ def preferring_stable(
         return free
     stable = solve((STABILITY, *priors), Estimate(system=free.system))
     loss = (free.objective - stable.objective) * free.n_samples
-    return stable if noise == "output" or loss < _SIGNIFICANT_NATS else free
+    return stable if noise == "output" or loss < SIGNIFICANT_NATS else free
 
 
 def preferring_stable_predictor(solve: Solve, best: Solution, noise: Noise) -> Solution:
@@ -62,7 +62,7 @@ def preferring_stable_predictor(solve: Solve, best: Solution, noise: Noise) -> S
         Estimate(system=system._replace(Q=system.Q + added)),
     )
     loss = (best.objective - damped.objective) * best.n_samples
-    return damped if loss < _SIGNIFICANT_NATS * (1 + len(best.linear.A)) else best
+    return damped if loss < SIGNIFICANT_NATS * (1 + len(best.linear.A)) else best
 
 
 def has_slow_predictor(solution: Solution, noise: Noise) -> bool:
@@ -113,4 +113,4 @@ def _has_heavy_tails(
             - (dof + size) / 2 * np.log1p(distances / scale / dof)
         )
 
-    return max(map(gain, np.geomspace(2.5, 1000, 12))) > _SIGNIFICANT_NATS
+    return max(map(gain, np.geomspace(2.5, 1000, 12))) > SIGNIFICANT_NATS

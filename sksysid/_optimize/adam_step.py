@@ -181,5 +181,7 @@ def _update(
         0.9 * typical + 0.1 * clipped,
         jnp.minimum(_RECOVERY * state.restraint, 1.0),
     )
-    failure = state._replace(variables=state.finite, restraint=_RETREAT * state.restraint)
+    failure = state._replace(
+        variables=state.finite, restraint=_RETREAT * state.restraint
+    )
     return optax.tree.where(jnp.isfinite(loss + norm), success, failure)

@@ -8,9 +8,10 @@ briefly or on one record, as after a single step, they are zero at the optimum.
 import numpy as np
 from scipy import fft
 
-from sksysid._core.linalg import inverse_root, matrix_power, propagate
+from sksysid._core.linalg import matrix_power, propagate
 from sksysid._core.units import fill_gaps
 from sksysid._objectives.errors.predictor import Whitened
+from sksysid._uncertainty.covariance import pseudo_inverse, sandwich_information
 
 _MOST_LAGS, _ROWS_PER_WEIGHT = 32, 10
 _ROUNDS, _MOST_DRAWS, _DRAWN_ROWS = 3, 32, 40_000
@@ -32,10 +33,10 @@ def allow_for_colour(
     if variance is whole:
         return own
     follow = np.vstack(
-        [np.eye(size), -_inverse(whole[size:, size:]) @ whole[size:, :size]]
+        [np.eye(size), -pseudo_inverse(whole[size:, size:]) @ whole[size:, :size]]
     )
     variance = follow.T @ variance @ follow
-    return own @ _inverse(variance) @ own if np.isfinite(variance).all() else own
+    return sandwich_information(own, variance) if np.isfinite(variance).all() else own
 
 
 def gradient_variance(
@@ -83,7 +84,7 @@ def _taken_by_the_fit(
         drive[0] = rng.standard_normal(drive[0].shape) @ root
         drawn = propagate(A, drive)[..., : errors.shape[1]]
         gradient[places] += np.tensordot(columns, drawn, ((0, 1), (0, 2)))
-    moves = _inverse(whole) @ gradient
+    moves = pseudo_inverse(whole) @ gradient
     return [(rows.columns @ moves[places]).swapaxes(1, 2) for places, rows in records]
 
 
@@ -144,8 +145,3 @@ def _variance(
     flat = effects.reshape(-1, n_columns)
     opening = np.tensordot(columns, decay, ((0, 1), (0, 1)))
     return flat.T @ flat + opening @ state_cov @ opening.T
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    root = inverse_root(matrix, 1e-12)[0]
-    return root @ root.T

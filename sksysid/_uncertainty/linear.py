@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksysid._core.linalg import information_axes, matrix_power
+from sksysid._core.linalg import matrix_power
 from sksysid._core.records import Record, head
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import LinearPredictor
@@ -17,6 +17,7 @@ from sksysid._objectives.linear.coordinates import (
 from sksysid._objectives.linear.information import information, sensitivities
 from sksysid._objectives.linear.likelihood import run_batches
 from sksysid._uncertainty.colour import gradient_variance
+from sksysid._uncertainty.covariance import sandwich_information, wide_inverse
 
 _MAX_SENSITIVITIES = 20_000_000
 
@@ -36,7 +37,9 @@ def matrix_deviations(
         cov = _simulation_covariance(coordinates, predictor, records, structure.at_rest)
     else:
         runs = run_batches(predictor, batched(records, structure.at_rest), system)
-        cov = _inverse(information(coordinates, predictor, runs, _MAX_SENSITIVITIES))
+        cov = wide_inverse(
+            information(coordinates, predictor, runs, _MAX_SENSITIVITIES)
+        )
     n_free = coordinates.free.sum()
     spread = np.sqrt(np.diag(cov)[:n_free]) + 1e-300
     root = matrix_power(cov[:n_free, :n_free] / np.outer(spread, spread), 0.5) * spread
@@ -66,12 +69,5 @@ def _simulation_covariance(
         for own, columns in zip(white.swapaxes(0, 1) / np.sqrt(np.diag(errors)), rows):
             columns = columns.reshape(*own.shape, -1)
             whitened.append((np.arange(len(bread)), Whitened(own, columns)))
-    meat = gradient_variance(bread, whitened, False)
-    inverse = _inverse(bread)
-    return sum(len(y) for _, y in records) * inverse @ meat @ inverse
-
-
-def _inverse(curvature: np.ndarray) -> np.ndarray:
-    """Directions that the data do not determine get a huge variance, not none."""
-    axes, values = information_axes(curvature + 1e-12 * np.eye(len(curvature)))
-    return axes / np.maximum(values, 1e-13) @ axes.T
+    robust = sandwich_information(bread, gradient_variance(bread, whitened, False))
+    return sum(len(y) for _, y in records) * wide_inverse(robust)

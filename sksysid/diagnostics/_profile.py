@@ -9,7 +9,7 @@ from sksysid._core.compiler import double_precision
 from sksysid._core.resources import one_blas_thread
 from sksysid._engines.problem import Task
 from sksysid._fit.plan import plan_for
-from sksysid._uncertainty.parameters import labels_of
+from sksysid._uncertainty.covariance import labels_of
 from sksysid._uncertainty.profile import Walk, walk
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from sksysid._checks import argument
 from sksysid._core.resources import memory_limit
-from sksysid._fitted.response_test import SURE
+from sksysid._core.thresholds import SURE
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
 from sksysid.diagnostics._response_test import regression_on

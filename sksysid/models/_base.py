@@ -146,11 +146,6 @@ class StateSpaceModel(Abilities):
     def __hash__(self) -> int:
         return hash(type(self))
 
-    def _means(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> tuple[Array, Array]:
-        return self.transition_mean(x, u, u_next, p), self.measurement_mean(x, u, p)
-
     def _calls(self, n_states: int, n_inputs: int, n_outputs: int) -> list[Call]:
         def method(name: str, arguments: str, shape: Shape) -> Call:
             def function(x: Array, u: Array, y: Array, p: Params) -> Array:

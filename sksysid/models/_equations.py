@@ -80,10 +80,6 @@ class ModelEquations:
         model, p = self.at(step, p)
         return model.measurement_covariance(x, step.u, p)
 
-    def means(self, x: Array, step: Step, p: Params) -> tuple[Array, Array]:
-        model, p = self.at(step, p)
-        return model._means(x, step.u, step.u_next, p)
-
     def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array:
         if self.traits.at_rest:
             mean, covariance = at_rest(self, step, p)

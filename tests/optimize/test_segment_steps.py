@@ -13,8 +13,11 @@ from sksysid._optimize.segment_steps import SegmentFit, correlation_time
 
 
 class Cubic(NamedTuple):
-    def means(self, x, step, p):
-        return p["a"] * x - p["c"] * x**3 + step.u, x
+    def transition_mean(self, x, step, p):
+        return p["a"] * x - p["c"] * x**3 + step.u
+
+    def measurement_mean(self, x, step, p):
+        return x
 
 
 @pytest.fixture(autouse=True)

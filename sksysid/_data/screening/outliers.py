@@ -12,12 +12,11 @@ from scipy import signal, special
 from scipy.ndimage import binary_opening, maximum_filter1d
 
 from sksysid._core.regression import correlated
+from sksysid._core.thresholds import MEND_LEAVES, MOST_JUMPS
 from sksysid._data.screening.finds import runs_of
 from sksysid._data.screening.regression import Explained, LongRegression
 
 _MOST_ROUNDS = 6
-_MOST_JUMPS = 8  # that are tried. An output with more jumps by its nature.
-_LEFT = 0.1  # the share of a suspect's squared errors that its mend may leave
 _JUMP_ROWS = 8  # on either side, without which a jump is no more than a spike
 _LEAST_JUMP = 0.25  # that is tried, in spreads of the output with its jumps
 _SURE = 2.0  # standard deviations behind a rail, from which the bound says nothing
@@ -64,7 +63,7 @@ def find_outliers(
     nearby = maximum_filter1d(np.where(unknown, np.inf, np.abs(found.errors)), 9)
     spikes, jumps = (far > 0) & (nearby > far / 3) & ~unknown, list[int]()
     cleared, is_changed = np.zeros(len(y), bool), spikes.any()
-    n_trials = _MOST_JUMPS
+    n_trials = MOST_JUMPS
     for count in range(_MOST_ROUNDS + 2):
         if is_changed:
             holes = unknown | spikes
@@ -152,7 +151,7 @@ def _innocent(
         removed = np.sum(np.convolve(change, found.taps)[: len(y) - start][:span] ** 2)
         around = found.errors[max(start - 2, 0) : start + span]
         left = around @ around - 2 * len(around) * usual**2
-        return removed > max((limit * deviation[start]) ** 2, left / _LEFT)
+        return removed > max((limit * deviation[start]) ** 2, left / MEND_LEAVES)
 
     changes = y - found.filled
     unmoved, span, spread = [], width, found.filled[found.counted].std()

@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_opening, maximum_filter1d, median_filter
 
 from sksysid._core.regression import lag_edges, likeliest_change, past_means, regress
-from sksysid._core.score import CLEAR_LEVEL
+from sksysid._core.thresholds import CLEAR_LEVEL
 
 _OWN_LAGS, _INPUT_LAGS, _MOST_WEIGHTS = 20, 90, 200
 _LAGS_PER_MOVE = 12  # more would let an input that seldom moves explain anything

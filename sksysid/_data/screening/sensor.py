@@ -6,6 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import median_filter
 
+from sksysid._core.thresholds import (
+    ABRUPT_MOVES,
+    BEYOND_RAIL,
+    NOISY_REPEATS,
+    SENSOR_VALUES,
+    SUSPECT_REST,
+)
 from sksysid._data.screening.finds import (
     BRIDGED,
     CLIPPED,
@@ -15,14 +22,9 @@ from sksysid._data.screening.finds import (
     runs_of,
 )
 
-_FEWEST_VALUES = 8  # distinct ones, under which an output is a switch or a count
 _MEDIAN_ROWS = 11  # so that the running median passes over five bad rows in a row
-_FAR = 6.0  # usual moves of an output, beyond which a move is abrupt
-_SHORTEST_REST = 30  # that is suspect in a sensor which often repeats itself
-_RARELY = 0.2  # the share of repeats, under which a sensor's noise shows in each row
 _FEWEST_READINGS = 24
 _NEAR = 16  # rows
-_BEYOND_RAIL = 0.03  # the share of rows that spikes may put there
 
 
 class Sensor:
@@ -34,7 +36,7 @@ class Sensor:
 
     @property
     def is_switch(self) -> bool:
-        return len(self.levels) < _FEWEST_VALUES
+        return len(self.levels) < SENSOR_VALUES
 
     @cached_property
     def quantum(self) -> float:
@@ -54,7 +56,7 @@ class Sensor:
     @cached_property
     def least_outlier(self) -> float:
         """A smaller one does a fit no harm, and may well be the plant's own."""
-        return min(self.spread / 2, _FAR * self.usual_move) + 2.5 * self.quantum
+        return min(self.spread / 2, ABRUPT_MOVES * self.usual_move) + 2.5 * self.quantum
 
     @cached_property
     def is_straight(self) -> np.ndarray:
@@ -67,7 +69,7 @@ class Sensor:
         """Whether the values are jagged, as noise makes them, and seldom repeat."""
         bends = np.sign(np.diff(self.moves)[~self.is_straight])
         is_jagged = np.sum(bends[1:] != bends[:-1]) > len(bends) / 2
-        return bool(is_jagged and _repeat_rate(self.moves == 0) < _RARELY)
+        return bool(is_jagged and _repeat_rate(self.moves == 0) < NOISY_REPEATS)
 
     def is_noisy_around(self, start: int, stop: int) -> bool:
         """Whether noise shows on both sides, so that no plant made them so quiet."""
@@ -81,14 +83,14 @@ class Sensor:
         median = median_filter(self.values, _MEDIAN_ROWS, mode="mirror")
         distance = np.abs(self.values - median)
         nearby = median_filter(distance, 4 * _MEDIAN_ROWS + 1, mode="mirror")
-        limit = _FAR * np.maximum(nearby, self.usual_move) + self.least_outlier
+        limit = ABRUPT_MOVES * np.maximum(nearby, self.usual_move) + self.least_outlier
         return np.where(distance > limit, distance, 0.0)
 
     def rails(self) -> Iterator[tuple[str, np.ndarray, int]]:
         """Yield the kind, the rows and the side of each extreme that values pile on."""
         for side in 1, -1:
             levels, counts = self.levels[::-side], self.counts[::-side]
-            outer = np.cumsum(counts) - counts <= _BEYOND_RAIL * len(self.values)
+            outer = np.cumsum(counts) - counts <= BEYOND_RAIL * len(self.values)
             place = int(np.argmax(counts * outer))
             if counts[place] < 5 + 2 * counts[place + 1 : place + 4].sum():
                 continue
@@ -138,17 +140,17 @@ class Sensor:
         """Whether the output leaps to each of these runs, or from a first one."""
         edges = np.where(runs[:, 0] > 0, runs[:, 0], runs[:, 1]) - 1
         leaps = np.abs(self.moves[edges.clip(max=len(self.moves) - 1)])
-        return leaps > _FAR * self.usual_move + self.spread
+        return leaps > ABRUPT_MOVES * self.usual_move + self.spread
 
     def _long_runs(self, repeats: np.ndarray) -> np.ndarray:
         """Return those that chance gives once in a thousand such records."""
         runs, rate = runs_of(repeats), _repeat_rate(repeats)
         lengths = np.diff(runs)[:, 0]
-        if self.is_noisy and rate < 2 * _RARELY:
+        if self.is_noisy and rate < 2 * NOISY_REPEATS:
             least = max(np.log(1000 * len(repeats)) / -np.log(rate), 3)
         else:
             usual = np.append(1, lengths[lengths < len(repeats) // 20])
-            least = max(_SHORTEST_REST, 4 * np.quantile(usual, 0.99))
+            least = max(SUSPECT_REST, 4 * np.quantile(usual, 0.99))
         runs = runs[lengths >= least]
         # A spike within a run does not end it.
         is_new = runs[1:, 0] - runs[:-1, 1] > _MEDIAN_ROWS // 2 + 2

@@ -13,6 +13,12 @@ from sksysid._core.records import Record
 from sksysid._core.regression import regress
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.score import penalty
+from sksysid._core.thresholds import (
+    GROSS_INPUT_LEAP,
+    HARMLESS_REST,
+    INPUT_LEAP,
+    MOST_RESTS,
+)
 from sksysid._core.units import fill_gaps
 from sksysid._data.dataset import Source
 from sksysid._data.screening.finds import (
@@ -42,12 +48,7 @@ BLOCK_ROWS, MARGIN_ROWS = 16_384, 64
 _FEWEST_ROWS = 24
 _QUICK_LAGS, _QUICK_ROWS = 2, 1024
 _OPENING, _WILD = 5, 8.0  # rows, and the spreads beyond which those are spikes
-_MOST_RESTS = 3
-_HARMLESS = 0.02  # the error of a rest, in spreads of its output
 _LONGEST_GLITCH = 12  # rows of an input
-# Usual ranges beyond its own. Later data are not mended, so an input is left as it
-# comes unless some leap is gross.
-_OUT, _GROSS = 0.75, 2.0
 
 
 def survey_source(source: Source) -> list[Find]:
@@ -169,9 +170,9 @@ class _Block:
         (u, y), finds = self.record, []
         low, high = np.quantile(u[:: 1 + len(u) // _QUICK_ROWS], [0.03, 0.97], axis=0)
         reach, beyond = high - low, np.maximum(u - high, low - u)
-        is_out = beyond > _OUT * reach
+        is_out = beyond > INPUT_LEAP * reach
         for j in np.flatnonzero(
-            (beyond.max(axis=0) > _GROSS * reach) & (reach > 0)
+            (beyond.max(axis=0) > GROSS_INPUT_LEAP * reach) & (reach > 0)
         ).tolist():
             out = is_out[:, j] & ~binary_opening(is_out[:, j], np.ones(_LONGEST_GLITCH))
             held = u[np.maximum.accumulate(np.arange(len(u)) * ~out), j]
@@ -227,7 +228,7 @@ class _Output:
         ]
         doubtful = [s for s in stretches if not s.is_sure and self._is_driven(s.rows)]
         # What rests again and again does so by its nature, as under dry friction.
-        self.suspects += doubtful if len(doubtful) <= _MOST_RESTS else []
+        self.suspects += doubtful if len(doubtful) <= MOST_RESTS else []
         self.suspects += [stretch for stretch in stretches if stretch.is_sure]
 
     def finds(self) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
@@ -254,7 +255,8 @@ class _Output:
             kept = [
                 suspect
                 for suspect in self.suspects
-                if suspect.is_sure or misses[suspect.rows].std() > max(least, _HARMLESS)
+                if suspect.is_sure
+                or misses[suspect.rows].std() > max(least, HARMLESS_REST)
             ]
             if any(suspect.kind == CLIPPED for suspect in kept):
                 others, y = (unknown | spikes) & (self.sides == 0), self.y - levels

@@ -12,6 +12,7 @@ from sksysid._core.options import Criterion, Options
 from sksysid._core.records import KEPT_ROWS, Record, head
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem, noiseless
+from sksysid._core.thresholds import UNSTABLE_RESPONSE_NATS, VISIBLE
 from sksysid._core.units import Units
 from sksysid._data.dataset import scaled
 from sksysid._data.response import Response
@@ -29,7 +30,6 @@ from sksysid._fit.linear.spectral import (
     reweighed,
     smoothed_power,
 )
-from sksysid._fitted.response_test import VISIBLE
 from sksysid._fitted.result import SpectralFit, system_attributes
 from sksysid._initialize.modes import vector_fit
 from sksysid._initialize.order import count_parameters
@@ -50,7 +50,6 @@ from sksysid.models._linear import LinearModel
 _FINE_STEP = 0.05  # radians at the highest frequency, for a continuous response
 _FASTEST = 3.0  # of its poles, in radians for each of those steps
 _NEARLY_STILL = 1e-4  # the slowest decay of a stable pole, over the lowest frequency
-_UNSTABLE_GAIN = 0.1  # nats for each value, by which an unstable model must fit better
 _NOISE_ROWS, _REWEIGHINGS, _MOST_RECORDS = 65, 3, 32
 
 
@@ -348,7 +347,7 @@ def _preferring_stable(
     trial = solved_at(
         free, vector_fit(free, stable.point.model.order), stable.point.whiten
     )
-    margin = _UNSTABLE_GAIN * count_values(spectra) + 2 * trial.model.order
+    margin = UNSTABLE_RESPONSE_NATS * count_values(spectra) + 2 * trial.model.order
     is_rival = (
         abs(trial.model.poles).max() > 1 and trial.loss < stable.point.loss + margin
     )

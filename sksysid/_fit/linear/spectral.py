@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 from sksysid._core.linalg import inverse_root
 from sksysid._core.options import Options
 from sksysid._core.progress import progress
-from sksysid._fitted.response_test import SURE
+from sksysid._core.thresholds import SPECTRAL_STATE_NATS, SURE
 from sksysid._initialize.modes import MODAL_STEPS, SPARE_STATES, ModalOrders, vector_fit
 from sksysid._initialize.order import MOST_AUTOMATIC_STATES
 from sksysid._objectives.spectra import Basis, Modal, Spectra
@@ -22,8 +22,8 @@ from sksysid._optimize.modal_steps import (
     moved,
     solved_at,
 )
+from sksysid._uncertainty.covariance import sandwich_information
 
-_LEAST_GAIN = 0.004  # nats for each value, that a state must gain
 _LAST_STEPS, _NEGLIGIBLE = 200, 1e-5  # the second in nats for each value
 _NEIGHBOURS = 9  # rows over which the size of the errors is taken
 _BLOCK = 6  # rows for each input, within which a flaw of the response is constant
@@ -59,7 +59,7 @@ def fit_spectra(spectra: Spectra, n_inputs: int, options: Options) -> ModalFit:
     most = max(min(most, most_states(spectra) // 2), given or 1)
     per_state = spectra.U.shape[1] + spectra.Y.shape[1]
     per_state_penalty = max(
-        per_state * np.log(n_values) / 2, _LEAST_GAIN * len(spectra.z)
+        per_state * np.log(n_values) / 2, SPECTRAL_STATE_NATS * len(spectra.z)
     )
     with progress(options.verbose, "modes") as report:
         budget = options.max_iter or MODAL_STEPS
@@ -122,11 +122,10 @@ def deviations_of(
         curvature_at(own)[0][np.ix_(free, free)]
         for own in (point, point._replace(basis=noisy))
     )
-    root = inverse_root(bread, 1e-13)[0]
-    sizes, axes = np.linalg.eigh(root.T @ meat @ root)
-    spare = max(1 - len(sizes) / count_values(spectra), 1 / count_values(spectra))
-    steps = np.zeros((len(sizes), len(free)))
-    steps[:, free] = (root @ axes * np.sqrt(sizes.clip(0) / 2 / spare)).T
+    root = inverse_root(sandwich_information(bread, meat), 1e-13)[0]
+    spare = max(1 - root.shape[1] / count_values(spectra), 1 / count_values(spectra))
+    steps = np.zeros((root.shape[1], len(free)))
+    steps[:, free] = root.T / np.sqrt(2 * spare)
     changes = []
     for step in steps:
         share = 1e-6 / (abs(step).max() + 1e-300)

@@ -9,13 +9,13 @@ import numpy as np
 from sksysid._core.linalg import inverse_factor, propagate, spectral_radius
 from sksysid._core.priors import STABLE_PREDICTOR
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import SIGNIFICANT_NATS, VAGUE_GAIN, VISIBLE
 from sksysid._core.units import Units
 from sksysid._data.moments import LagMoments, window_gram
 from sksysid._data.rest import begins_at_rest
 from sksysid._engines.problem import Problem
 from sksysid._filters.steady_predictor import LinearPredictor
 from sksysid._fit.warnings import count_values
-from sksysid._fitted.response_test import VISIBLE
 from sksysid._initialize.search import Search
 from sksysid._initialize.weak_priors import has_slow_predictor
 from sksysid._objectives.linear.coordinates import predictor_of
@@ -24,8 +24,6 @@ from sksysid._optimize.solution import Solution
 from sksysid._uncertainty.linear import matrix_deviations
 
 _AMPLE_VALUES = 30
-_VAGUE_GAIN = 0.15  # standard error, as a share of the gain
-_MOTION_NATS = 4.0  # that a free first state must gain, beyond what it costs
 
 
 def linear_warnings(
@@ -106,7 +104,7 @@ def _begins_in_motion(search: Search, fitted: LinearSystem) -> bool:
     free = Search(replace(lags, at_rest=False), structure, search.options)
     n_states = min(free.order(), len(fitted.A))
     resting, moving = (own.predictor(n_states).linear for own in (search, free))
-    if not search.promise(resting) - free.promise(moving) > _MOTION_NATS:
+    if not search.promise(resting) - free.promise(moving) > SIGNIFICANT_NATS:
         return False
 
     u = max(lags.excerpt, key=len).u
@@ -145,7 +143,7 @@ def _misses_the_start(problem: Problem, system: LinearSystem, lags: LagData) -> 
             np.flatnonzero(np.diff(r.u, axis=0).any(axis=1))[:1].sum()
             for r in lags.excerpt
         )
-        doubtful = np.linalg.norm(errors, axis=0) > _VAGUE_GAIN * np.linalg.norm(
+        doubtful = np.linalg.norm(errors, axis=0) > VAGUE_GAIN * np.linalg.norm(
             gains, axis=0
         )
         return bool(before <= n_states or (doubtful & early).any())

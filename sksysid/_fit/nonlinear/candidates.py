@@ -8,7 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._core.equations import Equations, Params
 from sksysid._core.records import Record, excerpt
+from sksysid._core.regression import unexplained
 from sksysid._core.system import DYNAMICS, LinearSystem, params_of
+from sksysid._core.thresholds import NONLINEARITY_NATS
 from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._filters.extended import smooth_record, total_log_likelihood
 from sksysid._objectives.data import RecordData
@@ -18,7 +20,6 @@ from sksysid.models._static_curves import channel_masks, free_weights, mixing_ma
 
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
-_NONLINEARITY_PENALTY = 5.0  # nats, as weights that have faded away cost no evidence
 _PAST = 4  # errors, from which the next is foreseen
 _SMOOTHED_ROWS = 128
 _HELD_ROWS = 50  # of each level of the trial inputs
@@ -103,7 +104,7 @@ class Candidates:
         point = fit.at(point.p, point.x0)
         if point.loss == np.inf:
             return np.inf
-        penalty = _NONLINEARITY_PENALTY if point.p["V"].any() else 0.0
+        penalty = NONLINEARITY_NATS if point.p["V"].any() else 0.0
         return point.loss / time + fit.weigh(point)[0] + penalty
 
     def filtered_neg_log_evidence(self, point: Point) -> float:
@@ -169,8 +170,7 @@ def unforeseen(point: Point) -> float:
     sizes, n_lags = [], min(_PAST, len(point.errors) - 1)
     for errors in np.moveaxis(point.errors, -1, 0):
         windows = sliding_window_view(errors, n_lags + 1, 0).reshape(-1, n_lags + 1)
-        past, now = windows[:, :-1], windows[:, -1]
-        left = now - past @ np.linalg.lstsq(past, now)[0]
+        left = unexplained(windows[:, :-1], windows[:, -1])
         sizes.append(np.log(left @ left + 1e-300) / 2)
     return float(np.mean(sizes))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sksysid._core.equations import Params
 from sksysid._core.options import Options
+from sksysid._core.thresholds import NONLINEAR_STATE_NATS
 from sksysid._fit.nonlinear.candidates import rough_noise, time_of, with_noise
 from sksysid._fit.nonlinear.trials import PLANS, Trials
 from sksysid._initialize.order import state_penalty
@@ -15,7 +16,6 @@ from sksysid.models._static_curves import WEIGHTS
 
 _LAST_STEPS = 25
 _MOST_STATES = 12  # of an automatic order
-_STATE_GAIN = 0.03  # nats per value, for which a state is worth its time
 
 
 @dataclass
@@ -81,7 +81,9 @@ class NonlinearSearch:
         """Return the least after which two more states gain a linear model little."""
         linear, costs = self.trials.linear, []
         lags = linear.lags
-        penalty = max(state_penalty(lags, lags.n_excerpt), _STATE_GAIN * lags.n_outputs)
+        penalty = max(
+            state_penalty(lags, lags.n_excerpt), NONLINEAR_STATE_NATS * lags.n_outputs
+        )
         for n_states in range(1, _MOST_STATES + 1):
             if n_states > 1 and not self._affords(n_states):
                 break
@@ -99,7 +101,10 @@ class NonlinearSearch:
     def _may_grow(self, found: list[Point]) -> bool:
         if len(found) > 1:
             gain = (found[-2].misfit - found[-1].misfit) / found[-1].n_values.sum()
-            if gain < _STATE_GAIN or self.trials.likeliest(found[-2:]) is found[-2]:
+            if (
+                gain < NONLINEAR_STATE_NATS
+                or self.trials.likeliest(found[-2:]) is found[-2]
+            ):
                 return False
         return self._affords(_order(found[-1]) + 1)
 

@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._core.equations import Params
 from sksysid._core.progress import Report, silent
 from sksysid._core.system import DYNAMICS, LinearSystem
+from sksysid._core.thresholds import RUNAWAY_STATES
 from sksysid._fit.nonlinear.candidates import (
     Candidates,
     time_of,
@@ -47,7 +48,6 @@ _LEVEL = 1e-3  # nats per value, that a few steps must gain
 _LONG_RUNS = 32  # segments on end, which show a slow divergence
 _MOST_DRAWS = 3
 _FAR_WORSE = 1.0  # nats per value: errors of about three times the size
-_RUNAWAY = 10  # times the states of a linear fit
 
 
 @dataclass
@@ -95,7 +95,7 @@ class Trials:
         return [self._filtered[id(q)][1] for q in points]
 
     def runs_away(self, p: Params, n_runs: int = _LONG_RUNS) -> bool:
-        return self.candidates.reach(p, n_runs) > _RUNAWAY * self.linear_reach
+        return self.candidates.reach(p, n_runs) > RUNAWAY_STATES * self.linear_reach
 
     def judged(self, point: Point) -> Point:
         """Return it with the errors by which candidates are fitted."""

@@ -18,6 +18,7 @@ from sksysid._core.equations import Params, of_mean_record
 from sksysid._core.layout import Entry
 from sksysid._core.records import Record, stacked
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import SAME_OPTIMUM_NATS, SOUND_SIMULATION
 from sksysid._engines.problem import Problem, Task
 from sksysid._filters.extended import linearise, linearised_system
 from sksysid._fit.describe import reported_gain
@@ -27,8 +28,7 @@ from sksysid._fit.physical.report import (
     FittedPhysical,
     discrete_matrices,
 )
-from sksysid._fit.physical.restarts import SAME_NATS
-from sksysid._fitted.arx_baseline import FAIR, needs_a_constant
+from sksysid._fitted.arx_baseline import needs_a_constant
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.result import system_attributes
 from sksysid._initialize.preview import delays_of, has_levels
@@ -84,7 +84,7 @@ class GreyBoxFitter(PhysicalFitter):
             start = Estimate(params=solution.params)
             if covers(problem.data.records[0], self._delays(solution.params)):
                 return solution
-            if (solution.merit - best) * solution.n_samples < SAME_NATS:
+            if (solution.merit - best) * solution.n_samples < SAME_OPTIMUM_NATS:
                 break
             best = solution.merit
         return replace(solution, stop_reason=_WANDERS)
@@ -148,7 +148,7 @@ def _lacks_offsets(problem: Problem, solution: Solution) -> bool:
     with suppress(np.linalg.LinAlgError):
         errors = record.y - system.simulate(record, system.initial_state(record))[0]
         left = np.nanmean(errors**2, axis=0) / np.nanvar(record.y, axis=0)
-        return bool(solution.shortfall or left.max() > FAIR**2)
+        return bool(solution.shortfall or left.max() > SOUND_SIMULATION**2)
     return False
 
 

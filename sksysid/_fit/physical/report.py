@@ -11,12 +11,12 @@ from sksysid._core.delays import WIDTH, LaggedInputs, LaggedMatrices, with_past_
 from sksysid._core.equations import Params, of_mean_record
 from sksysid._core.records import Record, Step
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import WRONG
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
-from sksysid._fitted.response_test import WRONG
 from sksysid._fitted.result import BY_PREDICTION, FittedDensities
 from sksysid._fitted.system import RoutedSystem, System
-from sksysid._uncertainty.parameters import split_like
+from sksysid._uncertainty.covariance import split_like
 from sksysid.models._abilities import Constants
 from sksysid.models._equations import ModelEquations
 

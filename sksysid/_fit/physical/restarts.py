@@ -7,15 +7,19 @@ import numpy as np
 
 from sksysid._core.equations import Params
 from sksysid._core.linalg import information_axes
+from sksysid._core.thresholds import (
+    GROSS_SHORTFALL,
+    SAME_OPTIMUM_NATS,
+    SLIGHT_SHORTFALL,
+)
 from sksysid._engines.prediction import minimise_errors
 from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Problem
 from sksysid._fit.physical.starts import scatter
-from sksysid._fitted.arx_baseline import GROSS, SLIGHT, filter_ratio
+from sksysid._fitted.arx_baseline import filter_ratio
 from sksysid._optimize.newton import by_newton
 from sksysid._optimize.solution import Estimate, Solution
 
 _SCATTERED = 3
-SAME_NATS = 1.0  # within which two fits have found one optimum
 _FLAT = 1e-6  # curvature, at a unit diagonal
 
 
@@ -27,7 +31,7 @@ def with_restarts(
     options, best = problem.options, solve(problem, start)
     ratio = ratio_of(best)
     chosen = start.null or options.max_iter or options.n_init > 1
-    if not chosen and ratio > SLIGHT:
+    if not chosen and ratio > SLIGHT_SHORTFALL:
         # An iteration over batches is a whole pass, and a long record needs very few.
         max_iter = None if problem.engine.streams else ROUGH_ITERATIONS
         rough = problem.with_options(max_iter=max_iter, tol=ROUGH_TOL)
@@ -36,12 +40,12 @@ def with_restarts(
         ):
             other = solve(rough, Estimate(params=params))
             gain = (other.merit - best.merit) * best.n_samples
-            if gain > SAME_NATS and ratio_of(other) < ratio:
+            if gain > SAME_OPTIMUM_NATS and ratio_of(other) < ratio:
                 polished = solve(problem, Estimate(params=other.params))
                 lost = (other.merit - polished.merit) * other.n_samples
-                best = polished if lost < SAME_NATS else other
+                best = polished if lost < SAME_OPTIMUM_NATS else other
                 ratio = ratio_of(best)
-            confirmed = abs(gain) < SAME_NATS and best.converged
+            confirmed = abs(gain) < SAME_OPTIMUM_NATS and best.converged
             if confirmed or not _is_poor(problem, best, ratio):
                 break
     best.shortfall = ratio if _is_poor(problem, best, ratio) else None
@@ -49,7 +53,9 @@ def with_restarts(
 
 
 def _is_poor(problem: Problem, solution: Solution, ratio: float) -> bool:
-    return ratio > (SLIGHT if _is_doubtful(problem, solution) else GROSS)
+    return ratio > (
+        SLIGHT_SHORTFALL if _is_doubtful(problem, solution) else GROSS_SHORTFALL
+    )
 
 
 def _other_starts(problem: Problem) -> Iterator[Params]:

@@ -11,12 +11,10 @@ from sksysid._engines.error_start import structural_information
 from sksysid._engines.problem import Problem
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._optimize.solution import Solution
-from sksysid._uncertainty.parameters import (
-    VAGUE,
+from sksysid._uncertainty.covariance import (
     error_attributes,
-    held_at_bounds,
-    invert_information,
     labels_of,
+    parameter_errors,
     parameter_warnings,
 )
 from sksysid.models import StateSpaceModel
@@ -52,8 +50,8 @@ def add_standard_errors(
     undelayed, step = _are_undelayed(equations.model, layout, values)
     curvature = np.where(undelayed, np.maximum(curvature, step**-2), curvature)
     at_bound |= undelayed & (gap < _AT_BOUND * step)
-    information = held_at_bounds(information, at_bound, curvature)
-    factor, undetermined, entangled = invert_information(information, wanted)
+    errors = parameter_errors(information, wanted, at_bound, curvature)
+    factor, undetermined, entangled = errors
 
     std, size = np.linalg.norm(factor, axis=1), np.abs(values[wanted])
     start = np.abs(layout.values[layout.index][wanted])
@@ -61,8 +59,9 @@ def add_standard_errors(
     if problem.variational and (entangled.any() or fit.stop_reason):
         undetermined |= _redundant(problem.at(params), wanted)
     prior_std = _prior_widths(equations, layout.at(params))[wanted]
-    undetermined &= ~(np.isfinite(prior_std) & (std > 0))
-    vague = entangled & (std > VAGUE * size) & ~undetermined & np.isinf(prior_std)
+    has_prior, bounded = np.isfinite(prior_std) & (std > 0), at_bound & ~undelayed
+    errors = errors._replace(undetermined=undetermined)
+    undetermined, vague, _ = flags = errors.flags(size, has_prior, bounded[wanted])
 
     root = np.zeros((len(entries), factor.shape[1]))
     root[rows] = factor
@@ -78,10 +77,7 @@ def add_standard_errors(
             f"regression on past samples. {hold}Try other starting values or n_init "
             "above 1, or add to the model."
         )
-        undetermined, vague = np.zeros((2, len(rows)), bool)
-    flags = np.array(
-        [undetermined, vague, (at_bound & ~undelayed)[wanted] & ~undetermined]
-    )
+        flags[:2] = False
     fit.warnings += parameter_warnings(labels[rows], flags, not fit.stop_reason)
 
 
@@ -121,4 +117,4 @@ def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     known_noise = dynamic.all() or traits.known_noise and not traits.noiseless
     if known_noise or not np.isfinite(information).all():
         return np.zeros(len(wanted), bool)  # that noise does fix the states' scale
-    return invert_information(information, wanted)[1] & dynamic[wanted]
+    return parameter_errors(information, wanted).undetermined & dynamic[wanted]

@@ -4,12 +4,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._core.records import Record
+from sksysid._core.regression import unexplained
 from sksysid._core.score import penalty
 
 _LAGS, _TELLING_LAGS = 12, 2
-_JUMP = (
-    6.0  # median sizes, or four standard deviations, of an input's one-step errors
-)
+_JUMP = 6.0  # median sizes, or four standard deviations, of an input's one-step errors
 
 
 def reacts(records: list[Record], j: int) -> bool:
@@ -50,7 +49,7 @@ def _only_small_moves_act(u: np.ndarray, y: np.ndarray) -> bool:
     noise. Those jumps swamp what the output's past foretells.
     """
     past = np.c_[u[:, :-1], y[:, :-1]]
-    moves, errors = (_left(own[:, -1], past) for own in (u, y))
+    moves, errors = (unexplained(past, own[:, -1]) for own in (u, y))
     is_jump = np.abs(moves) > _JUMP * np.median(np.abs(moves))
     parts = moves[:, None] * np.c_[~is_jump, is_jump]
     small, large = np.abs(np.linalg.lstsq(parts, errors)[0])
@@ -61,10 +60,7 @@ def _only_small_moves_act(u: np.ndarray, y: np.ndarray) -> bool:
 def _nats(target: np.ndarray, known: np.ndarray, more: np.ndarray) -> float:
     """Return what a regression gains by more columns."""
     before, after = (
-        np.mean(_left(target, own) ** 2) + 1e-12 for own in (known, np.c_[known, more])
+        np.mean(unexplained(own, target) ** 2) + 1e-12
+        for own in (known, np.c_[known, more])
     )
     return float(len(target) * np.log(before / after) / 2)
-
-
-def _left(target: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return target - known @ np.linalg.lstsq(known, target)[0]

@@ -9,6 +9,7 @@ from sksysid._core.delays import LaggedInputs, LaggedMatrices
 from sksysid._core.equations import Params
 from sksysid._core.linalg import propagate
 from sksysid._core.records import Record, excerpt
+from sksysid._core.thresholds import ASTRAY_LAG
 from sksysid._engines.problem import Problem, Task
 from sksysid._fit.process.disturbance import SIZE, Disturber, Hum
 from sksysid._fit.process.feedback import reacts
@@ -36,7 +37,7 @@ from sksysid._fit.process.structure import PathStructure, structure_of
 from sksysid._fitted.disturbed import DisturbedSystem
 from sksysid._objectives.errors.one_output import OutputPoint
 from sksysid._optimize.damped import Minimum
-from sksysid._uncertainty.parameters import flat_entries, labels_of, parameter_warnings
+from sksysid._uncertainty.covariance import flat_entries, labels_of, parameter_warnings
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 
@@ -44,7 +45,6 @@ _SEARCHED_ROWS, _SEARCHED_RECORDS = 50_000, 16
 _SHORTEST, _LONGEST = 0.02, 100.0  # time constant: in samples, and in record lengths
 _DAMPING = 1e-3, 1e2
 _MOST_DELAY = 0.6  # of the longest record
-_ASTRAY = 5.0  # times the likeliest settling time, which only a drift can call for
 _FEWEST = 4  # samples of an output, after the first of each record
 _SCATTER = 0.5  # of further starts, in the logarithm of each time
 _HUM_CYCLES, _HUM_SHARE = 5.0, 0.03  # an observer's memory: periods, and of a record
@@ -369,7 +369,7 @@ def _descend(
         descent = min(descents, key=lambda own: own.point.loss)
         paths = start._replace(theta=descent.point.theta)
         # Free-run errors let a side path mimic a drift. It then keeps its likely shape.
-        astray = np.flatnonzero(_settling(data, paths) > _ASTRAY * likely)
+        astray = np.flatnonzero(_settling(data, paths) > ASTRAY_LAG * likely)
         astray = np.setdiff1d(astray, (start.active[0], *start.held))
         if problem.family != "simulation" or not len(astray):
             break

@@ -31,12 +31,11 @@ from sksysid._objectives.errors.whitening import Colour
 from sksysid._optimize.damped import Minimum
 from sksysid._optimize.output_steps import descend_output
 from sksysid._optimize.solution import Estimate, Solution
-from sksysid._uncertainty.parameters import (
-    VAGUE,
+from sksysid._uncertainty.covariance import (
     error_attributes,
     flat_entries,
-    held_at_bounds,
-    invert_information,
+    parameter_errors,
+    sandwich_information,
 )
 from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
@@ -274,8 +273,7 @@ def information_of(
     columns = errors.columns(point)
     gram = np.sum([own @ own.T for own in columns], axis=0)
     meat = variance * np.sum([*map(colour.variance_of, columns)], axis=0)
-    half = gram @ inverse_root(meat, 1e-12)[0]
-    return spare * half @ half.T + prior
+    return spare * sandwich_information(gram, meat) + prior
 
 
 def _errors_of(output: OutputFit, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -285,21 +283,17 @@ def _errors_of(output: OutputFit, jacobian: np.ndarray) -> tuple[np.ndarray, ...
     gaps = theta - errors.lower[errors.free], errors.upper[errors.free] - theta
     is_far = np.minimum(*gaps) > 0
     at_bound = is_named & ~is_far & (curvature > 0)
-    information = held_at_bounds(output.information, at_bound, curvature)
-    root, undetermined, entangled = invert_information(
-        information, np.flatnonzero(is_named)
+    found = parameter_errors(
+        output.information, np.flatnonzero(is_named), at_bound, curvature
     )
     jacobian = jacobian[:, is_named]
-    prior = errors.prior_slopes(output.point, curvature)[1]
-    std, sizes = np.linalg.norm(root, axis=1), np.abs(theta[is_named])
-    sizes = np.where(errors.is_log[errors.free][is_named], 1.0, sizes)
-    widths = np.diag(prior)[is_named]
-    vague = entangled & (std > VAGUE * sizes) & ~undetermined & (widths == 0)
-    flags = np.array([undetermined & (widths == 0), vague, at_bound[is_named]])
+    widths = np.diag(errors.prior_slopes(output.point, curvature)[1])[is_named]
+    sizes = np.where(errors.is_log[errors.free], 1.0, np.abs(theta))[is_named]
+    flags = found.flags(sizes, widths != 0, at_bound[is_named])
     precision = (jacobian != 0) @ (
         widths / np.abs(jacobian).max(axis=0, initial=0) ** 2
     )
-    return jacobian @ root, precision**-0.5, flags @ (jacobian != 0).T
+    return jacobian @ found.root, precision**-0.5, flags @ (jacobian != 0).T
 
 
 def _solve(problem: Problem, start: Estimate) -> OutputSolution:

@@ -47,7 +47,7 @@ from sksysid._initialize.preview import has_levels
 from sksysid._objectives.errors.one_output import OutputErrors, OutputPoint
 from sksysid._objectives.linear.coordinates import with_innovations
 from sksysid._optimize.damped import Minimum
-from sksysid._uncertainty.parameters import labels_of
+from sksysid._uncertainty.covariance import labels_of
 from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 

@@ -13,11 +13,11 @@ from sksysid._core.equations import Params, Traits
 from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, split_matrix
+from sksysid._core.thresholds import WRONG
 from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
-from sksysid._fitted.response_test import WRONG
 from sksysid._fitted.result import FittedSystem, system_attributes
 from sksysid._fitted.system import RoutedSystem, System
-from sksysid._uncertainty.parameters import flat_entries, split_like
+from sksysid._uncertainty.covariance import flat_entries, split_like
 from sksysid.models import StateSpaceModel
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksysid._core.delays import unknown_start
+from sksysid._core.thresholds import INTEGRATOR_LAG
 from sksysid._data.rest import must_rest
 from sksysid._fit.process.hum import UNIT, likeliest_hum
 from sksysid._fit.process.lag_chain import DELAY, GAIN, LAGS, Form
@@ -22,7 +23,6 @@ _NEARLY_WHITE = 0.2  # nats for each sample, beyond which no new fit saves white
 
 _SAME_DELAY, _SAME_LAG = 2.0, 1.0  # samples and logarithms, within which a scan agrees
 _DOMINANT = 0.15  # nats for each sample, of a path that explains a quarter of the rest
-_UNSETTLED = 0.1  # of the longest record, beyond which a lag may be an integrator
 _ROUNDS = 4
 
 
@@ -223,7 +223,7 @@ class PathSearch:
             j
             for j in paths.active
             if j in starts
-            and paths.forms[j].lags(table[j]).max() > _UNSETTLED * longest
+            and paths.forms[j].lags(table[j]).max() > INTEGRATOR_LAG * longest
         ]
         if not slow:
             return best

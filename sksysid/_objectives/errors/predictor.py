@@ -32,6 +32,7 @@ from sksysid._core.densities import (
 from sksysid._core.equations import Equations, Means, Params, varying_mean
 from sksysid._core.records import Step
 from sksysid._core.system import rest_covariance
+from sksysid._filters.update import kalman_update, rollout_step
 
 
 class Predictor(NamedTuple):
@@ -70,12 +71,12 @@ def opened(model: Equations, p: Params, state: Array, rows: tuple, opens: Any) -
 
 def weigh(predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
     """How far a sample is trusted, 1 unless it is an outlier, and its precision."""
-    whiten = whitener(restrict(_scale(predictor, errors), errors.observed))
-    trust = jnp.ones(())
+    precision, trust = _precision(predictor, errors), jnp.ones(())
     if predictor.log_dof is not None:
-        dof, white = jnp.exp(predictor.log_dof), multiply(whiten, errors.values)
-        trust = (dof + errors.observed.sum()) / (dof + jnp.sum(white**2))
-    return trust, trust * multiply(whiten.T, whiten)
+        dof, values = jnp.exp(predictor.log_dof), errors.values
+        distance = jnp.sum(values * multiply(precision, values))
+        trust = (dof + errors.observed.sum()) / (dof + distance)
+    return trust, trust * precision
 
 
 def run_predictor(
@@ -85,20 +86,23 @@ def run_predictor(
     n_states = len(predictor.gain)
 
     def advance(state: Array, row: tuple[Step, Array]) -> tuple[Array, Any]:
-        (step, y), x = row, state[:n_states]
-        observed = ~jnp.isnan(y) & (step.duration > 0)
-        error = jnp.nan_to_num(y) - model.measurement_mean(x, step, p)
-        errors, cov = Errors(jnp.where(observed, error, 0), observed), state[n_states:]
-        gain = predictor.gain
+        (step, y), x, cov = row, state[:n_states], state[n_states:]
+        y = jnp.where(step.duration > 0, y, jnp.nan)
+        gain, errors = predictor.gain, Errors(None, ~jnp.isnan(y))
         if len(cov):
             errors, gain, cov = _filter(p, predictor, errors, cov.reshape(n_states, -1))
         elif model.traits.weighs_errors:
             errors = errors._replace(added_cov=model.measurement_covariance(x, step, p))
-            trust, precision = weigh(predictor, errors)
-            gain = multiply(multiply(gain, predictor.scale), precision / trust)
-        corrected = x + weigh(predictor, errors)[0] * multiply(gain, errors.values)
-        following = jnp.append(model.transition_mean(corrected, step, p), cov)
-        return jnp.where(step.duration > 0, following, state), (state, errors)
+            precision = _precision(predictor, errors)
+            gain = multiply(multiply(gain, predictor.scale), precision)
+
+        def correction(error: Array) -> Array:
+            trust = weigh(predictor, errors._replace(values=error))[0]
+            return trust * multiply(gain, error)
+
+        following, error = rollout_step(model, p, x, step, y, correction)
+        following = jnp.where(step.duration > 0, jnp.append(following, cov), state)
+        return following, (state, errors._replace(values=error))
 
     return jax.lax.scan(advance, first, rows)
 
@@ -113,6 +117,11 @@ def error_loss(predictor: Predictor, errors: Errors) -> Array:
     return -jnp.sum(jax.vmap(logpdf)(errors))
 
 
+def _precision(predictor: Predictor, errors: Errors) -> Array:
+    whiten = whitener(restrict(_scale(predictor, errors), errors.observed))
+    return multiply(whiten.T, whiten)
+
+
 def _scale(predictor: Predictor, errors: Errors) -> Array:
     return predictor.scale + (0.0 if errors.added_cov is None else errors.added_cov)
 
@@ -121,11 +130,12 @@ def _filter(
     p: Params, predictor: Predictor, errors: Errors, cov: Array
 ) -> tuple[Errors, Array, Array]:
     """Return the errors with the state's share, the gain, and the next covariance."""
+    S = multiply(predictor.gain, predictor.scale)
+    transition = jnp.eye(len(cov)), multiply(S, predictor.gain.T), S
+    gain, _, _, left = kalman_update(
+        cov, p["C"], predictor.scale, errors.observed, transition
+    )
     errors = errors._replace(added_cov=sandwich(p["C"], cov))
-    across = multiply(cov, p["C"].T) + multiply(predictor.gain, predictor.scale)
-    gain = multiply(across * errors.observed, weigh(predictor, errors)[1])
-    left = sandwich(jnp.eye(len(cov)) - multiply(gain, p["C"]), cov)
-    left += sandwich(predictor.gain - gain, predictor.scale)
     return errors, gain, sandwich(p["A"], left)
 
 

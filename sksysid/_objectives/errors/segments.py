@@ -9,6 +9,7 @@ Without a gain it is a simulation. The segments are read a batch at a time.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from sksysid._core.densities import multiply
 from sksysid._core.equations import Equations, Params
 from sksysid._core.records import Reader, Record, Step
 from sksysid._core.system import LinearSystem
+from sksysid._filters.update import rollout_step
 
 BATCH_ROWS = 12_288
 _KEPT_BATCHES = 16
@@ -109,11 +111,9 @@ def lead_for(system: LinearSystem) -> int:
 
 def _advance(model: Equations, p: Params, x: Array, row: SegmentBatch) -> Array:
     """Return the next state, and then the error."""
+    correction = partial(multiply, p["gain"]) if "gain" in p else None
     step = Step(row.u, row.u, 1.0, 0)
-    following, outputs = model.means(x, step, p)
-    error = jnp.where(jnp.isnan(row.y), 0.0, jnp.nan_to_num(row.y) - outputs)
-    if "gain" in p:
-        following = model.means(x + multiply(p["gain"], error), step, p)[0]
+    following, error = rollout_step(model, p, x, step, row.y, correction)
     return jnp.concatenate([jnp.where(row.is_real, following, x), error])
 
 

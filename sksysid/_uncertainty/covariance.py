@@ -1,16 +1,15 @@
-"""The standard errors of named parameters, and the warnings about single ones."""
+"""From an objective's curvature to a covariance, and to the weak parameters in it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksysid._core.equations import Params
-from sksysid._core.linalg import inverse_root
+from sksysid._core.linalg import information_axes, inverse_root
+from sksysid._core.thresholds import ENTANGLED, VAGUE_PARAMETER
 
-VAGUE = 0.5  # relative error from which an entangled parameter is named
-# Both are measured with the curvature scaled to a unit diagonal, and so have no units.
+_FLAT = 1e-12  # curvature, at a unit diagonal, that rounding can account for
 _LOADING = 1e-3  # share in a flat direction that involves a parameter in it
-_ENTANGLED = 100.0  # inflation of a variance by the other parameters
 
 
 def error_attributes(reported: Params, root: np.ndarray, unknown: np.ndarray) -> Params:
@@ -40,15 +39,6 @@ def parameter_warnings(
     return [text.format(", ".join(labels[own])) for text, own in pairs if own.any()]
 
 
-def held_at_bounds(
-    information: np.ndarray, at_bound: np.ndarray, curvature: np.ndarray
-) -> np.ndarray:
-    """An objective has no peak at a bound, so the others are taken with it held."""
-    information = np.where(np.outer(~at_bound, ~at_bound), information, 0.0)
-    information[at_bound, at_bound] = curvature[at_bound]
-    return information
-
-
 def flat_entries(params: Params) -> np.ndarray:
     """Return the entries in the order of ``params_cov_``."""
     return np.concatenate([np.zeros(0), *map(np.ravel, params.values())])
@@ -71,13 +61,59 @@ def labels_of(params: dict[str, Any]) -> list[str]:
     ]
 
 
-def invert_information(
-    information: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """A root of the ``wanted`` variables' covariance, with the others eliminated.
+def pseudo_inverse(information: np.ndarray) -> np.ndarray:
+    """Return the inverse, with nothing along the directions that have no curvature."""
+    root = inverse_root(information, _FLAT)[0]
+    return root @ root.T
 
-    Then which of them move along a flat direction, and which others can stand in for.
+
+def wide_inverse(information: np.ndarray) -> np.ndarray:
+    """Return the inverse, with a huge variance along those directions."""
+    axes, values = information_axes(information + _FLAT * np.eye(len(information)))
+    return axes / np.maximum(values, _FLAT) @ axes.T
+
+
+def sandwich_information(curvature: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the information of a loss whose gradient has this ``variance``.
+
+    That differs from the curvature if the errors are not as the loss assumes, such as
+    the correlated ones of a simulation.
     """
+    half = curvature @ inverse_root(variance, _FLAT)[0]
+    return half @ half.T
+
+
+class ParameterErrors(NamedTuple):
+    """With a row for each parameter."""
+
+    root: np.ndarray  # of their covariance
+    undetermined: np.ndarray  # whether it moves along a flat direction
+    entangled: np.ndarray  # whether other parameters can stand in for it
+
+    def flags(
+        self, sizes: np.ndarray, has_prior: np.ndarray, at_bound: np.ndarray
+    ) -> np.ndarray:
+        """Return rows that say which are undetermined, vague, and at a bound."""
+        is_wide = np.linalg.norm(self.root, axis=1) > VAGUE_PARAMETER * sizes
+        undetermined = self.undetermined & ~has_prior
+        vague = self.entangled & is_wide & ~undetermined & ~has_prior
+        return np.array([undetermined, vague, at_bound & ~undetermined])
+
+
+def parameter_errors(
+    information: np.ndarray,
+    wanted: np.ndarray,
+    at_bound: np.ndarray | None = None,
+    curvature: np.ndarray | None = None,
+) -> ParameterErrors:
+    """Return the errors of the ``wanted`` variables, with the others eliminated.
+
+    An objective has no peak at a bound. So a variable there counts as held for the
+    others, and has the error of its own ``curvature``.
+    """
+    if at_bound is not None and curvature is not None:
+        information = np.where(np.outer(~at_bound, ~at_bound), information, 0.0)
+        information[at_bound, at_bound] = curvature[at_bound]
     information = (information + information.T) / 2
     if not np.isfinite(information).all():
         information = np.zeros_like(information)
@@ -87,7 +123,8 @@ def invert_information(
     explained = information[np.ix_(wanted, others)] @ nuisance
     own = information[np.ix_(wanted, wanted)]
     root, flat = _inverse_root(own - explained @ explained.T)
-    return root, flat, np.sum(root**2, axis=1) * np.diag(own) > _ENTANGLED
+    inflation = np.sum(root**2, axis=1) * np.diag(own)
+    return ParameterErrors(root, flat, inflation > ENTANGLED)
 
 
 def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
