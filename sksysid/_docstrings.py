@@ -1,7 +1,10 @@
-"""The parts of the class docstrings that estimators share, and that models share."""
+"""The parts of docstrings that estimators, models, diagnostics or displays share."""
 
 import inspect
-from typing import Any
+import re
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
 
 _SHARED = {
     "noise_parameters": """
@@ -81,6 +84,23 @@ learning_rate : float or optax schedule, default=None
     Adam's first step size, which then decays exponentially, or a whole schedule.
     None leaves it to the solver.
 """,
+    "estimator": """
+estimator : fitted estimator, or a pipeline or search that ends in one
+    The model.
+""",
+    "records": """
+records : array-like of shape (n_samples,), default=None
+    The experiment that each row belongs to.
+""",
+    "style_and_display": """
+**style : dict
+    As for :meth:`plot`.
+
+Returns
+-------
+display : object
+    The drawn display.
+""",
     "bound_attribute": """
 lower_bound_ : float
     The evidence lower bound with all constants, per sample that it covers.
@@ -152,9 +172,10 @@ input_names_, output_names_ : list of str
 }
 
 
-def with_shared_docs(cls: Any) -> Any:
-    """Fill each ``%(name)s`` line of a class docstring with the shared text."""
-    if cls.__doc__:  # python -OO strips docstrings
+def with_shared_docs(documented: Documented) -> Documented:
+    """Fill each ``%(name)s`` line of a docstring with the shared text."""
+    if documented.__doc__:  # python -OO strips docstrings
         shared = {name: text.strip() for name, text in _SHARED.items()}
-        cls.__doc__ = inspect.cleandoc(cls.__doc__) % shared
-    return cls
+        text = inspect.cleandoc(documented.__doc__)
+        documented.__doc__ = re.sub(r"%\((\w+)\)s", lambda own: shared[own[1]], text)
+    return documented

@@ -10,9 +10,8 @@ from scipy.linalg import lapack
 
 _MAX_DOUBLINGS = 48
 _NEGLIGIBLE = 1e-18
-_SMALL_RECURSION = (
-    40_000  # below which the calls of further halvings outweigh their gain
-)
+# Below which the calls of further halvings outweigh their gain.
+_SMALL_RECURSION = 40_000
 
 
 def lower_factor(matrix: np.ndarray) -> np.ndarray | None:

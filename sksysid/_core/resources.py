@@ -19,9 +19,7 @@ _lock = threading.Lock()
 
 _ROOT = Path("/")
 
-_HOST_BYTES = (
-    2**27
-)  # of data to hold at once, where the device has no memory of its own
+_HOST_BYTES = 2**27  # of data to hold at once, on a device with no memory of its own
 
 
 @cache

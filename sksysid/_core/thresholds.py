@@ -82,6 +82,12 @@ VISIBLE, WRONG = 0.15, 0.2
 # Relative standard errors, from which the data leave a quantity in doubt. That of a
 # step response makes a 95 % interval of a quarter each way.
 VAGUE_STEP, VAGUE_GAIN, VAGUE_PARAMETER = 0.12, 0.15, 0.5
+# That of a step response which counts as good, for an interval of a tenth each way.
+GOOD_STEP = 0.05
+# The share by which the data must narrow a prior, to have informed its parameter.
+UNINFORMED = 0.05
+# Time constants in the data, below which a mode may be a drift.
+DRIFT_SETTLINGS = 20
 # The inflation of a parameter's variance by others, from which they stand in for it.
 ENTANGLED = 100.0
 # A model's one-step errors over a regression's. Only chance takes a right one past 1.

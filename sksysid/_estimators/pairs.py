@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 
 from sksysid._core.records import stacked
+from sksysid._core.thresholds import GOOD_STEP
 from sksysid.diagnostics._responses import impulse_response, step_response
-
-_GOOD = (
-    0.05  # standard error of a step response, for a 95 % interval of a tenth each way
-)
 
 
 def pair_verdicts(estimator: Any) -> tuple[list[list[Any]], str]:
@@ -29,7 +26,7 @@ def pair_verdicts(estimator: Any) -> tuple[list[list[Any]], str]:
         elif not (own.any() or errors.any()):
             verdict = "ruled out"
         elif is_shown:
-            verdict = "well determined" if share < _GOOD else "needs more testing"
+            verdict = "well determined" if share < GOOD_STEP else "needs more testing"
         else:
             verdict = "absent"
         if verdict in ("not tested", "needs more testing"):

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
 from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
+from sksysid._core.thresholds import DRIFT_SETTLINGS, UNINFORMED
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_warnings import contradicted_outputs
@@ -20,8 +21,6 @@ from sksysid.diagnostics._residuals import input_correlation, whiteness
 from sksysid.diagnostics._response_test import regression_on
 
 _WIDTH, _MOST_ROWS = 78, 60
-_UNINFORMED = 0.05  # share of a prior's width
-_SETTLINGS = 20  # time constants in the data, below which a mode may be a drift
 _FAMILIES = {
     "response": "weighted errors of a frequency response",
     "time-varying": "time-varying posterior",
@@ -174,7 +173,7 @@ def _parameters(estimator: Any) -> list[str]:
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
     """A mode that outlasts the data makes a gain huge, and its interval meaningless."""
     slowest = np.abs(np.linalg.eigvals(estimator.A_)).max()
-    is_slow = slowest ** (estimator.n_samples_ or np.inf) > np.exp(-_SETTLINGS)
+    is_slow = slowest ** (estimator.n_samples_ or np.inf) > np.exp(-DRIFT_SETTLINGS)
     names = [name for name, gain, std in estimates if is_slow and 2 * std > abs(gain)]
     remark = (
         f"The static gain is undetermined for {', '.join(names)}: the data are too "
@@ -191,7 +190,7 @@ def _priors(widths: np.ndarray, estimates: list[tuple[str, Any, Any]]) -> list[s
         if np.isfinite(width):
             share = max(1 - error / width, 0.0)
             rows.append([label, float(width), float(error), f"{100 * share:.0f} %"])
-            if share < _UNINFORMED:
+            if share < UNINFORMED:
                 uninformed.append(label)
     if len(rows) == 1:
         return []

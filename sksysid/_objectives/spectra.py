@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+_LEAST_NEARNESS = 1e-3
+
 
 class Modal(NamedTuple):
     """A real pole is its own mirror image, and so counts twice."""
@@ -100,7 +102,10 @@ class Basis:
         self.once = 1 / (spectra.z[:, None] - self.poles)
         self.twice = self.once**2
         weights = [np.ones(1)] if spectra.weights is None else spectra.weights.T
-        summed = self._by_partial_fractions if spectra.radius < 1 else self._directly
+        # Partial fractions cancel for a pole far nearer to the circle than to any row.
+        nearness = (1 - np.abs(poles)) * np.abs(self.once[:, : len(poles)]).max(axis=0)
+        is_safe = spectra.radius < 1 and np.all(nearness > _LEAST_NEARNESS)
+        summed = self._by_partial_fractions if is_safe else self._directly
         self._sums = [summed(own[:, None] * spectra.products) for own in weights]
 
     def state_sizes(self, model: Modal) -> np.ndarray:

@@ -47,9 +47,8 @@ _LEAST_DAMPING, _HOPELESS_DAMPING = 1e-13, 1e8
 _LONGEST_STAGE = 60
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # tried before more damping, which also turns the step
 _CRAWL_STEPS, _CRAWL_NATS = 20, 0.05
-_MANY_COORDINATES = (
-    800  # coordinates past which a new preconditioner outweighs many steps
-)
+# Coordinates past which a new preconditioner outweighs many steps.
+_MANY_COORDINATES = 800
 
 
 class _Point(NamedTuple):

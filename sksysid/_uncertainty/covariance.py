@@ -68,7 +68,10 @@ def pseudo_inverse(information: np.ndarray) -> np.ndarray:
 
 
 def wide_inverse(information: np.ndarray) -> np.ndarray:
-    """Return the inverse, with a huge variance along those directions."""
+    """Return the inverse, with a huge variance along those directions.
+
+    The variables must be of about unit size, as that sets how huge.
+    """
     axes, values = information_axes(information + _FLAT * np.eye(len(information)))
     return axes / np.maximum(values, _FLAT) @ axes.T
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics._fitted import Evidence, gather
 
 
@@ -19,6 +20,7 @@ class InformationCriteria(NamedTuple):
     n_samples: int  #: Rows with at least one measured output.
 
 
+@with_shared_docs
 def information_criteria(
     estimator: Any, u: Any = None, y: Any = None, *, records: Any = None
 ) -> InformationCriteria:
@@ -31,8 +33,7 @@ def information_criteria(
     u, y : array-like, or lists of them, default=None
         The training data. By default it is what the estimator kept of it, which for
         a long record is an excerpt; ``n_samples`` of the result says how much.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------

@@ -11,10 +11,7 @@ from sksysid._data.validation import check_data
 
 _SEGMENTS = 8  # for each input, which would not overlap
 _OVERLAP = 1 + 2 / 36  # on the variance, for Hann windows that overlap by half
-_EXCITED, _ABOVE_SCATTER = (
-    1e-6,
-    30.0,
-)  # a line's power over the top one's, and its noise
+_EXCITED, _ABOVE_SCATTER = 1e-6, 30.0  # a line's power over the top one and noise
 
 
 class MeasuredResponse(NamedTuple):

@@ -7,6 +7,7 @@ from scipy import interpolate, stats
 
 from sksysid._core.compiler import double_precision
 from sksysid._core.resources import one_blas_thread
+from sksysid._docstrings import with_shared_docs
 from sksysid._engines.problem import Task
 from sksysid._fit.plan import plan_for
 from sksysid._uncertainty.covariance import labels_of
@@ -30,6 +31,7 @@ class Profile(NamedTuple):
     cutoff: float  #: The value of that at the ends of the interval.
 
 
+@with_shared_docs
 def profile_likelihood(
     estimator: Any,
     name: str,
@@ -53,8 +55,7 @@ def profile_likelihood(
         A key of ``params_``, or an entry as ``summary()`` spells it: ``"bias[2]"``.
     u, y : array-like, or lists of them, default=None
         The training data. It is needed only if it had more than 8192 rows.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
     level : float, default=0.95
         The confidence of the interval.
 

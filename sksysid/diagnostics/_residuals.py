@@ -9,6 +9,7 @@ from scipy import linalg, stats
 from sksysid._checks import argument
 from sksysid._core.resources import memory_limit
 from sksysid._core.thresholds import SURE
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
 from sksysid.diagnostics._response_test import regression_on
@@ -33,6 +34,7 @@ class ResidualTest(NamedTuple):
     bound: np.ndarray
 
 
+@with_shared_docs
 def whiteness_test(
     estimator: Any,
     u: Any = None,
@@ -57,8 +59,7 @@ def whiteness_test(
     n_lags : int, default=None
         Lags 1 to ``n_lags`` are tested. By default 20, more for a large model and
         fewer for a short record.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------
@@ -68,6 +69,7 @@ def whiteness_test(
     return whiteness(gather(estimator, u, y, records), n_lags)
 
 
+@with_shared_docs
 def input_correlation_test(
     estimator: Any,
     u: Any = None,
@@ -95,8 +97,7 @@ def input_correlation_test(
         dead time, up to 600 further lags in a few groups. The lags that a delay of
         over 600 passes are grouped too. Lag 0 does not count if the inputs are seen to
         react to the outputs.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------

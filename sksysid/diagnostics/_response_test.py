@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._core.linalg import spectral_radius
 from sksysid._core.records import KEPT_ROWS, Record, excerpt
 from sksysid._core.resources import one_blas_thread
+from sksysid._docstrings import with_shared_docs
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.response_test import (
     ResponseRegression,
@@ -82,6 +83,7 @@ class ResponseTest(NamedTuple):
     error: np.ndarray
 
 
+@with_shared_docs
 def response_test(
     estimator: Any, u: Any = None, y: Any = None, *, records: Any = None
 ) -> ResponseTest:
@@ -104,8 +106,7 @@ def response_test(
         Data to judge it on, of which the test reads up to 65 536 rows of the 64 longest
         records. By default it is the training data, or the excerpt that the estimator
         kept of a long record.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------

@@ -1,10 +1,12 @@
 """Responses and poles of a linear model."""
 
+from dataclasses import KW_ONLY, dataclass
 from textwrap import fill
 from typing import Any, Self
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import (
     FrequencyResponse,
     TimeResponse,
@@ -17,6 +19,7 @@ from sksysid.diagnostics._responses import frequency_grid
 from sksysid.plotting._display import BAND, Display, frequency_unit, line_with_band
 
 
+@dataclass(eq=False, repr=False)
 class BodeDisplay(Display):
     """Gain and phase from each input to each output, with 95 % bands.
 
@@ -34,22 +37,15 @@ class BodeDisplay(Display):
 
     _panel = (4.6, 1.9)
 
-    def __init__(
-        self,
-        response: FrequencyResponse,
-        input_names: list[str],
-        output_names: list[str],
-        *,
-        measured: MeasuredResponse | None = None,
-        hertz: bool = False,
-    ) -> None:
-        self.response = response
-        self.input_names = input_names
-        self.output_names = output_names
-        self.measured = measured
-        self.hertz = hertz
+    response: FrequencyResponse
+    input_names: list[str]
+    output_names: list[str]
+    _: KW_ONLY
+    measured: MeasuredResponse | None = None
+    hertz: bool = False
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -78,13 +74,7 @@ class BodeDisplay(Display):
             Whether to draw the bands.
         ax : array of Axes of shape (2 * n_outputs, n_inputs), default=None
             Where to draw: for each output a row of gains, then a row of phases.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : BodeDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         estimator = fitted(estimator)
         names = estimator.input_names_, estimator.output_names_
@@ -152,6 +142,7 @@ class BodeDisplay(Display):
             return 20 * np.log10(np.abs(gains)), np.degrees(phase)
 
 
+@dataclass(eq=False, repr=False)
 class StepResponseDisplay(Display):
     """Response of each output to a unit step of each input, with 95 % bands.
 
@@ -165,20 +156,14 @@ class StepResponseDisplay(Display):
         The estimator's ``paths_``. The panels of absent pairs are grey.
     """
 
-    def __init__(
-        self,
-        response: TimeResponse,
-        input_names: list[str],
-        output_names: list[str],
-        *,
-        paths: np.ndarray | None = None,
-    ) -> None:
-        self.response = response
-        self.input_names = input_names
-        self.output_names = output_names
-        self.paths = paths
+    response: TimeResponse
+    input_names: list[str]
+    output_names: list[str]
+    _: KW_ONLY
+    paths: np.ndarray | None = None
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -200,13 +185,7 @@ class StepResponseDisplay(Display):
             Whether to draw the bands.
         ax : array of Axes of shape (n_outputs, n_inputs), default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : StepResponseDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         estimator = fitted(estimator)
         response = step_response(estimator, n_samples, with_std=with_std)
@@ -244,6 +223,7 @@ class StepResponseDisplay(Display):
         return min(1.0, max(3.5 / max(self._grid()), 0.45))
 
 
+@dataclass(eq=False, repr=False)
 class PoleDisplay(Display):
     """Poles of a linear model, with the unit circle.
 
@@ -255,10 +235,10 @@ class PoleDisplay(Display):
 
     _panel = (3.4, 3.6)
 
-    def __init__(self, poles: np.ndarray) -> None:
-        self.poles = poles
+    poles: np.ndarray
 
     @classmethod
+    @with_shared_docs
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Plot the eigenvalues of ``A_``.
 
@@ -268,13 +248,7 @@ class PoleDisplay(Display):
             A linear model.
         ax : Axes, default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : PoleDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         A = linear_matrices(fitted(estimator), "A pole plot", needs_inputs=False).A
         return cls(np.linalg.eigvals(A)).plot(ax, **style)

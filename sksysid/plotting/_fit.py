@@ -1,13 +1,16 @@
 """How a fit went: its order, its smoother and its iterations."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics._fitted import fitted
 from sksysid.plotting._display import Display
 
 
+@dataclass(eq=False, repr=False)
 class OrderSelectionDisplay(Display):
     """The criterion of each order that was tried, and the subspace singular values.
 
@@ -24,19 +27,13 @@ class OrderSelectionDisplay(Display):
     _panel = (3.8, 2.8)
     _share = {}
 
-    def __init__(
-        self,
-        orders: np.ndarray,
-        criterion: np.ndarray,
-        singular_values: np.ndarray,
-        selected: int,
-    ) -> None:
-        self.orders = orders
-        self.criterion = criterion
-        self.singular_values = singular_values
-        self.selected = selected
+    orders: np.ndarray
+    criterion: np.ndarray
+    singular_values: np.ndarray
+    selected: int
 
     @classmethod
+    @with_shared_docs
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Plot why ``n_states="auto"`` chose its order.
 
@@ -46,13 +43,7 @@ class OrderSelectionDisplay(Display):
             A black-box model that was fitted with ``n_states="auto"``.
         ax : pair of Axes, default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : OrderSelectionDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         estimator = fitted(estimator)
         if not hasattr(estimator, "order_selection_"):
@@ -86,8 +77,9 @@ class OrderSelectionDisplay(Display):
             panel.locator_params(axis="x", integer=True)
 
 
+@dataclass(eq=False, repr=False)
 class KernelDisplay(Display):
-    """LaggedInputs of the convolution smoother, which should have decayed at both ends.
+    """The taps of the convolution smoother, which should have decayed at both ends.
 
     Parameters
     ----------
@@ -99,11 +91,11 @@ class KernelDisplay(Display):
 
     _panel = (6.0, 1.8)
 
-    def __init__(self, kernel: np.ndarray, names: list[str]) -> None:
-        self.kernel = kernel
-        self.names = names
+    kernel: np.ndarray
+    names: list[str]
 
     @classmethod
+    @with_shared_docs
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Plot ``kernel_``, with a panel for each channel and a line for each state.
 
@@ -113,13 +105,7 @@ class KernelDisplay(Display):
             The model.
         ax : array of Axes, default=None
             One for each output and each input.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : KernelDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         estimator = fitted(estimator)
         if not hasattr(estimator, "kernel_"):
@@ -142,6 +128,7 @@ class KernelDisplay(Display):
         axes[-1, 0].set_xlabel("Sample, counted from the state's")
 
 
+@dataclass(eq=False, repr=False)
 class ConvergenceDisplay(Display):
     """The objective along the solver's path, and its distance from the final value.
 
@@ -153,26 +140,19 @@ class ConvergenceDisplay(Display):
 
     _panel = (3.8, 2.8)
 
-    def __init__(self, objective: np.ndarray) -> None:
-        self.objective = objective
+    objective: np.ndarray
 
     @classmethod
+    @with_shared_docs
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Plot ``objective_history_``.
 
         Parameters
         ----------
-        estimator : fitted estimator, or a pipeline or search that ends in one
-            The model.
+        %(estimator)s
         ax : pair of Axes, default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : ConvergenceDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         return cls(np.asarray(fitted(estimator).objective_history_)).plot(ax, **style)
 

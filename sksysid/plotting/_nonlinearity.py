@@ -1,6 +1,6 @@
 """The curves of a Hammerstein or a Wiener model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from sksysid._core.compiler import double_precision
 from sksysid._core.records import Record
 from sksysid._data.dataset import extremes_of
+from sksysid._docstrings import with_shared_docs
 from sksysid._fit.nonlinear.report import FittedNonlinear
 from sksysid.diagnostics._fitted import fitted
 from sksysid.models._static_curves import nonlinearity
@@ -17,6 +18,7 @@ from sksysid.plotting._display import Display
 _N_POINTS = 200
 
 
+@dataclass(eq=False, repr=False)
 class NonlinearityDisplay(Display):
     """The curve of each input of a Hammerstein model, or each output of a Wiener one.
 
@@ -34,19 +36,15 @@ class NonlinearityDisplay(Display):
         Whether the channels are the arguments or the values.
     """
 
-    _share: dict[str, Any] = {}
+    _share = {}
 
-    def __init__(
-        self,
-        arguments: np.ndarray,
-        values: np.ndarray,
-        names: list[str],
-        structure: str,
-    ) -> None:
-        self.arguments, self.values = arguments, values
-        self.names, self.structure = names, structure
+    arguments: np.ndarray
+    values: np.ndarray
+    names: list[str]
+    structure: str
 
     @classmethod
+    @with_shared_docs
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Plot the fitted curves.
 
@@ -56,13 +54,7 @@ class NonlinearityDisplay(Display):
             Its model is a ``NonlinearModel`` with either structure.
         ax : Axes or array of Axes, default=None
             Where to draw, with one for each curve.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : NonlinearityDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         estimator = fitted(estimator)
         fit = estimator._current_fit()

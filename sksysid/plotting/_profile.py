@@ -1,13 +1,16 @@
 """The profile likelihood of one parameter."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import Profile, profile_likelihood
 from sksysid.plotting._display import Display
 
 
+@dataclass(eq=False, repr=False)
 class ProfileDisplay(Display):
     """A profile likelihood, with its confidence interval.
 
@@ -17,10 +20,10 @@ class ProfileDisplay(Display):
         The result of :func:`sksysid.diagnostics.profile_likelihood`.
     """
 
-    def __init__(self, profile: Profile) -> None:
-        self.profile = profile
+    profile: Profile
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -43,19 +46,12 @@ class ProfileDisplay(Display):
             The parameter.
         u, y : array-like, or lists of them, default=None
             The training data, if the estimator has not kept all of it.
-        records : array-like of shape (n_samples,), default=None
-            The experiment that each row belongs to.
+        %(records)s
         level : float, default=0.95
             The confidence of the interval.
         ax : Axes, default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : ProfileDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         found = profile_likelihood(estimator, name, u, y, records=records, level=level)
         return cls(found).plot(ax, **style)

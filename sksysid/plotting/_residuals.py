@@ -1,15 +1,18 @@
 """Correlations of the residuals."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import ResidualTest
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 from sksysid.plotting._display import Display
 
 
+@dataclass(eq=False, repr=False)
 class ResidualCorrelationDisplay(Display):
     """Correlation of each output's residual with its own past and with each input.
 
@@ -29,19 +32,13 @@ class ResidualCorrelationDisplay(Display):
     _panel = (3.6, 2.4)
     _share = {"sharex": "col", "sharey": "row"}
 
-    def __init__(
-        self,
-        whiteness: ResidualTest,
-        input_correlation: ResidualTest | None,
-        input_names: list[str],
-        output_names: list[str],
-    ) -> None:
-        self.whiteness = whiteness
-        self.input_correlation = input_correlation
-        self.input_names = input_names
-        self.output_names = output_names
+    whiteness: ResidualTest
+    input_correlation: ResidualTest | None
+    input_names: list[str]
+    output_names: list[str]
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -57,23 +54,15 @@ class ResidualCorrelationDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted estimator, or a pipeline or search that ends in one
-            The model.
+        %(estimator)s
         u, y : array-like, or lists of them, default=None
             The data, by default that of the fit.
         n_lags : int, default=None
             The longest lag. By default, as in the tests.
-        records : array-like of shape (n_samples,), default=None
-            The experiment that each row belongs to.
+        %(records)s
         ax : array of Axes of shape (n_outputs, 1 + n_inputs), default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : ResidualCorrelationDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         evidence = gather(estimator, u, y, records)
         inputs = evidence.estimator.input_names_

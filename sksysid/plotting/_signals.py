@@ -1,6 +1,6 @@
 """Outputs and states over time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._checks import argument
 from sksysid._data.screening import finds as kinds
 from sksysid._data.screening.finds import Mends
+from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
 from sksysid.diagnostics._fitted import Evidence, gather, known_parts
@@ -45,6 +46,7 @@ class _SignalDisplay(Display):
             axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
 
 
+@dataclass(eq=False, repr=False)
 class PredictionDisplay(_SignalDisplay):
     """Measured against predicted outputs, with a 95 % band.
 
@@ -62,25 +64,16 @@ class PredictionDisplay(_SignalDisplay):
         For each kind that screening found, the values to mark, and NaN elsewhere.
     """
 
-    def __init__(
-        self,
-        time: np.ndarray,
-        measured: np.ndarray,
-        predicted: np.ndarray,
-        std: np.ndarray,
-        names: list[str],
-        label: str = "predicted",
-        marks: dict[str, np.ndarray] | None = None,
-    ) -> None:
-        self.time = time
-        self.measured = measured
-        self.predicted = predicted
-        self.std = std
-        self.names = names
-        self.label = label
-        self.marks = marks or {}
+    time: np.ndarray
+    measured: np.ndarray
+    predicted: np.ndarray
+    std: np.ndarray
+    names: list[str]
+    label: str = "predicted"
+    marks: dict[str, np.ndarray] | None = None
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -99,24 +92,16 @@ class PredictionDisplay(_SignalDisplay):
 
         Parameters
         ----------
-        estimator : fitted estimator, or a pipeline or search that ends in one
-            The model.
+        %(estimator)s
         u, y : array-like, or lists of them, default=None
             The data, by default that of the fit. Records are drawn end to end.
         horizon : int, default=None
             Steps ahead. None is the free simulation that ``score`` judges, or one
             step for a time series.
-        records : array-like of shape (n_samples,), default=None
-            The experiment that each row belongs to.
+        %(records)s
         ax : array of Axes, default=None
             One for each output.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : PredictionDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         evidence = gather(estimator, u, y, records)
         estimator = evidence.estimator
@@ -164,13 +149,14 @@ class PredictionDisplay(_SignalDisplay):
                     panel.set_ylim(
                         low - 0.25 * (high - low), high + 0.25 * (high - low)
                     )
-            for kind, values in self.marks.items() if is_first else ():
+            for kind, values in (self.marks or {}).items() if is_first else ():
                 shown = np.clip(values[:, i], *panel.get_ylim())
                 marker, color = _MARKERS[kind]
                 panel.plot(self.time, shown, marker, c=color, ms=5, label=kind)
         self._label(axes)
 
 
+@dataclass(eq=False, repr=False)
 class SmoothedStatesDisplay(_SignalDisplay):
     """Smoothed states, with a 95 % band.
 
@@ -184,15 +170,13 @@ class SmoothedStatesDisplay(_SignalDisplay):
         A name for each state.
     """
 
-    def __init__(
-        self, time: np.ndarray, means: np.ndarray, std: np.ndarray, names: list[str]
-    ) -> None:
-        self.time = time
-        self.means = means
-        self.std = std
-        self.names = names
+    time: np.ndarray
+    means: np.ndarray
+    std: np.ndarray
+    names: list[str]
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -207,21 +191,13 @@ class SmoothedStatesDisplay(_SignalDisplay):
 
         Parameters
         ----------
-        estimator : fitted estimator, or a pipeline or search that ends in one
-            The model.
+        %(estimator)s
         u, y : array-like, or lists of them, default=None
             The data, by default that of the fit. Records are drawn end to end.
-        records : array-like of shape (n_samples,), default=None
-            The experiment that each row belongs to.
+        %(records)s
         ax : array of Axes, default=None
             One for each state.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : SmoothedStatesDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         evidence = gather(estimator, u, y, records)
         system = evidence.estimator._system()

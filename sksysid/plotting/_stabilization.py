@@ -1,6 +1,7 @@
 """The poles of models of rising order, which tell physical modes from spurious ones."""
 
 from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sksysid._checks import argument
 from sksysid._core.records import Record
 from sksysid._core.units import Units, fill_gaps
 from sksysid._data.moments import LagMoments
+from sksysid._docstrings import with_shared_docs
 from sksysid._initialize.subspace import longest_horizon, subspaces
 from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.lag_data import LagData
@@ -21,6 +23,7 @@ _SAME_FREQUENCY, _SAME_DAMPING, _MOST_DAMPING = 0.01, 0.2, 0.2
 _LAG_VALUES = 1000
 
 
+@dataclass(eq=False, repr=False)
 class StabilizationDisplay(Display):
     """The resonances of subspace models of each order, over the outputs' spectrum.
 
@@ -43,24 +46,16 @@ class StabilizationDisplay(Display):
 
     _panel = (7.0, 4.0)
 
-    def __init__(
-        self,
-        orders: np.ndarray,
-        frequencies: np.ndarray,
-        is_stable: np.ndarray,
-        fitted: np.ndarray,
-        spectrum: tuple[np.ndarray, np.ndarray],
-        *,
-        hertz: bool = False,
-    ) -> None:
-        self.orders = orders
-        self.frequencies = frequencies
-        self.is_stable = is_stable
-        self.fitted = fitted
-        self.spectrum = spectrum
-        self.hertz = hertz
+    orders: np.ndarray
+    frequencies: np.ndarray
+    is_stable: np.ndarray
+    fitted: np.ndarray
+    spectrum: tuple[np.ndarray, np.ndarray]
+    _: KW_ONLY
+    hertz: bool = False
 
     @classmethod
+    @with_shared_docs
     def from_estimator(
         cls,
         estimator: Any,
@@ -85,17 +80,10 @@ class StabilizationDisplay(Display):
             The highest order. By default it is twice the estimator's, and 20 more.
         hertz : bool, default=False
             Whether to draw cycles per unit of time, in place of radians.
-        records : array-like of shape (n_samples,), default=None
-            As for ``fit``.
+        %(records)s
         ax : Axes, default=None
             Where to draw.
-        **style : dict
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        display : StabilizationDisplay
-            The drawn display.
+        %(style_and_display)s
         """
         evidence = gather(estimator, u, y, records)
         found, dt = modes(evidence.estimator, with_std=False), evidence.estimator.dt_

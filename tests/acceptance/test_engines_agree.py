@@ -15,7 +15,15 @@ from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
-from sksysid.models import DiscreteModel, LinearModel
+from sksysid._fit.plan import PLANS, SPECTRAL
+from sksysid.models import (
+    DiscreteModel,
+    LinearModel,
+    NeuralModel,
+    NonlinearModel,
+    PolynomialModel,
+    ProcessModel,
+)
 
 CRITERIA = {
     "time-varying": (GVITimeVarying, {}),
@@ -215,6 +223,40 @@ def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, e
         scale = np.outer([1.0, 1 / 50], [1.0, 50.0])
         gains = [scale * (each.C_ @ each.gain_) for each in (first, second)]
         assert_allclose(*gains, atol=nats / 10)
+
+
+# The other engines each serve one kind of model. Those kinds all hold a plain lag.
+LAG = {"input_delay": 0, "feedthrough": False, "offset": True}
+KINDS = {
+    "process": ("each output on its own", {"model": ProcessModel(1, delay=False)}),
+    "polynomial": ("each output on its own", {"model": PolynomialModel(nb=1, nf=1)}),
+    "band": ("modes on spectra", {"model": LinearModel(**LAG), "band": (0, np.pi)}),
+    "nonlinear": ("JAX, on segments", {"model": NonlinearModel()}),
+    "neural": ("JAX, on segments", {"model": NeuralModel((2,))}),
+}
+
+
+@pytest.mark.slow_cases("nonlinear|neural")
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_engine_of_each_kind_finds_the_lag_of_the_closed_forms(kind):
+    u, y = plant(24_000 if kind == "neural" else 2000, noise=0.0)
+    y = y + 0.1 * np.random.default_rng(1).standard_normal(len(y))
+    closed = PEMSteadyState(1, model=LinearModel(**LAG), focus="simulation").fit(u, y)
+    engine, settings = KINDS[kind]
+    order = "auto" if kind in ("process", "polynomial") else 1
+    with no_warning():
+        other = PEMSteadyState(order, focus="simulation", **settings).fit(u, y)
+    assert engine in other.summary() and other.converged_
+    # One standard error of one parameter moves a simulation by 0.1 / sqrt(n).
+    moved = (other.predict(u) - closed.predict(u))[100:]
+    assert np.sqrt(np.mean(moved**2) * len(y)) < 0.1 * (8 if kind == "neural" else 2)
+
+
+def test_no_engine_is_left_out_of_these_comparisons():
+    compared = [f"by {name}" for name in ENGINES] + [own for own, _ in KINDS.values()]
+    for plan in *PLANS.values(), SPECTRAL:
+        for engine in plan.engines:
+            assert any(name in engine.name for name in compared), engine.name
 
 
 routes = pytest.mark.parametrize(

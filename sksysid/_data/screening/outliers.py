@@ -21,10 +21,7 @@ _JUMP_ROWS = 8  # on either side, without which a jump is no more than a spike
 _LEAST_JUMP = 0.25  # that is tried, in spreads of the output with its jumps
 _SURE = 2.0  # standard deviations behind a rail, from which the bound says nothing
 _CENSORED_ROUNDS, _LONG_VISIT = 8, 30
-_LONG_GAP, _MOST_GAPS = (
-    8,
-    4,
-)  # the rows that can hide a jump, and such gaps that are tried
+_LONG_GAP, _MOST_GAPS = 8, 4  # the rows that can hide a jump, and such gaps to try
 
 
 class Outliers(NamedTuple):

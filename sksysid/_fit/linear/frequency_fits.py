@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from sksysid._core.options import Criterion, Options
-from sksysid._core.records import KEPT_ROWS, Record, head
+from sksysid._core.records import KEPT_ROWS, Record, head, stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem, noiseless
 from sksysid._core.thresholds import UNSTABLE_RESPONSE_NATS, VISIBLE
@@ -71,8 +71,8 @@ class SpectralFitter(Fitter):
     def fit_modes(self, problem: Problem, spectra: Spectra) -> ModalFit: ...
 
     @abstractmethod
-    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
-        """Return ``A``, ``B``, ``C`` and ``D`` in discrete time."""
+    def system(self, modal: Modal) -> LinearSystem:
+        """Return the model in discrete time, without its noise."""
 
     @abstractmethod
     def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem: ...
@@ -89,7 +89,7 @@ class SpectralFitter(Fitter):
     def report(self, problem: Problem, solution: Solution) -> FittedLinear:
         assert isinstance(solution, SpectralSolution)
         point, units = solution.modes.point, problem.data.units
-        A, B, _, D = self.matrices(point.model)
+        A, B, _, D = self.system(point.model)[:4]
         # The size of each state under white inputs, over a thousand samples at most.
         sizes = np.linalg.norm(B, axis=1) / np.sqrt(
             np.clip(1 - np.sum(A**2, axis=1), 1e-3, 1)
@@ -98,9 +98,7 @@ class SpectralFitter(Fitter):
         sizes = np.repeat(np.maximum.reduceat(sizes, ends), point.model.sizes) + 1e-12
 
         def system_of(modal: Modal) -> LinearSystem:
-            system = noiseless(*self.matrices(modal)).in_basis(
-                np.diag(1 / sizes), 0 * sizes
-            )
+            system = self.system(modal).in_basis(np.diag(1 / sizes), 0 * sizes)
             return system._replace(initial_cov=PRIOR_VARIANCE * np.eye(len(A)))
 
         system = self.with_noise(system_of(point.model), point)
@@ -210,11 +208,11 @@ class ResponseFitter(SpectralFitter):
             return _without_infinite_poles(found, self.middle * self.step)
         return found
 
-    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
+    def system(self, modal: Modal) -> LinearSystem:
         if self.response.dt is not None:
-            return modal.matrices()
+            return noiseless(*modal.matrices())
         parts = _continuous(modal, self.middle, self.model.feedthrough).matrices()
-        return signal.cont2discrete(parts, self.step, "foh")[:4]
+        return noiseless(*signal.cont2discrete(parts, self.step, "foh")[:4])
 
     def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
         """A response says nothing of the noise in time, so the misfit stands for it."""
@@ -288,9 +286,17 @@ class BandFitter(SpectralFitter):
             found = finished(point, problem.options)._replace(orders=found.orders)
         return found
 
-    def matrices(self, modal: Modal) -> tuple[np.ndarray, ...]:
-        (A, B, C, D), n_inputs = modal.matrices(), self.records[0].u.shape[1]
-        return A, B[:, :n_inputs], C, D[:, :n_inputs]
+    def system(self, modal: Modal) -> LinearSystem:
+        (A, B, C, D), m = modal.matrices(), self.records[0].u.shape[1]
+        system = noiseless(A, B[:, :m], C, D[:, :m])
+        if not self.model.offset:
+            return system
+        # The means are no equilibrium if a record ends in another state than it began
+        # in. Its transient's column of ``B`` is that difference.
+        u, y = stacked(self.records)
+        drift = B[:, m:].sum(axis=1) / len(u) + system.B @ u.mean(axis=0)
+        level = y.mean(axis=0) - system.D @ u.mean(axis=0)
+        return system._replace(state_offset=-drift, output_offset=level)
 
     def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
         """Add what lies outside the band as white noise on outputs and states."""
@@ -317,7 +323,7 @@ def _solve(problem: Problem, start: Estimate) -> SpectralSolution:
     n_values = count_values(modes.point.basis.spectra)
     history = [-loss / n_values for loss in modes.history]
     return SpectralSolution(
-        system=noiseless(*fitter.matrices(modes.point.model)),
+        system=fitter.system(modes.point.model),
         objective=history[-1],
         history=history,
         n_samples=n_values,

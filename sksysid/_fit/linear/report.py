@@ -73,9 +73,7 @@ class FittedLinear(FittedBlackBox):
     noise: Noise  # the form that its noise had in the fit
     feedthrough: bool = True  # whether ``D`` was free
     n_undriven: int = 0  # the last states, which only the disturbance drives
-    statistics: SufficientStatistics | None = (
-        None  # the lag moments that ``partial_fit`` adds to
-    )
+    statistics: SufficientStatistics | None = None  # that ``partial_fit`` adds to
     rows: list[Record] | None = None  # of a stream that those cannot stand for
     tail: StreamEnd | None = None  # if ``partial_fit`` can go on from it
 

@@ -11,8 +11,10 @@ from sksysid._checks import is_auto
 from sksysid._core.delays import LaggedMatrices
 from sksysid._core.linalg import inverse_root
 from sksysid._core.records import KEPT_ROWS, Record, excerpt, stacked
+from sksysid._core.regression import unexplained
 from sksysid._core.system import noiseless
 from sksysid._core.units import fill_gaps
+from sksysid._data.rest import must_rest
 from sksysid._engines.problem import Problem, Task
 from sksysid._fit.process.disturbance import SIZE, choose_disturbance
 from sksysid._fit.process.equation import (
@@ -174,7 +176,7 @@ class PolynomialFitter(OutputwiseFitter):
             n_parameters=n_parameters + (len(records) if self.model._levelled else 0),
             orders=orders,
             variance=noisy.point.variance,
-            constants=_constants(orders, descent.point.theta, raw)
+            constants=_constants(orders, descent.point.theta, raw, self.model._levelled)
             if offset
             else np.zeros(len(raw)),
         )
@@ -316,15 +318,30 @@ def _simulated(
     return descent, noisy, information
 
 
-def _constants(orders: Orders, theta: np.ndarray, records: list[Record]) -> np.ndarray:
-    """Return what each record's responses leave of ``A y``, on average."""
-    p, lefts = orders.named(theta), []
+def _constants(
+    orders: Orders, theta: np.ndarray, records: list[Record], levelled: bool
+) -> np.ndarray:
+    """Return what each record's responses and first state leave of ``A y``.
+
+    That is a mean over the rows, so it holds under a drift too.
+    """
+    p, sums = orders.named(theta), []
+    moves = not (len(orders.nb) and must_rest(records))
     for u, y in records:
         fill_gaps(filled := y.copy(), np.full(1, np.nan))
-        left = signal.lfilter(p["A"], 1, filled[:, 0])
-        for drive, B, F, nk in zip(u.T, p["B"], p["F"], orders.nk):
+        left, motions = signal.lfilter(p["A"], 1, filled[:, 0]), [np.empty((0, len(y)))]
+        for drive, B, F, nk, nf in zip(u.T, p["B"], p["F"], orders.nk, orders.nf):
             late = lagged_rows(drive - drive[0], np.array([nk]))[0]
             left -= signal.lfilter(B, F, late) + drive[0] * B.sum() / F.sum()
-        lefts.append(np.ma.masked_invalid(left[orders.first :]))
-    mean = np.ma.concatenate(lefts).mean()
-    return np.array([left.mean() if left.count() else mean for left in lefts])
+            if moves and nf:
+                motions.append(signal.lfilter([1], F, np.eye(nf, len(y))))
+        rows = ~np.isnan(left) & (np.arange(len(y)) >= orders.first)
+        free = np.vstack(motions)[:, rows].T
+        # A wide prior leaves the level to the constant, if a motion never dies away.
+        prior = np.diag(np.abs(free).max(axis=0, initial=0) / PRIOR_WIDTH)
+        ones = np.append(np.ones(rows.sum()), np.zeros(len(prior)))
+        weights = unexplained(np.vstack([free, prior]), ones)[: rows.sum()]
+        sums.append([weights @ left[rows], weights.sum()])
+    totals, counts = np.transpose(sums)
+    shared = np.full(len(records), totals.sum() / counts.sum())
+    return np.divide(totals, counts, out=shared, where=(counts > 0) & levelled)

@@ -36,7 +36,7 @@ def test_a_continuous_response_gives_its_order_and_plant(name, feedthrough):
     true = signal.freqs(*PLANTS[name], W)[1]
     fit = PEMSteadyState(model=LinearModel(feedthrough))
     fit.fit_response(W, noisy(true, 1e-3 * abs(true)), std=abs(true))
-    assert fit.n_states_ == len(PLANTS[name][1]) - 1
+    assert fit.n_states_ == len(PLANTS[name][1]) - 1 and fit.converged_
     assert_allclose(fit.to_control(continuous=True)(1j * W), true, rtol=3e-3)
     assert_allclose(response_of(fit, W).ravel(), true, rtol=1e-2)
 
@@ -144,3 +144,13 @@ def test_a_band_that_a_record_lacks_is_named():
     u, y = np.random.default_rng(0).standard_normal((2, 100))
     with pytest.raises(ValueError, match="holds none of the record's frequencies"):
         PEMSteadyState(band=(50, 60)).fit(u, y)
+
+
+@pytest.mark.parametrize("delay", [0, 7])
+def test_a_band_fit_has_the_level_of_a_record_that_ends_elsewhere(delay):
+    rng = np.random.default_rng(0)
+    u = np.repeat([0.0, 1, 0, 2, 1, 4], 100) + 0.2 * rng.standard_normal(600)
+    clean = 20 + signal.lfilter([0] * (1 + delay) + [0.05], [1, -0.975], u)
+    y, model = clean + 0.01 * rng.standard_normal(600), LinearModel(input_delay=delay)
+    estimator = PEMSteadyState(1, model=model, band=(0, 2)).fit(u, y)
+    assert estimator.predict(np.zeros(600))[-1] == pytest.approx(20, abs=0.02)

@@ -178,3 +178,13 @@ def test_bad_orders_are_named(settings, message):
 def test_a_variational_estimator_names_the_one_to_use():
     with pytest.raises(ValueError, match="Use PEMSteadyState"):
         GVISteadyState(model=PolynomialModel()).fit(*record())
+
+
+@pytest.mark.parametrize("n_records", [1, 3])
+def test_a_record_that_begins_in_motion_leaves_the_offset_right(n_records):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.choice([-1.0, 1.0], (n_records, 30)), 10, axis=1)
+    clean = signal.lfilter([0, 0.1], [1, -0.95], u, zi=np.full((n_records, 1), 6.0))[0]
+    y = 20 + clean + 0.02 * rng.standard_normal(u.shape)
+    estimator = PEMSteadyState(model=PolynomialModel(nb=1, nf=1)).fit([*u], [*y])
+    assert estimator.predict(np.zeros(300))[-1] == pytest.approx(20, abs=0.01)
