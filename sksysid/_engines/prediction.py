@@ -1,4 +1,8 @@
-"""The prediction-error method for any model, by Gauss-Newton steps."""
+"""The prediction-error method for any model, by Gauss-Newton steps.
+
+It first descends from the user's values. If that fails, or predicts worse than a
+regression, it also starts from a variational fit.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

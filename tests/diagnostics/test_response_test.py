@@ -1,4 +1,4 @@
-"""The second opinion, against plants whose response and its error are known."""
+"""The response test, against plants whose response and its error are known."""
 
 import numpy as np
 import pytest

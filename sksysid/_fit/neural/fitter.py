@@ -1,4 +1,8 @@
-"""The fit of a `NeuralModel`, which starts from that of its linear part."""
+"""The fit of a `NeuralModel`, which starts from that of its linear part.
+
+That start descends from the best predictor even for a simulation focus, as the best
+linear simulator of a nonlinear plant may have poles that only mimic the nonlinearity.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self

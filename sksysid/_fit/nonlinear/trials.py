@@ -1,4 +1,8 @@
-"""The likeliest model of one order: random trials that compete, and their steps."""
+"""The likeliest model of one order: random trials that compete, and their steps.
+
+Half of the trials start with a curve at the inputs or the outputs, and the better half
+go on after each round. The winner meets Hammerstein, Wiener and linear models.
+"""
 
 from dataclasses import dataclass, field, replace
 from itertools import cycle, islice

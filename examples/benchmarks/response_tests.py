@@ -1,7 +1,7 @@
-"""What every fit's second opinion says of measured records, and what it costs.
+"""What every fit's response test says of measured records, and what it costs.
 
-    python examples/benchmarks/second_opinions.py records FOLDER
-    python examples/benchmarks/second_opinions.py cost
+    python examples/benchmarks/response_tests.py records FOLDER
+    python examples/benchmarks/response_tests.py cost
 
 FOLDER is as for real_records.py. A linear PEMSteadyState is fitted with either focus,
 and simulates the held-out rows from a least-squares first state.
