@@ -20,8 +20,8 @@ from types import SimpleNamespace
 
 import numpy as np
 from plant_tests import oracle_steps, time_yardstick
-from running_plants import draw_case, run_plant, step_error, switching, true_steps
 from response_tests import plant_logs
+from running_plants import draw_case, run_plant, step_error, switching, true_steps
 
 from sksysid import PEMSteadyState
 from sksysid.diagnostics import step_response

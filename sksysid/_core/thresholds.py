@@ -62,6 +62,10 @@ SPECTRAL_STATE_NATS = 0.004  # for each frequency, of a further state
 NONLINEAR_STATE_NATS = 0.03  # for each value; a nonlinear state also costs much time
 # What a stable model may lose for each value, before an unstable one is believed.
 STABLE_ORDER_NATS, UNSTABLE_RESPONSE_NATS = 0.05, 0.1
+# What the first lag of a response must gain, to show that the idle ones before it are
+# dead time. That is 25 standard errors, as three lags in series rise sevenfold from one
+# lag to the next. Where there is a dead time anyway, a sample more does little harm.
+SHARP_ONSET_NATS, LATE_ONSET_NATS = 300.0, 30.0
 # The price of any nonlinearity, as weights that have faded away cost no evidence.
 NONLINEARITY_NATS = 5.0
 # The most damping of a resonance, and the least radius of its pole.

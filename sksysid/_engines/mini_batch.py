@@ -197,6 +197,6 @@ ADAM = Engine(
     batch_needs,
     ("auto", "adam"),
     # These two families have variables for every sample, which no batch can share.
-    lambda problem: problem.criterion.family not in ("time-varying", "steady-state"),
+    lambda own: own.criterion.family not in ("time-varying", "steady-state"),
     streams=True,
 )

@@ -274,7 +274,7 @@ class Engine(NamedTuple):
     solve: Callable[[Problem, Estimate], Solution]
     needs: Callable[[Problem, int], Needs]  # for a number of states
     optimizers: tuple[str, ...] = ("auto",)  # the values of that option that it serves
-    supports: Callable[[Problem], bool] = lambda problem: True
+    supports: Callable[[Problem], bool] = lambda _: True
     streams: bool = False  # whether it reads the records a batch at a time
 
     def takes(self, problem: Problem) -> bool:

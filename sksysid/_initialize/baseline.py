@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import stats
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize_scalar
 
@@ -20,7 +21,10 @@ from sksysid._core.system import NOISE_FLOOR
 from sksysid._core.thresholds import (
     CLEAR_LEVEL,
     CONTROLLER_LEAVES,
+    LATE_ONSET_NATS,
     LEVELS_APART,
+    SHARP_ONSET_NATS,
+    SURE,
     USEFUL_LAG_NATS,
 )
 from sksysid._objectives.linear.lag_data import LagData
@@ -127,7 +131,9 @@ class Baseline:
         ]
         for j in np.flatnonzero(delays > 1):
             # Lag 0 is left out, as feedback acts there.
-            edges = np.unique(np.maximum(delays[j] - np.r_[0, 2 ** np.arange(12)], 1))
+            edges = np.unique(
+                np.maximum(delays[j] - 1 - np.r_[0, 2 ** np.arange(12)], 0)
+            )
             early = np.vstack(
                 [past_means(u[:, [j]], edges)[:, 0, ::-1] for u in self.us]
             )
@@ -136,7 +142,38 @@ class Baseline:
             gains = [self._gain(left, np.arange(k), np.arange(-p, 0)) for k in counts]
             scores = penalty(n_rows, counts * p, 1) + USEFUL_LAG_NATS * n_rows - gains
             if scores.min() < 0:
-                found[j] = edges[-2 - scores.argmin()] - 1
+                found[j] = edges[-2 - scores.argmin()]
+        return found
+
+    def lengthened(self, delays: np.ndarray) -> np.ndarray:
+        """Return the delays with any idle lags before a sharp onset added.
+
+        A path can hide those in spare zeros, but a model of a given order may not.
+        """
+        found, (m, p) = delays.copy(), (self.u.shape[1], self.y.shape[1])
+        if self.n_groups < MOST_GROUPS // 2:  # too few of the groups are single lags
+            return found
+        rows = self.rows & (self.ages >= min(delays.max(), self.longest // 2))
+        late = [delay_inputs(u, delays) for u in self.us]
+        lags = self._past(late, self.n_groups, _INPUT_REACH).reshape(len(rows), m, -1)
+        lags = np.dstack([np.vstack(late), lags])
+        of_y = self._past(self.ys, self.n_groups, _OWN_REACH)
+        table = self._centred([lags.reshape(len(rows), -1), of_y, self.y], rows)
+        gram, outputs = table.T @ table, np.arange(-p, 0)
+        for j in range(m):
+            first = j * lags.shape[2] + np.arange(_QUICK_LAGS)
+            order = np.r_[np.delete(np.arange(len(gram) - p), first), first, outputs]
+            n_known = len(order) - len(first) - p
+            left = regress(gram[np.ix_(order, order)], n_known, n_known).left
+            # The nats that are lost without the lags up to each.
+            kept = (np.arange(k, len(first)) for k in range(len(first) + 1))
+            whole, *gains = (self._gain(left, own, outputs) for own in kept)
+            lost = whole - np.array(gains)
+            chance = stats.chi2.isf(SURE, p * (1 + np.arange(len(first)))) / 2
+            n_idle = int(np.cumprod(lost < chance).sum())
+            least = LATE_ONSET_NATS if delays[j] else SHARP_ONSET_NATS
+            if 1 < n_idle < len(first) and lost[n_idle] > least:
+                found[j] += n_idle - 1
         return found
 
     def has_levels(self, delays: np.ndarray) -> bool:
@@ -164,7 +201,7 @@ class Baseline:
         """Return so many groups of each signal's lags, from 1 up to ``reach``."""
         count = min(count, self.n_groups)
         reach = min(reach, self.longest // 4)
-        edges = 1 + (lag_edges(reach, count) if reach > count else np.arange(count + 1))
+        edges = lag_edges(reach, count) if reach > count else np.arange(count + 1)
         return np.vstack([past_means(x, edges).reshape(len(x), -1) for x in signals])
 
     def _centred(

@@ -116,7 +116,9 @@ def _preview(
             min((path.delay for path in own if path.order), default=0)
             for own in zip(*paths)
         ]
-        found.delays[kept] = late = baseline.shortened(np.array(firsts))
+        found.delays[kept] = late = baseline.lengthened(
+            baseline.shortened(np.array(firsts))
+        )
         behind = [
             [path._replace(delay=max(path.delay - d, 0)) for path, d in zip(own, late)]
             for own in paths

@@ -62,7 +62,7 @@ def test_several_large_batches_at_once_finish():
     """Without the loops this hangs JAX 0.10.0 to 0.11.0 on two cores."""
     program = """
 import jax, jax.numpy as jnp, numpy as np
-from sksysid._backend.core.compiler import compiled
+from sksysid._core.compiler import compiled
 
 def solve(*batches):
     factors = map(jnp.linalg.cholesky, batches)

@@ -17,18 +17,18 @@ MACHINES = {
     "systemd": (
         {
             "/proc/self/cgroup": "0::/user.slice/fit.scope",
-            "user.slice/resources.max": "max",
-            "user.slice/fit.scope/resources.max": 6 * GIB,
-            "other.slice/resources.max": GIB,
+            "user.slice/memory.max": "max",
+            "user.slice/fit.scope/memory.max": 6 * GIB,
+            "other.slice/memory.max": GIB,
         },
         6,
     ),
     "Slurm, whose limit is on the job above the step": (
         {
             "/proc/self/cgroup": "5:cpu:/other\n4:memory:/slurm/job_7/step_0",
-            "memory/slurm/job_7/resources.limit_in_bytes": 2 * GIB,
-            "memory/slurm/job_7/step_0/resources.limit_in_bytes": 2**63 - 4096,
-            "memory/other/resources.limit_in_bytes": GIB,
+            "memory/slurm/job_7/memory.limit_in_bytes": 2 * GIB,
+            "memory/slurm/job_7/step_0/memory.limit_in_bytes": 2**63 - 4096,
+            "memory/other/memory.limit_in_bytes": GIB,
         },
         2,
     ),

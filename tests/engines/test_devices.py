@@ -27,7 +27,7 @@ both = pytest.mark.parametrize("estimator", ESTIMATORS, ids=["smoother", "predic
 # Prints the fits, and the number of devices that had a part in their last steps.
 SCRIPT = """
 from test_devices import *
-from sksysid._backend.solvers import adam
+from sksysid._optimize import adam
 
 def take_steps(*arguments, plain=adam.take_steps):
     global total

@@ -37,7 +37,8 @@ both = pytest.mark.parametrize("make", [smoother, predictor])
 
 
 def exact(estimator, u=U, y=Y):
-    return clone(estimator).set_params(optimizer="auto", init="auto").fit(u, y)
+    defaults = {"optimizer": "auto", "init": "auto", "batch_size": None}
+    return clone(estimator).set_params(**defaults).fit(u, y)
 
 
 @pytest.mark.parametrize("boundary", ["margin", "zeros", "extrapolate"])

@@ -159,8 +159,14 @@ def test_neural_smoother_closes_most_of_the_gap_on_duffing():
     ("estimator", "message"),
     [
         (GVISteadyState(model=NeuralModel()), "PEMSteadyState or GVIConvSmoother"),
-        (PEMSteadyState(model=NeuralModel(), optimizer="newton"), '"auto" or "adam"'),
-        (GVIConvSmoother(1, smoother_hidden=(4,), optimizer="newton"), '"auto" or'),
+        (
+            PEMSteadyState(model=NeuralModel(), optimizer="newton"),
+            "Use optimizer='adam' or 'auto'",
+        ),
+        (
+            GVIConvSmoother(1, smoother_hidden=(4,), optimizer="newton"),
+            "smoother_hidden. Use optimizer='adam' or 'auto'",
+        ),
         (PEMSteadyState(model=NeuralModel(32)), r"hidden is 32.*\(32,\)"),
         (PEMSteadyState(model=NeuralModel((8, 0))), "width in hidden is 0"),
         (PEMSteadyState(model=NeuralModel(weight_decay=-1)), "weight_decay"),

@@ -191,8 +191,11 @@ def test_a_model_that_diverges_is_warned_of(general, monkeypatch):
         (PEMSteadyState(model=NonlinearModel(2, structure="wiener")), "Leave it out"),
         (PEMSteadyState(30, model=NonlinearModel()), "too many for 600.*n_states"),
         (PEMSteadyState(model=NonlinearModel(10**6)), "too many for 600.*rank"),
-        (PEMSteadyState(model=NonlinearModel(), optimizer="adam"), "use optimizer"),
-        (GVIConvSmoother(model=NonlinearModel(), forgetting=0.99), "use forgetting"),
+        (
+            PEMSteadyState(model=NonlinearModel(), optimizer="adam"),
+            "Use optimizer='auto'",
+        ),
+        (GVIConvSmoother(model=NonlinearModel(), forgetting=0.99), "or forgetting=1"),
     ],
 )
 def test_wrong_settings_name_the_cure(estimator, message):

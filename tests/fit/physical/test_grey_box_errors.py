@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from front_helpers import plant, warns
 from grey_box_helpers import lag_model, whole_state
-from sksysid._backend import engines
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying
+from sksysid._engines import memory
 from sksysid.models import (
     ContinuousModel,
     DiscreteModel,
@@ -76,7 +76,7 @@ def test_mistakes_are_named(message):
 
 def test_oversized_fits_are_refused(monkeypatch):
     u, y = plant()
-    monkeypatch.setattr(engines.memory, "memory_limit", lambda: 2**28)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**28)
     with pytest.raises(ValueError, match="GiB.*Lower M"):
         GVIConvSmoother(model=lag_model(), M=1500).fit(u, y)
     with pytest.raises(ValueError, match="GiB.*Use GVISteadyState"):

@@ -57,7 +57,7 @@ def test_the_prior_and_the_noise_start_at_the_scale_of_the_data():
 def test_further_starts_differ_but_keep_bounds_and_fixed_values():
     params = {"a": Param(0.5, lower=0.4, upper=0.6), "c": Param(3.0, fixed=True)}
     own = problem(params, n_init=20)
-    first, *others = (start.params for start in own.model.starts(own))
+    first, *others = (start.params for start in own.fitter.starts(own))
     assert (first["a"], first["b"]) == (0.5, 0.0)
     assert len({float(p["a"]) for p in others}) == 19
     assert all(0.4 < p["a"] < 0.6 and p["c"] == 3.0 for p in others)
