@@ -7,17 +7,18 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.contracts import Options, Record
-from sksysid._backend.core.system import LinearSystem
-from sksysid._backend.core.window import Window
-from sksysid._backend.criteria.elbo import elbo, make_rules, make_samples
-from sksysid._backend.linear.chart import Chart, Structure
-from sksysid._backend.linear.convolution import ConvolutionBound
-from sksysid._backend.linear.lag_data import LagData
-from sksysid._backend.linear.moments import LagMoments
+from sksysid._core.compiler import double_precision
+from sksysid._core.options import Options
+from sksysid._core.records import Record
+from sksysid._core.system import LinearSystem
+from sksysid._core.window import Window
+from sksysid._data.moments import LagMoments
 from sksysid._data.validation import check_data
-from sksysid._fitting.task import Task
+from sksysid._fit.plan import planned
+from sksysid._objectives.elbo.bound import elbo, make_rules, make_samples
+from sksysid._objectives.linear.convolution import ConvolutionBound
+from sksysid._objectives.linear.coordinates import LocalCoordinates, Structure
+from sksysid._objectives.linear.lag_data import LagData
 from sksysid.models._equations import ModelEquations
 
 
@@ -120,11 +121,11 @@ def at_rest(system, record):
 
 
 def assert_gradient(function, system, noise, rng):
-    chart = Chart(system, Structure(noise))
-    step = 0.01 * rng.standard_normal(chart.size)
-    slope = chart.pull(function(chart.at(step))[1], step)
-    for move in 1e-6 * rng.standard_normal((3, chart.size)):
-        up, down = (function(chart.at(step + s * move))[0] for s in (1, -1))
+    coordinates = LocalCoordinates(system, Structure(noise))
+    step = 0.01 * rng.standard_normal(coordinates.size)
+    slope = coordinates.pull(function(coordinates.at(step))[1], step)
+    for move in 1e-6 * rng.standard_normal((3, coordinates.size)):
+        up, down = (function(coordinates.at(step + s * move))[0] for s in (1, -1))
         assert_allclose(slope @ move, (up - down) / 2, rtol=1e-4)
 
 
@@ -147,4 +148,4 @@ def problem_of(model, records, criterion, **options):
     """A model's problem, as ``fit`` states it."""
     dataset, _ = check_data(*map(list, zip(*records)))
     with double_precision():
-        return model._bind(Task(dataset, criterion, Options(**options)))
+        return planned(model, dataset, criterion, Options(**options)).bind(model)

@@ -12,30 +12,28 @@ from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid._backend.core.contracts import Criterion, Family, Options
-from sksysid._backend.inference.blockwise import unmeasured
-from sksysid._backend.inference.fitted import FittedSystem
-from sksysid._backend.inference.routed import RoutedSystem
 from sksysid._checks import argument
-from sksysid._data.clock import Clock
+from sksysid._core.options import Criterion, Family, Options
+from sksysid._data.clock import Clock, End, end_of
 from sksysid._data.dataset import Dataset, extremes_of
 from sksysid._data.packing import Packing
-from sksysid._data.sequel import End, end_of
 from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
+from sksysid._engines.problem import Task
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.operating_point import linear_near
 from sksysid._estimators.options import check_model, check_options, resolve_dt
-from sksysid._estimators.response_cautions import response_cautions
+from sksysid._estimators.response_warnings import response_warnings
 from sksysid._estimators.running_filter import RunningFilter
 from sksysid._estimators.sharing import on_one_fit
 from sksysid._estimators.summary import Summary, summarize
-from sksysid._fitting import run
-from sksysid._fitting.task import Task
+from sksysid._fit import run
+from sksysid._fit.plan import planned
+from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.system import RoutedSystem, unmeasured
 from sksysid._warnings import warn
-from sksysid.models import LinearModel
-from sksysid.models._base import StateSpaceModel
+from sksysid.models import LinearModel, StateSpaceModel
 from sksysid.models._code_checks import explaining_callbacks
 from sksysid.models._freezing import users_code
 
@@ -98,7 +96,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             self._check_warm_start(task.dataset)
             task = replace(task, previous=self._current_fit())
         with explaining_callbacks(users_code(model)):
-            self._adopt(self._fit(model, task), description)
+            self._adopt(run.fit(model, task), description)
         return self
 
     @on_one_fit
@@ -530,10 +528,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             "_clock": clock and asdict(clock),
             "_end": end_of(packing.indexes()[-1], dt),
         }
-        return model, Task(replace(dataset, dt=dt), *request), description
-
-    def _fit(self, model: StateSpaceModel, task: Task) -> FittedSystem:
-        return run.fit(model, task)
+        return model, planned(model, replace(dataset, dt=dt), *request), description
 
     def _request(self) -> tuple[Criterion, Options]:
         return check_options(self.get_params(deep=False), self._family())
@@ -565,9 +560,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         if not fit.unsearched and fit.spectral is None:
             twin = object.__new__(type(self))
             twin.__dict__ = state
-            for caution in (found := response_cautions(twin)):
-                warn(caution)
-            state["_fitted"] = replace(fit, cautions=[*fit.cautions, *found])
+            for warning in (found := response_warnings(twin)):
+                warn(warning)
+            state["_fitted"] = replace(fit, warnings=[*fit.warnings, *found])
         self.__dict__ = state
 
     def _as_it_stands(self) -> Self:

@@ -7,8 +7,9 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
-from sksysid._backend.inference.fitted import TRANSIENT
 from sksysid._checks import is_auto
+from sksysid._core.options import TRANSIENT
+from sksysid._fit.plan import plan_for
 from sksysid.models import LinearModel
 
 FORMAT = 7
@@ -100,7 +101,9 @@ def _from_format_6(state: State) -> State:
     if "_fitted" not in state:
         return state
     feedthrough = bool(getattr(state["model_"], "feedthrough", True))
-    state["_fitted"] = state["_fitted"] | {"feedthrough": feedthrough}
+    renamed = {"cautions": "warnings", "digest": "statistics"}
+    fitted = {renamed.get(key, key): part for key, part in state["_fitted"].items()}
+    state["_fitted"] = fitted | {"feedthrough": feedthrough}
     return state | {
         "_chosen": {},
         "screening_": [],
@@ -163,7 +166,7 @@ def from_stored(stored: State) -> State:
         attributes = {name: state[name] for name in state.pop("_fit_names")}
         model = state["model_"]._with(state.pop("_chosen"))
         plain = state["_fitted"] | {"model": model, "attributes": attributes}
-        state["_fitted"] = _typed(state["model_"]._binding.fitted_type, plain)
+        state["_fitted"] = _typed(plan_for(model).fitter.fitted_type, plain)
     return state
 
 

@@ -8,20 +8,19 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
-from sksysid._backend.core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
-from sksysid._backend.inference.fitted import SpectralFit
+from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
+from sksysid._core.thresholds import DRIFT_SETTLINGS, UNINFORMED
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
-from sksysid._estimators.response_cautions import contradicted_outputs
-from sksysid._fitting.screening import counted
+from sksysid._estimators.response_warnings import contradicted_outputs
+from sksysid._fit.screening import counted
+from sksysid._fitted.result import SpectralFit
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
-from sksysid.diagnostics._response_test import opinion_on
+from sksysid.diagnostics._response_test import regression_on
 
 _WIDTH, _MOST_ROWS = 78, 60
-_UNINFORMED = 0.05  # share of a prior's width
-_SETTLINGS = 20  # time constants in the data, below which a mode may be a drift
 _FAMILIES = {
     "response": "weighted errors of a frequency response",
     "time-varying": "time-varying posterior",
@@ -63,8 +62,8 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
         *judged,
         [
             line
-            for caution in estimator._fitted.cautions
-            for line in textwrap.wrap(f"Warning: {caution}", _WIDTH)
+            for warning in estimator._fitted.warnings
+            for line in textwrap.wrap(f"Warning: {warning}", _WIDTH)
         ],
     ]
     title = f"{type(estimator).__name__} with {type(estimator.model_).__name__}"
@@ -174,7 +173,7 @@ def _parameters(estimator: Any) -> list[str]:
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
     """A mode that outlasts the data makes a gain huge, and its interval meaningless."""
     slowest = np.abs(np.linalg.eigvals(estimator.A_)).max()
-    is_slow = slowest ** (estimator.n_samples_ or np.inf) > np.exp(-_SETTLINGS)
+    is_slow = slowest ** (estimator.n_samples_ or np.inf) > np.exp(-DRIFT_SETTLINGS)
     names = [name for name, gain, std in estimates if is_slow and 2 * std > abs(gain)]
     remark = (
         f"The static gain is undetermined for {', '.join(names)}: the data are too "
@@ -191,7 +190,7 @@ def _priors(widths: np.ndarray, estimates: list[tuple[str, Any, Any]]) -> list[s
         if np.isfinite(width):
             share = max(1 - error / width, 0.0)
             rows.append([label, float(width), float(error), f"{100 * share:.0f} %"])
-            if share < _UNINFORMED:
+            if share < UNINFORMED:
                 uninformed.append(label)
     if len(rows) == 1:
         return []
@@ -273,13 +272,13 @@ def _response(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
     if not estimator.n_features_in_:
         return []
-    opinion = opinion_on(evidence)
+    regression = regression_on(evidence)
     rows: list[list[Any]] = [["Response test", "error %", "p-value", "verdict"]]
     for name, p_value, error, is_wrong in zip(
         estimator.output_names_,
-        opinion.p_value,
-        opinion.error,
-        contradicted_outputs(estimator, opinion),
+        regression.p_value,
+        regression.error,
+        contradicted_outputs(estimator, regression),
     ):
         verdict = "contradicted" if is_wrong else "stands"
         if np.isnan(p_value):

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from sksysid._backend.core.compiler import double_precision
-from sksysid._backend.core.threads import one_blas_thread
-from sksysid._fitting.task import Task
+from sksysid._core.compiler import double_precision
+from sksysid._core.resources import one_blas_thread
+from sksysid._docstrings import with_shared_docs
+from sksysid._engines.problem import Task
+from sksysid._fit.plan import plan_for
+from sksysid._uncertainty.covariance import labels_of
+from sksysid._uncertainty.profile import Walk, walk
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.models._additive import is_free
-from sksysid.models._named_errors import labels_of
-from sksysid.models._profile import Walk, walk
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 
@@ -29,6 +31,7 @@ class Profile(NamedTuple):
     cutoff: float  #: The value of that at the ends of the interval.
 
 
+@with_shared_docs
 def profile_likelihood(
     estimator: Any,
     name: str,
@@ -52,8 +55,7 @@ def profile_likelihood(
         A key of ``params_``, or an entry as ``summary()`` spells it: ``"bias[2]"``.
     u, y : array-like, or lists of them, default=None
         The training data. It is needed only if it had more than 8192 rows.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
     level : float, default=0.95
         The confidence of the interval.
 
@@ -67,9 +69,10 @@ def profile_likelihood(
     evidence = gather(estimator, u, y, records)
     estimator = evidence.estimator
     entry, root = _entry_of(evidence, name), _critical_root(evidence, level)
-    task = Task(evidence.dataset, *estimator._request())
+    criterion, options = estimator._request()
+    task = Task(evidence.dataset, criterion, options, plan_for(estimator.model_))
     with double_precision(), one_blas_thread():
-        way = estimator.model_._binding.walkway(task, estimator._current_fit(), entry)
+        way = task.plan.fitter.profile_problem(task, estimator._current_fit(), entry)
         found = walk(way, 1.1 * root)
     values = np.array([found.value_at(variable) for variable in found.variables])
     best = int(found.deviance.argmin())

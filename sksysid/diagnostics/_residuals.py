@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from sksysid._backend.core.memory_limit import memory_limit
-from sksysid._backend.inference.second_opinion import SURE
 from sksysid._checks import argument
+from sksysid._core.resources import memory_limit
+from sksysid._core.thresholds import SURE
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._nuisance import beyond_noise, less_regression
-from sksysid.diagnostics._response_test import opinion_on
+from sksysid.diagnostics._response_test import regression_on
 
 _CHUNK = 4096
 _FAR_LAGS, _FAR_GROUPS = 600, 20
@@ -33,6 +34,7 @@ class ResidualTest(NamedTuple):
     bound: np.ndarray
 
 
+@with_shared_docs
 def whiteness_test(
     estimator: Any,
     u: Any = None,
@@ -57,8 +59,7 @@ def whiteness_test(
     n_lags : int, default=None
         Lags 1 to ``n_lags`` are tested. By default 20, more for a large model and
         fewer for a short record.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------
@@ -68,6 +69,7 @@ def whiteness_test(
     return whiteness(gather(estimator, u, y, records), n_lags)
 
 
+@with_shared_docs
 def input_correlation_test(
     estimator: Any,
     u: Any = None,
@@ -95,8 +97,7 @@ def input_correlation_test(
         dead time, up to 600 further lags in a few groups. The lags that a delay of
         over 600 passes are grouped too. Lag 0 does not count if the inputs are seen to
         react to the outputs.
-    records : array-like of shape (n_samples,), default=None
-        The experiment that each row belongs to.
+    %(records)s
 
     Returns
     -------
@@ -141,14 +142,14 @@ def input_correlation(evidence: Evidence, n_lags: int | None) -> ResidualTest:
     by_simulation = (
         estimator._family() == "simulation" and estimator._fitted.traits.linear
     )
-    opinion = opinion_on(evidence)
+    regression = regression_on(evidence)
     if by_simulation or whiteness(evidence, None).p_value < _COLOURED:
         errors, known = beyond_noise(evidence, white, by_simulation)
         n_absorbed = 0 if by_simulation else n_absorbed
-        if n_lags is None and not any(opinion.p_value < SURE):
+        if n_lags is None and not any(regression.p_value < SURE):
             # Far lags are slow signals, which explain slow errors by chance.
             edges = edges[np.append(True, np.diff(edges) == 1)]
-    if any(opinion.feedback < SURE):
+    if any(regression.feedback < SURE):
         edges = edges[1:]  # the present input reacts to the present error
 
     statistic, n_terms = 0.0, 0

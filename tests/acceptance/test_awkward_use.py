@@ -28,7 +28,7 @@ from sksysid import (
     PEMSteadyState,
     diagnostics,
 )
-from sksysid._fitting import run
+from sksysid._fit import run
 from sksysid.datasets import make_linear_system
 from sksysid.models import DiscreteModel, LinearModel, Param
 
@@ -93,6 +93,7 @@ def test_early_stop_warns_and_keeps_the_best_iterate(Estimator):
     assert likelihoods[0] < likelihoods[1] < likelihoods[2]
 
 
+@pytest.mark.slow
 @all_estimators
 def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
     estimator = Estimator(model=grey_box(Param(0.5, lower=0.0, upper=0.95)))
@@ -113,6 +114,7 @@ def test_grey_box_keeps_fixed_values_and_bounds_and_compiles_once(Estimator):
     assert 0.94 < twin.params_["a"] <= 0.95
 
 
+@pytest.mark.slow_cases("GVI")
 @all_estimators
 def test_only_the_first_linear_fit_by_jax_compiles(Estimator):
     class Unseen(LinearModel):
@@ -279,7 +281,7 @@ def test_more_lags_than_memory_holds_are_refused():
 
 
 def test_an_order_too_large_for_the_memory_names_the_largest_that_fits(monkeypatch):
-    monkeypatch.setattr("sksysid._backend.engines.memory.memory_limit", lambda: 2**20)
+    monkeypatch.setattr("sksysid._engines.memory.memory_limit", lambda: 2**20)
     with pytest.raises(ValueError, match="Lower n_states to 9 or less"):
         PEMSteadyState(200).fit(*plant())
     with pytest.raises(ValueError, match="Lower n_states to 9 or less"):

@@ -1,5 +1,6 @@
 """An engine changes how fast the optimum is found, and nothing that a user can see."""
 
+import re
 import warnings
 from contextlib import contextmanager
 from functools import cache
@@ -8,14 +9,21 @@ from pkgutil import resolve_name
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import is_slow
 from front_helpers import all_estimators, no_warning, plant, pole_of, warns
 from numpy.testing import assert_allclose
 from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
-from sksysid.models import DiscreteModel, LinearModel
+from sksysid._fit.plan import PLANS, SPECTRAL
+from sksysid.models import (
+    DiscreteModel,
+    LinearModel,
+    NeuralModel,
+    NonlinearModel,
+    PolynomialModel,
+    ProcessModel,
+)
 
 CRITERIA = {
     "time-varying": (GVITimeVarying, {}),
@@ -82,11 +90,11 @@ MODELS = {
 
 # The function that takes each engine's steps.
 SOLVERS = {
-    "closed forms": "sksysid._backend.engines.closed_form.descend",
-    "scoring": "sksysid._backend.engines.variational.minimize_profiled",
-    "Newton": "sksysid._backend.solvers.second_order.minimize_newton",
-    "trust-constr": "sksysid._backend.solvers.second_order.minimize_trust_constr",
-    "Adam": "sksysid._backend.solvers.adam.Trainer.run",
+    "closed forms": "sksysid._engines.closed_form.descend",
+    "scoring": "sksysid._engines.variational.minimize_profiled",
+    "Newton": "sksysid._optimize.newton.minimize_newton",
+    "trust-constr": "sksysid._optimize.newton.minimize_trust_constr",
+    "Adam": "sksysid._optimize.adam.Trainer.run",
 }
 
 
@@ -98,9 +106,8 @@ def watching_solvers():
     def watched(name, solver):
         def run(objective, *others):
             result = solver(objective, *others)
-            history = (result[0] if name == "scoring" else result).history
             n_samples = 1 if name in ("closed forms", "Adam") else objective.n_samples
-            runs.append((name, np.abs(np.diff(history)) / n_samples))
+            runs.append((name, np.abs(np.diff(result.history)) / n_samples))
             return result
 
         return run
@@ -133,6 +140,15 @@ def fitted(model, criterion, gaps, engine):
     return estimator, sorted(str(warning.message) for warning in caught)
 
 
+QUICK = (
+    "black box-(time-varying-1|convolution-0|simulation-0)-closed forms-Newton",
+    "black box-prediction-0",
+    "at rest-steady-state",
+    "grey box-(margins-0|steady-state)",
+)
+SLOW = f"(?!{'|'.join(QUICK)})"
+
+
 def cases():
     second_order = "Newton", "trust-constr"
     for criterion, gaps, engines in [
@@ -163,12 +179,12 @@ def cases():
 
 
 def test_the_quick_tests_have_each_model_criterion_and_pair_of_engines():
-    name = test_every_engine_gives_the_same_answer.__name__
-    quick = [c for c in cases() if not is_slow(f"{name}[{'-'.join(map(str, c))}]")]
+    quick = [case for case in cases() if not re.match(SLOW, "-".join(map(str, case)))]
     for kind in np.s_[:1], np.s_[1:2], np.s_[2:3], np.s_[3:]:
         assert {case[kind] for case in quick} == {case[kind] for case in cases()}
 
 
+@pytest.mark.slow_cases(SLOW)
 @pytest.mark.parametrize("model, criterion, gaps, reference, engine", [*cases()])
 def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, engine):
     (first, told), (second, told_too) = (
@@ -209,6 +225,40 @@ def test_every_engine_gives_the_same_answer(model, criterion, gaps, reference, e
         assert_allclose(*gains, atol=nats / 10)
 
 
+# The other engines each serve one kind of model. Those kinds all hold a plain lag.
+LAG = {"input_delay": 0, "feedthrough": False, "offset": True}
+KINDS = {
+    "process": ("each output on its own", {"model": ProcessModel(1, delay=False)}),
+    "polynomial": ("each output on its own", {"model": PolynomialModel(nb=1, nf=1)}),
+    "band": ("modes on spectra", {"model": LinearModel(**LAG), "band": (0, np.pi)}),
+    "nonlinear": ("JAX, on segments", {"model": NonlinearModel()}),
+    "neural": ("JAX, on segments", {"model": NeuralModel((2,))}),
+}
+
+
+@pytest.mark.slow_cases("nonlinear|neural")
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_engine_of_each_kind_finds_the_lag_of_the_closed_forms(kind):
+    u, y = plant(24_000 if kind == "neural" else 2000, noise=0.0)
+    y = y + 0.1 * np.random.default_rng(1).standard_normal(len(y))
+    closed = PEMSteadyState(1, model=LinearModel(**LAG), focus="simulation").fit(u, y)
+    engine, settings = KINDS[kind]
+    order = "auto" if kind in ("process", "polynomial") else 1
+    with no_warning():
+        other = PEMSteadyState(order, focus="simulation", **settings).fit(u, y)
+    assert engine in other.summary() and other.converged_
+    # One standard error of one parameter moves a simulation by 0.1 / sqrt(n).
+    moved = (other.predict(u) - closed.predict(u))[100:]
+    assert np.sqrt(np.mean(moved**2) * len(y)) < 0.1 * (8 if kind == "neural" else 2)
+
+
+def test_no_engine_is_left_out_of_these_comparisons():
+    compared = [f"by {name}" for name in ENGINES] + [own for own, _ in KINDS.values()]
+    for plan in *PLANS.values(), SPECTRAL:
+        for engine in plan.engines:
+            assert any(name in engine.name for name in compared), engine.name
+
+
 routes = pytest.mark.parametrize(
     "route", [{}, {"backend": "jax"}], ids=["closed", "jax"]
 )
@@ -224,6 +274,7 @@ def test_a_simulation_weighs_each_output_by_its_own_error(route):
     assert pole_of(estimator) == pytest.approx(0.5, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["newton", "trust-constr"])
 def test_a_wall_of_nan_is_no_optimum(optimizer):
     def walled(x, u, p):
@@ -260,6 +311,7 @@ def test_what_a_subclass_overrides_is_obeyed():
     assert 1000 * estimator.objective_history_[-1] == pytest.approx(likelihood)
 
 
+@pytest.mark.slow_cases("route[12]")
 @pytest.mark.parametrize("route", [{}, {"backend": "jax"}, {"optimizer": "adam"}])
 def test_a_record_too_short_for_its_margins_is_left_out(route):
     parts = plant(700), plant(30, seed=1), plant(48, seed=2), plant(40, seed=3)
@@ -270,6 +322,7 @@ def test_a_record_too_short_for_its_margins_is_left_out(route):
     assert estimator.lower_bound_ == pytest.approx(alone.lower_bound_, abs=1e-3)
 
 
+@pytest.mark.slow_cases(".*jax")
 @routes
 @pytest.mark.parametrize("Estimator", [GVITimeVarying, PEMSteadyState])
 def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
@@ -288,6 +341,7 @@ def test_a_weak_prior_is_named_and_can_be_turned_off(Estimator, route):
     assert damped.C_ @ damped.gain_ == pytest.approx(closed.C_ @ closed.gain_, rel=0.05)
 
 
+@pytest.mark.slow_cases("jax")
 @routes
 def test_a_barely_unstable_optimum_gives_way_unless_the_prior_is_off(route):
     u, y = plant(300, pole=1.002, seed=3)
@@ -313,7 +367,7 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
     def fail(*arguments):
         raise np.linalg.LinAlgError("singular matrix")
 
-    monkeypatch.setattr("sksysid._backend.solvers.scoring.information", fail)
+    monkeypatch.setattr("sksysid._optimize.linear_steps.information", fail)
     with pytest.warns(
         ConvergenceWarning, match="broke down .singular matrix"
     ) as caught:
@@ -321,6 +375,7 @@ def test_a_breakdown_is_not_blamed_on_max_iter(monkeypatch):
     assert not any("max_iter" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
