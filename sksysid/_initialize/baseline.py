@@ -68,10 +68,12 @@ class Baseline:
         left = self._left(known, np.hstack([*early, self.y]))
         outputs, n_rows = np.arange(-self.y.shape[1], 0), self.rows.sum()
         least = penalty(n_rows, len(early) * len(outputs), 2)
-        return all(
-            self._gain(left, j + n_inputs * np.arange(len(early)), outputs) > least
-            for j in range(n_inputs)
-        )
+        pairs = np.arange(n_inputs)[:, None] + n_inputs * np.arange(len(early))
+        if all(self._gain(left, own, outputs) > least for own in pairs):
+            return True
+        # A smooth response begins faintly, which only a long regression can see.
+        lost = self._onsets(np.zeros(n_inputs, int))
+        return bool(np.all(lost[:, 1] - (0 if directly else lost[:, 0]) > least))
 
     def is_fed_back(self) -> bool:
         """Whether a controller, and not the plant, ties ``u[k]`` to ``y[k]``.
@@ -150,9 +152,21 @@ class Baseline:
 
         A path can hide those in spare zeros, but a model of a given order may not.
         """
-        found, (m, p) = delays.copy(), (self.u.shape[1], self.y.shape[1])
+        found, counts = delays.copy(), 1 + np.arange(_QUICK_LAGS)
+        chance = stats.chi2.isf(SURE, self.y.shape[1] * counts) / 2
+        for j, lost in enumerate(self._onsets(delays)):
+            n_idle = int(np.cumprod(lost < chance).sum())
+            least = LATE_ONSET_NATS if delays[j] else SHARP_ONSET_NATS
+            if 1 < n_idle < len(lost) and lost[n_idle] > least:
+                found[j] += n_idle - 1
+        return found
+
+    def _onsets(self, delays: np.ndarray) -> np.ndarray:
+        """Return the nats lost without each input's lags 0 to ``k`` past its delay."""
+        m, p = self.u.shape[1], self.y.shape[1]
+        lost = np.zeros((m, _QUICK_LAGS))
         if self.n_groups < MOST_GROUPS // 2:  # too few of the groups are single lags
-            return found
+            return lost
         rows = self.rows & (self.ages >= min(delays.max(), self.longest // 2))
         late = [delay_inputs(u, delays) for u in self.us]
         lags = self._past(late, self.n_groups, _INPUT_REACH).reshape(len(rows), m, -1)
@@ -165,16 +179,10 @@ class Baseline:
             order = np.r_[np.delete(np.arange(len(gram) - p), first), first, outputs]
             n_known = len(order) - len(first) - p
             left = regress(gram[np.ix_(order, order)], n_known, n_known).left
-            # The nats that are lost without the lags up to each.
             kept = (np.arange(k, len(first)) for k in range(len(first) + 1))
             whole, *gains = (self._gain(left, own, outputs) for own in kept)
-            lost = whole - np.array(gains)
-            chance = stats.chi2.isf(SURE, p * (1 + np.arange(len(first)))) / 2
-            n_idle = int(np.cumprod(lost < chance).sum())
-            least = LATE_ONSET_NATS if delays[j] else SHARP_ONSET_NATS
-            if 1 < n_idle < len(first) and lost[n_idle] > least:
-                found[j] += n_idle - 1
-        return found
+            lost[j] = whole - np.array(gains)
+        return lost
 
     def has_levels(self, delays: np.ndarray) -> bool:
         """Whether the records rest at levels of their own."""
