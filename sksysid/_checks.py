@@ -2,6 +2,8 @@
 
 import difflib
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -49,3 +51,16 @@ def is_auto(value: Any) -> bool:
 
 argument = Checks("{0} must be {2}, got {1}.")
 setting = Checks("The model's {0} is {1}. Give {2}.")
+
+
+@contextmanager
+def explaining_breakdown() -> Iterator[None]:
+    """Give a fit that no solver could rescue an error with its cause and its cure."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            f"The linear algebra broke down ({error}). This comes of outputs that "
+            "follow exactly from the inputs or from each other, or of spare states. "
+            "Leave such outputs out, or lower n_states."
+        ) from error

@@ -13,6 +13,12 @@ os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
 # JAX keeps millions of small objects, which every full collection would walk.
 gc.set_threshold(200_000, 50, 100)
 
+# They try JAX's traces, compiled code and devices. Most of the slow tests do so too.
+ON_JAX = re.compile(
+    "tests/(core|models|filters|objectives/(elbo|errors)|fitted|engines"
+    "|fit/physical/test_(users_code|grey_box)|estimators/test_storage)"
+)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -20,6 +26,8 @@ def pytest_collection_modifyitems(items):
         mark = item.get_closest_marker("slow_cases")
         if mark and re.match(mark.args[0], item.callspec.id):
             item.add_marker(pytest.mark.slow)
+        if ON_JAX.match(item.nodeid):
+            item.add_marker(pytest.mark.jax)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -103,6 +103,9 @@ class Absent:
 sys.meta_path.insert(0, Absent())
 import sksysid, sksysid.datasets, sksysid.diagnostics, sksysid.metrics, sksysid.plotting
 data = sksysid.datasets.make_linear_system(500, random_state=0)
-assert sksysid.GVIConvSmoother(2).fit(data.u, data.y).score(data.u, data.y) > 0.9
+estimator = sksysid.GVIConvSmoother(2).fit(data.u, data.y)
+assert estimator.score(data.u, data.y) > 0.9
+assert estimator.predict(data.u).shape == (500, 1)
+assert "Static gain" in estimator.summary()
 """
     subprocess.run([sys.executable, "-c", program], check=True)

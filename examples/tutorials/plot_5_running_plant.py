@@ -62,7 +62,7 @@ log.rename_axis("Time").to_csv(path)
 # that simulates the record best is not the plant. The one that predicts best is.
 
 u, y = logs.read_csv(path, inputs=["Reflux", "Steam"], outputs=["Top", "Bottom"])
-estimator = PEMSteadyState(model=ProcessModel()).fit(u[:1600], y[:1600])
+estimator = PEMSteadyState(model=ProcessModel()).fit(u.iloc[:1600], y.iloc[:1600])
 print(estimator.summary())
 plotting.StepResponseDisplay.from_estimator(estimator)
 
@@ -76,7 +76,7 @@ plotting.StepResponseDisplay.from_estimator(estimator)
 # it is poor even for the true plant. Compare changes over a settling time instead, and
 # ask whether the inputs explain any of what is left.
 
-u, y = u[1600:], y[1600:]
+u, y = u.iloc[1600:], y.iloc[1600:]
 simulated = pd.DataFrame(np.asarray(estimator.predict(u)), y.index, y.columns)
 changes = (signal.diff(60).iloc[120:] for signal in (y, simulated))
 print(f"Score of the levels: {estimator.score(u, y):.2f}")

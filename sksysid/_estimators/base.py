@@ -12,7 +12,7 @@ from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from sksysid._checks import argument
+from sksysid._checks import argument, explaining_breakdown
 from sksysid._core.options import Criterion, Family, Options
 from sksysid._data.clock import Clock, End, end_of
 from sksysid._data.dataset import Dataset, extremes_of
@@ -69,6 +69,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     def _family(self) -> Family:
         raise NotImplementedError
 
+    @explaining_breakdown()
     def fit(self, u: Any, y: Any, *, records: Any = None) -> Self:
         """Estimate the model from inputs and outputs.
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from sklearn.utils.metadata_routing import UNUSED
 
-from sksysid._checks import argument
+from sksysid._checks import argument, explaining_breakdown
 from sksysid._core.options import Criterion, Family, Options
 from sksysid._core.records import stacked
 from sksysid._data.clock import end_of, relation
@@ -140,6 +140,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         self.verbose = verbose
 
     @exclusive
+    @explaining_breakdown()
     def partial_fit(
         self, u: Any, y: Any, *, new_record: bool = False, records: Any = None
     ) -> Self:

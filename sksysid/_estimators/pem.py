@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+from sksysid._checks import explaining_breakdown
 from sksysid._core.options import Family
 from sksysid._data.response import check_response
 from sksysid._docstrings import with_shared_docs
@@ -95,6 +96,7 @@ class PEMSteadyState(StateSpaceEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    @explaining_breakdown()
     def fit_response(self, frequencies: Any, response: Any, *, std: Any = None) -> Self:
         """Estimate a linear model from a measured frequency response.
 

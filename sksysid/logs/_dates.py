@@ -59,8 +59,11 @@ def _iso_times(text: pd.Series) -> pd.Series:
     zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d*)$", text.iloc[0]))
     if not zoned:
         # Arrow is five times faster, if it is installed and every cell is regular.
-        with suppress(ImportError, NameError, TypeError, ValueError):
-            return text.astype("timestamp[ns][pyarrow]").astype("datetime64[ns]")
+        with suppress(ImportError, ValueError):
+            import pyarrow
+
+            times = pyarrow.array(text).cast("timestamp[ns]").to_pandas()
+            return times.set_axis(text.index)
     try:
         return pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
     except ValueError:  # only some have a zone

@@ -1,7 +1,5 @@
 """Validation: how data is split into records, and what is refused."""
 
-import subprocess
-import sys
 import tracemalloc
 from contextlib import ExitStack
 
@@ -159,16 +157,3 @@ def test_large_array_is_checked_as_it_is_read(kind, tmp_path):
         assert source.read(10, 20).u.dtype == np.float64
         with pytest.raises(ValueError, match="NaN at row 900001, column 1"):
             source.read(900_000, 900_010)
-
-
-def test_arrays_need_no_optional_package():
-    script = """
-import sys
-sys.modules.update(dict.fromkeys(["pandas", "matplotlib", "control", "dask"]))
-import sksysid, sksysid.datasets, sksysid.metrics, sksysid.plotting
-data = sksysid.datasets.make_linear_system(n_states=1, random_state=0)
-estimator = sksysid.GVIConvSmoother(1).fit(data.u, data.y)
-assert estimator.predict(data.u).shape == (1000, 1)
-assert "Static gain" in estimator.summary()
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

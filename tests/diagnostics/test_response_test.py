@@ -129,6 +129,7 @@ def test_a_simulation_under_coloured_noise_has_honest_errors_and_tests():
         covered.append(abs(static.response.real - 5) < 1.96 * static.magnitude_std)
         rejected.append(input_correlation_test(estimator).p_value < 0.05)
     assert np.mean(covered) >= 0.9 and np.mean(rejected) < 0.2
+    estimator.set_params(model=LinearModel(input_delay=0))
     warnings_of(estimator.fit, *plant(delay=1))
     assert input_correlation_test(estimator).p_value < 1e-6
 

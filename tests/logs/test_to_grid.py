@@ -73,7 +73,7 @@ def test_a_coarser_grid_has_the_mean_input(on_change):
     u, y = pulsed_heater()
     with pytest.warns(IdentificationWarning, match="averaged the inputs"):
         coarse = logs.to_grid(u[u.diff() != 0] if on_change else u, y, 10)
-    assert_allclose(coarse[0][:600], u.to_numpy().reshape(-1, 10).mean(axis=1))
+    assert_allclose(coarse[0].iloc[:600], u.to_numpy().reshape(-1, 10).mean(axis=1))
     with warnings.catch_warnings(action="ignore"):
         fit = PEMSteadyState(1).fit(*coarse)
     gain = diagnostics.frequency_response(fit, 0, with_std=False).magnitude
