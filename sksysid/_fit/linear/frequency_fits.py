@@ -293,7 +293,7 @@ class BandFitter(SpectralFitter):
             return system
         # The means are no equilibrium if a record ends in another state than it began
         # in. Its transient's column of ``B`` is that difference.
-        u, y = stacked(self.records)
+        u, y = stacked([*self.records])
         drift = B[:, m:].sum(axis=1) / len(u) + system.B @ u.mean(axis=0)
         level = y.mean(axis=0) - system.D @ u.mean(axis=0)
         return system._replace(state_offset=-drift, output_offset=level)
