@@ -10,6 +10,7 @@ from sksysid._core.progress import progress
 from sksysid._core.records import Record
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import SAME_OPTIMUM_NATS
 from sksysid._core.window import WIDEST, Window
 from sksysid._data.moments import LagMoments
 from sksysid._engines.memory import (
@@ -178,11 +179,17 @@ class _Fit:
             system = reference.linear
         M = min(needed_window(system, n_samples), max(self.lags.lengths) // 2)
         can_widen = self.problem.criterion.boundary == "free" and self.has_records()
-        if (widest >= M and self._is_cheap(M)) or not can_widen:
+        # A long record stays out of memory, if the widest window of its moments serves.
+        rival = streamed if widest < M and not self.lags.is_short else None
+        if not can_widen or ((widest >= M or rival) and self._is_cheap(min(M, widest))):
             problem = self.problem.with_criterion(M=min(M, widest))
             solution = replace(self, problem=problem).convolution(system)
+            if not can_widen:
+                return solution
             # With almost no noise, rounding can defeat the equations of the kernel.
-            if solution.converged or not can_widen or self.problem.options.max_iter:
+            is_sound = solution.converged or self.problem.options.max_iter
+            lost = rival(solution.linear)[0] - rival(system)[0] if rival else 0.0
+            if is_sound and lost < SAME_OPTIMUM_NATS * len(system.A):
                 return solution
         best = best or self.steady_state(system)
         while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from front_helpers import plant
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
@@ -156,3 +157,13 @@ def test_a_worker_lost_during_a_fit_changes_nothing(client, data, reference, tmp
     fitted = estimator().fit(da.from_array(data.u, (7000, 2)), y)
     assert (tmp_path / "worker lost").exists()
     assert_same_model(fitted, reference)
+
+
+def test_an_automatic_window_a_little_past_the_moments_keeps_the_record_on_disk():
+    u, y = plant(300_000, pole=0.97, noise=1.0)
+    y = y + 9 * np.random.default_rng(1).standard_normal(len(y))
+    auto, free = (
+        Estimator(1).fit(u, y) for Estimator in (GVIConvSmoother, GVISteadyState)
+    )
+    assert auto.M_ == 63  # any wider one is fitted to all the samples
+    assert auto.log_likelihood(u, y) > free.log_likelihood(u, y) - 1

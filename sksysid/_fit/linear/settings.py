@@ -6,6 +6,7 @@ import numpy as np
 
 from sksysid._checks import is_auto
 from sksysid._core.records import stacked
+from sksysid._core.resources import one_blas_thread
 from sksysid._data.despike import despiked
 from sksysid._engines.problem import Problem, Task
 from sksysid._fit.linear.report import FittedLinear
@@ -68,7 +69,8 @@ def with_feedthrough(problem: Problem, model: LinearModel, seen: Preview) -> Pro
         is_direct = any(p.direct and not p.delay for own in seen.paths for p in own)
     if not (is_direct or seen.is_fed_back):
         width = min(2 * longest_horizon(lags), _FEEDTHROUGH_LAGS)
-        is_direct = not width or acts_at_once(lags, width + 1)
+        with one_blas_thread():  # waking the others takes longer than this
+            is_direct = not width or acts_at_once(lags, width + 1)
     is_direct = is_direct and not seen.is_fed_back
     return problem.with_fitter(linear_form=form._replace(feedthrough=is_direct))
 
