@@ -10,6 +10,7 @@ import numpy as np
 from sksysid._core.delays import delay_inputs
 from sksysid._core.records import KEPT_ROWS, Reader, Record, excerpt
 from sksysid._core.resources import one_blas_thread
+from sksysid._core.thresholds import LEVELS_APART
 from sksysid._core.units import Units
 from sksysid._data.dataset import Source
 from sksysid._data.screening.survey import survey_source
@@ -62,7 +63,7 @@ def delays_of(record: Record) -> np.ndarray:
 
 def has_levels(sources: Sequence[Reader], delays: np.ndarray) -> bool:
     """Whether the heads of the records lie at levels of their own."""
-    if len(sources) < 2:
+    if len(sources) < 2 or _are_pieces(sources[: 2 * _LEVEL_RECORDS]):
         return False
     sources = sorted(sources, key=len, reverse=True)[:_LEVEL_RECORDS]
     records = [screened(own, 0, 2 * KEPT_ROWS // len(sources)) for own in sources]
@@ -74,6 +75,24 @@ def has_levels(sources: Sequence[Reader], delays: np.ndarray) -> bool:
         baseline = Baseline([*map(units.scaled_record, records)])
         return baseline.has_levels(delays[units.kept[units.n_outputs :]])
     return False
+
+
+def _are_pieces(sources: Sequence[Reader]) -> bool:
+    """Whether many records each go on where the last ended, as between lost rows.
+
+    A slow plant would pass for a level of each.
+    """
+    if len(sources) <= _MOST_RECORDS:
+        return False
+    heads = [own.read(0, _FEWEST_ROWS).y for own in sources]
+    lasts = np.vstack([own.read(len(own) - 1, len(own)).y for own in sources])
+    leaps = np.array([y[0] for y in heads[1:]]) - lasts[:-1]
+    moves = np.vstack([np.diff(y, axis=0) for y in heads])
+    leap, move, spread = (
+        np.ma.median(np.ma.masked_invalid(np.abs(own)), axis=0)
+        for own in (leaps, moves, lasts - np.ma.masked_invalid(lasts).mean(axis=0))
+    )
+    return bool(np.all(np.ma.filled(leap <= 2 * move + LEVELS_APART * spread, False)))
 
 
 def screened(source: Reader, start: int, stop: int) -> Record:

@@ -7,7 +7,7 @@ import pytest
 from front_helpers import all_estimators, no_warning, plant, warns
 from misleading_plants import lagged, settled_gain, step_tests, warnings_of
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, signal
 from stored_models import matrices
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
@@ -111,3 +111,18 @@ def test_what_cannot_have_levels_says_so():
     for model in LinearModel(offset="each"), ProcessModel(offset="each"):
         with pytest.raises(ValueError, match="not valid.*per_record"):
             PEMSteadyState(model=model).fit(US, YS)
+
+
+@pytest.mark.filterwarnings("ignore:The data has many tiny")
+@pytest.mark.parametrize("length, apart", [(30, 0), (100, 0), (300, 3)])
+def test_pieces_of_one_run_share_a_level_and_separate_runs_do_not(length, apart):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.normal(size=60), 100)
+    drift = np.cumsum(0.01 * rng.normal(size=6000))
+    y = signal.lfilter([0, 0.04], [1, -0.98], u) + drift + rng.normal(0, 0.02, 6000)
+    us, ys = (own.reshape(-1, length)[:, 1:] for own in (u, y))
+    ys = ys + apart * rng.normal(size=(len(ys), 1))
+    estimator = PEMSteadyState().fit([*us], [*ys])
+    assert hasattr(estimator, "record_offsets_") == bool(apart)
+    gain = step_response(estimator, 200).response[-1].item()
+    assert gain == pytest.approx(2, rel=0.1)
