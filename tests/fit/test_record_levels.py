@@ -114,7 +114,7 @@ def test_what_cannot_have_levels_says_so():
 
 
 @pytest.mark.filterwarnings("ignore:The data has many tiny")
-@pytest.mark.parametrize("length, apart", [(30, 0), (100, 0), (300, 3)])
+@pytest.mark.parametrize("length, apart", [(30, 0), (120, 0), (300, 3)])
 def test_pieces_of_one_run_share_a_level_and_separate_runs_do_not(length, apart):
     rng = np.random.default_rng(0)
     u = np.repeat(rng.normal(size=60), 100)
