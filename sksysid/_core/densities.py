@@ -125,12 +125,19 @@ def observed_logpdf(
     matrix is ``covariance``. The marginals of both keep their family.
     """
     whiten = whitener(restrict(covariance, observed))
+    return whitened_logpdf(residual, observed, whiten, dof)
+
+
+def whitened_logpdf(
+    residual: Array, observed: Array, whiten: Array, dof: Array | None = None
+) -> Array:
+    """The same, from the `whitener` of the restricted covariance."""
     distance = jnp.sum(multiply(whiten, jnp.where(observed, residual, 0.0)) ** 2)
     count = jnp.sum(observed)
     if dof is None:
         return -0.5 * (distance + count * LOG_2PI) + log_determinant(whiten)
     # Tabulated by count, so that the gamma function is not evaluated for each sample.
-    counts = np.arange(len(covariance) + 1)
+    counts = np.arange(len(whiten) + 1)
     half = jnp.minimum(dof, _NEARLY_NORMAL) / 2
     excess = jnp.where(
         dof < _NEARLY_NORMAL,

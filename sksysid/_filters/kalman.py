@@ -10,11 +10,7 @@ from jax import Array
 
 from sksysid._core.chunks import padded_length
 from sksysid._core.compiler import double_precision
-from sksysid._core.densities import (
-    multiply,
-    observed_logpdf,
-    whitener,
-)
+from sksysid._core.densities import multiply, whitened_logpdf
 from sksysid._core.records import Record, stacked
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import Gradient
@@ -41,11 +37,11 @@ def _filter(system: LinearSystem, *rows: Array) -> _Filtered:
         seen, transition = ~jnp.isnan(y), (A, system.Q, system.S)
         expected = system.C @ mean + system.D @ u + system.output_offset
         error = (jnp.where(seen, y, 0) - expected) * seen
-        gain, innovation, closed, following = kalman_update(
+        gain, whiten, closed, following = kalman_update(
             cov, system.C, system.R, seen, transition
         )
         ahead = A @ mean + system.B @ u + system.state_offset + multiply(gain, error)
-        whiten, cost = whitener(innovation), -observed_logpdf(error, seen, innovation)
+        cost = -whitened_logpdf(error, seen, whiten)
         white, white_C = multiply(whiten, error), (whiten * seen) @ system.C
         learnt = multiply(white_C.T, white), multiply(white_C.T, white_C)
         return (ahead, following), _Filtered(mean, cov, cost, closed, *learnt)

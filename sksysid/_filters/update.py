@@ -12,9 +12,9 @@ from jax.scipy.special import logsumexp
 from sksysid._core.densities import (
     cholesky,
     multiply,
-    observed_logpdf,
     restrict,
     sandwich,
+    whitened_logpdf,
     whitener,
 )
 from sksysid._core.equations import Belief, Equations, Means, Params
@@ -31,7 +31,7 @@ Matrix = Array | np.ndarray
 
 class KalmanUpdate(NamedTuple):
     gain: Array  # with a zero column for each missing channel
-    innovation: Array  # its covariance, with the identity for the missing channels
+    whiten: Array  # of the innovation, with the identity for the missing channels
     closed_loop: Array  # from the state's error before the update to that after it
     covariance: Array
 
@@ -63,7 +63,7 @@ def kalman_update(
     if transition is not None:
         shared = multiply(gain, S.T)
         after += Q - shared - shared.T
-    return KalmanUpdate(gain, innovation, closed_loop, after)
+    return KalmanUpdate(gain, whiten, closed_loop, after)
 
 
 def condition(
@@ -106,11 +106,9 @@ def condition(
 def _kalman(
     belief: Belief, C: Array, residual: Array, observed: Array, noise: Array
 ) -> tuple[Belief, Array]:
-    gain, innovation, _, covariance = kalman_update(
-        belief.covariance, C, noise, observed
-    )
+    gain, whiten, _, covariance = kalman_update(belief.covariance, C, noise, observed)
     updated = Belief(belief.mean + multiply(gain, residual), covariance)
-    return updated, observed_logpdf(residual, observed, innovation)
+    return updated, whitened_logpdf(residual, observed, whiten)
 
 
 def _laplace(
