@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -286,6 +287,11 @@ class BandFitter(SpectralFitter):
             found = finished(point, problem.options)._replace(orders=found.orders)
         return found
 
+    @cached_property
+    def _means(self) -> list[np.ndarray]:
+        """Of the inputs and the outputs. The errors need them for each parameter."""
+        return [signals.mean(axis=0) for signals in stacked([*self.records])]
+
     def system(self, modal: Modal) -> LinearSystem:
         (A, B, C, D), m = modal.matrices(), self.records[0].u.shape[1]
         system = noiseless(A, B[:, :m], C, D[:, :m])
@@ -293,9 +299,9 @@ class BandFitter(SpectralFitter):
             return system
         # The means are no equilibrium if a record ends in another state than it began
         # in. Its transient's column of ``B`` is that difference.
-        u, y = stacked([*self.records])
-        drift = B[:, m:].sum(axis=1) / len(u) + system.B @ u.mean(axis=0)
-        level = y.mean(axis=0) - system.D @ u.mean(axis=0)
+        n_rows, (u, y) = sum(map(len, self.records)), self._means
+        drift = B[:, m:].sum(axis=1) / n_rows + system.B @ u
+        level = y - system.D @ u
         return system._replace(state_offset=-drift, output_offset=level)
 
     def with_noise(self, system: LinearSystem, point: ModalPoint) -> LinearSystem:
