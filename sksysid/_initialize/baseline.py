@@ -124,13 +124,7 @@ class Baseline:
     def shortened(self, delays: np.ndarray) -> np.ndarray:
         """Return the delays less any earlier lags that the outputs do respond to."""
         found, n_rows, p = delays.copy(), self.rows.sum(), self.y.shape[1]
-        rows = self.rows & (self.ages >= min(delays.max(), self.longest // 2))
-        late = [delay_inputs(u, delays) for u in self.us]
-        known = [
-            self._past(self.ys, self.n_groups, _OWN_REACH),
-            self._past(late, self.n_groups, _INPUT_REACH),
-            np.vstack(late),
-        ]
+        rows, known = self._behind(delays)
         for j in np.flatnonzero(delays > 1):
             # Lag 0 is left out, as feedback acts there.
             edges = np.unique(
@@ -167,11 +161,8 @@ class Baseline:
         lost = np.zeros((m, _QUICK_LAGS))
         if self.n_groups < MOST_GROUPS // 2:  # too few of the groups are single lags
             return lost
-        rows = self.rows & (self.ages >= min(delays.max(), self.longest // 2))
-        late = [delay_inputs(u, delays) for u in self.us]
-        lags = self._past(late, self.n_groups, _INPUT_REACH).reshape(len(rows), m, -1)
-        lags = np.dstack([np.vstack(late), lags])
-        of_y = self._past(self.ys, self.n_groups, _OWN_REACH)
+        rows, (of_y, of_u, latest) = self._behind(delays)
+        lags = np.dstack([latest, of_u.reshape(len(rows), m, -1)])
         table = self._centred([lags.reshape(len(rows), -1), of_y, self.y], rows)
         gram, outputs = table.T @ table, np.arange(-p, 0)
         for j in range(m):
@@ -186,10 +177,7 @@ class Baseline:
 
     def has_levels(self, delays: np.ndarray) -> bool:
         """Whether the records rest at levels of their own."""
-        late, p = [delay_inputs(u, delays) for u in self.us], self.y.shape[1]
-        rows = self.rows & (self.ages >= min(delays.max(initial=0), self.longest // 2))
-        of_y = self._past(self.ys, self.n_groups, _OWN_REACH)
-        known = [of_y, self._past(late, self.n_groups, _INPUT_REACH), np.vstack(late)]
+        (rows, known), p = self._behind(delays), self.y.shape[1]
         flags = np.eye(len(self.ys))[self.places, 1:]
         both, count = np.hstack([flags, self.y]), flags.shape[1]
         gain, plain = (
@@ -202,6 +190,17 @@ class Baseline:
         table = self._centred([flags, *known[1:], self.y], rows)
         levels = regress(table.T @ table, table.shape[1] - p, -p).weights[:count]
         return bool(np.abs(levels).max() > LEVELS_APART)
+
+    def _behind(self, delays: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the rows whose delayed inputs are known, and what explains them.
+
+        That is the outputs' past, the delayed inputs' past, and their present.
+        """
+        rows = self.rows & (self.ages >= min(delays.max(initial=0), self.longest // 2))
+        late = [delay_inputs(u, delays) for u in self.us]
+        of_y = self._past(self.ys, self.n_groups, _OWN_REACH)
+        of_u = self._past(late, self.n_groups, _INPUT_REACH)
+        return rows, [of_y, of_u, np.vstack(late)]
 
     def _past(
         self, signals: list[np.ndarray], count: int, reach: int = 0
