@@ -168,3 +168,28 @@ def experiment(plant, seed):
     noisy = y + NOISE * spread * rng.normal(size=y.shape)
     fresh = slice(train.stop, None)
     return (u[train], noisy[train]), (u[fresh], noisy[fresh], y[fresh])
+
+
+def drive_record(rng, n_rows, pulse=0.0):
+    """A carriage with viscous and dry friction, under a position loop at 1 kHz.
+
+    Returns the motor's force in N and the position in mm. Each ``pulse`` adds so many
+    N to the controller's force, for a quarter of a second.
+    """
+    wanted = np.zeros(0)
+    while len(wanted) < n_rows:  # out and back, at three speeds each way
+        out = np.repeat(rng.uniform(0.03, 0.13, 3), 1000) * (
+            np.arange(3000) % 1000 < 850
+        )
+        wanted = np.concatenate([wanted, out, -out[::-1]])
+    wanted = np.convolve(wanted, np.ones(100) / 100)[:n_rows]
+    target, pushes = np.cumsum(wanted) / 1000, pulse * (np.arange(n_rows) % 1000 > 750)
+    q, v, force, position = 0.0, 0.0, np.zeros(n_rows), np.zeros(n_rows)
+    for k, ripple in enumerate(rng.normal(size=n_rows)):
+        force[k], position[k] = 8500 * (160 * (target[k] - q) - v) + pushes[k], q
+        for _ in range(4):
+            drag = 200 * v + 20 * np.tanh(v / 0.002) - 3
+            v += (force[k] + ripple - drag) / 95 / 4000
+            q += v / 4000
+    noisy = 1000 * position + 1e-3 * rng.normal(size=n_rows)
+    return force[:, None], noisy[:, None], 1000 * position[:, None]

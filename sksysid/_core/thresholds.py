@@ -62,6 +62,9 @@ SPECTRAL_STATE_NATS = 0.004  # for each frequency, of a further state
 NONLINEAR_STATE_NATS = 0.03  # for each value; a nonlinear state also costs much time
 # What a stable model may lose for each value, before an unstable one is believed.
 STABLE_ORDER_NATS, UNSTABLE_RESPONSE_NATS = 0.05, 0.1
+# The share of a measured gain that an instrument's own smooth errors reach. No state is
+# spent on less, and an unstable model must differ from a stable one by ten times that.
+RESPONSE_ACCURACY = 1e-3
 # What the first lag of a response must gain, to show that the idle ones before it are
 # dead time. That is 25 standard errors, as three lags in series rise sevenfold from one
 # lag to the next. Where there is a dead time anyway, a sample more does little harm.

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._data.blocks import LARGEST_VALUE
+
 
 class Response(NamedTuple):
     frequencies: np.ndarray  # rising, in radians per unit of time
@@ -25,13 +27,9 @@ class Response(NamedTuple):
 def check_response(
     frequencies: Any, response: Any, std: Any, dt: float | None
 ) -> Response:
-    frequencies, gains = np.asarray(frequencies, float), np.asarray(response, complex)
-    if frequencies.ndim != 1 or not np.all(
-        np.isfinite(frequencies) & (frequencies >= 0)
-    ):
-        raise ValueError(
-            "frequencies must be a 1-D array of finite numbers, zero or more."
-        )
+    frequencies, gains = np.asarray(frequencies, float), np.array(response, complex)
+    if frequencies.ndim != 1 or not np.isfinite(frequencies).all():
+        raise ValueError("frequencies must be a 1-D array of finite numbers.")
     if gains.ndim not in (1, 3) or len(gains) != len(frequencies) or not gains.size:
         raise ValueError(
             f"response has the shape {gains.shape}, but needs (n_frequencies, "
@@ -39,6 +37,12 @@ def check_response(
             "for one pair. If its frequencies come last, use np.moveaxis(response, "
             "-1, 0)."
         )
+    gains[frequencies < 0] = gains[frequencies < 0].conj()
+    # An integrator has no gain at rest.
+    gains[(np.isinf(gains).T & (frequencies == 0)).T] = np.nan
+    # The negative half of an FFT's grid mirrors the other, and tells nothing more.
+    kept = (frequencies >= 0) | ~np.isin(-frequencies, frequencies)
+    frequencies = abs(frequencies[kept])
     values, counts = np.unique(frequencies, return_counts=True)
     if counts.max() > 1:
         raise ValueError(
@@ -58,12 +62,17 @@ def check_response(
             "response is real, and so has no phase. Give magnitude * exp(1j * phase)."
         )
     if std is not None:
-        std = _check_std(np.asarray(std, float), gains)
-    gains = gains.reshape(len(gains), *(gains.shape[1:] or (1, 1)))
+        std = _check_std(np.asarray(std, float), gains)[kept]
+    gains = gains.reshape(len(gains), *(gains.shape[1:] or (1, 1)))[kept]
     if np.isinf(gains).any() or np.isnan(gains).all(axis=0).any():
         raise ValueError(
             "response is infinite somewhere, or NaN at every frequency of a pair. Use "
             "NaN for single entries that were not measured, and 0 for an absent pair."
+        )
+    if max(np.nanmax(abs(gains)), frequencies.max()) > LARGEST_VALUE:
+        raise ValueError(
+            f"The response or its frequencies exceed {LARGEST_VALUE:g}, and their "
+            "squares would overflow. Give them in larger units."
         )
     order = np.argsort(frequencies)
     std = None if std is None else std.reshape(gains.shape)[order]
@@ -80,6 +89,6 @@ def _check_std(std: np.ndarray, gains: np.ndarray) -> np.ndarray:
     if not np.all((std > 0) & (std < np.inf) | np.isnan(gains)):
         raise ValueError(
             "std must be positive and finite wherever there is a response. Leave it "
-            "out to weigh all frequencies alike."
+            "out to have the noise learnt."
         )
     return std

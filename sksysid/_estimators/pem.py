@@ -112,8 +112,8 @@ class PEMSteadyState(StateSpaceEstimator):
             The gains, or a 1-D array for one pair. NaN is one that was not measured.
         std : array-like, default=None
             The root mean square of each gain's complex error, up to a factor for each
-            output. By default all frequencies count alike, and so the peaks decide.
-            ``std=abs(response)`` fits the relative error.
+            output. By default it is learnt from the misfit. With ``focus="simulation"``
+            all frequencies count alike, and so the peaks decide.
 
         Returns
         -------
@@ -125,7 +125,7 @@ class PEMSteadyState(StateSpaceEstimator):
         measured = check_response(frequencies, response, std, self.dt)
         if criterion.band is not None:
             measured = measured.within(criterion.band)
-        fit, dt = fit_response(model, measured, options)
+        fit, dt = fit_response(model, measured, criterion.family, options)
         self._adopt(fit, describe_response(measured) | {"model_": model, "dt_": dt})
         return self
 

@@ -7,7 +7,7 @@ solves it, and a setting that this engine would not read is refused.
 from dataclasses import replace
 
 from sksysid._core.compiler import double_precision
-from sksysid._core.options import Criterion, Options
+from sksysid._core.options import Criterion, Family, Options
 from sksysid._data.dataset import Dataset
 from sksysid._data.response import Response
 from sksysid._engines.closed_form import CLOSED_FORM
@@ -77,11 +77,11 @@ def planned(
 
 @double_precision()
 def fit_response(
-    model: StateSpaceModel, response: Response, options: Options
+    model: StateSpaceModel, response: Response, family: Family, options: Options
 ) -> tuple[FittedSystem, float]:
     """Return the fit of a measured response, and the sampling time of its matrices."""
     _check_settings(
-        problem := ResponseFitter.problem_of(model, response, options, SPECTRAL)
+        problem := ResponseFitter.problem_of(model, response, family, options, SPECTRAL)
     )
     assert isinstance(problem.fitter, ResponseFitter)
     return announced(describe(*solve(problem)), []).pinned(), problem.fitter.step

@@ -20,13 +20,14 @@ _RELOCATIONS, _FIRST_DAMPING = 8, 0.1
 
 SPARE_STATES, MODAL_STEPS = 8, 1000  # beyond a given order, and in all
 _ROUNDS, _MOST_JOINING, _TRIED = 8, 6, 3
-_ROUGH_STEPS, _FINE_STEPS = 8, 40
+ROUGH_STEPS, _FINE_STEPS = 8, 40
 _NARROWEST = 4  # rows of a band, for each signal that is regressed in it
 
 
 def vector_fit(spectra: Spectra, order: int) -> Modal:
     """Return poles and shapes. They begin spread over the frequencies."""
-    angles = np.angle(spectra.z)
+    angles = abs(np.angle(spectra.z))
+    angles = np.maximum(angles, angles[angles > 0].min())
     power = np.sum(abs(spectra.Y) ** 2, axis=1)
     places = (np.arange(order // 2) + 0.5) / max(order // 2, 1)
     middles = np.sqrt(
@@ -73,7 +74,7 @@ def _filters(spectra: Spectra, poles: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return a real system of these poles, and its states at each frequency."""
     ones = np.ones((len(poles), 1), complex)
     model = Modal(poles, ones.T, ones, np.zeros((1, 1)))
-    own, image = (1 / (spectra.z[:, None] - each) for each in (poles, poles.conj()))
+    own, image = spectra.behind(poles), spectra.behind(poles.conj())
     states = np.dstack([own + image, 1j * (image - own)]) / 2
     return *model.matrices()[:2], states[:, np.arange(2) < model.sizes[:, None]]
 
@@ -81,9 +82,8 @@ def _filters(spectra: Spectra, poles: np.ndarray) -> tuple[np.ndarray, ...]:
 def _factors(spectra: Spectra, states: np.ndarray, relocates: bool) -> list[np.ndarray]:
     """Return for each output a triangle of its regressors, and last of itself."""
     forced = (states[:, :, None] * spectra.U[:, None]).reshape(len(states), -1)
-    weights = np.ones(spectra.Y.shape) if spectra.weights is None else spectra.weights
     factors = []
-    for y, weight in zip(spectra.Y.T, weights.T):
+    for y, weight in zip(spectra.Y.T, spectra.precisions.T):
         own = [states * y[:, None]] if relocates else []
         rows = np.column_stack([forced, spectra.U[:, spectra.direct], *own, y])
         rows *= np.sqrt(weight)[:, None]
@@ -185,7 +185,7 @@ class ModalOrders:
         self,
         model: Modal,
         near: ModalPoint,
-        steps: int = _ROUGH_STEPS,
+        steps: int = ROUGH_STEPS,
         negligible: float | None = None,
         goal: float = np.inf,
     ) -> ModalPoint:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-_LEAST_NEARNESS = 1e-3
+RESOLVED = 1e-10  # the least variance that normal equations show, for signals of 1
+_LEAST_NEARNESS, _MANY_TERMS = 1e-3, 4000
 
 
 class Modal(NamedTuple):
@@ -83,11 +84,32 @@ class Spectra:
     weights: np.ndarray | None = None  # the precision of each entry of ``Y``
     correlated: bool = False  # whether the outputs' errors may be so
     radius: float = np.inf  # of the poles, at most
+    floor: float = RESOLVED  # a variance of the errors, under which a fit gains nothing
 
     @cached_property
     def products(self) -> np.ndarray:
         """Of the conjugate of each column of ``U`` with each, for every row."""
         return (self.U.conj()[:, :, None] * self.U[:, None]).reshape(len(self.z), -1)
+
+    def behind(self, poles: np.ndarray) -> np.ndarray:
+        """Return ``1 / (z - pole)``, which stays finite for a pole on a row."""
+        gaps = self.z[:, None] - poles
+        gaps[gaps == 0] = np.finfo(float).eps
+        return 1 / gaps
+
+    @cached_property
+    def precisions(self) -> np.ndarray:
+        return np.ones(self.Y.shape) if self.weights is None else self.weights
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Of the rows that measure each output."""
+        return np.count_nonzero(self.precisions, axis=0)
+
+    @cached_property
+    def log_weights(self) -> float:
+        """Their sum, by which losses compare under different weights."""
+        return float(np.log(self.precisions[self.precisions > 0]).sum())
 
 
 class Basis:
@@ -99,13 +121,15 @@ class Basis:
 
     def __init__(self, spectra: Spectra, poles: np.ndarray) -> None:
         self.spectra, self.poles = spectra, np.append(poles, poles.conj())
-        self.once = 1 / (spectra.z[:, None] - self.poles)
+        self.once = spectra.behind(self.poles)
         self.twice = self.once**2
         weights = [np.ones(1)] if spectra.weights is None else spectra.weights.T
         # Partial fractions cancel for a pole far nearer to the circle than to any row.
         nearness = (1 - np.abs(poles)) * np.abs(self.once[:, : len(poles)]).max(axis=0)
         is_safe = spectra.radius < 1 and np.all(nearness > _LEAST_NEARNESS)
-        summed = self._by_partial_fractions if is_safe else self._directly
+        # They also lose digits, which a response over many decades needs.
+        is_worth = self.once.size > _MANY_TERMS
+        summed = self._by_partial_fractions if is_safe and is_worth else self._directly
         self._sums = [summed(own[:, None] * spectra.products) for own in weights]
 
     def state_sizes(self, model: Modal) -> np.ndarray:

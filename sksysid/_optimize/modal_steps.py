@@ -20,7 +20,6 @@ from sksysid._optimize.damped import (
 
 _DAMPING = Damping(first=1e-5, rise=10, fall=10, floor=1e-6)
 _LEAST_RIDGE, _MOST_RIDGE = 1e-11, 1e3
-_RESOLVED = 1e-10  # the least variance that normal equations show, for signals of 1
 _CLOSER = 0.2  # of its distance to the edge, which a pole keeps in a step
 
 
@@ -41,19 +40,21 @@ def solved_at(spectra: Spectra, model: Modal, whiten: np.ndarray) -> ModalPoint:
     """Return the point with these poles and shapes, and the best ``B`` and ``D``."""
     model = model._replace(poles=within(model.poles, spectra.radius))
     sizes = np.linalg.norm(whiten @ model.C, axis=0) + 1e-300
-    model = model._replace(C=model.C / sizes, B=0 * model.B, D=0 * model.D)
+    model = model._replace(C=model.C / sizes, B=model.B * sizes[:, None])
     basis = Basis(spectra, model.poles)
-    curvature, slope = basis.normal_equations(model, spectra.Y, whiten, True)
+    # A correction loses fewer digits than a solve from zero, where modes cancel.
+    curvature, slope = basis.normal_equations(model, basis.errors(model), whiten, True)
     free = free_variables(model, spectra, True)
     step = _newton_step(curvature, slope, free, 1e-13)
     model = moved(model, spectra, step, linear=True)
     errors = basis.errors(model)
     white = errors if spectra.weights is None else errors * np.sqrt(spectra.weights)
-    covariance = (white.conj().T @ white).real / len(white)
+    covariance = (white.conj().T @ white).real / spectra.counts
     if not spectra.correlated:
         covariance = np.diag(np.diag(covariance))
-    covariance += _RESOLVED * np.eye(len(covariance))
-    loss = len(errors) * float(np.linalg.slogdet(covariance)[1])
+    covariance += spectra.floor * np.eye(len(covariance))
+    logs = 2 * np.log(np.diag(np.linalg.cholesky(covariance)))
+    loss = float(spectra.counts @ logs) - spectra.log_weights
     return ModalPoint(model, basis, errors, covariance, loss, curvature)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksysid._core.records import KEPT_ROWS
+from sksysid.diagnostics._contributions import contributions
 from sksysid.diagnostics._fitted import fitted, linear_matrices
 
 
@@ -37,8 +37,9 @@ class Modes(_Columns):
         How each mode shows in the outputs, with 1 as its largest entry.
     contributions : ndarray
         Each mode's share of the outputs' variance in the training data, as a mean over
-        the outputs. One that is tiny, or belongs to a mode of heavy damping among
-        resonances, marks a mode of the noise. A fit to a response takes white inputs.
+        the outputs. Modes that cancel each other share what is left of them. One that
+        is tiny, or belongs to a mode of heavy damping among resonances, marks a mode of
+        the noise. A fit to a response takes white inputs of equal effect, in its band.
     """
 
     shapes: np.ndarray | None = None
@@ -86,9 +87,7 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
     seen = (estimator.C_ @ right).T[shown].astype(complex)
     largest = seen[range(len(seen)), np.abs(seen).argmax(axis=1)][:, None]
     found.shapes = seen / np.where(largest == 0, 1, largest)
-    left = np.linalg.pinv(right)[shown]
-    powers = np.abs(seen) ** 2 * _variances(estimator, found.poles, left)[:, None]
-    found.contributions = np.mean(powers / (powers.sum(axis=0) + 1e-300), axis=1)
+    found.contributions = contributions(estimator, every, right, shown)
     if not with_std:
         return found
     # Matrices that were edited after the fit may have no errors.
@@ -98,26 +97,6 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
         moves = np.einsum("ij,kji->ki", np.linalg.pinv(right), moves @ right)
         _add_errors(found, moves[:, shown], estimator.dt_)
     return found
-
-
-def _variances(estimator: Any, poles: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """Return that of each mode and its image, under the inputs and the noise."""
-    kept = estimator._fitted.excerpt
-    u = max(kept, key=len).u if kept else np.zeros((KEPT_ROWS, 0))
-    # A mode cannot build up for longer than the record lasts.
-    gaps = np.maximum(1 - np.abs(poles) ** 2, 1 / len(u))
-    drives, noise = (
-        left @ estimator.B_,
-        np.sum(left @ estimator.Q_ * left.conj(), 1).real,
-    )
-    if kept:
-        z = np.exp(2j * np.pi * np.fft.fftfreq(len(u)))[:, None]
-        forces = np.fft.fft(u - u.mean(axis=0), axis=0) @ drives.T / len(u)
-        distances = np.maximum(np.abs(z - poles), 1 / len(u))
-        forced = np.sum(np.abs(forces / distances) ** 2, axis=0)
-    else:
-        forced = np.sum(np.abs(drives) ** 2, axis=1) / gaps
-    return (forced + noise / gaps) * np.where(poles.imag > 0, 2, 1)
 
 
 def _add_errors(found: Modes, moves: np.ndarray, dt: float) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from front_helpers import plant
 from numpy.testing import assert_allclose
-from scipy import signal, stats
+from scipy import linalg, signal, stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -188,3 +188,17 @@ def test_summary_of_a_tiny_time_series_repeats_the_warning():
     text = PEMSteadyState(2).fit(None, plant(10)[1]).summary()
     assert "too little data" in text
     assert "Warning:" in text
+
+
+def test_modes_that_cancel_leave_a_resonance_its_share(fitted):
+    edited, u = copy.deepcopy(fitted), resonance()[0]
+    edited.A_ = linalg.block_diag(fitted.A_, 0.6, 0.6001)
+    edited.B_ = np.vstack([fitted.B_, [[1.0], [1.0]]])
+    edited.C_ = np.hstack([fitted.C_, [[-1500.0, 1500.0]]])
+    edited.Q_, edited.D_ = np.zeros((4, 4)), np.zeros((1, 1))
+    states = signal.dlsim((edited.A_, edited.B_, np.eye(4), np.zeros((4, 1)), 1), u)[1]
+    ringing, y = states[:, :2] @ fitted.C_[0], states @ edited.C_[0]
+    share = np.cov(ringing, y, ddof=0)[0, 1] / y.var()
+    found = diagnostics.modes(edited, with_std=False).contributions
+    assert 0.6 < share < 0.9 and found.min() >= 0
+    assert_allclose([found[0], found.sum()], [share, 1], atol=0.02)

@@ -3,25 +3,27 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from sksysid._core.options import Criterion, Options
+from sksysid._core.options import Criterion, Family, Options
 from sksysid._core.records import KEPT_ROWS, Record, head, stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.system import LinearSystem, noiseless
-from sksysid._core.thresholds import UNSTABLE_RESPONSE_NATS, VISIBLE
+from sksysid._core.thresholds import RESPONSE_ACCURACY, UNSTABLE_RESPONSE_NATS, VISIBLE
 from sksysid._core.units import Units
 from sksysid._data.dataset import scaled
 from sksysid._data.response import Response
 from sksysid._engines.problem import Engine, Fitter, Plan, Problem, Task
 from sksysid._filters.steady_predictor import kalman_gain
+from sksysid._fit.linear.noise_shape import noise_variances
 from sksysid._fit.linear.report import FittedLinear, params_among
 from sksysid._fit.linear.spectral import (
     ModalFit,
+    Reweigh,
     count_values,
     deviations_of,
     finished,
@@ -40,7 +42,7 @@ from sksysid._objectives.linear.batches import batched
 from sksysid._objectives.linear.conversion import PRIOR_VARIANCE, with_output_noise
 from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.likelihood import exact_cost
-from sksysid._objectives.spectra import Modal, Spectra
+from sksysid._objectives.spectra import RESOLVED, Modal, Spectra
 from sksysid._optimize.modal_steps import ModalPoint, solved_at, within
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid.models import StateSpaceModel
@@ -51,6 +53,7 @@ from sksysid.models._linear import LinearModel
 _FINE_STEP = 0.05  # radians at the highest frequency, for a continuous response
 _FASTEST = 3.0  # of its poles, in radians for each of those steps
 _NEARLY_STILL = 1e-4  # the slowest decay of a stable pole, over the lowest frequency
+_BALANCINGS = 30
 _NOISE_ROWS, _REWEIGHINGS, _MOST_RECORDS = 65, 3, 32
 
 
@@ -142,7 +145,12 @@ class ResponseFitter(SpectralFitter):
 
     @classmethod
     def problem_of(
-        cls, model: StateSpaceModel, response: Response, options: Options, plan: Plan
+        cls,
+        model: StateSpaceModel,
+        response: Response,
+        family: Family,
+        options: Options,
+        plan: Plan,
     ) -> Problem:
         model = _definite(model, "fit_response")
         frequencies, gains, std, dt = response
@@ -162,11 +170,10 @@ class ResponseFitter(SpectralFitter):
             z = np.exp(1j * frequencies * dt)
             drives = z[:, None] ** -delays
         is_known, gains = ~np.isnan(gains), np.nan_to_num(gains)
-        per_input = np.sqrt(
-            np.mean(abs(gains / _sizes(gains, (0, 2))) ** 2, axis=(0, 1))
-        )
-        per_input = np.where(per_input > 0, per_input, 1.0)
-        per_output = _sizes(gains / per_input, (0, 2))
+        per_input = np.ones(m)
+        for _ in range(_BALANCINGS):  # so that no channel's unit matters
+            per_output = _sizes(gains / per_input, (0, 2))
+            per_input = _sizes(gains / per_output, (0, 1)).ravel()
         precision = (
             is_known
             if std is None
@@ -177,7 +184,7 @@ class ResponseFitter(SpectralFitter):
             own.mT.reshape(len(z) * m, -1)
             for own in (drives[:, None] * np.eye(m), gains, precision)
         )
-        weights = weights / _sizes(np.sqrt(weights) * Y, 0) ** 2
+        weights = _normalised(weights, Y)
         is_even = std is None and is_known.all()  # then the outputs share their sums
         lowest = np.angle(z[frequencies > 0]).min()
         spectra = Spectra(
@@ -201,13 +208,75 @@ class ResponseFitter(SpectralFitter):
         scale = np.append(per_output, 1 / per_input)
         units = Units(0 * scale, scale, np.ones(p + m, bool), np.diag(scale[:p]))
         data = RecordData(readers=[], units=units, observed=np.ones(p), delays=delays)
-        return Problem(fitter, data, Criterion("simulation"), options, plan)
+        return Problem(fitter, data, Criterion(family), options, plan)
 
     def fit_modes(self, problem: Problem, spectra: Spectra) -> ModalFit:
-        found = _preferring_stable(self.model, spectra, problem.options)
-        if self.response.dt is None:
-            return _without_infinite_poles(found, self.middle * self.step)
-        return found
+        """The order always allows for the noise, and for an instrument's accuracy."""
+        options, reweigh = problem.options, self._reweighed
+        learns = self.response.std is None and problem.family == "prediction"
+        if not options.n_states:
+            reweigh = partial(reweigh, floor=RESPONSE_ACCURACY**2)
+        found = _preferring_stable(
+            self.model,
+            spectra,
+            options,
+            reweigh if learns or not options.n_states else None,
+        )
+
+        def renewed(point: ModalPoint) -> ModalPoint:
+            own = point.basis.spectra
+            weights = spectra.precisions * (own.precisions > 0)  # less any outliers
+            own = replace(own, weights=weights, floor=RESOLVED)
+            own = self._reweighed(point) if learns else own
+            return solved_at(own, point.model, np.eye(len(point.covariance)))
+
+        if not options.n_states:
+            found = finished(renewed(found.point), options)._replace(
+                orders=found.orders
+            )
+        point = found.point
+        if self.response.dt is None and (near := self._nearer(point.model)):
+            point = renewed(solved_at(self._reweighed(point, 1.0), near, point.whiten))
+        return found._replace(point=point)
+
+    def _reweighed(self, point: ModalPoint, floor: float = RESOLVED) -> Spectra:
+        """Weigh each gain by the noise that the errors show, plus a share of itself.
+
+        A ``std`` that was given sets the shape of that noise.
+        """
+        assert self.spectra is not None
+        spectra, (frequencies, measured, std, _) = point.basis.spectra, self.response
+        gains, counts = spectra.Y - point.errors, spectra.precisions > 0
+        least = floor * abs(gains) ** 2 + RESOLVED**3
+        squares, noise = abs(point.errors) ** 2 + least, np.ones(gains.shape)
+        for i, own in enumerate(counts.T):
+            if std is not None:
+                told = self.spectra.precisions[own, i]
+                noise[own, i] = np.mean(told * abs(point.errors[own, i]) ** 2) / told
+                noise[own, i] += least[own, i]
+                continue
+            places, inputs = np.divmod(rows := np.flatnonzero(own), measured.shape[2])
+            for is_pair in inputs == np.unique(inputs)[:, None]:
+                pair = rows[is_pair], i
+                noise[pair] = noise_variances(
+                    frequencies[places[is_pair]], gains[pair], squares[pair]
+                )
+        weights = _normalised(counts / noise, spectra.Y)
+        return replace(spectra, weights=weights, floor=floor)
+
+    def _nearer(self, modal: Modal) -> Modal | None:
+        """Move in the poles that are too fast for samples to hold, if there are any.
+
+        They act at once, as in the derivative of a PID controller.
+        """
+        poles, middle = modal.poles, self.middle * self.step
+        rates = middle * (poles - 1) / np.where(poles == -1, 1e-300, poles + 1)
+        if not (is_far := abs(rates) > _FASTEST).any():
+            return None
+        rates = within(rates, _FASTEST)
+        rates[is_far] /= 1 + np.arange(is_far.sum())  # equal poles would be one
+        rates.real[is_far] = -abs(rates.real[is_far])  # no gain shows them to grow
+        return modal._replace(poles=(middle + rates) / (middle - rates))
 
     def system(self, modal: Modal) -> LinearSystem:
         if self.response.dt is not None:
@@ -348,14 +417,15 @@ MODAL = Engine(
 
 
 def _preferring_stable(
-    model: StateSpaceModel, spectra: Spectra, options: Options
+    model: StateSpaceModel, spectra: Spectra, options: Options, reweigh: Reweigh | None
 ) -> ModalFit:
     n_inputs, free = spectra.U.shape[1], replace(spectra, radius=np.inf)
     if not (model.stable or model.prior):
-        return fit_spectra(free, n_inputs, options)
-    stable = fit_spectra(spectra, n_inputs, options)
+        return fit_spectra(free, n_inputs, options, reweigh)
+    stable = fit_spectra(spectra, n_inputs, options, reweigh)
     if model.stable:
         return stable
+    free = replace(stable.point.basis.spectra, radius=np.inf)
     trial = solved_at(
         free, vector_fit(free, stable.point.model.order), stable.point.whiten
     )
@@ -367,10 +437,12 @@ def _preferring_stable(
     is_hemmed = abs(stable.point.model.poles).max() > spectra.radius**100
     if not (is_rival or is_hemmed):
         return stable
-    found = fit_spectra(free, n_inputs, options)
+    found = fit_spectra(free, n_inputs, options, reweigh)
     gain = stable.point.loss - found.point.loss
     is_simpler = found.point.model.order < stable.point.model.order and gain > 0
-    return found if is_simpler or gain > margin else stable
+    gap = abs(found.point.errors - stable.point.errors)
+    differs = np.any(gap > 10 * RESPONSE_ACCURACY * abs(spectra.Y))
+    return found if is_simpler or differs and gain > margin else stable
 
 
 def _continuous(modal: Modal, middle: float, feedthrough: bool) -> Modal:
@@ -383,19 +455,14 @@ def _continuous(modal: Modal, middle: float, feedthrough: bool) -> Modal:
     return Modal(poles, modal.C, modal.B * ((middle - poles) / beyond)[:, None], D)
 
 
-def _without_infinite_poles(solution: ModalFit, middle: float) -> ModalFit:
-    """A pole far beyond the frequencies acts at once, and samples could not hold it."""
-    point, poles = solution.point, solution.point.model.poles
-    rates = middle * (poles - 1) / (poles + 1)
-    if abs(rates).max() <= _FASTEST:
-        return solution
-    rates = within(rates, _FASTEST)
-    model = point.model._replace(poles=(middle + rates) / (middle - rates))
-    return solution._replace(point=solved_at(point.basis.spectra, model, point.whiten))
+def _normalised(weights: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """Return them so that each weighted output has a size of 1."""
+    return weights / _sizes(np.sqrt(weights) * Y, 0) ** 2
 
 
 def _sizes(values: np.ndarray, axis: Any) -> np.ndarray:
-    sizes = np.sqrt(np.mean(abs(values) ** 2, axis=axis, keepdims=True))
+    peaks = abs(values).max(axis=axis, keepdims=True) + 1e-300  # squares may underflow
+    sizes = peaks * np.sqrt(np.mean(abs(values / peaks) ** 2, axis, keepdims=True))
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -4,8 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
+from misleading_plants import measured as read_measured
 from numpy.testing import assert_allclose
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
 
 from sksysid import IdentificationWarning, PEMSteadyState, diagnostics, plotting
 from sksysid.datasets import make_structure
@@ -113,6 +114,92 @@ def test_a_band_ignores_what_lies_outside(focus):
     assert "frequencies from" in fit.summary()
 
 
+def poles_of(fit):
+    return np.sort_complex(fit.to_control(continuous=True).poles())
+
+
+def test_an_impedance_over_seven_decades_has_its_two_poles():
+    s = 2j * np.pi * np.geomspace(0.01, 1e5, 71)
+    true = 20 + 100 / (1 + 1e-4 * s) + 1e5 / (1 + s)
+    for seed in range(3):
+        fit = PEMSteadyState().fit_response(s.imag, noisy(true, 0.01 * abs(true), seed))
+        assert_allclose(poles_of(fit), [-1e4, -1], rtol=0.03)
+        assert_allclose(fit.to_control(continuous=True)(s), true, rtol=0.01)
+
+
+@pytest.mark.parametrize("focus", ["prediction", "simulation"])
+def test_a_receptance_whose_noise_falls_has_its_five_modes(focus):
+    w, rates = np.linspace(5, 1000, 400), np.array([50, 130, 290, 500, 800])
+    poles = rates * (-0.01 + 1j * np.sqrt(1 - 1e-4))
+    true = np.sum(1 / (rates**2 + 0.02j * rates * w[:, None] - w[:, None] ** 2), axis=1)
+    fit = PEMSteadyState(focus=focus).fit_response(w, noisy(true, 0.002 / w**2))
+    wanted = np.sort_complex([*poles, *poles.conj()])
+    assert_allclose(poles_of(fit), wanted, rtol=1e-3 if focus == "prediction" else 0.02)
+
+
+def test_learnt_noise_gives_honest_errors():
+    true, scores = signal.freqs(*PLANTS["resonances"], W)[1], []
+    for seed in range(12):
+        measured = noisy(true, 0.02 * abs(true) + 0.003 / W, seed)
+        found = diagnostics.frequency_response(
+            PEMSteadyState(4).fit_response(W, measured), W[::20]
+        )
+        scores.append((found.magnitude.T - abs(true[::20])) / found.magnitude_std.T)
+    assert 0.75 < np.std(scores) < 1.25
+
+
+def test_a_measured_impedance_has_few_states_and_its_resistance():
+    hertz, real, imaginary = read_measured("rc_impedance.csv").T
+    fit = PEMSteadyState().fit_response(2 * np.pi * hertz, real + 1j * imaginary)
+    assert fit.n_states_ <= 4 and poles_of(fit).real.max() < 0
+    assert fit.to_control(continuous=True).dcgain() == pytest.approx(75.8, abs=0.1)
+
+
+def test_a_hum_in_one_line_is_no_mode():
+    measured = noisy(true := signal.freqs(*PLANTS["lags"], W)[1], 0.01 * abs(true))
+    measured[120] *= 3
+    fit = PEMSteadyState().fit_response(W, measured)
+    assert_allclose(poles_of(fit), [-9, -2, -0.5], rtol=0.05)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.parametrize("grid", [np.fft.rfftfreq, np.fft.fftfreq])
+def test_the_grid_of_an_fft_is_fitted(grid, dt):
+    w = 2 * np.pi * grid(256, 0.1)
+    true = 2 / (1 + 0.5j * w) if dt is None else 0.2 / (np.exp(1j * w * dt) - 0.9)
+    fit = PEMSteadyState(dt=dt).fit_response(w, noisy(true, 1e-3))
+    assert fit.n_states_ == 1
+    assert response_of(fit, [0]).item() == pytest.approx(2, abs=0.01)
+
+
+def test_an_integrator_may_be_infinite_at_rest():
+    w = np.linspace(0, 20, 101)
+    true = np.append(np.inf, 1 / (1j * w[1:]) / (1 + 1j * w[1:]))
+    fit = PEMSteadyState().fit_response(w, true)
+    assert_allclose(poles_of(fit), [-1, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("gains", [5 + 0.2j * W, 2 + 1 / (1j * W) + 0.3j * W])
+def test_a_derivative_is_fitted_within_the_band(gains):
+    fit = PEMSteadyState().fit_response(W, gains)
+    assert_allclose(fit.to_control(continuous=True)(1j * W), gains, rtol=0.02)
+
+
+def test_the_shares_of_modes_do_not_depend_on_units():
+    data = make_structure(10, n_modes=3, n_inputs=2, n_outputs=2, random_state=0)
+    z = np.exp(1j * (angles := np.geomspace(0.005, 3, 300)))[:, None, None]
+    true = noisy(data.C @ np.linalg.solve(z * np.eye(6) - data.A, data.B), 1e-3)
+    plain, scaled = (
+        diagnostics.modes(PEMSteadyState(6, dt=1).fit_response(angles, true * units))
+        for units in (1, np.outer([1e3, 1], [1e-4, 1e2]))
+    )
+    assert_allclose(plain.contributions, scaled.contributions, rtol=1e-3)
+    reach = linalg.solve_discrete_lyapunov(data.A, data.B @ data.B.T)
+    powers = np.diag(reach)[::2, None] * data.shapes**2
+    shares = np.mean(powers / powers.sum(axis=0), axis=1)
+    assert_allclose(plain.contributions, shares, atol=0.05)
+
+
 def test_too_low_an_order_is_contradicted():
     true = signal.freqs(*PLANTS["resonances"], W)[1]
     with pytest.warns(IdentificationWarning, match="contradict.*raise n_states"):
@@ -132,6 +219,7 @@ GAINS = 1 / (1 + 1j * W)
         ({"band": (3, 2)}, (W, GAINS), "band must be .* empty"),
         ({}, (W, GAINS[None, None]), r"response has the shape \(1, 1, 200\)"),
         ({}, (W, abs(GAINS)), "no phase"),
+        ({}, (W, 1e200 * GAINS), "exceed 1e.100"),
         ({"model": ProcessModel()}, (W, GAINS), "needs a LinearModel"),
     ],
 )
