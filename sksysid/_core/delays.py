@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._core.records import Record
 
 WIDTH = 10  # of the window of lags, within which a dead time can move during a solve
+_ROWS = 2048
 _FEW_MOVES = 4  # of an input in a record, as in a step test
 
 
@@ -28,6 +29,19 @@ class LaggedMatrices(NamedTuple):
     D: np.ndarray
     inputs: np.ndarray
     lags: np.ndarray
+
+    def drives(self, u: np.ndarray) -> np.ndarray:
+        """Return what the inputs add to the states, and then to the outputs.
+
+        A long impulse response has too many columns to hold for all rows at once.
+        """
+        both, found = np.vstack([self.B, self.D]), []
+        reach = self.lags.max(initial=0)
+        for start in range(0, max(len(u), 1), _ROWS):
+            lead = min(start, reach)
+            rows = u[start - lead : start + _ROWS, self.inputs]
+            found.append(delay_inputs(rows[lead:], self.lags, rows[:lead]) @ both.T)
+        return np.vstack(found)
 
 
 def delay_inputs(

@@ -6,6 +6,7 @@ from typing import Any, Literal
 Family = Literal[
     "time-varying", "steady-state", "convolution", "prediction", "simulation"
 ]
+MAX_STATES = 200
 TRANSIENT = {"stored": False}  # the metadata of a field that a pickle leaves out
 
 

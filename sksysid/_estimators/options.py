@@ -9,12 +9,11 @@ import numpy as np
 from sklearn.base import clone
 
 from sksysid._checks import argument
-from sksysid._core.options import Criterion, Family, Options
+from sksysid._core.options import MAX_STATES, Criterion, Family, Options
 from sksysid._core.quadrature import MAX_POINTS
 from sksysid._data.timeline import DT_TOLERANCE
 from sksysid.models import LinearModel, StateSpaceModel
 
-MAX_STATES = 200
 MAX_WINDOW = 2000
 _MOST_UNUSED_POINTS = 100_000  # that a linear model, which needs none, may be given
 MAX_POINTS_PER_AXIS = 100

@@ -16,7 +16,7 @@ from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem
 from sksysid._core.thresholds import VISIBLE
-from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
+from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
 from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
@@ -151,8 +151,6 @@ class FittedSystem(ABC):
     def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
         """Return a filter for samples like this record's, one at a time."""
         system = self.system().route(record)[0]
-        if isinstance(system, DisturbedSystem):
-            return KalmanStepper(system.whole.system, system.extended(first))
         if isinstance(system, KalmanSystem):
             return KalmanStepper(system.system, first)
         assert isinstance(system, FilterSystem)

@@ -46,8 +46,12 @@ def relocated_system(
 
 
 def prefilters(n_states: int) -> list[np.ndarray]:
-    spread = 2.0 ** np.linspace(-1, 1, n_states + 2)[1:-1]
-    return [np.exp(-spread / tau) for tau in _TIME_CONSTANTS]
+    return [lags_near(tau, n_states) for tau in _TIME_CONSTANTS]
+
+
+def lags_near(time_constant: float, n_poles: int) -> np.ndarray:
+    """Return distinct real poles of about this speed."""
+    return np.exp(-(2.0 ** np.linspace(-1, 1, n_poles + 2)[1:-1]) / time_constant)
 
 
 def relocated(

@@ -54,7 +54,7 @@ def _shares(covariance: np.ndarray) -> np.ndarray:
 
 
 def _covariance(estimator: Any, poles: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """Return that of the modal states and the inputs, under the inputs and the noise."""
+    """Return that of the modal states and the inputs, with the process noise."""
     fit, n_inputs = estimator._fitted, estimator.B_.shape[1]
     drives = np.vstack([left @ estimator.B_, np.eye(n_inputs)])
     if not fit.excerpt and fit.spectral is not None:

@@ -217,7 +217,7 @@ def misfit_of(point: ModalPoint, n_inputs: int) -> np.ndarray:
         chance = (np.sum(abs(errors) ** 2) - explained) / (_BLOCK - 1)
         dof = 2 * blocks.size // _BLOCK
         if explained > chance * stats.f.isf(SURE, dof, dof * (_BLOCK - 1)):
-            # Learnt weights are low where the model is wrong, so plain errors count too.
+            # Learnt weights are low where the model is wrong, so plain errors count.
             sizes = (
                 np.linalg.norm(own * point.errors[:, i])
                 / np.linalg.norm(own * spectra.Y[:, i])

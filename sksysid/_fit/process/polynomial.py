@@ -1,7 +1,7 @@
 """The fit of a `PolynomialModel`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy import signal
 
 from sksysid._checks import is_auto
 from sksysid._core.delays import LaggedMatrices
+from sksysid._core.equations import Params
 from sksysid._core.linalg import inverse_root
+from sksysid._core.options import MAX_STATES
 from sksysid._core.records import KEPT_ROWS, Record, excerpt, stacked
 from sksysid._core.regression import unexplained
 from sksysid._core.system import noiseless
@@ -22,7 +24,6 @@ from sksysid._fit.process.equation import (
     Orders,
     lagged_inputs,
     lagged_rows,
-    monic,
     realised,
 )
 from sksysid._fit.process.outputwise import (
@@ -38,8 +39,9 @@ from sksysid._fit.process.outputwise import (
 from sksysid._fit.process.polynomial_starts import (
     MOST_TAPS,
     polynomial_start,
-    reflected,
     regularised_response,
+    simulation_start,
+    stabilised,
 )
 from sksysid._fit.process.report import FittedOutputs, plant_attributes, side_by_side
 from sksysid._fit.process.structure import for_pairs
@@ -47,6 +49,7 @@ from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.result import FittedSystem
 from sksysid._initialize.preview import has_levels
 from sksysid._objectives.errors.one_output import OutputErrors, OutputPoint
+from sksysid._objectives.errors.whitening import Colour, autocovariance, whitener
 from sksysid._objectives.linear.coordinates import with_innovations
 from sksysid._optimize.damped import Minimum
 from sksysid._uncertainty.covariance import labels_of
@@ -63,6 +66,8 @@ class EquationFit(OutputFit):
 
 @dataclass(frozen=True, kw_only=True)
 class PolynomialFitter(OutputwiseFitter):
+    differenced: bool = True
+
     fitted_type = FittedPolynomial
     fewer_parameters = "lower the orders"
 
@@ -111,7 +116,7 @@ class PolynomialFitter(OutputwiseFitter):
         """With ``nb="auto"``, it is the longest response that is tried."""
         model, dataset = self.model, self.task.dataset
         shape = len(dataset.output_names), len(dataset.input_names)
-        given = {name: getattr(model, name) for name in Orders._fields}
+        given = {name: getattr(model, name) for name in Orders._fields[:-1]}
         if model._regularised:
             longest = max(map(len, dataset.sources)) // 4
             given["nb"] = max(min(MOST_TAPS // max(shape[1], 1), longest), 1)
@@ -128,8 +133,14 @@ class PolynomialFitter(OutputwiseFitter):
                     f"nb leaves the output {name!r} with no path from any input. Allow "
                     "it one, or fit it as a time series, with u=None."
                 )
+        for name, given in zip(("na", "nc", "nd", "nf"), (*own, nf)):
+            if (most := given.max(initial=0)) > MAX_STATES:
+                raise ValueError(
+                    f"{name}={most} is past the limit of {MAX_STATES} states. "
+                    'Lower it, or use nb="auto" for a long response.'
+                )
         rows = zip(*(part.tolist() for part in own), nb, np.where(nb > 0, nf, 0), nk)
-        return [Orders(*row) for row in rows]
+        return [Orders(*row, self.differenced) for row in rows]
 
     def fit_output(self, problem: Problem, output: int) -> EquationFit:
         orders, offset = self.orders[output], self.model.offset
@@ -147,14 +158,12 @@ class PolynomialFitter(OutputwiseFitter):
         else:
             errors = orders.errors(records, offset, floor)
             head = excerpt(records, KEPT_ROWS)
-            theta = polynomial_start(
-                orders, orders.errors(head, offset, floor), head[0]
-            )
+            errors_of = partial(orders.errors, head, offset, floor)
+            theta = polynomial_start(orders, errors_of, head[0])
             descent = final_descent(
                 problem, errors, self._resumed(errors, orders, output, theta)
             )
-            theta, places = descent.point.theta, orders.places[1]
-            theta[places] = reflected(monic(theta[places]))[1:]
+            theta = stabilised(orders, descent.point.theta, orders.places[1])
             noisy = descent = descent._replace(point=errors.at(theta))
         information = information_of(errors, descent.point, None)
         if problem.family == "simulation":
@@ -168,6 +177,11 @@ class PolynomialFitter(OutputwiseFitter):
             information[-len(prior) :, -len(prior) :] += prior
             root = inverse_root(information[-len(prior) :, -len(prior) :], 0.0)[0]
             n_parameters -= np.vdot(root, prior @ root)
+        constants, p = np.zeros(len(raw)), orders.named(descent.point.theta)
+        if offset:
+            average = p["A" if problem.family == "simulation" else "C"]
+            average = average if orders.na else np.ones(1)
+            constants = _constants(orders, p, average, raw, self.model._levelled)
         return EquationFit(
             errors=errors,
             descent=descent,
@@ -176,9 +190,7 @@ class PolynomialFitter(OutputwiseFitter):
             n_parameters=n_parameters + (len(records) if self.model._levelled else 0),
             orders=orders,
             variance=noisy.point.variance,
-            constants=_constants(orders, descent.point.theta, raw, self.model._levelled)
-            if offset
-            else np.zeros(len(raw)),
+            constants=constants,
         )
 
     def _resumed(
@@ -188,7 +200,9 @@ class PolynomialFitter(OutputwiseFitter):
         previous = self.task.previous
         if not isinstance(previous, FittedPolynomial):
             return theta
-        if not all(np.all(a == b) for a, b in zip(previous.orders[output], orders)):
+        if not all(
+            np.all(a == b) for a, b in zip(previous.orders[output], orders[:-1])
+        ):
             return theta
         p = {
             key: value[output] for key, value in previous.attributes["params_"].items()
@@ -198,7 +212,7 @@ class PolynomialFitter(OutputwiseFitter):
         pairs += [F[1 : 1 + n] for F, n in zip(p["F"], orders.nf)]
         return min(
             theta,
-            np.concatenate([*own, [0.0], *pairs]),
+            orders.switched(np.concatenate([*own, [0.0], *pairs])),
             key=lambda t: errors.at(t).loss,
         )
 
@@ -207,7 +221,7 @@ class PolynomialFitter(OutputwiseFitter):
         p = self.gathered([own.named(own.point.theta) for own in fits])
         orders = [own.orders for own in fits]
         scale = problem.data.units.scale[: len(fits)]
-        (A, B, C, D), blocks = realised(orders, p)
+        (A, B, C, D), blocks = realised(orders, p, p)
         (delays, lagged), n_inputs = lagged_inputs(orders), len(problem.data.delays)
         # Each state belongs to the output whose first state comes last before it.
         owners = np.maximum.accumulate(np.where(C.any(axis=0), C.argmax(axis=0), 0))
@@ -263,6 +277,11 @@ class PolynomialFitter(OutputwiseFitter):
         return [warning] if names else []
 
     @classmethod
+    def resumed(cls, task: Task, fit: FittedOutputs) -> Problem:
+        """A profile holds one coefficient, so each must be a variable."""
+        return super().resumed(task, fit).with_fitter(differenced=False)
+
+    @classmethod
     def profile_problem(
         cls, task: Task, fit: FittedSystem, entry: int
     ) -> ProfileProblem:
@@ -291,9 +310,8 @@ def _simulated(
     theta: np.ndarray,
 ) -> tuple[Minimum[OutputPoint], Minimum[OutputPoint], np.ndarray]:
     """Return the least free-run errors, that plant's noise, and the information."""
-    theta, (a, _, _, _, *pairs) = theta.copy(), orders.places
-    theta[a] = reflected(monic(theta[a]))[1:]
-    descent = final_descent(problem, errors, theta)
+    a, _, _, _, *pairs = orders.places
+    descent = final_descent(problem, errors, simulation_start(orders, errors, theta))
     theta = descent.point.theta
     predictor = predictor.holding(np.concatenate([a, *pairs]), theta)
     noisy = final_descent(problem, predictor, theta)
@@ -319,29 +337,36 @@ def _simulated(
 
 
 def _constants(
-    orders: Orders, theta: np.ndarray, records: list[Record], levelled: bool
+    orders: Orders,
+    p: Params,
+    average: np.ndarray,
+    records: list[Record],
+    levelled: bool,
 ) -> np.ndarray:
     """Return what each record's responses and first state leave of ``A y``.
 
-    That is a mean over the rows, so it holds under a drift too.
+    That is a mean over the rows, so it holds under a drift too. It allows for the
+    moving ``average`` of the noise, whose ends would swamp a slow plant's constant.
     """
-    p, sums = orders.named(theta), []
+    sums, colour = [], Colour(*np.ones((2, 1)), autocovariance(average), average)
     moves = not (len(orders.nb) and must_rest(records))
     for u, y in records:
         fill_gaps(filled := y.copy(), np.full(1, np.nan))
         left, motions = signal.lfilter(p["A"], 1, filled[:, 0]), [np.empty((0, len(y)))]
         for drive, B, F, nk, nf in zip(u.T, p["B"], p["F"], orders.nk, orders.nf):
-            late = lagged_rows(drive - drive[0], np.array([nk]))[0]
+            late = lagged_rows(drive - drive[0], nk, 1)[0]
             left -= signal.lfilter(B, F, late) + drive[0] * B.sum() / F.sum()
             if moves and nf:
-                motions.append(signal.lfilter([1], F, np.eye(nf, len(y))))
-        rows = ~np.isnan(left) & (np.arange(len(y)) >= orders.first)
-        free = np.vstack(motions)[:, rows].T
+                motions.append(orders.motions(F[: 1 + nf], len(y)))
+        whiten = whitener(colour, np.isnan(left), orders.first)
+        signals = np.vstack([np.nan_to_num(left), np.ones(len(y)), *motions])
+        left, level, *others = whiten(signals)[:, whiten.counted]
+        free = np.reshape(others, (len(others), len(left))).T
         # A wide prior leaves the level to the constant, if a motion never dies away.
         prior = np.diag(np.abs(free).max(axis=0, initial=0) / PRIOR_WIDTH)
-        ones = np.append(np.ones(rows.sum()), np.zeros(len(prior)))
-        weights = unexplained(np.vstack([free, prior]), ones)[: rows.sum()]
-        sums.append([weights @ left[rows], weights.sum()])
+        column = np.append(level, np.zeros(len(prior)))
+        weights = unexplained(np.vstack([free, prior]), column)[: len(left)]
+        sums.append([weights @ left, weights @ level])
     totals, counts = np.transpose(sums)
     shared = np.full(len(records), totals.sum() / counts.sum())
     return np.divide(totals, counts, out=shared, where=(counts > 0) & levelled)

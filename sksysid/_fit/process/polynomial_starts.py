@@ -1,6 +1,6 @@
 """Starts for a `PolynomialModel`, and the regularised impulse response."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -13,9 +13,9 @@ from sksysid._core.regression import regress
 from sksysid._fit.process.disturbance import SIZE, choose_disturbance
 from sksysid._fit.process.equation import Orders, lagged_rows, monic
 from sksysid._fit.process.outputwise import offset_term, output_record
-from sksysid._initialize.relocation import prefilters
+from sksysid._initialize.relocation import lags_near
 from sksysid._objectives.errors.one_output import OutputErrors
-from sksysid._objectives.errors.whitening import Colour
+from sksysid._objectives.errors.whitening import Colour, reflected
 from sksysid._optimize.output_steps import roughly
 
 _LONG_ORDER, _REDUCTIONS = 30, 8
@@ -26,17 +26,60 @@ _RIDGES = np.logspace(-12, 2, 57)  # relative to the largest power
 
 
 def polynomial_start(
-    orders: Orders, errors: OutputErrors, record: Record
+    orders: Orders, errors_of: Callable[[bool], OutputErrors], record: Record
 ) -> np.ndarray:
-    """Return the best of a few guesses, each after some steps."""
-    guesses = _guesses(orders, record.u, output_record(record).y)
-    points = [roughly(errors, _with_noise(orders, errors, theta)) for theta in guesses]
+    """Return the best of a few guesses. ``errors_of`` takes whether to simulate."""
+    guesses = [_regressed(orders, record.u, output_record(record).y)]
+    (a, c, _, _, *pairs), errors = orders.places, errors_of(False)
+    if orders.nf.any():
+        guesses += _with_lags(guesses[0], pairs[len(orders.nb) :], len(record))
+    elif orders.na and orders.nc and not orders.nb.any():
+        guesses += _with_lags(guesses[0], [a, c], len(record))
+    elif orders.na and orders.nc:  # noise at the output alone makes C equal to A
+        start = simulation_start(orders, errors_of(True), orders.switched(guesses[0]))
+        guesses.append(lags := orders.switched(start))
+        roots = sorted(np.roots(monic(lags[a])), key=abs)[-orders.nc :]
+        lags[c[: len(roots)]] = np.poly(roots).real[1:]
+    starts = (_with_noise(orders, errors, orders.switched(own)) for own in guesses)
+    return _best(errors, starts)
+
+
+def simulation_start(
+    orders: Orders, errors: OutputErrors, theta: np.ndarray
+) -> np.ndarray:
+    """The ``A`` of a predictor, which ``theta`` has, may simulate poorly."""
+    a, n_rows = orders.places[0], max(len(record.y) for record in errors.records)
+    lags = _with_lags(orders.switched(theta), [a], n_rows) if orders.na else []
+    return _best(errors, [stabilised(orders, theta, a), *map(orders.switched, lags)])
+
+
+def stabilised(orders: Orders, theta: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the vector with the roots of one polynomial inside the circle."""
+    theta = theta.copy()
+    theta[places] = orders.switch(reflected(monic(orders.switch(theta[places])))[1:])
+    return theta
+
+
+def _best(errors: OutputErrors, starts: Iterable[np.ndarray]) -> np.ndarray:
+    points = (roughly(errors, theta) for theta in starts)
     return min(points, key=lambda point: point.loss).theta
 
 
-def _guesses(orders: Orders, u: np.ndarray, y: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the poles of least squares, then real ones from fast to slow."""
-    (a, c, _, _, *pairs), theta = orders.places, np.zeros(orders.size)
+def _with_lags(
+    theta: np.ndarray, polynomials: list[np.ndarray], n_rows: int
+) -> list[np.ndarray]:
+    """Give these real roots from fast to slow, which a regression cannot see."""
+    slowest, found = max(n_rows / 20, 100), []
+    for lag in np.geomspace(3, slowest, 3 + (slowest > 100)):
+        found.append(theta.copy())
+        for own in polynomials:
+            found[-1][own] = np.atleast_1d(np.poly(lags_near(lag, len(own))))[1:]
+    return found
+
+
+def _regressed(orders: Orders, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the poles of least squares, as coefficients of lags."""
+    (a, _, _, _, *pairs), theta = orders.places, np.zeros(orders.size)
     theta[a] = _regression(u, y, orders.na, orders.nk, orders.nb)[0][1:]
     poles = pairs[len(orders.nb) :]
     if orders.nf.any():
@@ -44,20 +87,15 @@ def _guesses(orders: Orders, u: np.ndarray, y: np.ndarray) -> Iterator[np.ndarra
         A, *Bs = _regression(u, y, long, orders.nk, np.where(orders.nb > 0, long, 0))
         for j in np.flatnonzero(orders.nf):
             theta[poles[j]] = _reduced(u[:, j], A, Bs[j], orders.nb[j], orders.nf[j])
-    yield theta
-    for speed in range(3) if orders.nf.any() or orders.na and orders.nc else ():
-        theta = theta.copy()
-        for own in poles if orders.nf.any() else (a, c):
-            theta[own] = np.atleast_1d(np.poly(prefilters(len(own))[speed]))[1:]
-        yield theta
+    return theta
 
 
 def _regression(
     u: np.ndarray, y: np.ndarray, na: int, nk: np.ndarray, nb: np.ndarray
 ) -> list[np.ndarray]:
     """Return ``A`` and each ``B`` by least squares."""
-    rows = [lagged_rows(own, k + np.arange(n)) for own, k, n in zip(u.T, nk, nb)]
-    columns = np.vstack([-lagged_rows(y, 1 + np.arange(na)), *rows, np.ones(len(y))]).T
+    rows = [lagged_rows(own, k, n) for own, k, n in zip(u.T, nk, nb)]
+    columns = np.vstack([-lagged_rows(y, 1, na), *rows, np.ones(len(y))]).T
     gram = np.column_stack([columns, y])[min(na, len(y) // 2) :]
     weights = regress(gram.T @ gram, columns.shape[1], -1).weights[:, 0]
     A, *Bs, _ = np.split(weights, np.cumsum([na, *nb]))
@@ -79,23 +117,15 @@ def _reduced(
     return F[1:]
 
 
-def reflected(polynomial: np.ndarray) -> np.ndarray:
-    """Return the polynomial of the same spectrum whose roots are inside the circle."""
-    roots = np.roots(polynomial)
-    if not np.any(np.abs(roots) > 1):
-        return polynomial
-    return np.poly(np.where(np.abs(roots) > 1, 1 / roots.conj(), roots)).real
-
-
 def _with_noise(orders: Orders, errors: OutputErrors, theta: np.ndarray) -> np.ndarray:
     """Add a ``D`` for what the responses leave."""
     if orders.nd and (point := errors.at(theta)).parts:
-        left = max((point.mix @ part.white for part in point.parts), key=len)
-        none = np.zeros(0, int)
-        theta = theta.copy()
-        theta[orders.places[2]] = _regression(
+        left, none = max(point.errors, key=len), np.zeros(0, int)
+        lags = orders.switched(theta)
+        lags[orders.places[2]] = _regression(
             left[:, None][:, :0], left, orders.nd, none, none
         )[0][1:]
+        return orders.switched(lags)
     return theta
 
 
@@ -108,6 +138,7 @@ def regularised_response(
     and its size have the largest marginal likelihood. ``orders`` has the longest taps.
     """
     longest, n_inputs = orders.nb.max(), len(orders.nb)
+    orders = orders._replace(differenced=False)  # the prior is on the taps
     errors = orders.errors(records, "per_record", floor)
     spreads = stacked(records).u.std(axis=0)
     scale = np.repeat(1 / np.where(spreads > 0, spreads, 1.0), longest)
@@ -121,13 +152,13 @@ def regularised_response(
         colour = disturber.colour(values[: disturber.n_values])
         whitened = replace(errors, records=rows, colour=partial(_fixed, colour))
         point = whitened.holding(errors.weights, theta).at(theta)
-        gram = np.sum([part.white @ part.white.T for part in point.parts], axis=0)
-        gram *= np.outer(np.append(scale, 1), np.append(scale, 1))
+        gram = point.gram * np.outer(np.append(scale, 1), np.append(scale, 1))
+        gram[-1, -1] += whitened.n_values * whitened.least_variance(point.parts)
         n_taps, kept, weights, root = _likeliest(gram, n_inputs, whitened.n_values)
         theta = np.zeros(orders.size)
         theta[errors.weights[kept]] = weights * scale[kept]
         left = [
-            own._replace(y=own.y - theta[errors.weights] @ part.responses)
+            own._replace(y=own.y - part.forced(theta[errors.weights]))
             for own, part in zip(plain, point.parts)
         ]
     noise = disturber.system(values, 1.0, 1.0)

@@ -2,20 +2,21 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
 from sksysid._core.delays import LaggedInputs, LaggedMatrices
-from sksysid._core.equations import Params, Traits
+from sksysid._core.equations import Belief, Params, Traits
 from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, split_matrix
 from sksysid._core.thresholds import WRONG
 from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
 from sksysid._fitted.result import FittedSystem, system_attributes
+from sksysid._fitted.steppers import KalmanStepper
 from sksysid._fitted.system import RoutedSystem, System
 from sksysid._uncertainty.covariance import flat_entries, split_like
 from sksysid.models import StateSpaceModel
@@ -26,6 +27,8 @@ class FittedOutputs(FittedSystem):
     model: StateSpaceModel = field(metadata=TRANSIENT)
     params_root: np.ndarray | None = None  # of the covariance of ``params_``
     lagged: LaggedMatrices
+
+    nudge: ClassVar[float] = 1e-7  # of a parameter, for the matrices' derivatives
 
     @abstractmethod
     def plant_at(self, p: Params) -> LinearSystem:
@@ -55,15 +58,28 @@ class FittedOutputs(FittedSystem):
         B, D, inputs, lags = self.lagged
         return self.linear._replace(B=B, D=D), LaggedInputs(inputs, lags)
 
+    @property
+    def prior_excess(self) -> float:
+        """As for `KalmanSystem`."""
+        return 0.0
+
     def system(self) -> RoutedSystem:
-        lagged = self.lagged_system()[1]
-        disturbance = self.disturbance or Disturbance.none(len(self.lagged.D))
+        n_states, n_outputs = len(self.lagged.B), len(self.lagged.D)
+        B, D = np.vsplit(np.eye(n_states + n_outputs), [n_states])
 
         def route(record: Record) -> tuple[System, Record]:
-            system = DisturbedSystem(self.opening(record), disturbance=disturbance)
-            return system, replace(record, u=lagged.of(record.u))
+            system = self._disturbed(self.opening(record)._replace(B=B, D=D))
+            return system, replace(record, u=self.lagged.drives(record.u))
 
-        return RoutedSystem(route, int(lagged.lags.max(initial=0)))
+        return RoutedSystem(route, int(self.lagged.lags.max(initial=0)))
+
+    def stepper(self, record: Record, first: Belief) -> KalmanStepper:
+        system = self._disturbed(self.opening(record))
+        return KalmanStepper(system.whole.system, system.extended(first))
+
+    def _disturbed(self, plant: LinearSystem) -> DisturbedSystem:
+        disturbance = self.disturbance or Disturbance.none(len(plant.C))
+        return DisturbedSystem(plant, False, self.prior_excess, disturbance)
 
     def deviations(self) -> list[LinearSystem]:
         assert self.params_root is not None
@@ -72,7 +88,7 @@ class FittedOutputs(FittedSystem):
         moving, slopes = np.flatnonzero(stds), []
         for entry in moving:
             move = np.zeros(len(values))
-            move[entry] = 1e-7 * (abs(values[entry]) or min(stds[entry], 1.0))
+            move[entry] = self.nudge * (abs(values[entry]) or min(stds[entry], 1.0))
             ends = [
                 self.plant_at(split_like(reported, values + m)) for m in (move, -move)
             ]

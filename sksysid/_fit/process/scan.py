@@ -35,15 +35,11 @@ class Scan:
         self.squares = point.variance * self.n_values
         self.n_fft = fft.next_fast_len(2 * max(map(len, data.records)), real=True)
         # The other paths' gains and the offsets follow, so their part is left out.
-        gram = np.sum(
-            [part.white[:-1] @ part.white[:-1].T for part in self.parts], axis=0
-        )
-        root = inverse_root(gram)[0].T
+        root = inverse_root(point.gram[:-1, :-1])[0].T
         self.n_shared, self.spectra = 1 + len(root), []
+        mixes = np.vstack([point.mix, np.pad(root, [(0, 0), (0, 1)])])
         for part in self.parts:
-            rows = np.vstack(
-                [point.mix @ part.white, root @ part.white[:-1], part.basis]
-            )
+            rows = np.vstack([part.white(mixes), part.basis])
             self.spectra.append(fft.rfft(part.whiten.transposed(rows), self.n_fft))
 
     def best(self, j: int, form: Form) -> list[Guess]:

@@ -260,7 +260,7 @@ class PathSearch:
         for place in np.setdiff1d(HUMS, best.paths.hums) if self.finds_hums else ():
             paths = best.paths
             point = self.data.errors(paths).at(paths.theta)
-            errors = [point.mix @ part.white for part in point.parts]
+            errors = point.errors
             if not errors or (frequency := likeliest_hum(errors)) is None:
                 break
             theta = paths.theta.copy()

@@ -4,17 +4,21 @@ The autoregression is filtered out, which leaves a moving average with a banded
 covariance. A missing sample is an error of huge variance, and keeps the band.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
-from scipy.linalg import lapack
+from scipy.linalg import hankel, lapack, pascal, solve_triangular
 
 from sksysid._core.linalg import solve_lower_band
 
 _UNKNOWN = 1e7  # the variance of a missing sample, over that of the noise
 _ROUNDING = 1e-12  # share of a column that a filter leaves if it cancels the column
+_FAINT = 1e-3  # a static gain, whose square leaves a covariance too few digits
 _LONG_GAP, _RESUMED = 100, 20  # rows, and those after it that must be mostly measured
+
+Rows = slice | np.ndarray
 
 
 class Colour(NamedTuple):
@@ -26,6 +30,7 @@ class Colour(NamedTuple):
     of_output: np.ndarray
     of_response: np.ndarray
     covariance: np.ndarray  # of that average at each lag, up to a factor
+    average: np.ndarray | None = None  # its own polynomial, where that is known
 
     def power_at(self, frequency: float) -> float:
         """Return the disturbance's spectrum, at a frequency in radians per sample."""
@@ -91,16 +96,33 @@ class Whitener:
             raise np.linalg.LinAlgError("the covariance is not positive definite")
         self.log_determinant = 2 * float(np.log(self._root[0, self.counted]).sum())
 
-    def __call__(
-        self, responses: np.ndarray, y: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Return the errors of each response, and after them those of any output."""
-        rows = self._filtered(responses, self.colour.of_response)
-        sizes = np.abs(responses).max(axis=1, initial=0)
-        rows[np.abs(rows).max(axis=1, initial=0) <= _ROUNDING * sizes] = 0.0
-        if y is not None:
-            rows = np.vstack([rows, self._filtered(y[None], self.colour.of_output)])
-        return solve_lower_band(self._root, rows.T).T
+    def __call__(self, responses: np.ndarray) -> np.ndarray:
+        """Return the errors of each response."""
+        whole = self._averages(
+            lambda rows: responses[:, rows], None, 0, len(self.counted)
+        )
+        return self._solved(whole)
+
+    def less(self, y: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """Return the errors of an output less a response."""
+        both = self._averages(
+            lambda rows: response[None, rows], y, 0, len(self.counted)
+        )
+        return self._solved(np.diff(both, axis=0))[0]
+
+    def blocks(
+        self, responses: Callable[[Rows], np.ndarray], y: np.ndarray, length: int
+    ) -> Iterator[np.ndarray]:
+        """Yield the errors of each response and the output, some samples at a time."""
+        past = np.zeros((0, 0))
+        for start in range(0, max(len(self.counted), 1), length):
+            stop = min(start + length, len(self.counted))
+            rows = self._averages(responses, y, start, stop)
+            for back in range(1, past.shape[1] + 1):  # the band reaches into the past
+                reach = self._root[back:, start - back][: stop - start]
+                rows[:, : len(reach)] -= past[:, -back, None] * reach
+            yield (rows := self._solved(rows, start))
+            past = rows[:, max(rows.shape[1] + 1 - len(self._root), 0) :]
 
     def transposed(self, errors: np.ndarray) -> np.ndarray:
         """Return signals whose products with a response are those of these errors."""
@@ -110,13 +132,97 @@ class Whitener:
             found[:, self.first - lag : found.shape[1] - lag] += weight * pulls
         return found
 
-    def _filtered(self, signals: np.ndarray, polynomial: np.ndarray) -> np.ndarray:
-        signals = signals if self._held is None else signals[:, self._held]
-        found, n_rows = np.array(signals[:, self.first :]), len(self.counted)
+    def _solved(self, averages: np.ndarray, start: int = 0) -> np.ndarray:
+        root = self._root[:, start : start + averages.shape[1]]
+        return solve_lower_band(root, averages.T).T
+
+    def _averages(
+        self,
+        responses: Callable[[Rows], np.ndarray],
+        y: np.ndarray | None,
+        start: int,
+        stop: int,
+    ) -> np.ndarray:
+        """Return the signals with the autoregression filtered out."""
+        colour = self.colour
+        own = responses(self._rows(start, stop, colour.of_response))
+        rows = self._filtered(own, colour.of_response, start)
+        sizes = np.abs(own).max(axis=1, initial=0)
+        rows[np.abs(rows).max(axis=1, initial=0) <= _ROUNDING * sizes] = 0.0
+        if y is None:
+            return rows
+        own = y[None, self._rows(start, stop, colour.of_output)]
+        return np.vstack([rows, self._filtered(own, colour.of_output, start)])
+
+    def _rows(self, start: int, stop: int, polynomial: np.ndarray) -> Rows:
+        """Return the samples that a filter reads for these errors."""
+        rows = slice(self.first + start + 1 - len(polynomial), self.first + stop)
+        return rows if self._held is None else self._held[rows]
+
+    def _filtered(
+        self, signals: np.ndarray, polynomial: np.ndarray, start: int
+    ) -> np.ndarray:
+        found = np.array(signals[:, len(polynomial) - 1 :])
         for lag, weight in enumerate(polynomial[1:], 1):
-            found += weight * signals[:, self.first - lag :][:, :n_rows]
-        found[:, self._cut] = 0.0
+            found += (
+                weight * signals[:, len(polynomial) - 1 - lag :][:, : found.shape[1]]
+            )
+        cut = self._cut - start
+        found[:, cut[(cut >= 0) & (cut < found.shape[1])]] = 0.0
         return found
+
+
+class FilterWhitener(Whitener):
+    """For a moving average with roots near the circle, in a record with no gaps.
+
+    Its covariance would square the loss of digits. So the inverse filter gives the
+    errors, and those that it still owes to shocks before the record are shrunk.
+    """
+
+    def __init__(self, colour: Colour, missing: np.ndarray, first: int) -> None:
+        super().__init__(colour._replace(covariance=np.ones(1)), missing, first)
+        assert colour.average is not None
+        self._average = average = reflected(colour.average)
+        pulses = differences(len(average) - 1)
+        padded = pulses.T @ np.eye(len(pulses), len(self.counted))
+        self._axes, triangle = np.linalg.qr(signal.lfilter([1], average, padded).T)
+        turn, sizes, _ = np.linalg.svd(triangle @ pulses @ hankel(average[1:]))
+        self._shrink = turn / np.hypot(1, sizes) @ turn.T
+        self._to_shocks = solve_triangular(triangle, pulses.T, trans="T")
+        self.log_determinant = float(np.log1p(sizes**2).sum())
+
+    def blocks(
+        self, responses: Callable[[Rows], np.ndarray], y: np.ndarray, length: int
+    ) -> Iterator[np.ndarray]:
+        rows = next(super().blocks(responses, y, len(self.counted)))
+        return (rows[:, k : k + length] for k in range(0, rows.shape[1], length))
+
+    def _solved(self, averages: np.ndarray, start: int = 0) -> np.ndarray:
+        along = signal.lfilter([1], self._average, averages) @ self._axes
+        # The transient can be so large that its rounding shows, so it goes beforehand.
+        averages[:, : len(self._shrink)] -= along @ self._to_shocks
+        rows = signal.lfilter([1], self._average, averages)
+        return rows + (along @ self._shrink - rows @ self._axes) @ self._axes.T
+
+
+def whitener(colour: Colour, missing: np.ndarray, first: int) -> Whitener:
+    if colour.average is None or missing.any() or len(missing) <= first + 100:
+        return Whitener(colour, missing, first)
+    is_faint = abs(colour.average.sum()) < _FAINT
+    return (FilterWhitener if is_faint else Whitener)(colour, missing, first)
+
+
+def reflected(polynomial: np.ndarray) -> np.ndarray:
+    """Return the polynomial of the same spectrum whose roots are inside the circle."""
+    roots = np.roots(polynomial)
+    if not np.any(np.abs(roots) > 1):
+        return polynomial
+    return np.poly(np.where(np.abs(roots) > 1, 1 / roots.conj(), roots)).real
+
+
+def differences(size: int) -> np.ndarray:
+    """Return the coefficients of ``(1 - 1/q)**k`` as columns. It is its own inverse."""
+    return pascal(size, "upper", False) * (-1.0) ** np.arange(size)[:, None]
 
 
 def _cut_rows(missing: np.ndarray, order: int) -> np.ndarray:

@@ -5,11 +5,25 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from statsmodels.tsa.arima.model import ARIMA
 
-from sksysid import GVISteadyState, PEMSteadyState, diagnostics, plotting
+from sksysid import (
+    GVISteadyState,
+    IdentificationWarning,
+    PEMSteadyState,
+    diagnostics,
+    plotting,
+)
+from sksysid._objectives.errors import one_output
+from sksysid._objectives.errors.whitening import (
+    Colour,
+    FilterWhitener,
+    autocovariance,
+    whitener,
+)
 from sksysid.models import PolynomialModel
 
 pytestmark = pytest.mark.filterwarnings("error::sksysid.IdentificationWarning")
@@ -188,3 +202,82 @@ def test_a_record_that_begins_in_motion_leaves_the_offset_right(n_records):
     y = 20 + clean + 0.02 * rng.standard_normal(u.shape)
     estimator = PEMSteadyState(model=PolynomialModel(nb=1, nf=1)).fit([*u], [*y])
     assert estimator.predict(np.zeros(300))[-1] == pytest.approx(20, abs=0.01)
+
+
+def sampled_fast(poles, rate, zeros=()):
+    u = np.repeat((rng := np.random.default_rng(0)).normal(size=30), rate)
+    plant = signal.lti(zeros, poles, np.prod(np.abs(poles)) / np.prod(np.abs(zeros)))
+    clean = signal.dlsim(plant.to_ss().to_discrete(1 / rate), u)[1][:, 0]
+    return u, clean + 0.01 * rng.normal(size=len(u)), clean, plant
+
+
+@pytest.mark.parametrize(
+    "poles, zeros, rate, orders, focus",
+    [
+        ([-1, -2], [], 1000, "nb nf", "prediction"),
+        ([-1, -2], [], 1000, "na nb nc", "prediction"),
+        ([-1, -2, -3, -5], [], 200, "nb nf", "prediction"),
+        ([-1, -2, -3, -5], [], 1000, "nb nf", "prediction"),
+        ([-1, -2, -3, -5], [], 1000, "na nb", "simulation"),
+        ([-1, -0.3 + 2j, -0.3 - 2j], [-0.5, 3], 1000, "na nb nc", "prediction"),
+    ],
+)
+def test_a_plant_far_slower_than_its_samples(poles, zeros, rate, orders, focus):
+    u, y, clean, plant = sampled_fast(poles, rate, zeros)
+    model = PolynomialModel(**dict.fromkeys(orders.split(), len(poles)))
+    fit = PEMSteadyState(model=model, dt=1 / rate, focus=focus).fit(u, y)
+    step = diagnostics.step_response(fit, 5 * rate)
+    errors = step.response.ravel() - plant.step(T=step.time)[1]
+    assert abs(errors).max() < min(0.005, 5 * step.std.max())
+    assert np.isfinite(fit.params_cov_).all() and fit.converged_
+    slowest = diagnostics.modes(fit)
+    assert abs(slowest.frequencies[0] - 1) < min(0.03, 4 * slowest.frequencies_std[0])
+    x0 = fit.estimate_initial_state(u, y)
+    assert_allclose(fit.predict(u, x0=x0), clean, atol=0.005)
+
+
+def test_a_moving_average_near_the_circle_has_its_exact_likelihood():
+    average, n = np.poly([0.99, 0.98]), 300
+    colour = Colour(*np.ones((2, 1)), autocovariance(average), average)
+    whiten = whitener(colour, np.zeros(n, bool), 0)
+    covariance = linalg.toeplitz(np.pad(colour.covariance, (0, n - 3)))
+    rows = np.random.default_rng(0).normal(size=(2, n))
+    assert isinstance(whiten, FilterWhitener)
+    white = whiten(rows)
+    assert_allclose(white @ white.T, rows @ np.linalg.solve(covariance, rows.T), 1e-6)
+    assert_allclose(whiten.log_determinant, np.linalg.slogdet(covariance)[1], 1e-6)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.2])
+def test_taps_that_are_whitened_in_blocks_give_the_same_fit(share, monkeypatch):
+    rng = np.random.default_rng(0)
+    u, e = rng.normal(size=(2, 3500))
+    y = signal.lfilter([0, 0.3], [1, -0.7], u) + signal.lfilter(
+        [0.1, 0.05], [1, -0.9], e
+    )
+    y[rng.random(len(y)) < share] = np.nan
+    whole = PEMSteadyState(model=PolynomialModel(nb=20, nc=2, nd=1)).fit(u, y)
+    monkeypatch.setattr(one_output, "_BLOCK_FLOATS", 1)
+    blocks = clone(whole).fit(u, y)
+    for name in "BCD":
+        assert_allclose(blocks.params_[name], whole.params_[name], atol=1e-4)
+        assert_allclose(blocks.params_std_[name], whole.params_std_[name], rtol=1e-2)
+
+
+def test_an_automatic_response_takes_missing_and_constant_outputs():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(1000, 2))
+    y = signal.lfilter([0, 0.3], [1, -0.7], u @ [1, 2]) + 0.05 * rng.normal(size=1000)
+    y[rng.random(1000) < 0.2] = np.nan
+    fit = PEMSteadyState(model=PolynomialModel(nb="auto")).fit(u, y)
+    assert_allclose(fit.params_["B"].sum(axis=2), [[1, 2]], atol=0.05)
+    with pytest.warns(IdentificationWarning, match="constant"):
+        fit.fit(u, np.full(1000, 3.0))
+    assert_allclose(fit.predict(u), 3, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["na", "nc", "nd", "nf"])
+def test_an_order_past_the_limit_is_refused(name):
+    u, y = np.random.default_rng(0).normal(size=(2, 2000))
+    with pytest.raises(ValueError, match=f"{name}=201 is past the limit of 200"):
+        PEMSteadyState(model=PolynomialModel(**{name: 201})).fit(u, y)
