@@ -58,6 +58,7 @@ def main():
     parser.add_argument("--dayfirst", action=argparse.BooleanOptionalAction)
     parser.add_argument("--time-format", help="in the codes of strptime")
     parser.add_argument("--header", action=argparse.BooleanOptionalAction)
+    parser.add_argument("--encoding", help="such as cp1250 or shift_jis")
     parser.add_argument("--n-states", type=int, default=0, help="default: chosen")
     parser.add_argument("--estimator", choices=ESTIMATORS, default=ESTIMATORS[0])
     parser.add_argument("--train", type=float, default=0.7, help="share to fit on")
@@ -66,7 +67,7 @@ def main():
         parser.error("--train must be above 0 and at most 1")
 
     names = "inputs", "outputs", "decimal", "dayfirst", "time_format", "header"
-    options = {name: vars(args)[name] for name in names}
+    options = {name: vars(args)[name] for name in (*names, "encoding")}
     time = False if args.dt and args.time is None else args.time
     make = getattr(sksysid, args.estimator)
     try:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sksysid._warnings import warn
 from sksysid.logs._numbers import NUMBER, SWITCHES, TIME, key_of
 from sksysid.logs._sheet import Sheet
 
@@ -47,16 +48,23 @@ def choose_signals(
 
 
 def check_roles(
-    sheet: Sheet, signals: list[Signal], inputs_were_asked: bool, others: list[int]
+    sheet: Sheet,
+    signals: list[Signal],
+    asked: dict[str, list[Any] | None],
+    others: list[int],
 ) -> None:
     """Without inputs, ``others`` among the columns might be some."""
     roles = {signal.role for signal in signals}
+    untyped = [own.name for own in signals if own.name not in (asked[own.role] or ())]
     named = [k for k in others if sheet.names is None or sheet.names[k]]
-    if "y" not in roles or not inputs_were_asked and "u" not in roles and named:
+    if "y" not in roles or asked["u"] is None and "u" not in roles and named:
         raise ValueError(
             f"{_columns_of(sheet)}. Say which to use, with inputs= and outputs=. For a "
-            "time series, pass inputs=[]."
+            f"time series, pass inputs=[].{sheet.encoding_hint(*sheet.names or ())}"
         )
+    # A name that the user typed and that was found shows the encoding to be right.
+    if hint := sheet.encoding_hint(*untyped):
+        warn(f"Check the names {untyped}.{hint}")
 
 
 def tagged_signals(
@@ -81,6 +89,7 @@ def tagged_signals(
             raise ValueError(
                 f"The tags are {found.tolist()}. Say which of them to use, with "
                 "inputs= and outputs=. For a time series, pass inputs=[]."
+                + sheet.encoding_hint(*found)
             )
         values = _column_of_values(sheet, cells[[k for k in spare if k != column]])
         return [
@@ -120,7 +129,7 @@ def place_of(sheet: Sheet, item: Any) -> int:
         raise ValueError(
             f"{_columns_of(sheet)}, and {len(places) or 'none'} of them "
             f"{'are' if places else 'is'} {item!r}. Give a name that one column "
-            "has, or a position from 0."
+            f"has, or a position from 0.{sheet.encoding_hint(*names, str(item))}"
         )
     return places[0]
 

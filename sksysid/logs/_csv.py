@@ -1,11 +1,14 @@
 """The inputs and outputs that a user asks of a file, as frames."""
 
 import re
-from numbers import Integral
+from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import pandas as pd
 
+from sksysid._checks import argument
+from sksysid._warnings import warn
 from sksysid.logs import _clocks, _columns
 from sksysid.logs._numbers import key_of
 from sksysid.logs._quality import Quality
@@ -24,12 +27,14 @@ def read_csv(
     time_format: str | None = None,
     header: bool | None = None,
     quality: Any = None,
+    encoding: str | None = None,
 ) -> tuple[pd.DataFrame | None, pd.DataFrame]:
     """Read inputs and outputs from a logger's, a historian's or a spreadsheet's file.
 
-    The separator, the decimal mark, the encoding and the spelling of dates are
-    detected. A title, a row of units and empty rows are skipped. Whatever could be read
-    in two ways gets a message that names the line, and the argument that settles it.
+    The separator, the decimal mark and the spelling of dates are detected. A title, a
+    row of units, empty rows and repeats of the header are skipped. Whatever could be
+    read in two ways gets a message that names the line, and the argument that settles
+    it.
 
     Parameters
     ----------
@@ -57,6 +62,9 @@ def read_csv(
         From a column to the marks of a good value, such as ``{"Flag": [0, 1]}``. Values
         with any other mark are NaN. By default, columns headed ``Quality`` or
         ``Status`` are used if they hold ``G``, ``Good`` or 192. False uses none.
+    encoding : str, default=None
+        Python's name for it, such as ``"cp1250"`` or ``"shift_jis"``. By default the
+        file is in UTF-8, in UTF-16 with a byte-order mark, or else in Windows-1252.
 
     Returns
     -------
@@ -74,7 +82,10 @@ def read_csv(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be None, "." or ","; got {decimal!r}.')
-    asked, given = {"u": _listed(inputs), "y": _listed(outputs)}, _listed(time)
+    if not isinstance(time_format, str | None):
+        raise argument.error("time_format", time_format, 'None or text such as "%M:%S"')
+    asked = {"u": _listed(inputs, "inputs"), "y": _listed(outputs, "outputs")}
+    given = _listed(time, "time")
     items = [item for own in (*asked.values(), given) for item in own or ()]
     named = {key_of(item) for item in items if isinstance(item, str)}
     usual = _columns.USUAL_NAMES["y"] if outputs is None else "(?!)"
@@ -82,8 +93,15 @@ def read_csv(
         path,
         lambda cell: key_of(cell) in named or bool(re.fullmatch(usual, key_of(cell))),
         header,
+        encoding,
     )
     layout = _layout(sheet, asked, given, quality)
+    if sheet.repeats and layout.time_name is None:
+        warn(
+            f"The header comes again on line {sheet.repeats[0]}, and no times show "
+            "whether the log runs on there. The rows are read as one record. If they "
+            "are separate experiments, save each in a file of its own."
+        )
     signals = read_signals(sheet, layout, Spelling(decimal, dayfirst, time_format))
     u, y = (
         {own.name: signals[own.name] for own in layout.signals if own.role == role}
@@ -92,10 +110,14 @@ def read_csv(
     return side_by_side(u, are_held=True) if u else None, side_by_side(y)
 
 
-def _listed(given: Any) -> list[Any] | None:
+def _listed(given: Any, name: str) -> list[Any] | None:
     if given is None or given is False:
         return None if given is None else []
-    return [given] if isinstance(given, str | Integral) else list(given)
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    items = [*given] if is_many else [given]
+    if not all(isinstance(item, str | Real) for item in items):
+        raise argument.error(name, given, "a name, a position or a list of them")
+    return items
 
 
 def _layout(
@@ -118,7 +140,7 @@ def _layout(
         times = _clocks.found_times(sheet, spare)
     if not tagged:
         others = [k for k in spare if k not in (*times, *marks.good)]
-        _columns.check_roles(sheet, signals, asked["u"] is not None, others)
+        _columns.check_roles(sheet, signals, asked, others)
     elif not times:
         raise ValueError("Rows of tags and values need times. Choose them, with time=.")
     time_name: str | None = "time"

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 from sksysid._warnings import warn
@@ -20,8 +21,8 @@ Row = list[str]
 class Outline(NamedTuple):
     separator: str
     names: Row | None
-    first: int  # the place of the first sample among the lines
-    rows: list[Row]  # from that one on
+    header: int | None  # its place among the lines
+    first: int  # the place of the first sample
 
 
 def find_table(
@@ -34,7 +35,8 @@ def find_table(
     if not (found := [table for table in tables if table]):
         raise ValueError("The file has no rows of numbers. Give a row for each sample.")
     table = max(found, key=lambda table: table[0])[1]
-    if header is None and table.names is None and _counts_columns(table.rows[0]):
+    first = split_line(lines[table.first], table.separator)
+    if header is None and table.names is None and _counts_columns(first):
         warn(
             f"Line {table.first + 1} is read as a sample, but it may be a header that "
             "numbers the columns. Say which, with header=True or False."
@@ -42,14 +44,57 @@ def find_table(
     return table
 
 
+def samples_only(text: str, lines: list[str], table: Outline) -> tuple[str, list[int]]:
+    """Blank the later headers and the footer, and say on which lines the former were.
+
+    ``lines`` are the first of the ``text``. Every line keeps its number.
+    """
+    place, repeats = table.header, []
+    heading = "" if place is None else lines[place].strip()
+    if place is not None and re.search(r"[^\W\d]", heading) and text.count(heading) > 1:
+        every = re.split(r"\r?\n", text)
+        later = range(table.first + 1, len(every))
+        repeats = [k for k in later if every[k].strip() == heading]
+        for repeat, above in product(repeats, range(table.first)):
+            # Titles and units come again with it, perhaps with another date or number.
+            k = repeat + above - place
+            if k in later and _without_digits(every[k]) == _without_digits(
+                lines[above]
+            ):
+                every[k] = ""
+        text = "\n".join(every)
+    if len(split_line(lines[table.first], table.separator)) > 1:
+        last = text.rstrip()
+        while _is_footer(last[(cut := last.rfind("\n")) + 1 :], table.separator):
+            text = last = last[:cut].rstrip("\r\n")
+    return text, [k + 1 for k in repeats]
+
+
+def _without_digits(line: str) -> str:
+    return re.sub(r"\d+", "0", line.strip())
+
+
+def _is_footer(line: str, separator: str) -> bool:
+    """Whether it is a remark, and no row of cells, not even one that was cut short."""
+    if separator == " " or separator in line.rstrip(separator):
+        return line.startswith("# ")
+    return bool(re.match(r"[^\d\"]{2}", line)) and not _is_value(line.strip(separator))
+
+
 def split_line(line: str, separator: str) -> Row:
-    """Without the empty cells at the end."""
-    line = " ".join(re.split("[ \t]+", line)).strip() if separator == " " else line
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.translate(PLAIN_SIGNS).strip() for cell in cells]
+    """With plain spaces and minus signs, and without the empty cells at the end."""
+    cells = [cell.translate(PLAIN_SIGNS).strip() for cell in _cells(line, separator)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _cells(line: str, separator: str) -> Row:
+    line = " ".join(re.split("[ \t]+", line)).strip() if separator == " " else line
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # a line too long to be one cell, so this is not its separator
+        return []
 
 
 def _table_in(
@@ -69,7 +114,10 @@ def _table_in(
         k
         for k in numeric
         if len(rows[k]) > width / 2
-        and (counts[k] >= least or rows[k][0][:1].isdigit())
+        and (
+            counts[k] + (rows[k][0].lower() in MISSING) >= least
+            or rows[k][0][:1].isdigit()
+        )
         or k == usual[0]
     )
     headings = [
@@ -95,7 +143,11 @@ def _table_in(
         header = None
     names = None
     if header is not None:
-        names = [rows[header][0].lstrip("#% "), *rows[header][1:]]
+        names = [cell.strip() for cell in _cells(lines[header], separator)]
+        # A last column may have no heading, but separators at the end make no columns.
+        is_whole = len(names) == len(_cells(lines[usual[0]], separator))
+        names = names[: max(len(rows[header]), is_whole * width)]
+        names[0] = names[0].lstrip("#% ")
         first = next(  # rows of units have no digit in the place of a time either
             k
             for k in range(header + 1, len(rows))
@@ -103,7 +155,7 @@ def _table_in(
         )
     agrees = names is not None and len(names) >= width > 1
     rank = is_named and len(names or ()) > 1, agrees, width > 1, separator != " ", least
-    return rank, Outline(separator, names, first, rows[first:])
+    return rank, Outline(separator, names, header, first)
 
 
 def _is_value(cell: str) -> bool:

@@ -1,11 +1,16 @@
 """What the text in a cell looks like, and cells as numbers with either decimal mark."""
 
+import unicodedata
+from collections.abc import Callable, Collection
+
 import numpy as np
 import pandas as pd
 
 from sksysid._warnings import warn
 
-PLAIN_SIGNS = str.maketrans("\u00a0\u202f\u2212\u2013", "  --")
+PLAIN_SIGNS = str.maketrans(
+    "\u00a0\u2009\u202f\u2212\u2011\u2013\u2014\u2019", "   ----'"
+)
 
 _SPACED = r"\d{1,3}(?:[' ]\d{3})+"
 NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"
@@ -25,8 +30,9 @@ _WHICH_MARK = 'Say which, with decimal="," or decimal=".".'
 
 
 def key_of(name: str) -> str:
-    """A name, whatever its letter case and spacing."""
-    return " ".join(name.casefold().split())
+    """A name, whatever its letter case, its spacing and its kind of dash."""
+    plain = unicodedata.normalize("NFC", name).translate(PLAIN_SIGNS)
+    return " ".join(plain.casefold().split())
 
 
 def evident_mark(cells: pd.DataFrame) -> str | None:
@@ -58,9 +64,16 @@ def decimal_mark(cells: pd.DataFrame, others: pd.DataFrame, separator: str) -> s
 
 
 def to_numbers(
-    text: pd.Series, decimal: str, name: str, is_time: bool = False
+    text: pd.Series,
+    decimal: str,
+    name: str,
+    headings: Collection[str] | None,
+    hint: Callable[[str], str],
 ) -> tuple[pd.Series, pd.Series]:
-    """Floats, and the status words that became NaN. A wrong cell is an error."""
+    """Floats, and the status words that became NaN. A wrong cell is an error.
+
+    One of the ``headings`` is no status word. With None, as for times, no word is.
+    """
     group = r"[.' ]" if decimal == "," else r"[,' ]"
     grouped = rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:[{decimal}]\d*)?"
     plain = text.mask(
@@ -74,14 +87,15 @@ def to_numbers(
         numbers = numbers.fillna(words.map(SWITCHES).astype(np.float64))
     words = words[numbers.isna() & ~words.isin(MISSING)]
     wrong = ~words.str.fullmatch(_STATUS) | words.str.match(r"#.*[!?]$")
-    wrong |= words == key_of(name)  # the header again, where two logs were joined
-    if is_time or numbers.isna().all():
+    # A log with other columns was joined on here.
+    wrong |= words.isin([own.lower() for own in headings or ()])
+    if headings is None or numbers.isna().all():
         wrong[:] = True
     if wrong.any():
         line = wrong.idxmax()
         raise ValueError(
             f"Line {line} has {text[line]!r} in column {name!r}, which is not a number "
             f"with the decimal mark {decimal!r}. Correct the cell, or remove the line "
-            "if it is not a sample."
+            f"if it is not a sample.{hint(text[line])}"
         )
     return numbers, text[words.index]

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import os
 import re
 import warnings
 from collections.abc import Callable, Collection
@@ -14,10 +15,13 @@ import numpy as np
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from sksysid.logs._header import find_table, split_line
+from sksysid._checks import argument
+from sksysid.logs._header import find_table, samples_only, split_line
 from sksysid.logs._numbers import PLAIN_SIGNS
 
-_HEAD_LINES = 200
+NAME_THE_ENCODING = 'name its encoding, as in encoding="cp1250" or "shift_jis"'
+
+_HEAD_LINES, _HEAD_SIZE = 200, 10**6
 _LINE = r"([^\r\n]*)(?:\r\n|\r|\n|\Z)"
 
 _CELL = r'"[^"]*"|\S+'
@@ -26,12 +30,13 @@ _EXAMPLES = 1000  # full rows that show where the columns are
 
 class Sheet(NamedTuple):
     source: Path | bytes  # pandas reads a path on several cores
-    encoding: str
     text: str
     n_above: int  # rows above the samples, of which one may span several lines
     separator: str
     names: list[str] | None  # None without a header
     head: pd.DataFrame  # the cells of the first samples
+    is_assumed: bool  # whether Windows-1252 was taken because it is not Unicode
+    repeats: list[int]  # the lines on which the header comes again
 
     def numbers(self, decimal: str, as_text: Collection[int]) -> pd.DataFrame | None:
         """Numbers where a column holds only those. None if cells need a look."""
@@ -57,6 +62,12 @@ class Sheet(NamedTuple):
             return with_blanks_in_place(cells, re.findall(_LINE, self.text))
         return cells
 
+    def encoding_hint(self, *shown: str) -> str:
+        """For a message that shows text which may be in another encoding."""
+        if not self.is_assumed or all(map(str.isascii, shown)):
+            return ""
+        return f" The file was read as Windows-1252. If it is not, {NAME_THE_ENCODING}."
+
     def _parsed(self, **options: Any) -> pd.DataFrame:
         source = self.source
         with warnings.catch_warnings():
@@ -65,7 +76,6 @@ class Sheet(NamedTuple):
             try:
                 cells = pd.read_csv(
                     io.BytesIO(source) if isinstance(source, bytes) else source,
-                    encoding=self.encoding,
                     compression=None,
                     sep=r"\s+" if self.separator == " " else self.separator,
                     skiprows=self.n_above,
@@ -81,7 +91,10 @@ class Sheet(NamedTuple):
                 for number, line in islice(enumerate(lines, 1), self.n_above, None):
                     if len(split_line(line, self.separator)) > self.head.shape[1]:
                         raise _too_long(number) from None
-                raise ValueError(f"The file is not valid CSV: {error}") from None
+                raise ValueError(
+                    f"The file is not valid CSV ({error}). Look for a quotation mark "
+                    "that is never closed."
+                ) from None
         cells.index += self.head.index[0]
         return cells
 
@@ -93,20 +106,26 @@ class Sheet(NamedTuple):
 
 
 def open_sheet(
-    path: Any, is_wanted: Callable[[str], bool], header: bool | None
+    path: Any,
+    is_wanted: Callable[[str], bool],
+    header: bool | None,
+    encoding: str | None,
 ) -> Sheet:
     """A header with a name that ``is_wanted`` is preferred to any other."""
+    if not (hasattr(path, "read") or isinstance(path, str | os.PathLike)):
+        raise argument.error("path", path, "a file's name or an open file")
     file = None if hasattr(path, "read") else Path(path).expanduser()
-    raw = path.read() if file is None else file.read_bytes()
-    raw = raw.encode() if isinstance(raw, str) else raw
-    # Rows of numbers are no language, so nothing is refused for looking like none.
-    found = from_bytes(
-        raw, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=math.inf
-    ).best()
-    if found is None or "\0" in (text := str(found)):
-        raise ValueError("This is not a text file. Save it as CSV, in UTF-8.")
+    whole, codec = _decoded(file.read_bytes if file else path.read, encoding)
+    # Joined files have a byte-order mark at each seam, and pandas miscounts a lone CR.
+    text = whole.replace("\ufeff", "")
+    if re.search(r"\r[^\n]", text[:_HEAD_SIZE]):
+        text = re.sub(r"\r\n?", "\n", text)
     lines = [line[1] for line in islice(re.finditer(_LINE, text), _HEAD_LINES)]
-    separator, names, first, rows = find_table(lines, is_wanted, header)
+    table = find_table(lines, is_wanted, header)
+    separator, names, first = table.separator, table.names, table.first
+    text, repeats = samples_only(text, lines, table)
+    lines = [line[1] for line in islice(re.finditer(_LINE, text), _HEAD_LINES)]
+    rows = [split_line(line, separator) for line in lines[first:]]
     width = len(names) if names else max(map(len, rows))
     for line, row in enumerate(rows, first + 1):
         if len(row) > width:
@@ -114,10 +133,41 @@ def open_sheet(
     head = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=str)
     head.index += first + 1
     n_above = len(list(csv.reader(lines[:first], delimiter=separator)))
-    source, encoding = file if file and file.is_file() else raw, found.encoding
-    if re.search(r"\r[^\n]", text[: len("\r\n".join(lines))]):  # pandas miscounts these
-        source, encoding = re.sub(r"\r\n?", "\n", text).encode(), "utf_8"
-    return Sheet(source, encoding, text, n_above, separator, names, head)
+    is_as_saved = codec == "utf_8" and text == whole
+    source = file if file and is_as_saved and file.is_file() else text.encode()
+    is_assumed = encoding is None and codec == "cp1252"
+    return Sheet(source, text, n_above, separator, names, head, is_assumed, repeats)
+
+
+def _decoded(read: Callable[[], bytes | str], encoding: str | None) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    text, codec = None, ""
+    try:
+        if isinstance(raw := read(), str):
+            text = raw
+        elif encoding is not None:
+            text = raw.decode(encoding)
+        # Numbers are no language, so the library is given no sample to judge as one.
+        # It then takes the first encoding in which all the bytes are valid.
+        elif found := from_bytes(
+            raw,
+            steps=1,
+            chunk_size=1,
+            threshold=math.inf,
+            cp_isolation=["utf_8", "utf_16", "cp1252"],
+            preemptive_behaviour=False,
+        ).best():
+            text, codec = str(found), found.encoding
+    except (LookupError, TypeError):
+        raise argument.error("encoding", encoding, 'a name such as "cp1250"') from None
+    except UnicodeError:
+        pass
+    if text is None or "\0" in text:
+        raise ValueError(
+            f"This is not a text file in {encoding or 'UTF-8, UTF-16 or Windows-1252'}"
+            f". Save it as CSV, in UTF-8, or {NAME_THE_ENCODING}."
+        )
+    return text, codec
 
 
 def _too_long(line: int) -> ValueError:

@@ -63,7 +63,7 @@ def read_signals(
         if clock and clock[0] in dated:
             index = to_times(_joined(parts), spelling.dayfirst, spelling.time_format)
         else:
-            index = _plain_times(parts, decimal, layout.time_name is None)
+            index = _plain_times(sheet, parts, decimal, layout.time_name is None)
         for name, values in signals.items():
             timed[name] = _on(values, parts.index, index.rename(layout.time_name))
     if reports:
@@ -136,7 +136,9 @@ def _values(
             "that is a good one, say so with quality=, or pass quality=False."
         )
     if values.dtype.kind not in "iufb":
-        values, words = to_numbers(values, decimal, signal.name)
+        values, words = to_numbers(
+            values, decimal, signal.name, sheet.names or (), sheet.encoding_hint
+        )
         lost = pd.concat([lost, words])
     return values.astype(np.float64).reindex(rows.index), lost
 
@@ -155,12 +157,16 @@ def _joined(parts: pd.DataFrame) -> pd.Series:
     return text.str.strip() if text.iloc[0] != text.iloc[0].strip() else text
 
 
-def _plain_times(parts: pd.DataFrame, decimal: str, counts_rows: bool) -> pd.Index:
+def _plain_times(
+    sheet: Sheet, parts: pd.DataFrame, decimal: str, counts_rows: bool
+) -> pd.Index:
     if not len(parts.columns):
         return pd.RangeIndex(len(parts))
     values = parts.iloc[:, 0]
     if values.dtype.kind not in "iuf":
-        values, _ = to_numbers(values.astype(str), decimal, "time", is_time=True)
+        values, _ = to_numbers(
+            values.astype(str), decimal, "time", None, sheet.encoding_hint
+        )
     if counts_rows:  # their numbers matter only where they show rows to be missing
         steps = np.diff(values)
         has_holes = (steps >= 1).all() and (steps > 1).any()

@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ import pytest
 from front_helpers import DATA, ROOT
 from log_helpers import read
 from pandas.testing import assert_frame_equal
+
+from sksysid import IdentificationWarning
+from sksysid.logs import read_csv
 
 PLAIN = "u1,y1\n1,2.5\n-0.25,1234.5\n3,\n"
 GERMAN = "u1;y1\n1;2,5\n-0,25;1234,5\n3;\n"
@@ -43,6 +47,9 @@ def dated(spelling, stamps=STAMPS, header="Time"):
         ("Rig 4\n\n" + PLAIN).replace("\n", "\r"),
         ("Rig 4\n" + PLAIN).replace("\n", "\r\r\n"),
         ("Prüfstand\n" + GERMAN).encode("utf-16"),
+        PLAIN + "\nEnd of report\n# 3 rows, 2 columns\n",
+        "u1,y1,\n1,2.5,0\n-0.25,1234.5,1\n3,,2\n",
+        GERMAN.replace("1234", "1\u2019234"),
         ",u1,y1\n0,1,2.5\n1,-0.25,1234.5\n2,3,\n",
     ],
 )
@@ -96,7 +103,9 @@ def test_dates_that_need_more_than_one_cell():
     [
         ("", "empty"),
         (b"PK\x03\x04\x14\0" + bytes(range(256)), "not a text file"),
-        ("u1,y1\n1,2\nu1,y1\n1,2\n", "Line 3 has 'u1'"),
+        ("u1,y1\n1,2\ny1,u1\n1,2\n", "Line 3 has 'y1'"),
+        ("u1,y1\n1,2\nu1,y1\n1,(2)\n", "Line 4 has '.2.'"),
+        ('u1,y1\n1,2\n"1,2\n3,4\n', "quotation mark"),
         ("u1,y1\n1,2\n(2.5),3\n", "Line 3 has '.2.5.'"),
         ("u1,y1\n1,High\n2,Low\n", "Line 2 has 'High'"),
         ("u1;y1\n1;995\n2;1.000\n", "'1.000' on line 3.*decimal="),
@@ -119,9 +128,93 @@ def test_dates_that_need_more_than_one_cell():
         ("time,u,y\n14/03/2025,1,2\n03/15/2025,1,2\n", "Line . has the time"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The header comes again")
 def test_an_unreadable_file_gets_its_cause(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "name", ["Δp", "θ", "°C", "µm", "温度", "Höhe", "Level – tank"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("n_rows", [1, 20, 500])
+@pytest.mark.filterwarnings("error")
+def test_unicode_files_of_any_length(name, encoding, n_rows):
+    raw = (f"u,{name}\n" + "1,\u22122.5\n" * n_rows).encode(encoding)
+    for column in name, 1:
+        assert read(raw, outputs=column)[1][name].tolist() == [-2.5] * n_rows
+
+
+@pytest.mark.parametrize(
+    "name, encoding",
+    [
+        ("温度", "shift_jis"),
+        ("流量、", "cp932"),
+        ("Průtok", "cp1250"),
+        ("y", "utf-16-le"),
+    ],
+)
+def test_any_other_encoding_is_asked_for(name, encoding):
+    raw = f"u,{name}\n1,2.5\n".encode(encoding)
+    assert read(raw, outputs=name, encoding=encoding)[1][name].tolist() == [2.5]
+    with pytest.raises(ValueError, match="encoding="):
+        read(raw, outputs=name)
+
+
+def test_a_name_in_an_assumed_encoding_is_not_passed_on_in_silence():
+    with pytest.warns(IdentificationWarning, match="Windows-1252.*encoding="):
+        read("u,Průtok\n1,2.5\n".encode("cp1250"), outputs=1)
+    with pytest.raises(ValueError, match="not a text file in utf-8.*encoding="):
+        read("u,y °C\n1,2.5\n".encode("cp1252"), encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["Höhe – tank", "höhe - tank", "Höhe\u00a0— tank"])
+@pytest.mark.parametrize("form", ["NFC", "NFD"])
+def test_a_name_in_any_typography(name, form):
+    text = unicodedata.normalize(form, "u,Höhe – tank\n1,2.5\n")
+    assert read(text, outputs=name)[1][name].tolist() == [2.5]
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "time;u;y\n",
+        "\ufefftime;u;y\n",
+        '"time";"u";"y"\n',
+        "Run {0}\nRate;10;Hz\n\ntime;u;y\ns;%;m\n",
+    ],
+)
+@pytest.mark.parametrize("n_rows", [1, 3, 300])
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.filterwarnings("error")
+def test_a_header_that_comes_again(top, n_rows, end):
+    rows = [f"{k};1;{k},5\n" for k in range(3 * n_rows)]
+    pages = [top.format(k) + "".join(rows[k * n_rows :][:n_rows]) for k in range(3)]
+    _, y = read("".join(pages).replace("\n", end))
+    assert y.y.to_dict() == {k: k + 0.5 for k in range(3 * n_rows)}
+
+
+def test_without_times_a_second_header_may_start_another_experiment():
+    with pytest.warns(IdentificationWarning, match="comes again on line 3"):
+        assert read("u1,y1\n1,2\nu1,y1\n3,4\n")[1].y1.tolist() == [2, 4]
+
+
+@pytest.mark.parametrize("blank", ["", "NaN"])
+def test_a_first_sample_with_a_blank_is_no_title(blank):
+    _, y = read(f"{blank},2.5,3\n1,2,4\n1,2,5\n", inputs=0, outputs=2)
+    assert y.y1.tolist() == [3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    "name, value",
+    [("encoding", "klingon"), ("encoding", 8), ("inputs", [None]), ("time_format", 1)],
+)
+def test_a_wrong_argument_is_named(name, value):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        read(PLAIN, **{name: value})
+    with pytest.raises(ValueError, match="path must be"):
+        read_csv(None)
 
 
 def test_the_example_fits_a_hair_dryer(monkeypatch, capsys):
