@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_DAY, _MONTH = 86_400.0, 2_629_746.0  # seconds; the month is a mean one
+_HOUR, _DAY, _MONTH = 3600.0, 86_400.0, 2_629_746.0  # seconds; the month is a mean one
 _HOLIDAYS = 3  # weekdays in a row that may be left out without a gap
 
 JITTER = 0.25  # how far, in steps, an interval may be from the usual one
@@ -19,20 +20,20 @@ _ANY_TIMES = "A ContinuousModel or LinearGreyBox with dt=None takes any times."
 
 class Calendar(NamedTuple):
     intervals: np.ndarray  # in nominal seconds
-    offset: Any  # that leads from one date to the next
+    offset: Any  # to the next date; a Timedelta if it ignores the wall clock
 
 
 def calendar_of(index: Any, rows: np.ndarray) -> Calendar | None:
-    """Months, weekdays or days, judged by the intervals that lead to these rows."""
+    """Months, weekdays, days or shifts, judged by the intervals up to these rows."""
     import pandas as pd
 
     if index.dtype.kind != "M" or not len(rows):
         return None
-    if index[rows[0]] - index[rows[0] - 1] < pd.Timedelta(hours=22):
+    if index[rows[0]] - index[rows[0] - 1] < pd.Timedelta(hours=2):
         return None
     local = index.tz_localize(None)
     if (local - local.normalize()).nunique() > 1:
-        return None
+        return _shifts_of(index, rows)
     days = local.to_numpy().astype("datetime64[D]")
     counts = (days[rows] - days[rows - 1]).astype(int)
     if (at_ends := local.is_month_end.all()) or local.day.nunique() == 1:
@@ -46,6 +47,47 @@ def calendar_of(index: Any, rows: np.ndarray) -> Calendar | None:
             weekdays[weekdays <= 1 + _HOLIDAYS] = 1
             return Calendar(_DAY * weekdays, pd.offsets.BDay())
     return Calendar(_DAY * counts, pd.DateOffset(days=int(counts.min())))
+
+
+def _shifts_of(index: Any, rows: np.ndarray) -> Calendar | None:
+    """Steps of some hours, which are whole but for the changes of clocks."""
+    import pandas as pd
+
+    real, wall = (
+        (own[rows] - own[rows - 1]).total_seconds().to_numpy()
+        for own in (index, index.tz_localize(None))
+    )
+    found, counts = np.unique(real, return_counts=True)
+    counts[(found % _HOUR != 0) | (found <= _HOUR)] = 0
+    if not counts.any():
+        return None
+    divides = _DAY % np.clip(found, _HOUR, _DAY) == 0  # which settles a tie
+    step = found[np.argmax(2 * counts + (divides & (counts > 0)))]
+    whole = step * np.maximum(np.ceil(real / step - 0.5), 1)
+    errors, changes = np.abs(real - whole), real != wall
+    # Times that were converted to UTC no longer show where the clocks changed.
+    may_be_off = changes | np.roll(changes, 1) | (step * JITTER >= _HOUR)
+    is_off, most = errors > 0, 2 + real.sum() / (2 * _MONTH)
+    if (errors > _HOUR * may_be_off).any() or is_off.sum() > most:
+        return None
+    if (errors % (_HOUR / 2)).any():
+        return None
+    if changes.any():
+        follows_wall = is_off.any()
+    else:
+        follows_wall = index[-1].timestamp() % min(step, _DAY) != 0
+    offset = pd.DateOffset if index.tz and follows_wall else pd.Timedelta
+    return Calendar(whole, offset(seconds=int(step)))
+
+
+def on_wall_clock(start: Any, offset: Any, counts: Iterable[int]) -> Any:
+    """The timestamps that are these ``counts`` of an offset from the ``start``."""
+    import pandas as pd
+
+    local = start.tz_localize(None)
+    times = pd.DatetimeIndex([local + k * offset for k in counts])
+    is_summer = np.ones(len(times), bool)
+    return times.tz_localize(start.tz, is_summer, nonexistent="shift_forward")
 
 
 def past_midnight(clock: Any, period: Any = None) -> Any:
@@ -251,6 +293,11 @@ def continue_index(index: Any, n_rows: int, dt: float | None = None) -> Any:
         step = (index[-1] - index[0]) / (len(index) - 1)
     else:
         return pd.RangeIndex(len(index), len(index) + n_rows)
-    return pd.Index(
-        [index[-1] + k * step for k in range(1, n_rows + 1)], name=index.name
-    )
+    counts = range(1, n_rows + 1)
+    is_fixed = isinstance(step, pd.Timedelta | pd.offsets.Tick)
+    # pandas 2 counts a day as a fixed 24 hours.
+    if getattr(index, "tz", None) and (
+        not is_fixed or isinstance(step, pd.offsets.Day)
+    ):
+        return on_wall_clock(index[-1], step, counts).rename(index.name)
+    return pd.Index([index[-1] + k * step for k in counts], name=index.name)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sksysid._data.timeline import JITTER, calendar_of, usual_step
+from sksysid._data.timeline import JITTER, calendar_of, on_wall_clock, usual_step
 
 _DAY = 86_400.0
 
@@ -17,7 +17,13 @@ class Grid(NamedTuple):
     times_of: Callable[[pd.Index], pd.Index]  # from whole steps to the user's times
 
     def slot_of(self, times: Any) -> np.ndarray:
-        return np.floor(self.place_of(times) + 0.5).astype(int)
+        places = self.place_of(times)
+        if np.abs(places).max(initial=0) > 2**53:
+            raise ValueError(
+                f"The times span too many steps of {self.step:g} to count. Correct any "
+                "wrong time, or pass a longer dt."
+            )
+        return np.floor(places + 0.5).astype(int)
 
 
 def since(origin: Any, index: pd.Index) -> np.ndarray:
@@ -26,7 +32,7 @@ def since(origin: Any, index: pd.Index) -> np.ndarray:
         if index.dtype.kind in "mM":
             return np.asarray((index - origin).total_seconds())
         return np.asarray(index.astype(float) - origin)
-    except TypeError:
+    except (AttributeError, OverflowError, TypeError):
         raise ValueError("u and y have different kinds of time. Convert one.") from None
 
 
@@ -80,25 +86,23 @@ def _even_grid(origin: Any, step: float) -> Grid:
 def _calendar_grid(
     origin: Any, times: np.ndarray, dt: float | None, first: float, last: float
 ) -> Grid | None:
-    """For months, and for days in a time zone, whose clocks may change."""
+    """For months, and for days or shifts in a time zone, whose clocks may change."""
     if not isinstance(origin, pd.Timestamp):
         return None
     stamps = origin + pd.to_timedelta(times, "s")
     if dt is None and (calendar := calendar_of(stamps, np.arange(1, len(stamps)))):
+        if isinstance(calendar.offset, pd.Timedelta):
+            return None
         step = float(calendar.intervals.min())
         offset = calendar.offset if step % _DAY else pd.DateOffset(days=step // _DAY)
     elif dt is not None and dt % _DAY == 0:
         step, offset = dt, pd.DateOffset(days=dt // _DAY)
     else:
         return None
-    if step % _DAY == 0 and origin.tz is None:
+    if origin.tz is None and (step % _DAY == 0 or step < _DAY):
         return None
     counts = np.arange(first // step - 2, last // step + 3).astype(int)
-    local = origin.tz_localize(None)
-    ticks = pd.DatetimeIndex([local + k * offset for k in counts.tolist()])
-    if origin.tz is not None:
-        is_summer = np.ones(len(ticks), bool)
-        ticks = ticks.tz_localize(origin.tz, is_summer, nonexistent="shift_forward")
+    ticks = on_wall_clock(origin, offset, counts.tolist())
     seconds = since(origin, ticks)
     return Grid(
         step,
