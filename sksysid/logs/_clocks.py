@@ -15,11 +15,12 @@ from sksysid.logs._columns import (
     place_of,
     places_named,
 )
+from sksysid.logs._digits import are_times_of_day
 from sksysid.logs._numbers import key_of
 from sksysid.logs._sheet import Sheet
 
 _UNIT = r"(_(s|sec|min|h|ms)|\s*[\[(].*)"
-_TIME_NAME = rf"(time|timestamp|date|date ?_?time){_UNIT}?(\.\d+)?"
+_TIME_NAME = rf"(time|timestamp|date|date ?_?time|uhrzeit){_UNIT}?(\.\d+)?"
 # These may head other things too, so their numbers must also rise.
 _LOOSE_TIME_NAME = (
     rf"t{_UNIT}?(\.\d+)?|T ?[\[(_](m?s|min|h)[\])]?"
@@ -137,7 +138,11 @@ def _kind(sheet: Sheet, column: int) -> str:
     word = first_word(sheet, column)
     if re.match(r"\d+:", word):
         return "time of day"
-    return "date" if holds_times(sheet, column) and ":" not in word else "other"
+    if holds_times(sheet, column):
+        return "other" if ":" in word or re.match(r"\d{8}\D?\d\d", word) else "date"
+    has_unit = re.search(r"(?i)[\[(_](m?s|sec|min|h)\b", heading(sheet, column))
+    is_clock = not has_unit and are_times_of_day(sheet.head[column])
+    return "time of day" if is_clock else "other"
 
 
 def _rises(sheet: Sheet, column: int) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sksysid._warnings import warn
+from sksysid.logs._digits import SERIALS, as_floats
 from sksysid.logs._numbers import NUMBER, SWITCHES, TIME, key_of
 from sksysid.logs._sheet import Sheet
 
@@ -22,9 +23,9 @@ class Signal(NamedTuple):
 
 
 def choose_signals(
-    sheet: Sheet, asked: dict[str, list[Any] | None], times: list[int]
+    sheet: Sheet, asked: dict[str, list[Any] | None], times: list[int], marks: list[int]
 ) -> list[Signal]:
-    """Those asked for by name or position, or else those with the usual names."""
+    """Those asked for, or else those with the usual names that are no ``marks``."""
     names = sheet.names or []
     signals = [
         Signal(role, name_of(sheet, item, f"{role}{count}"), place_of(sheet, item))
@@ -39,7 +40,7 @@ def choose_signals(
         for role in asked
         for k, name in enumerate(names)
         if asked[role] is None
-        and k not in taken
+        and k not in (*taken, *marks)
         and re.fullmatch(USUAL_NAMES[role], key_of(name))
     ]
     if len({signal.name for signal in signals}) < len(signals):
@@ -173,4 +174,12 @@ def first_word(sheet: Sheet, column: int) -> str:
 def holds_times(sheet: Sheet, column: int) -> bool:
     """Whether it holds dates, times of day or durations, and not plain numbers."""
     matches = [bool(re.match(TIME, cell)) for cell in sheet.head[column] if cell]
-    return 2 * sum(matches) > len(matches)
+    return 2 * sum(matches) > len(matches) or holds_serials(sheet, column)
+
+
+def holds_serials(sheet: Sheet, column: int) -> bool:
+    """Whether it holds a spreadsheet's count of days, under the heading of a date."""
+    if not re.search(r"(?i:(?<![a-z])dat(e|um))|Date", heading(sheet, column)):
+        return False
+    days = as_floats(sheet.head[column])
+    return bool(2 * days.between(*SERIALS).sum() > (sheet.head[column] != "").sum())

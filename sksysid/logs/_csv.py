@@ -11,7 +11,7 @@ from sksysid._checks import argument
 from sksysid._warnings import warn
 from sksysid.logs import _clocks, _columns
 from sksysid.logs._numbers import key_of
-from sksysid.logs._quality import Quality
+from sksysid.logs._quality import Quality, tag_in_heading
 from sksysid.logs._sheet import Sheet, open_sheet
 from sksysid.logs._signals import Columns, Spelling, read_signals, side_by_side
 
@@ -55,13 +55,14 @@ def read_csv(
         Whether the day comes first, for a file in which 01/02/2025 could mean either.
     time_format : str, default=None
         The spelling of the times in the codes of ``strptime``, such as ``"%M:%S"`` or
-        ``"%y/%m/%d %H:%M"``.
+        ``"%y/%m/%d %H:%M"``. With ``"number"``, numbers are never taken for dates.
     header : bool, default=None
         Whether there is a header, for a file that opens with a row such as ``0,1``.
     quality : dict or False, default=None
         From a column to the marks of a good value, such as ``{"Flag": [0, 1]}``. Values
         with any other mark are NaN. By default, columns headed ``Quality`` or
-        ``Status`` are used if they hold ``G``, ``Good`` or 192. False uses none.
+        ``Status`` are used if they hold words such as ``Good``, or the codes of OPC DA
+        or UA. False uses none.
     encoding : str, default=None
         Python's name for it, such as ``"cp1250"`` or ``"shift_jis"``. By default the
         file is in UTF-8, in UTF-16 with a byte-order mark, or else in Windows-1252.
@@ -128,18 +129,17 @@ def _layout(
 ) -> Columns:
     columns = [*sheet.head]
     times = _clocks.given_times(sheet, given_times or [])
-    reserved = [
-        *(times or _clocks.headed_as_times(sheet, columns)),
-        *Quality.of(sheet, quality, columns).good,
-    ]
+    marked = Quality.of(sheet, quality, columns).given
+    reserved = [*(times or _clocks.headed_as_times(sheet, columns)), *marked]
     tagged = _columns.tagged_signals(sheet, asked, reserved)
-    signals = tagged or _columns.choose_signals(sheet, asked, times)
+    of_tags = [k for k in marked if tag_in_heading(sheet, k) is not None]
+    signals = tagged or _columns.choose_signals(sheet, asked, times, of_tags)
     spare = [k for k in columns if k not in {signal.column for signal in signals}]
     marks = Quality.of(sheet, quality, spare)
     if given_times is None:
         times = _clocks.found_times(sheet, spare)
     if not tagged:
-        others = [k for k in spare if k not in (*times, *marks.good)]
+        others = [k for k in spare if k not in (*times, *marks.given)]
         _columns.check_roles(sheet, signals, asked, others)
     elif not times:
         raise ValueError("Rows of tags and values need times. Choose them, with time=.")

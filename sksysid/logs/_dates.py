@@ -2,12 +2,16 @@
 
 import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sksysid._checks import argument
 from sksysid._data.timeline import past_midnight
 from sksysid._warnings import warn
+from sksysid.logs._digits import with_marks
+from sksysid.logs._zones import split_zones
 
 _NAMED = ["%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y"]
 _PLAIN = [
@@ -16,7 +20,16 @@ _PLAIN = [
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m"),
 ]
 _DATE_AND_CLOCK = r"^(.*?),?[ T]*((?<![^\sT])\d+:.*)?$"
-_ZONE = r" *(?:Z|(?:UTC|GMT)?([-+]\d\d):?(\d\d)?|UTC|GMT)$"
+# Spellings that are rewritten to a usual one, if the first cell has them.
+_REWRITTEN = [
+    (r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? +", ""),
+    (r"^([A-Za-z]{3}) +(\d\d?) (\d+:.*) (\d{4})$", r"\1 \2 \4 \3"),  # as in Unix
+    (r"^(\d\d?)[-/]?([A-Za-z]{3})[-/]?(\d{4}):", r"\1 \2 \3 "),
+    (r"^(\d{4}[-/.]\d\d[-/.]\d\d|\d\d[-/.]\d\d[-/.]\d{4})(?:_|-| - )(\d+:)", r"\1 \2"),
+    (r"(\d:\d\d:\d\d):(\d{3})", r"\1.\2"),
+    (r"([AaPp])\. ?([Mm])\.", r"\1\2"),
+]
+_REGULAR = r"\d{4}-\d\d-\d\d([T ]\d\d:[\d:.]+)?"
 _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _LEAP = 5  # a reading whose longest interval is this many times another's is wrong
 
@@ -25,49 +38,60 @@ def to_times(text: pd.Series, dayfirst: bool | None, spelling: str | None) -> pd
     """Dates as timestamps, and times without a date as durations."""
     if spelling is not None:
         return _spelt_times(text, spelling)
+    if re.fullmatch(_REGULAR, text.iloc[0]):
+        # Arrow is five times faster, if it is installed and every cell is regular.
+        with suppress(ImportError, ValueError):
+            import pyarrow
+
+            return pd.Index(pyarrow.array(text).cast("timestamp[ns]").to_pandas())
+    for other, usual in _REWRITTEN:
+        if re.search(other, text.iloc[0]):
+            text = text.str.replace(other, usual, regex=True)
+    text, ahead = split_zones(with_marks(text))
+    times = _local_times(text, 0 * _HOUR if ahead is None else ahead, dayfirst)
+    is_zoned = ahead is not None and times.dtype.kind == "M"
+    return times.tz_localize("UTC") if is_zoned else times
+
+
+def _local_times(text: pd.Series, ahead: Any, dayfirst: bool | None) -> pd.Index:
+    """Less the durations by which they are ``ahead``, which may mend their order."""
     first = text.iloc[0]
     if re.match(r"\d{4}-\d\d?-\d", first) and not (iso := _iso_times(text)).hasnans:
-        return _complete(iso, text)
+        return complete(iso, text) - ahead
     if re.match(r"-?\d+ days?\b", first) or "day" in text.iloc[-1] and ":" in first[:3]:
-        return _complete(pd.to_timedelta(text, errors="coerce"), text)
+        return complete(pd.to_timedelta(text, errors="coerce"), text)
     # Few of the dates and times of day differ, so each is read once.
     (of_date, dates), (of_clock, clocks) = _split(text)
     if dates.tolist() == [""]:
-        return _clock_times(text, clocks, of_clock)
-    if is_zoned := bool(re.search(_ZONE, clocks[0].upper())):
-        clock = _since_midnight(clocks.str.replace(_ZONE, "", regex=True))
-        clock -= _offsets(clocks)
-    else:
-        clock = _since_midnight(clocks)
-    times = _likeliest_times(text, dates, of_date, clock[of_clock], dayfirst)
-    return times.tz_localize("UTC") if is_zoned else times
+        return _clock_times(text, clocks, of_clock) - ahead
+    clock = _since_midnight(clocks)[of_clock] - ahead
+    return _likeliest_times(text, dates, of_date, clock, dayfirst)
 
 
 def _spelt_times(text: pd.Series, spelling: str) -> pd.Index:
     if spelling.startswith("%M:%S"):  # strptime refuses minutes from 60 on
         return _minutes_and_seconds(text)
     if spelling == "%H:%M":
-        return _complete(past_midnight(_since_midnight(pd.Index(text))), text)
-    zoned = "%z" in spelling.lower()
-    times = pd.to_datetime(text, format=spelling, utc=zoned, errors="coerce")
-    times = _complete(times, text, f"does not match time_format={spelling!r}")
+        return complete(past_midnight(_since_midnight(pd.Index(text))), text)
+    ahead, form = None, spelling
+    if spelling.endswith("%Z"):  # pandas knows CET, but not CEST
+        (text, ahead), form = split_zones(text), spelling[:-2].rstrip()
+    zoned = ahead is not None or "%z" in form.lower()
+    try:
+        times = pd.to_datetime(text, format=form, utc=zoned, errors="coerce")
+    except (ValueError, re.error):
+        wanted = 'in the codes of strptime, as "%d.%m.%Y %H:%M" is'
+        raise argument.error("time_format", spelling, wanted) from None
+    times = complete(times, text, f"does not match time_format={spelling!r}")
+    times = times if ahead is None else times - ahead
     has_date = re.search("%[dmbBjyY]", spelling)
-    return times if has_date else past_midnight(times - times.normalize())
+    period = _DAY if re.search("%[HI]", spelling) else _HOUR
+    return times if has_date else past_midnight(times - times.normalize(), period)
 
 
 def _iso_times(text: pd.Series) -> pd.Series:
-    zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|[-+]\d\d:?\d*)$", text.iloc[0]))
-    if not zoned:
-        # Arrow is five times faster, if it is installed and every cell is regular.
-        with suppress(ImportError, ValueError):
-            import pyarrow
-
-            times = pyarrow.array(text).cast("timestamp[ns]").to_pandas()
-            return times.set_axis(text.index)
-    try:
-        return pd.to_datetime(text, format="ISO8601", utc=zoned, errors="coerce")
-    except ValueError:  # only some have a zone
-        return pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+    return times.dt.tz_localize(None)
 
 
 def _split(text: pd.Series) -> list[tuple[np.ndarray, pd.Index]]:
@@ -80,14 +104,6 @@ def _split(text: pd.Series) -> list[tuple[np.ndarray, pd.Index]]:
             return [(codes, dates.str.rstrip(", ")), pd.factorize(text.str[place:])]
     parts = text.astype(object).str.extract(_DATE_AND_CLOCK).fillna("")
     return [pd.factorize(parts[0]), pd.factorize(parts[1])]
-
-
-def _offsets(clocks: pd.Index) -> pd.Index:
-    """How far each time of day is ahead of UTC."""
-    parts = clocks.astype(object).str.extract(_ZONE).astype(float).fillna(0)
-    return pd.Index(
-        pd.to_timedelta(60 * parts[0] + np.copysign(parts[1], parts[0]), "m")
-    )
 
 
 def _since_midnight(clocks: pd.Index) -> pd.Index:
@@ -110,7 +126,7 @@ def _clock_times(text: pd.Series, clocks: pd.Index, of_clock: np.ndarray) -> pd.
     if re.fullmatch(r"\d+:\d\d[.,]\d+", clocks[0]):
         return _minutes_and_seconds(text)
     since = _since_midnight(clocks)[of_clock].where(text != "")
-    since = _complete(since, text)
+    since = complete(since, text)
     shows_midnight = 23 * _HOUR <= since.max() <= _DAY
     if re.fullmatch(r"\d+:\d\d", clocks[0]) and not shows_midnight:
         doubt = (
@@ -124,10 +140,10 @@ def _clock_times(text: pd.Series, clocks: pd.Index, of_clock: np.ndarray) -> pd.
 
 
 def _minutes_and_seconds(text: pd.Series) -> pd.Index:
-    parts = text.str.replace(",", ".").str.extract(r"^(\d+):([0-5]\d(?:\.\d*)?)$")
+    parts = text.str.replace(",", ".").str.extract(r"^(\d{1,8}):([0-5]\d(?:\.\d*)?)$")
     minutes, seconds = (parts[k].astype(float) for k in (0, 1))
     since = pd.to_timedelta((1e9 * (60 * minutes + seconds)).round(), "ns")
-    return past_midnight(_complete(since, text), _HOUR)
+    return past_midnight(complete(since, text), _HOUR)
 
 
 def _likeliest_times(
@@ -148,11 +164,11 @@ def _likeliest_times(
     year_first = _best_reading(dates, [f"%y{mark}%m{mark}%d" for mark in "/.-"])
     may_lead = not dayfirst and not year_first.hasnans
     if may_lead and days[-1].hasnans:
-        return _complete(year_first[of_date] + clock, text)
-    best = _complete(days[-1][of_date] + clock, text)
+        return complete(year_first[of_date] + clock, text)
+    best = complete(days[-1][of_date] + clock, text)
     rivals = [] if days[0].hasnans or days[0].equals(days[-1]) else [days[0]]
     if may_lead and dayfirst is None and not year_first.equals(days[-1]):
-        other = _complete(year_first[of_date] + clock, text)
+        other = complete(year_first[of_date] + clock, text)
         if _the_likelier(other, best) is other and not rivals:
             return other
         doubt = (
@@ -165,7 +181,7 @@ def _likeliest_times(
             warn(f"{doubt} It is read as last.")
         rivals += [year_first] if rivals else []
     for rival in rivals:
-        other = _complete(rival[of_date] + clock, text)
+        other = complete(rival[of_date] + clock, text)
         if (likelier := _the_likelier(other, best)) is not None:
             best = likelier
         elif rival is not year_first:
@@ -188,7 +204,13 @@ def _days(dates: pd.Index, order: str) -> pd.Index:
 def _best_reading(dates: pd.Index, forms: list[str]) -> pd.Index:
     """By the spelling that fits the most; NaT where it does not."""
     readings = (pd.to_datetime(dates, format=form, errors="coerce") for form in forms)
-    return max(readings, key=lambda days: days.notna().sum())
+    return _in_range(max(readings, key=lambda days: days.notna().sum()))
+
+
+def _in_range(times: pd.Index) -> pd.Index:
+    """NaT for dates that nanoseconds cannot count, such as the year 1 or 9999."""
+    is_far = times.dtype.kind == "M" and abs(times.year - 1970) > 280
+    return times.where(~is_far) if np.any(is_far) else times
 
 
 def _longest(times: pd.Index) -> int:
@@ -206,16 +228,17 @@ def _the_likelier(one: pd.Index, other: pd.Index) -> pd.Index | None:
     return None
 
 
-def _complete(
+def complete(
     times: pd.Series | pd.Index,
     text: pd.Series,
     fault: str = "is no number, and no date like the others",
 ) -> pd.Index:
-    if times.hasnans:
+    """The times in nanoseconds, or an error for the first cell that gave none."""
+    if (times := _in_range(pd.Index(times))).hasnans:
         line = text.index[np.argmax(times.isna())]
         raise ValueError(
             f"Line {line} has the time {text[line]!r}, which {fault}. Correct it, for "
             "instance to 2025-03-14 12:00:00, give its spelling with time_format=, or "
             "pass time=False to count the rows instead."
         )
-    return pd.Index(times).as_unit("ns")
+    return times.as_unit("ns")

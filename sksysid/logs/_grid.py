@@ -1,5 +1,6 @@
 """Rows at any times, onto one even grid."""
 
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
@@ -13,6 +14,7 @@ from sksysid._warnings import warn
 from sksysid.logs._ticks import Grid, grid_for, own_step, since
 
 _LEAST_HOLD = 30  # steps for which an input may always be held
+_LEAST_RUN = 5  # rows on each side of a step back, from which it is a restart
 _RARE = 20  # times the longest of the usual intervals, from which one is a hole
 _MOST_ROWS, _MOST_GROWTH = 10**6, 100  # the grid may pass one of these, but not both
 
@@ -26,7 +28,8 @@ def to_grid(
     and on a grid coarser than the log it is the mean until the next point. An output is
     never invented: it is NaN where none was logged, and the mean where several were. If
     a log opens with the instant of a step written twice, the row from before the step
-    becomes a sample of its own. A warning says what was done.
+    becomes a sample of its own. A warning says what was done. Where the clock goes
+    back over other rows, as at a restart, an error names the row.
 
     Parameters
     ----------
@@ -37,7 +40,7 @@ def to_grid(
     dt : float or timedelta, default=None
         The grid's step, in seconds if the index holds timestamps. By default it is the
         logger's own step, or for irregular times their median interval. Months, and
-        days in a time zone, follow the calendar.
+        days or shifts in a time zone, follow the calendar.
     max_hold : float or timedelta, default=None
         The longest time without a row through which the inputs are held. A longer hole
         stays in the index, where it ends the record. By default it is 20 times the
@@ -127,7 +130,7 @@ def _times_of(data: Any, name: str) -> pd.Index:
         if isinstance(data, pd.Series | pd.DataFrame) and len(data)
         else None
     )
-    if index is None or index.dtype.kind not in "iufmM" or index.hasnans:
+    if index is None or index.dtype.kind not in "iufmM" or not _are_finite(index):
         raise ValueError(
             f"{name} must be a frame or a series whose index has a time for every row. "
             "Use set_index, or read_csv(time=...), and pass one experiment at a time."
@@ -135,26 +138,62 @@ def _times_of(data: Any, name: str) -> pd.Index:
     return index
 
 
-def time_order(index: pd.Index, name: str) -> np.ndarray:
+def _are_finite(index: pd.Index) -> bool:
+    return not (index.hasnans or index.dtype.kind == "f" and np.isinf(index).any())
+
+
+def time_order(index: pd.Index, values: np.ndarray, name: str) -> np.ndarray:
     """The rows in the order of their times, which must not be passed through twice."""
-    order, backs = index.argsort(kind="stable"), index[1:] < index[:-1]
-    if np.count_nonzero(np.diff(order) != 1) > 4 * backs.sum() + 4:
-        row = backs.argmax() + 1
+    order = index.argsort(kind="stable")
+    if (row := _row_of_reset(index, values, order)) is not None:
         raise ValueError(
-            f"The time of {name} goes back to {index[row]} at row {row}, and runs over "
-            "the same times again, as after a reset or a change of clocks. Split the "
-            "log there, or give the times in UTC."
+            f"The time of {name} goes back to {index[row]} at row {row}, as after a "
+            "restart or a change of clocks. Split the log there, or give the times "
+            "with their zone. If the rows are only out of order, use sort_index()."
         )
     return order
 
 
+def _row_of_reset(index: pd.Index, values: np.ndarray, order: np.ndarray) -> int | None:
+    """The row at which the clock was set back, or None if rows are only misplaced."""
+    times = since(index.min(), index)
+    steps, spacing = np.diff(times), np.diff(times[order])
+    if not spacing.any():
+        return None
+    step = np.median(spacing[spacing > 0])
+    if np.sum(steps < 0) > 10 * np.sum(steps > 0):  # the newest row comes first
+        times, steps = -times, -steps
+    backs = steps < 0
+    if index.dtype.kind == "M" and index.tz is None and abs(step / 3600 - 1) < JITTER:
+        # In an hourly log, the end of summer time only repeats the time of one row.
+        is_night = (index.day_of_week == 6) & (index.hour < 4)
+        may_change = is_night & np.isin(index.month, (3, 4, 10, 11))
+        backs |= (steps < 60) & may_change[1:]
+    if not backs.any():
+        return None
+    starts, runs = np.flatnonzero(backs) + 1, np.append(0, backs.cumsum())[order]
+    values = values.reshape(len(times), -1)
+    ones, others = values[order[1:]], values[order[:-1]]
+    differ = ((ones != others) & ~(np.isnan(ones) & np.isnan(others))).any(axis=1)
+    clash = (np.diff(runs) != 0) & (spacing <= 0.501 * step) & differ
+    if clash.any():
+        return int(starts[np.maximum(runs[1:], runs[:-1])[clash].min() - 1])
+    if np.count_nonzero(np.abs(np.diff(order)) != 1) > 4 * len(starts) + 4:
+        return int(starts[0])
+    # Dates put the pieces of a log in order, but a count from each start does not.
+    lengths = np.diff(starts, prepend=0, append=len(times))
+    starts = starts[np.minimum(lengths[1:], lengths[:-1]) >= _LEAST_RUN]
+    starts = starts[times[starts + _LEAST_RUN - 1] < times[starts - _LEAST_RUN]]
+    return int(starts[0]) if len(starts) and index.dtype.kind != "M" else None
+
+
 def _rows(data: Any, name: str, origin: Any, notes: dict[str, int]) -> pd.DataFrame:
     """Floats, in time order, with the time since the origin as the index."""
-    index = _times_of(data, name)
-    times, order = since(origin, index), time_order(index, name)
+    index, values = _times_of(data, name), as_table(data, name).values
+    times, order = since(origin, index), time_order(index, values, name)
     key = "sorted {} row(s) that were out of order"
     notes[key] = max(notes.get(key, 0), int(np.sum(np.diff(times) < 0)))
-    return pd.DataFrame(as_table(data, name).values[order], times[order])
+    return pd.DataFrame(values[order], times[order])
 
 
 def _flags(bad: Any, rows: Any, origin: Any) -> pd.Series:
@@ -193,7 +232,8 @@ def _means(values: pd.Series, grid: Grid, slots: np.ndarray) -> np.ndarray:
 
 def _seconds(value: Any, name: str) -> float | None:
     if isinstance(value, str | timedelta | np.timedelta64):
-        value = pd.Timedelta(value).total_seconds()
+        with suppress(ValueError):
+            value = pd.Timedelta(value).total_seconds()
     if value is None:
         return None
     return argument.positive(name, value, "None or a positive time")

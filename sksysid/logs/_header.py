@@ -78,7 +78,8 @@ def _is_footer(line: str, separator: str) -> bool:
     """Whether it is a remark, and no row of cells, not even one that was cut short."""
     if separator == " " or separator in line.rstrip(separator):
         return line.startswith("# ")
-    return bool(re.match(r"[^\d\"]{2}", line)) and not _is_value(line.strip(separator))
+    word = line.strip(separator).lower()
+    return bool(re.match(r'[^\d"]{2}', word)) and word not in [*MISSING, *SWITCHES]
 
 
 def split_line(line: str, separator: str) -> Row:

@@ -17,11 +17,18 @@ NUMBER = rf"[-+]?(?:{_SPACED}(?:[.,]\d*)?|[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?)"
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
 SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 
+# A date without marks, such as 20250314, and any time of day after it.
+COMPACT = (
+    r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+    r"(?:[-_T .,]?(?:[01]\d|2[0-4])(?:[0-5]\d(?:[0-5]\d(?:\d{3}){0,2})?)?(?:\D|$)"
+    r"|[.,]0*$|$)"
+)
 # The start of a date or of a duration, or a time of day, alone or after any date.
 TIME = (
     r"\d{1,4}[-/.]\d\d?[-/.]\d\d|\d{4}-\d\d(?:-|$)|\d+ days?\b"
     r"|(?:.*\d\D+|\W*)\d+:\d\d"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
+    rf"|{COMPACT}"
 )
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+|(?:,\d{3})+)"

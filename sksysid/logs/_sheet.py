@@ -101,6 +101,10 @@ class Sheet(NamedTuple):
     def _samples(self, cells: pd.DataFrame, filled: pd.DataFrame) -> pd.DataFrame:
         if (spare := filled.iloc[:, -1]).any():
             raise _too_long(spare.idxmax())
+        if not filled.any(axis=None):
+            raise ValueError(
+                "The file has no samples. Look for a stray quotation mark."
+            )
         cells = cells.iloc[:, :-1]
         return cells if filled.all().any() else cells[filled.any(axis=1)]
 
@@ -184,7 +188,8 @@ def with_blanks_in_place(cells: pd.DataFrame, lines: list[str]) -> pd.DataFrame:
     if not is_short.any():
         return cells
     width, full = cells.shape[1], cells.index[~is_short][:_EXAMPLES]
-    spans = np.array([_spans(lines[line - 1])[:width] for line in full])
+    found = (_spans(lines[line - 1])[:width] for line in full)
+    spans = np.array([own for own in found if len(own) == width])
     placed = np.full((is_short.sum(), width), "", object)
     for row, (line, *words) in zip(placed, cells[is_short].itertuples()):
         own = _spans(lines[line - 1])

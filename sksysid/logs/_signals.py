@@ -7,12 +7,25 @@ import numpy as np
 import pandas as pd
 
 from sksysid._warnings import warn
-from sksysid.logs._clocks import clock_for
-from sksysid.logs._columns import Signal, first_word, holds_times
-from sksysid.logs._dates import to_times
+from sksysid.logs import _digits
+from sksysid.logs._clocks import clock_for, clocks_of
+from sksysid.logs._columns import (
+    Signal,
+    first_word,
+    heading,
+    holds_serials,
+    holds_times,
+)
+from sksysid.logs._dates import complete, to_times
 from sksysid.logs._grid import time_order
-from sksysid.logs._numbers import NUMBER, decimal_mark, evident_mark, to_numbers
-from sksysid.logs._quality import Quality
+from sksysid.logs._numbers import (
+    NUMBER,
+    PLAIN_SIGNS,
+    decimal_mark,
+    evident_mark,
+    to_numbers,
+)
+from sksysid.logs._quality import Quality, column_for
 from sksysid.logs._sheet import Sheet
 
 _TOTAL = r"(?i)(grand )?(totals?|sum|mean|average):?"
@@ -36,17 +49,24 @@ class Spelling(NamedTuple):
 def read_signals(
     sheet: Sheet, layout: Columns, spelling: Spelling
 ) -> dict[str, pd.Series]:
-    dated = [k for k in layout.times if spelling.time_format or _is_text(sheet, k)]
+    dated = [
+        k
+        for clock in clocks_of(sheet, layout.times)
+        for k in clock
+        if spelling.time_format != "number"
+        and (spelling.time_format or _is_text(sheet, clock[0]))
+    ]
     numeric = sorted(
         {*(own.column for own in layout.signals), *layout.times} - {*dated}
     )
-    as_text = [*dated, *layout.quality.good]
+    as_text = [*dated, *layout.quality.given]
     cells, decimal = _cells(sheet, numeric, as_text, spelling.decimal)
+    bad = layout.quality.bad_marks(sheet, cells)
 
     by_clock: dict[tuple[int, ...], dict[str, pd.Series]] = {}
     reports = []
     for signal in layout.signals:
-        values, lost = _values(sheet, cells, signal, layout, decimal)
+        values, lost = _values(sheet, cells, signal, layout.times, bad, decimal)
         clock = clock_for(sheet, signal.column, layout.times)
         by_clock.setdefault(clock, {})[signal.name] = values
         if len(lost):
@@ -61,9 +81,11 @@ def read_signals(
         elif any(own.lines is not None for own in layout.signals):
             parts = parts.loc[np.sort(np.hstack([s.index for s in signals.values()]))]
         if clock and clock[0] in dated:
-            index = to_times(_joined(parts), spelling.dayfirst, spelling.time_format)
+            index = _dated_times(sheet, parts, spelling)
         else:
             index = _plain_times(sheet, parts, decimal, layout.time_name is None)
+            if layout.time_name and spelling.time_format is None:
+                index = _unless_dates(sheet, clock[0], pd.Series(index, parts.index))
         for name, values in signals.items():
             timed[name] = _on(values, parts.index, index.rename(layout.time_name))
     if reports:
@@ -85,7 +107,7 @@ def side_by_side(signals: dict[str, pd.Series], are_held: bool = False) -> pd.Da
         raise ValueError("The tags have different kinds of time. Write them all alike.")
     keyed = {}
     for name, own in signals.items():
-        own = own.iloc[time_order(own.index, repr(name))]
+        own = own.iloc[time_order(own.index, own.to_numpy(), repr(name))]
         repeats = own.groupby(level=0).cumcount().to_numpy()
         keyed[name] = own.set_axis(pd.MultiIndex.from_arrays([own.index, repeats]))
     frame = pd.concat(keyed, axis=1).sort_index()
@@ -97,8 +119,9 @@ def side_by_side(signals: dict[str, pd.Series], are_held: bool = False) -> pd.Da
 
 
 def _is_text(sheet: Sheet, column: int) -> bool:
-    word = first_word(sheet, column)
-    return holds_times(sheet, column) or not re.fullmatch(f"{NUMBER}|", word)
+    words = [word for word in sheet.head[column] if word]
+    n_numbers = sum(bool(re.fullmatch(NUMBER, word)) for word in words)
+    return holds_times(sheet, column) or 2 * n_numbers < len(words)
 
 
 def _cells(
@@ -122,13 +145,18 @@ def _cells(
 
 
 def _values(
-    sheet: Sheet, cells: pd.DataFrame, signal: Signal, layout: Columns, decimal: str
+    sheet: Sheet,
+    cells: pd.DataFrame,
+    signal: Signal,
+    times: list[int],
+    bad: dict[int, set[str]],
+    decimal: str,
 ) -> tuple[pd.Series, pd.Series]:
     """A signal's numbers by line, and the words for which some of them are NaN."""
     rows = cells if signal.lines is None else cells.loc[signal.lines]
     values, lost = rows[signal.column], pd.Series([], dtype=str)
-    if (column := layout.quality.column_for(sheet, signal, layout.times)) is not None:
-        lost = layout.quality.bad_marks(rows[column], column)
+    if (column := column_for(sheet, signal, bad, times)) is not None:
+        lost = rows[column][rows[column].isin(bad[column])].astype(str).str.strip()
         values = values.drop(lost.index)
     if values.empty:
         raise ValueError(
@@ -151,10 +179,38 @@ def _without_padding(parts: pd.DataFrame, signals: list[pd.Series]) -> pd.DataFr
     return parts[has_time | pd.concat(signals, axis=1).notna().any(axis=1)]
 
 
-def _joined(parts: pd.DataFrame) -> pd.Series:
-    first, *others = (text.fillna("") for _, text in parts.items())
-    text = first.str.strip() + " " + others[0] if others else first
-    return text.str.strip() if text.iloc[0] != text.iloc[0].strip() else text
+def _dated_times(sheet: Sheet, parts: pd.DataFrame, spelling: Spelling) -> pd.Index:
+    """From one column, or from one of dates and one of times of day."""
+    texts = [_plain_text(sheet, text) for _, text in parts.items()]
+    if spelling.time_format:
+        if len(forms := spelling.time_format.split()) == len(texts):
+            texts = [*map(_digits.padded, texts, forms)]
+    else:
+        if holds_serials(sheet, parts.columns[0]):
+            dates = _digits.serial_dates(_digits.as_floats(texts[0]))
+            if len(texts) == 1:
+                return complete(dates, texts[0])
+            texts[0] = dates.dt.strftime("%Y-%m-%d").fillna(texts[0])
+        if len(texts) > 1 and ":" not in first_word(sheet, parts.columns[1]):
+            texts[1] = _digits.times_of_day(texts[1], texts[0].nunique())
+    text = texts[0] + " " + texts[1] if len(texts) > 1 else texts[0]
+    return to_times(text, spelling.dayfirst, spelling.time_format)
+
+
+def _plain_text(sheet: Sheet, text: pd.Series) -> pd.Series:
+    text = text.fillna("").astype(str)
+    if not (sheet.text.isascii() or "".join(text.tolist()).isascii()):
+        text = text.str.translate(PLAIN_SIGNS)
+    return text.str.strip()
+
+
+def _unless_dates(sheet: Sheet, column: int, values: pd.Series) -> pd.Index:
+    """Numbers keep their unit, unless their steps show them to be dates."""
+    if not re.search(r"[\[(_](m?s|sec|min|h|d|days?)\b", heading(sheet, column)):
+        if _digits.are_serial(values):
+            return pd.Index(_digits.serial_dates(values))
+        _digits.check_plain(values, first_word(sheet, column))
+    return pd.Index(values)
 
 
 def _plain_times(
@@ -171,8 +227,8 @@ def _plain_times(
         steps = np.diff(values)
         has_holes = (steps >= 1).all() and (steps > 1).any()
         return pd.Index(values.astype(int)) if has_holes else pd.RangeIndex(len(parts))
-    if values.hasnans:
-        raise ValueError(f"Line {values.isna().idxmax()} has no time. Fill it in.")
+    if not (is_known := np.isfinite(values)).all():
+        raise ValueError(f"Line {is_known.idxmin()} has no time. Fill it in.")
     return pd.Index(values, np.float64)
 
 

@@ -55,6 +55,68 @@ def test_quality_that_is_no_mark_or_is_not_wanted():
         read(text, quality="Quality")
 
 
+def marked(*marks, name="Quality"):
+    rows = "".join(f"1;{k},5;{mark}\n" for k, mark in enumerate(marks))
+    return f"u;y;{name}\n{rows}"
+
+
+@pytest.mark.parametrize(
+    "good, bad",
+    [
+        ([192, 194, 216, 200], [0, 8, 24, 28]),
+        ([192, 224, 255], [50]),
+        ([*range(192, 256)], [*range(128)]),
+        ([192, 216], [64, 68, 84]),  # uncertain
+        (["192.0", "194,0"], ["0.0"]),
+        (["0xC0", "0x00d8"], ["0x00", "0x18"]),
+        ([0x400C0, 0x40C0], [0x40000]),  # with a historian's or a vendor's bits
+        ([0, 0x960000, 0x400], [2**31, 0x80050000, 2**30]),
+        ([0], [-(2**31), 0x80050000 - 2**32]),
+        (["0x00000000"], ["0x80000000", "0x408F0000"]),
+        (["00000000"], ["80000000", "808C0000"]),
+        ([0], ["2.15E+09", "2,147,483,648"]),
+        (["Good", "GoodLocalOverride"], ["BadNoData", "Uncertain", "Comm Failure"]),
+        (
+            ["192 (Good)", "Good [0]", "OPC_QUALITY_GOOD"],
+            ["0 (Bad)", "OPC_QUALITY_BAD"],
+        ),
+    ],
+)
+@pytest.mark.parametrize("name", ["Quality", "StatusCode", "y OPC quality"])
+@pytest.mark.parametrize("n_first", [1, 300])
+def test_the_codes_of_opc(good, bad, name, n_first):
+    for first, rest in (good, bad), (bad, good):
+        marks = [first[0]] * n_first + first + rest
+        with pytest.warns(IdentificationWarning, match="marked as bad"):
+            y = read(marked(*marks, name=name))[1].y
+        assert y.notna().tolist() == [mark in good for mark in marks]
+
+
+def test_zeros_throughout_are_good_unless_other_tags_have_192():
+    assert read(marked(0, 0, 0))[1].y.tolist() == [0.5, 1.5, 2.5]
+    with pytest.warns(IdentificationWarning, match=r"missing: 1 in 'y'"):
+        values = table(f"u,Status,y,Status\n1,0,3,0\n2,0,4,{2**31}\n")
+    assert_array_equal(values, [[1, 2], [3, NAN]])
+    with pytest.raises(ValueError, match="Every value of 'u' has a mark such as '0'"):
+        read("u,Quality,y,Quality\n-9999,0,3,192\n-9999,0,4,192\n")
+
+
+@pytest.mark.parametrize(
+    "name, marks",
+    [("Status", [0, 1, 2]), ("Status", [0, 255, -1]), ("Air quality", range(150, 250))],
+)
+def test_other_numbers_mask_nothing(name, marks):
+    assert read(marked(*marks, name=name))[1].y.notna().all()
+
+
+def test_unknown_codes_of_quality_are_asked_about():
+    with pytest.warns(IdentificationWarning, match="'Quality' is not used.*quality="):
+        assert read(marked(0, 1))[1].y.notna().all()
+    with pytest.warns(IdentificationWarning, match="1 in 'y'"):
+        y = read(marked("0.0", "1.0"), quality={"Quality": 1})[1].y
+    assert_array_equal(y, [NAN, 1.5])
+
+
 STAMPS = pd.date_range("2025-03-14", periods=300, freq="s")
 TAGS = {"inputs": "fic-1.op", "outputs": "LI-2"}
 

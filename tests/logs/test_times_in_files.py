@@ -94,6 +94,34 @@ def test_two_fields_are_what_the_user_says():
         (["30/03/2025 01:59 +01:00", "30/03/2025 03:00 +02:00"], "2025-03-30 00:59Z"),
         (["26.10.2025 02:59:00+0200", "26.10.2025 02:00:00+0100"], "2025-10-26 00:59Z"),
         (["3/14/2025 8:29 PM -03:30", "3/14/2025 8:30 PM -03:30"], "2025-03-14 23:59Z"),
+        (["2025-03-14 23:59 CET", "2025-03-15 00:00 CET"], "2025-03-14 22:59Z"),
+        (["2025-03-30 01:59:00 CET", "2025-03-30 03:00:00 CEST"], "2025-03-30 00:59Z"),
+        (["26.10.2025 02:59 MESZ", "26.10.2025 02:00 MEZ"], "2025-10-26 00:59Z"),
+        (["Nov 2, 2025 1:59 AM CDT", "Nov 2, 2025 1:00 AM CST"], "2025-11-02 06:59Z"),
+        (["2025-03-14 23:59 IST", "2025-03-15 00:00 IST"], "2025-03-14 23:59"),
+        (["2025-03-14 23:59 CST", "2025-03-15 00:00 CST"], "2025-03-14 23:59"),
+        (["2025-03-14 23:59 GMT+1", "2025-03-15 00:00 GMT+1"], "2025-03-14 22:59Z"),
+        (
+            ["2025-03-14T23:59+01:00[Europe/Rome]", "2025-03-14T23:00Z"],
+            "2025-03-14 22:59Z",
+        ),
+        (
+            ["Fri Mar 14 23:59:00 CET 2025", "Sat Mar 15 00:00:00 CET 2025"],
+            "2025-03-14 22:59Z",
+        ),
+        (
+            ["Fri, 14 Mar 2025 23:59:00 GMT", "Sat, 15 Mar 2025 00:00:00 GMT"],
+            "2025-03-14 23:59Z",
+        ),
+        (["3/14/2025 11:59\u202fPM", "3/15/2025 12:00\u202fAM"], "2025-03-14 23:59"),
+        (
+            ["3/14/2025\u00a011:59 p.m.", "3/15/2025\u00a012:00 a.m."],
+            "2025-03-14 23:59",
+        ),
+        (["14MAR2025:23:59:00", "15MAR2025:00:00:00"], "2025-03-14 23:59"),
+        (["2025-03-14_23-59-00", "2025-03-15_00-00-00"], "2025-03-14 23:59"),
+        (["14.03.2025 23:59:00:000", "15.03.2025 00:00:00:000"], "2025-03-14 23:59"),
+        (["20250314T235900+0100", "20250315T000000+0100"], "2025-03-14 22:59Z"),
         (["25/03/14 23:59", "25/03/15 00:00"], "2025-03-14 23:59"),
         (["14/03/25 23:59", "15/03/25 00:00"], "2025-03-14 23:59"),
     ],
@@ -118,6 +146,141 @@ def test_digits_that_are_dates():
     assert times_in("090325", "100325", time_format="%d%m%y")[0] == pd.Timestamp(
         "2025-03-09"
     )
+
+
+def test_zones_that_cannot_be_joined():
+    with pytest.raises(ValueError, match="Line 3 .*IST.*offset"):
+        times_in("2025-03-30 00:59 GMT", "2025-03-30 02:00 IST")
+    with pytest.raises(ValueError, match="Line 2 .*offset"):
+        times_in("2025-03-30 00:59", "2025-03-30 03:00+02:00")
+
+
+def test_zones_with_a_format():
+    cells = "30|03|2025 01:59 CET", "30|03|2025 03:00 CEST"
+    times = times_in(*cells, time_format="%d|%m|%Y %H:%M %Z")
+    assert times[1] - times[0] == pd.Timedelta("1min")
+
+
+NIGHT = pd.date_range("2025-03-31 23:00", periods=250, freq="min")
+DAYS = pd.date_range("2025-03-20", periods=20)
+HOURS = pd.date_range("2025-03-30", periods=60, freq="h")
+
+
+def spelt(stamps, spelling, header="time"):
+    return f"{header};y\n" + "".join(f"{t:{spelling}};1,5\n" for t in stamps)
+
+
+@pytest.mark.parametrize(
+    "stamps, spelling",
+    [
+        *((NIGHT, f"%Y%m%d{mark}%H%M%S") for mark in ("", "T", " ", "_", "-", ";")),
+        *((NIGHT, f"%Y%m%d{clock}") for clock in ("%H%M", ";%H%M", " %H:%M", ";%H:%M")),
+        *((NIGHT, f"{date};%H%M%S") for date in ("%Y-%m-%d", "%d.%m.%Y")),
+        *(
+            (NIGHT + pd.Timedelta("250ms"), f"%Y%m%d{clock}")
+            for clock in ("%H%M%S.%f", "T%H%M%S,%f", "%H%M%S250", ";%H%M%S.25")
+        ),
+        (NIGHT, "%Y%m%d%H%M%S.0"),
+        (HOURS, "%Y%m%d%H"),
+        (DAYS, "%Y%m%d"),
+        (DAYS, "%Y%m%d.0"),
+    ],
+)
+@pytest.mark.parametrize("names", [("Date", "Time"), ("Datum", "Uhrzeit")])
+def test_compact_times(stamps, spelling, names):
+    header = ";".join(names[: 1 + (";" in spelling)])
+    assert read(spelt(stamps, spelling, header))[1].index.tolist() == stamps.tolist()
+
+
+@pytest.mark.parametrize("stamps, spelling", [(NIGHT, "%H%M%S"), (HOURS, "%H%M")])
+def test_a_time_of_day_that_lost_its_zeros(stamps, spelling):
+    rows = "".join(f"{t:%Y%m%d},{int(f'{t:{spelling}}')},1\n" for t in stamps)
+    for form in None, f"%Y%m%d {spelling}":
+        assert read(f"Date,Time,y\n{rows}", time_format=form)[1].index.equals(stamps)
+    with pytest.raises(ValueError, match="'200' on line 4.*time_format="):
+        read("Date,Time,y\n20250314,0,1\n20250314,100,1\n20250314,200,1\n")
+
+
+@pytest.mark.parametrize(
+    "stamps, spelling",
+    [
+        *((NIGHT, form) for form in ("%H%M%S", "%H%M", "%y%m%d%H%M%S", "%y%m%d%H%M")),
+        *((DAYS, form) for form in ("%y%m%d", "%d%m%Y", "%m%d%Y", "%d%m%y")),
+        (NIGHT[:9], "%y%m%d%H%M%S"),
+        (NIGHT[70:80], "%H%M%S"),
+        (pd.date_range("2024-06", periods=12, freq="MS"), "%Y%m"),
+    ],
+)
+def test_other_digits_are_asked_about(stamps, spelling):
+    text = spelt(stamps, spelling)
+    with pytest.raises(ValueError, match=f'line 2.*time_format=.*"{spelling}"'):
+        read(text)
+    assert_array_equal(
+        np.diff(read(text, time_format=spelling)[1].index), np.diff(stamps)
+    )
+    numbers = read(text, time_format="number")[1].index
+    assert numbers.tolist() == [float(f"{t:{spelling}}") for t in stamps]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.arange(0, 5000, 100),
+        np.r_[0:60, 100:130],
+        [0, 5, 10, 15, 30, 45, 100, 120, 240, 300],
+        1_741_910_400 + 60 * np.arange(300),
+        1_741_910_400_000 + 100 * np.arange(300),
+        np.arange(1990, 2025),
+        45_730 + np.arange(300) / 60,
+        45_730 + np.arange(300) / 100,
+        45_730 + np.arange(300),
+    ],
+)
+def test_numbers_that_are_no_dates(times):
+    _, y = read(pd.DataFrame({"time": times, "y": 1.5}).to_csv(index=False))
+    np.testing.assert_allclose(y.index, times, rtol=1e-14)
+
+
+def serials(stamps):
+    return (stamps - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+
+
+@pytest.mark.parametrize(
+    "name, stamps, decimals",
+    [
+        ("Date", DAYS, 0),
+        ("Datum", HOURS, 3),
+        ("Date/Time", NIGHT, 5),
+        ("Time", NIGHT, 10),
+        ("Timestamp", pd.date_range("2025-03-14", periods=300, freq="s"), 5),
+        ("DateTime", pd.date_range("2025-03-14", periods=300, freq="100ms"), 10),
+    ],
+)
+@pytest.mark.parametrize("mark", ".,")
+def test_a_spreadsheets_serial_dates(name, stamps, decimals, mark):
+    rows = "".join(f"{day:.{decimals}f};1.5\n" for day in serials(stamps))
+    y = read(f"{name};y\n{rows}".replace(".", mark))[1]
+    assert y.index.tolist() == stamps.tolist()
+
+
+def test_a_serial_date_beside_a_time_of_day():
+    days, fractions = np.divmod(serials(NIGHT), 1)
+    for clock in NIGHT.strftime("%H:%M"), fractions.round(9):
+        frame = pd.DataFrame({"Date": days.astype(int), "Time": clock, "y": 1.5})
+        assert read(frame.to_csv(index=False))[1].index.equals(NIGHT)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("20250314", "20250315", "20250332"),
+        ("2025-03-14", "2025-03-15", "9999-12-31"),
+        ("14.03.2025 08:00", "15.03.2025 08:00", "01.01.0001 00:00"),
+    ],
+)
+def test_an_impossible_date_is_named(cells):
+    with pytest.raises(ValueError, match="Line 4 has the time"):
+        times_in(*cells)
 
 
 OWN_CLOCKS = "0,10,0.5,1\n4,20,1.5,2\n,,2.5,Bad\n,,3.5,4\n,,4.5,5\n"

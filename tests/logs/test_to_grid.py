@@ -87,6 +87,9 @@ def test_a_coarser_grid_has_the_mean_input(on_change):
         pd.date_range("2020-01-31", periods=40, freq="QE"),
         pd.date_range("2025-03-10", periods=40, tz="Europe/Berlin"),
         pd.date_range("2025-03-10", periods=40),
+        pd.date_range("2025-03-20 06:00", periods=40, freq="12h", tz="Europe/Berlin"),
+        pd.date_range("2025-03-20 06:00", periods=40, freq="12h").tz_localize("CET"),
+        pd.date_range("2025-10-23", periods=40, freq="3h").tz_localize("CET"),
     ],
 )
 def test_a_calendar_keeps_its_stamps(index):
@@ -135,13 +138,66 @@ def test_the_sides_of_a_bad_slice_are_fitted_as_two_records():
     [
         (np.ones(5), None, "index has a time"),
         (pd.Series(1.0, np.r_[0:100, 50:150]), None, "goes back to 50 at row 100"),
+        (pd.Series(1.0, [0, 1, np.inf]), None, "index has a time"),
+        (pd.Series(1.0, [0, 1, 2, 3, 1e25]), None, "wrong time"),
         (pd.Series(1.0, range(5)), 0, "positive time"),
+        (pd.Series(1.0, range(5)), "soon", "positive time"),
         (pd.Series(1.0, range(5)), 1e-8, "longer dt"),
     ],
 )
 def test_refusals(y, dt, message):
     with pytest.raises(ValueError, match=message):
         logs.to_grid(None, y, dt)
+
+
+def test_dates_and_durations_do_not_mix():
+    dates = pd.Series(1.0, pd.date_range("2025-03-14", periods=3))
+    durations = dates.set_axis(dates.index - dates.index[0])
+    for u, y in (dates, durations), (durations, dates):
+        with pytest.raises(ValueError, match="different kinds of time"):
+            logs.to_grid(u, y)
+
+
+def autumn(step):
+    hours = pd.date_range("2025-10-25", "2025-10-27", freq=step, tz="Europe/Berlin")
+    return hours.tz_localize(None)
+
+
+@pytest.mark.parametrize(
+    "times, row",
+    [
+        (np.r_[0:100, 98:150], 100),
+        (np.r_[0:100, 0:3], 100),
+        (np.r_[0:3, 0:100], 3),
+        (np.r_[0:100, 97.4:150], 100),
+        (np.r_[60:200, 0:50], 140),
+        (np.tile(np.arange(3), 30), 3),
+        (autumn("1h"), 27),
+        (autumn("30min"), 54),
+        (autumn("1min"), 1620),
+    ],
+)
+@pytest.mark.parametrize("dt", [None, 7200])
+def test_a_clock_that_goes_back_is_refused(times, row, dt):
+    y = pd.Series(np.arange(len(times)), times)
+    with pytest.raises(ValueError, match=f"goes back to .* at row {row},"):
+        logs.to_grid(None, y, dt)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        np.arange(100)[::-1],
+        np.random.default_rng(0).permutation(100),
+        np.r_[50:100, 0:50],
+        np.r_[0:52, 50:100],
+        np.r_[0:20, 21:70, 20, 70:100],
+    ],
+)
+def test_rows_that_are_only_out_of_order_are_sorted(rows):
+    y = pd.Series(np.arange(100.0), pd.date_range("2025-10-25", periods=100, freq="h"))
+    with pytest.warns(IdentificationWarning, match="sorted"):
+        assert logs.to_grid(None, y.iloc[rows])[1].to_dict() == y.to_dict()
 
 
 needs_logs = pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")
