@@ -64,7 +64,7 @@ def profile_likelihood(
     profile : Profile
         The curve and the interval.
     """
-    if not 0 < level < 1:
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
     evidence = gather(estimator, u, y, records)
     estimator = evidence.estimator

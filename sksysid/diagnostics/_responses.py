@@ -108,8 +108,13 @@ def frequency_response(
     system, lagged = lagged_matrices(estimator, "A frequency response")
     if frequencies is None:
         frequencies = _default_frequencies(estimator)
-    frequencies = np.atleast_1d(np.asarray(frequencies, dtype=float))
-    if frequencies.ndim != 1 or not np.isfinite(frequencies).all():
+    try:
+        frequencies = np.atleast_1d(np.asarray(frequencies, dtype=float))
+    except (TypeError, ValueError):
+        frequencies = np.empty(0)
+    if frequencies.ndim != 1 or not (
+        frequencies.size and np.isfinite(frequencies).all()
+    ):
         raise ValueError("frequencies must be a 1-D array of finite numbers.")
     angles = frequencies * estimator.dt_
 

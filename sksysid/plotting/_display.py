@@ -1,11 +1,15 @@
 """What all displays share: a grid of axes and the confidence band."""
 
 from typing import Any, Self
+from weakref import WeakSet
 
 import numpy as np
 from scipy import stats
 
+from sksysid._checks import argument
+
 BAND = stats.norm.ppf(0.975)  # standard deviations on each side of a 95 % band
+_NAMED: WeakSet[Any] = WeakSet()  # the lines whose label is the user's text
 
 
 class Display:
@@ -24,22 +28,26 @@ class Display:
             ``axes_`` of another display to compare two models. None is a new figure.
         **style : dict
             Passed to Matplotlib for the main line, such as ``label`` or ``color``.
+            A label is shown as it is, and not read as mathematics.
 
         Returns
         -------
         display : Display
             This display.
         """
-        n_rows, n_columns = self._grid()
+        (n_rows, n_columns), pyplot = self._grid(), _pyplot()
+        style = _checked_style(style)
         if ax is None:
             width, height = self._shrinkage() * np.array(self._panel)
-            ax = _pyplot().subplots(
+            ax = pyplot.subplots(
                 n_rows,
                 n_columns,
                 figsize=(1.2 + width * n_columns, 0.8 + height * n_rows),
                 layout="constrained",
                 **self._share,
             )[1]
+        if not all(isinstance(own, pyplot.Axes) for own in np.ravel(ax)):
+            raise argument.error("ax", ax, "None, an Axes or an array of them")
         if np.size(ax) != n_rows * n_columns:
             raise ValueError(
                 f"ax has {np.size(ax)} axes, but this {type(self).__name__} needs "
@@ -47,11 +55,16 @@ class Display:
             )
         self.axes_ = np.reshape(ax, (n_rows, n_columns))
         self.figure_ = self.axes_[0, 0].figure
+        first = self.axes_[0, 0]
+        n_lines, before = len(first.lines), [*map(_texts, self.axes_.flat)]
         self._draw(self.axes_, style)
-        for axes in self.axes_.flat:
+        for axes, old in zip(self.axes_.flat, before):
             axes.grid(True, alpha=0.3)
-        if self.axes_[0, 0].get_legend_handles_labels()[0]:
-            self.axes_[0, 0].legend(fontsize="small")
+            for text in _texts(axes).items() - old.items():
+                _keep_as_text(text[0])
+        label = style.get("label")
+        _NAMED.update(own for own in first.lines[n_lines:] if own.get_label() == label)
+        _legend(first)
         return self
 
     def _grid(self) -> tuple[int, int]:
@@ -87,6 +100,45 @@ def frequency_unit(hertz: bool) -> tuple[float, str]:
     if hertz:
         return 2 * np.pi, "Frequency (Hz)"
     return 1.0, "Frequency (rad per unit of time)"
+
+
+def _checked_style(style: dict[str, Any]) -> dict[str, Any]:
+    """Spell ``lw`` and the like in full, so that they replace a display's defaults."""
+    from matplotlib import cbook, lines
+
+    try:
+        style = cbook.normalize_kwargs(style, lines.Line2D)
+        line = lines.Line2D([], [], **style)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Further keywords style a Matplotlib line, but {style} do not: {error}"
+        ) from None
+    return style | {"label": line.get_label()} if "label" in style else style
+
+
+def _texts(axes: Any) -> dict[Any, str]:
+    return {
+        own: own.get_text() for own in (axes.title, axes.xaxis.label, axes.yaxis.label)
+    }
+
+
+def _keep_as_text(text: Any) -> None:
+    """Matplotlib would read what lies between two dollar signs as mathematics."""
+    if "$" in text.get_text():
+        text.set_parse_math(False)
+
+
+def _legend(axes: Any) -> None:
+    """Show the user's labels as they are, also one that begins with an underscore."""
+    named = [own for own in axes.lines if own in _NAMED]
+    named = [own for own in named if own.get_label() != "_nolegend_"]
+    listed = axes.get_legend_handles_labels()[0]
+    if handles := listed + [own for own in named if own not in listed]:
+        legend = axes.legend(handles, ["label"] * len(handles), fontsize="small")
+        for handle, text in zip(handles, legend.get_texts()):
+            text.set_text(handle.get_label())
+            if handle in named:
+                _keep_as_text(text)
 
 
 def _pyplot() -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sksysid._checks import argument
 from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import (
     FrequencyResponse,
@@ -79,6 +80,9 @@ class BodeDisplay(Display):
         estimator = fitted(estimator)
         names = estimator.input_names_, estimator.output_names_
         if measured is not None:
+            if not isinstance(measured, MeasuredResponse):
+                wanted = "None or the result of diagnostics.measured_response"
+                raise argument.error("measured", type(measured), wanted)
             if measured.response.shape[1:] != (shape := (len(names[1]), len(names[0]))):
                 raise ValueError(
                     f"measured has {measured.response.shape[1:]} outputs and inputs, "
@@ -256,6 +260,7 @@ class PoleDisplay(Display):
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
         panel, circle = axes[0, 0], np.exp(np.linspace(0, 2j * np.pi, 361))
         panel.plot(circle.real, circle.imag, color="0.5", linewidth=1)
-        style = {"marker": "x", "ms": 8, "mew": 2, "linestyle": "none"} | style
+        cross = {"marker": "x", "markersize": 8, "markeredgewidth": 2}
+        style = cross | {"linestyle": "none"} | style
         panel.plot(self.poles.real, self.poles.imag, **style)
         panel.set(xlabel="Real part", ylabel="Imaginary part", aspect="equal")

@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._checks import argument
 from sksysid._data.screening import finds as kinds
 from sksysid._data.screening.finds import Mends
+from sksysid._data.timeline import as_times
 from sksysid._docstrings import with_shared_docs
 from sksysid._estimators.scoring import warm_up
 from sksysid._estimators.simulation import first_state
@@ -135,7 +136,8 @@ class PredictionDisplay(_SignalDisplay):
         ).plot(ax, **style)
 
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:
-        style = {"label": self.label, "linewidth": 1.2} | style
+        style.setdefault("label", self.label)  # for the legend to keep it as text
+        style = {"linewidth": 1.2} | style
         for i, panel in enumerate(axes[:, 0]):
             measured, predicted = self.measured[:, i], self.predicted[:, i]
             is_first = not panel.lines
@@ -244,7 +246,7 @@ def _time_axis(evidence: Evidence) -> np.ndarray:
     time = evidence.estimator.dt_ * (np.cumsum(durations) - durations)
     first, *others = evidence.indexes
     if all(index is not None for index in evidence.indexes):
-        index = first.append(others).get_level_values(-1)
+        index = as_times(first.append(others).get_level_values(-1))
         if index.is_monotonic_increasing:
             if index.dtype.kind == "m":
                 time = index.total_seconds().to_numpy()

@@ -60,6 +60,14 @@ def test_simulation_breaks_between_records(fit):
     assert_allclose(line[301:], estimator.predict(u[500:], x0=x0)["level"])
 
 
+def test_times_may_be_of_arrows_types(fit):
+    estimator, u, y = fit
+    index = u.index.astype("timestamp[ns][pyarrow]")
+    data = u.set_axis(index), y.set_axis(index)
+    display = plotting.PredictionDisplay.from_estimator(estimator, *data)
+    assert (display.time == u.index).all()
+
+
 def test_smoothed_states_of_the_training_data(fit):
     estimator, u, y = fit
     display = plotting.SmoothedStatesDisplay.from_estimator(estimator)
@@ -123,3 +131,62 @@ def test_what_cannot_be_drawn_says_why():
         plotting.PredictionDisplay.from_estimator(estimator).label
         == "1-step prediction"
     )
+
+
+DISPLAYS = [
+    getattr(plotting, name)
+    for name in plotting.__all__
+    if name not in ("NonlinearityDisplay", "ProfileDisplay")
+]
+AWKWARD = ["fuel_$ and cost_$", r"_a $\b$", r"\$ in $"]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = make_linear_system(500, n_states=1, n_inputs=2, random_state=3)
+    u, y = pd.DataFrame(data.u, columns=AWKWARD[:2]), pd.Series(data.y[:, 0])
+    return GVIConvSmoother(M=15).fit(u, y.rename(AWKWARD[2]))
+
+
+def assert_text_stays_text(display, label):
+    display.figure_.canvas.draw()
+    assert label in [text.get_text() for text in display.axes_[0, 0].get_legend().texts]
+    texts = display.figure_.findobj(matplotlib.text.Text)
+    for text in texts:
+        if "$" in text.get_text():
+            assert text.get_parse_math() == ("mathdefault" in text.get_text())
+
+
+@pytest.mark.parametrize("Display", DISPLAYS)
+def test_names_are_not_mathematics(awkward, Display):
+    display = Display.from_estimator(awkward, label="_x_$ y_$", lw=2, ms=3, c="red")
+    assert_text_stays_text(display, "_x_$ y_$")
+    Display.from_estimator(awkward, ax=display.axes_, label="second")
+    assert_text_stays_text(display, "_x_$ y_$")
+
+
+def test_names_of_curves_and_parameters_are_not_mathematics():
+    values = np.geomspace(0.01, 100, 5)
+    profile = diagnostics.Profile(AWKWARD[0], 1, (0.5, 2), 0.95, values, -values, -2)
+    curve = values[:, None], values[:, None], AWKWARD[:1], "wiener"
+    for display in (
+        plotting.ProfileDisplay(profile),
+        plotting.NonlinearityDisplay(*curve),
+    ):
+        assert_text_stays_text(display.plot(label="_a"), "_a")
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"colour": "red"}, "style a Matplotlib line"),
+        ({"color": "reddish"}, "style a Matplotlib line"),
+        ({"ax": "left"}, "ax must be"),
+        ({"measured": [1, 2]}, "measured must be"),
+        ({"frequencies": "all"}, "frequencies must be"),
+        ({"frequencies": []}, "frequencies must be"),
+    ],
+)
+def test_bad_options_are_named(awkward, options, message):
+    with pytest.raises(ValueError, match=message):
+        plotting.BodeDisplay.from_estimator(awkward, **options)
