@@ -14,6 +14,16 @@ SIGNIFICANT_NATS = 4.0
 # Two fits that differ by less have found one optimum.
 SAME_OPTIMUM_NATS = 1.0
 
+# Scores
+
+# A join of two records changes the one-step error by this many times the most that the
+# training records do, and by this many times its median, which noise does not reach.
+JOIN_OVER_TRAINING, JOIN_OVER_MEDIAN = 1.5, 7.0
+# The fall in the errors' variance that a fresh state must bring there.
+JOIN_CURE = 2.0
+# Steps of an index that part two records for a metric. Dropped rows leave shorter gaps.
+LONG_GAP = 20
+
 # Screening
 
 # Distinct values, under which an output is a switch or a count, and repeats by nature.

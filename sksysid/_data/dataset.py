@@ -105,6 +105,11 @@ class Dataset:
         return sum(len(source) for source in self.sources)
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of records and of outputs."""
+        return len(self.sources), len(self.output_names)
+
+    @property
     def levels(self) -> list[Any]:
         return [0.0 if s.level is None else s.level for s in self.sources]
 

@@ -17,6 +17,7 @@ class Part:
 
     edges: list[int]  # record i is rows edges[i]:edges[i + 1]
     index: Any = None
+    library: Any = None  # as in Table
 
     @property
     def n_records(self) -> int:
@@ -29,9 +30,11 @@ class Packing:
 
     parts: list[Part]
     is_list: bool
-    output_labels: list[Any] | None = None  # column labels, where there were any
+    input_labels: list[Any] | None = None  # column labels, where there were any
+    output_labels: list[Any] | None = None
     flat_input: bool = False  # whether u was 1-D
     flat_output: bool = False
+    bare_output: bool = False  # whether y was an array
 
     @property
     def n_records(self) -> int:
@@ -46,29 +49,43 @@ class Packing:
         ]
 
     def pack(
-        self, blocks: list[np.ndarray], columns: list[Any], flat: bool = False
+        self,
+        blocks: list[np.ndarray],
+        columns: list[Any],
+        flat: bool = False,
+        bare: bool = False,
     ) -> Any:
-        """Join one array for each record. 2-D ones get labels if the data had any."""
-        answers, remaining = [], iter(blocks)
+        """Join one array for each record. 2-D ones get the data's kind of frame.
+
+        With ``bare``, they get a frame only to keep an index.
+        """
+        answers, remaining, names = [], iter(blocks), [*map(str, columns)]
+        bare = bare or len({*names}) < len(names)  # only pandas lets a label repeat
         for part in self.parts:
             own = [next(remaining) for _ in range(part.n_records)]
             values = own[0] if len(own) == 1 else np.concatenate(own)
             values = np.require(values, requirements="W")
-            if part.index is None or values.ndim != 2:
+            if values.ndim == 2 and part.index is not None:
+                import pandas as pd
+
+                frame = pd.DataFrame(values, part.index, pd.Index(columns), copy=False)
+                answers.append(frame.iloc[:, 0] if flat else frame)
+            elif values.ndim == 2 and part.library and not bare:
+                import narwhals.stable.v1 as nw
+
+                other = nw.from_dict(dict(zip(names, values.T)), backend=part.library)
+                answers.append((other[names[0]] if flat else other).to_native())
+            else:
                 answers.append(values[:, 0] if flat else values)
-                continue
-
-            import pandas as pd
-
-            frame = pd.DataFrame(values, part.index, pd.Index(columns), copy=False)
-            answers.append(frame.iloc[:, 0] if flat else frame)
         return answers if self.is_list else answers[0]
 
     def unpack(self, values: Any, name: str) -> list[np.ndarray]:
         """Split one number for each row, such as a weight, into the records."""
-        if self.is_list and len(values) == len(self.parts) and np.ndim(values[0]) == 1:
-            values = np.concatenate(values)
-        values = np.asarray(values, dtype=np.float64)
+        try:
+            is_split = self.is_list and np.ndim(next(iter(values))) == 1
+            values = np.asarray(np.concatenate(values) if is_split else values, float)
+        except (TypeError, ValueError, StopIteration):
+            raise ValueError(f"{name} must hold one number for each row.") from None
         lengths = np.concatenate([np.diff(part.edges) for part in self.parts])
         if values.shape != (lengths.sum(),):
             raise ValueError(
@@ -98,5 +115,5 @@ class Packing:
                     for (start, stop), length in zip(pairwise(part.edges), own)
                 )
                 index = first.append(others) if others else first
-            parts.append(Part([0, *np.cumsum(own).tolist()], index))
+            parts.append(Part([0, *np.cumsum(own).tolist()], index, part.library))
         return Packing(parts, self.is_list)

@@ -1,7 +1,7 @@
 """One array, frame or nested list of the user's, as numbers and labels."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -24,6 +24,7 @@ class Table:
     values: Any  # 1-D or 2-D, of any real type, and perhaps not in memory
     columns: list[Any] | None = None
     index: Any = None  # a pandas index
+    library: Any = None  # of a frame that has no index, as Narwhals names it
 
     @property
     def n_rows(self) -> int:
@@ -37,6 +38,11 @@ class Table:
     def is_flat(self) -> bool:
         return len(self.values.shape) == 1
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it came as an array, and not as a frame or a series."""
+        return self.index is None and self.library is None
+
     def names(self, prefix: str) -> list[str]:
         """A name for each channel: its label if that is text, else ``u0``, ``u1``."""
         labels = range(self.n_columns) if self.columns is None else self.columns
@@ -44,6 +50,13 @@ class Table:
             f"{prefix}{label}" if isinstance(label, int | np.integer) else str(label)
             for label in labels
         ]
+
+
+def same_labels(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Whether columns have the same labels in the same order. NaN matches NaN."""
+    return len(first) == len(second) and all(
+        str(a) == str(b) or (a == b) is True for a, b in zip(first, second)
+    )
 
 
 def is_list_of_records(data: Any) -> bool:
@@ -174,8 +187,9 @@ def _from_other_frame(data: Any, name: str) -> Table:
         column = frame[label].cast(nw.Float64) if kind.is_numeric() else frame[label]
         values[:, j] = _as_numbers(column.to_numpy(), name, label)
     if isinstance(found, nw.Series):
-        return Table(values[:, 0], [found.name] if found.name else None)
-    return Table(values, frame.columns)
+        labels = [found.name] if found.name else None
+        return Table(values[:, 0], labels, library=frame.implementation)
+    return Table(values, frame.columns, library=frame.implementation)
 
 
 def _as_array(data: Any, name: str, columns: list[Any] | None) -> Any:

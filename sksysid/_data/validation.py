@@ -10,7 +10,7 @@ from sksysid._data.blocks import as_floats, check_block
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing, Part
-from sksysid._data.table import Table, as_table, is_list_of_records
+from sksysid._data.table import Table, as_table, is_list_of_records, same_labels
 from sksysid._data.timeline import DT_TOLERANCE, starts_from_index, starts_from_labels
 
 EAGER_VALUES = 2**20  # larger arrays are converted and checked as they are read
@@ -43,8 +43,8 @@ def check_data(
         if inputs is not None and outputs is not None:
             _check_alignment(inputs, outputs, where)
     first_u, first_y = pairs[0]
-    input_names = _channel_names([pair[0] for pair in pairs], "u")
-    output_names = _channel_names([pair[1] for pair in pairs], "y")
+    input_names, input_labels = _channels([pair[0] for pair in pairs], "u")
+    output_names, output_labels = _channels([pair[1] for pair in pairs], "y")
 
     sources: list[Source] = []
     parts, steps, intervals = [], [], []
@@ -70,9 +70,11 @@ def check_data(
     packing = Packing(
         parts,
         is_list,
-        output_labels=first_y.columns if first_y else None,
+        input_labels=input_labels,
+        output_labels=output_labels,
         flat_input=first_u is not None and first_u.is_flat,
         flat_output=first_y is not None and first_y.is_flat,
+        bare_output=first_y is not None and first_y.is_bare,
     )
     step = _common_step(steps)
     if clock is not None:
@@ -149,23 +151,24 @@ def _check_alignment(u: Table, y: Table, where: str) -> None:
             )
 
 
-def _channel_names(tables: list[Any], name: str) -> list[str]:
-    """The names of the channels, which all records must share."""
-    first = tables[0]
-    if first is None:
-        return []
+def _channels(tables: list[Any], name: str) -> tuple[list[str], list[Any] | None]:
+    """The names and any labels of the channels, which all records must share."""
+    if tables[0] is None:
+        return [], None
+    place = next((k for k, table in enumerate(tables) if table.columns), 0)
+    first, known = tables[place], f"{name}[{place}]"
     for k, table in enumerate(tables):
         if table.n_columns != first.n_columns:
             raise ValueError(
-                f"{name}[{k}] has {table.n_columns} columns, but {name}[0] has "
+                f"{name}[{k}] has {table.n_columns} columns, but {known} has "
                 f"{first.n_columns}. All records need the same channels. {TRANSPOSE}"
             )
-        if table.columns and first.columns and table.columns != first.columns:
+        if table.columns and not same_labels(table.columns, first.columns):
             raise ValueError(
-                f"{name}[{k}] has the columns {table.columns}, but {name}[0] has "
+                f"{name}[{k}] has the columns {table.columns}, but {known} has "
                 f"{first.columns}. All records need the same, in the same order."
             )
-    return first.names(name)
+    return first.names(name), first.columns
 
 
 def _find_records(
@@ -182,7 +185,8 @@ def _find_records(
         starts, dt = clock.read(index, starts, n_rows)
     elif index is not None:
         starts, dt = starts_from_index(index, starts)
-    return Part([*starts.tolist(), n_rows], index), dt
+    library = next((table.library for table in tables if table.library), None)
+    return Part([*starts.tolist(), n_rows], index, library), dt
 
 
 def _is_small(array: Any) -> bool:

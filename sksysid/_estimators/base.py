@@ -22,6 +22,7 @@ from sksysid._data.validation import check_data, check_trainable
 from sksysid._engines.problem import Task
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
+from sksysid._estimators.joins import check_scored
 from sksysid._estimators.operating_point import linear_near
 from sksysid._estimators.options import check_model, check_options, resolve_dt
 from sksysid._estimators.response_warnings import response_warnings
@@ -42,9 +43,11 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     """Base class. A subclass stores its options and names its objective."""
 
     # Only X and y are known to scikit-learn as data, so u would count as metadata.
-    __metadata_request__fit = {"u": UNUSED}
-    __metadata_request__predict = {"u": UNUSED}
-    __metadata_request__score = {"u": UNUSED}
+    # Without records the results are wrong, so nobody needs to ask for them. A
+    # Pipeline passes sample_weight to score even where it is None.
+    __metadata_request__fit = {"u": UNUSED, "records": True}
+    __metadata_request__predict = {"u": UNUSED, "records": True}
+    __metadata_request__score = {"u": UNUSED, "records": True, "sample_weight": True}
 
     model: Any
     dt: float | None
@@ -60,8 +63,11 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     state_mean_: np.ndarray
     _fitted: FittedSystem  # its attributes are the estimator's too
     _description_names: list[str]  # the attributes that describe the data and the model
+    _input_labels: list[Any] | None = None
     _output_labels: list[Any] | None
     _flat_output: bool
+    _bare_output = False  # whether y was an array
+    _had_records = False  # whether labels told the training records apart
     _clock: dict[str, Any] | None  # the fields of a Clock
     _dt_is_known: bool
     _end: End | None  # of the data so far, where partial_fit goes on
@@ -135,7 +141,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         Returns
         -------
         y : array of shape (n_samples, n_outputs) or (n_samples,)
-            Outputs in the form of the data: a list for a list, and pandas for pandas.
+            Outputs in the form of the data: a list for a list, and a frame for a frame.
             They are 1-D if ``y`` was 1-D in ``fit``.
         std : array of the same form
             Standard deviations, if ``return_std``.
@@ -195,6 +201,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         The first ``min(50, n_samples // 5)`` samples of each record set its first
         state and are not scored. A model with dead time first skips the rows that
         inputs from before the record drive. A time series gets the R² one step ahead.
+        The errors are compared with each record's spread about its own mean.
 
         Parameters
         ----------
@@ -203,7 +210,9 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (n_samples,), default=None
             Weight of each row.
         records : array-like of shape (n_samples,), default=None
-            As for :meth:`fit`.
+            As for :meth:`fit`. If ``fit`` had them and they are left out here, as in
+            cross-validation without metadata routing, a record starts wherever the
+            state jumps, with a warning.
 
         Returns
         -------
@@ -211,11 +220,11 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             1 is perfect. It is ``-inf`` if the simulation diverges, that is, if its
             error overflows or is a million times the spread of the output.
         """
-        dataset, packing = self._check_measured(u, y, records)
+        dataset, packing = check_scored(self, u, y, records)
         weights = scoring.check_weights(sample_weight, packing)
-        if not self.n_features_in_:
-            return scoring.prediction_score(self, dataset, 1, weights).average()
-        return scoring.simulation_score(self, dataset, weights).average()
+        return scoring.r_squared(
+            scoring.compared(self, dataset), dataset.shape, weights
+        )
 
     @on_one_fit
     def estimate_initial_state(
@@ -312,7 +321,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         Returns
         -------
         means : array of shape (n_samples, n_states)
-            State means: a list for a list, and a frame for pandas.
+            State means: a list for a list, and a frame for a frame.
         covariances : ndarray of shape (n_samples, n_states, n_states)
             State covariances, or a list of them.
         """
@@ -521,11 +530,12 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         check_trainable(dataset)
         dt = resolve_dt(self.dt, model, dataset.dt)
         clock = clock and replace(clock, step=dt, even=not dataset.uneven)
-        description = describe_channels(u, dataset, packing) | {
+        description = describe_channels(dataset, packing) | {
             "model_": model,
             "n_samples_": dataset.n_samples,
             "dt_": dt or 1.0,
             "_dt_is_known": dt is not None,
+            "_had_records": records is not None,
             "_clock": clock and asdict(clock),
             "_end": end_of(packing.indexes()[-1], dt),
         }
@@ -599,15 +609,6 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         self._require_outputs(y)
         return check_new_data(self, u, y, records)
 
-    @on_one_fit
-    def _prediction_score(self, u: Any, y: Any, horizon: int, records: Any) -> float:
-        dataset, _ = self._check_measured(u, y, records)
-        return scoring.prediction_score(self, dataset, horizon).average()
-
-    @on_one_fit
-    def _likelihood_score(self, u: Any, y: Any, records: Any) -> float:
-        return scoring.likelihood_score(self, self._check_measured(u, y, records)[0])
-
     def _answer(
         self, packing: Packing, results: list[list[np.ndarray]], levels: Any = ()
     ) -> Any:
@@ -615,7 +616,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         for (means, *_), level in zip(results, levels):
             means += level
         labels = self._output_labels or self.output_names_
-        parts = [
-            packing.pack([*own], labels, self._flat_output) for own in zip(*results)
-        ]
+        # TransformedTargetRegressor fits arrays, and cannot take Polars frames back.
+        form = self._flat_output, self._bare_output
+        parts = [packing.pack([*own], labels, *form) for own in zip(*results)]
         return parts[0] if len(parts) == 1 else tuple(parts)

@@ -4,18 +4,16 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
+import numpy as np
 
 from sksysid._data.clock import Clock
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
 from sksysid._data.response import Response
 from sksysid._data.table import (
-    as_frame,
     gives_only_times,
     inputs_or_none,
-    is_list_of_records,
+    same_labels,
     unmeasured_at,
 )
 from sksysid._data.timeline import DT_TOLERANCE
@@ -25,17 +23,18 @@ from sksysid._fitted.result import FittedSystem
 from sksysid._warnings import warn
 
 
-def describe_channels(u: Any, dataset: Dataset, packing: Packing) -> dict[str, Any]:
+def describe_channels(dataset: Dataset, packing: Packing) -> dict[str, Any]:
     """The fitted attributes that describe the training data's columns."""
-    scratch = BaseEstimator()  # the real one must stay as it is until the fit succeeds
-    if dataset.input_names:
-        _feature_names(scratch, u, reset=True)
-    return vars(scratch) | {
+    labels = None if packing.flat_input else packing.input_labels
+    named = {"feature_names_in_": np.array(labels, object)} if _is_text(labels) else {}
+    return named | {
         "n_features_in_": len(dataset.input_names),
         "n_outputs_": len(dataset.output_names),
         "input_names_": list(dataset.input_names),
         "output_names_": list(dataset.output_names),
+        "_input_labels": labels,
         "_output_labels": packing.output_labels,
+        "_bare_output": packing.bare_output,
         "_flat_output": packing.flat_output,
     }
 
@@ -49,6 +48,7 @@ def describe_response(response: Response) -> dict[str, Any]:
         "n_samples_": 0,
         "input_names_": [f"u{j}" for j in range(n_inputs)],
         "output_names_": [f"y{i}" for i in range(n_outputs)],
+        "_input_labels": None,
         "_output_labels": None,
         "_flat_output": n_outputs == 1,
         "_dt_is_known": True,
@@ -79,9 +79,9 @@ def check_new_data(
         )
     if u is not None and not n_inputs:
         raise ValueError(f"This {name} was fitted to a time series. Pass u=None.")
-    if u is not None:
-        _feature_names(estimator, u, reset=False)
     dataset, packing = check_data(u, y, records, clock_of(estimator))
+    if u is not None and not packing.flat_input:
+        _check_input_labels(name, packing.input_labels, estimator._input_labels)
 
     n_given, n_rows = len(dataset.input_names), packing.parts[0].edges[-1]
     if n_given != n_inputs:
@@ -138,13 +138,40 @@ def _warn_of_altered_records(
             )
 
 
-def _feature_names(estimator: Any, u: Any, reset: bool) -> None:
-    """Record or compare column names, with scikit-learn's own messages."""
-    first = as_frame(u[0] if is_list_of_records(u) else u)
-    if getattr(first, "ndim", 2) != 1:
-        validate_data(
-            estimator, first, reset=reset, skip_check_array=True, ensure_2d=False
+def _is_text(labels: list[Any] | None) -> bool:
+    return labels is not None and all(isinstance(label, str) for label in labels)
+
+
+def _check_input_labels(name: str, given: Any, fitted: Any) -> None:
+    """The messages begin as scikit-learn's, which compares only labels of text."""
+    # Beside names, the 0, 1, ... that pandas gives by default say nothing.
+    if _is_text(fitted) and (not given or same_labels(given, range(len(given)))):
+        warn(
+            f"X does not have valid feature names, but {name} was fitted with feature "
+            f"names. The columns of u are taken to be {fitted}.",
+            UserWarning,
         )
+    elif _is_text(given) and (not fitted or same_labels(fitted, range(len(fitted)))):
+        warn(
+            f"X has feature names, but {name} was fitted without feature names. The "
+            "columns of u are taken in their order.",
+            UserWarning,
+        )
+    elif given and fitted and not same_labels(given, fitted):
+        now, before = {*map(str, given)}, {*map(str, fitted)}
+        lines = ["The feature names should match those that were passed during fit."]
+        for title, labels in (
+            ("unseen at fit time", now - before),
+            ("seen at fit time, yet now missing", before - now),
+        ):
+            if labels:
+                lines += [
+                    f"Feature names {title}:",
+                    *map("- {}".format, sorted(labels)),
+                ]
+        if now == before:
+            lines += ["Feature names must be in the same order as they were in fit."]
+        raise ValueError("\n".join([*lines, f"Pass u with the columns {fitted}."]))
 
 
 def _check_outputs(estimator: Any, dataset: Dataset, packing: Packing) -> None:
@@ -154,9 +181,9 @@ def _check_outputs(estimator: Any, dataset: Dataset, packing: Packing) -> None:
             f"y has {len(names)} columns, but the model has the {len(fitted)} outputs "
             f"{fitted}. Pass all of them, with NaN for any that was not measured."
         )
-    are_labelled = packing.output_labels and estimator._output_labels
-    if are_labelled and len(names) > 1 and names != fitted:
+    given, known = packing.output_labels, estimator._output_labels
+    if given and known and len(names) > 1 and not same_labels(given, known):
         raise ValueError(
-            f"y has the columns {names}, but the model was fitted on {fitted}. They "
+            f"y has the columns {given}, but the model was fitted on {known}. They "
             "need the same names, in the same order."
         )

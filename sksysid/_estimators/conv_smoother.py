@@ -90,7 +90,7 @@ class GVIConvSmoother(StateSpaceEstimator):
     """
 
     __module__ = "sksysid"  # pickles name the public path
-    __metadata_request__partial_fit = {"u": UNUSED}
+    __metadata_request__partial_fit = {"u": UNUSED, "records": True}
 
     def __init__(
         self,

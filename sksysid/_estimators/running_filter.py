@@ -12,6 +12,7 @@ from sksysid._core.equations import Belief
 from sksysid._core.records import Record
 from sksysid._data.clock import unless_even
 from sksysid._data.packing import Packing, Part
+from sksysid._data.table import same_labels
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.simulation import check_first_states
 from sksysid._fit.per_record import UNKNOWN
@@ -84,12 +85,13 @@ class RunningFilter:
             is a float if ``y`` was 1-D in ``fit``.
         """
         own = self._estimator
-        u, total = _sample(() if u is None else u, own.input_names_, "u")
+        u, total = _sample(
+            () if u is None else u, own.input_names_, own._input_labels, "u"
+        )
         if not math.isfinite(total):
             raise ValueError(f"u is {u}, but every input must be known and finite.")
-        y, total = _sample(
-            [np.nan] * own.n_outputs_ if y is None else y, own.output_names_, "y"
-        )
+        y = [np.nan] * own.n_outputs_ if y is None else y
+        y, total = _sample(y, own.output_names_, own._output_labels, "y")
         complete = math.isfinite(total)
         if not complete and np.isinf(y).any():
             raise ValueError(f"y is {y}. Use NaN, not infinity, for a missing output.")
@@ -222,10 +224,21 @@ class RunningFilter:
 _STORED = "estimator", "x0", "inputs", "count", "time"
 
 
-def _sample(values: Any, names: list[str], name: str) -> tuple[np.ndarray, float]:
+def _sample(
+    values: Any, names: list[str], labels: list[Any] | None, name: str
+) -> tuple[np.ndarray, float]:
     """One row as a vector, and a number that is finite only if all of it is."""
-    if hasattr(values, "iloc") and values.ndim == 1 and set(values.index) == set(names):
-        values = values[names]
+    if hasattr(values, "iloc") and values.ndim == 1 and len(names) > 1:
+        given, known = [*map(str, values.index)], [*map(str, labels or names)]
+        if given != known and sorted(given) == sorted({*known}):
+            values = values.iloc[[*map(given.index, known)]]
+        elif labels and not any(
+            same_labels(values.index, own) for own in (labels, range(len(given)))
+        ):
+            raise ValueError(
+                f"{name} has the labels {given}, but the model was fitted on {labels}. "
+                "Pass those, or an array in that order."
+            )
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)

@@ -1,6 +1,7 @@
 """The R² of a fitted system, summed over chunks and records."""
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from sksysid._data.packing import Packing
 from sksysid._estimators.simulation import first_state, simulate_chunks
 from sksysid.diagnostics._fitted import known_parts
 
-_DIVERGED = -1e12  # errors a million times the spread of the signal
+_DIVERGED = 1e12  # errors a million times the spread of the signal
 _NOTHING = (
     "There is nothing to score: after the dead time, and the samples that set each "
     "record's first state, no output is left that is measured and has a weight. Give "
@@ -19,44 +20,78 @@ _NOTHING = (
 Weights = list[np.ndarray] | None
 
 
+class Comparison(NamedTuple):
+    """Consecutive rows of one record. NaN is a missing measurement."""
+
+    place: int  # of the record
+    start: int  # the first row, counted within the record
+    measured: np.ndarray  # (n_rows, n_outputs)
+    predicted: np.ndarray
+
+
 class RSquared:
-    """Weighted sums of squares for each output, which leave missing samples out."""
+    """Weighted sums of squares for each record and output.
 
-    def __init__(self, n_outputs: int) -> None:
-        self.weight, self.mean, self.spread, self.error = np.zeros((4, n_outputs))
+    Each record's spread is about its own mean, so that no model gains by knowing only
+    the levels of the records.
+    """
 
-    def add(self, y: np.ndarray, predicted: np.ndarray, weights: Any = None) -> None:
-        weights = ~np.isnan(y) * (1.0 if weights is None else weights[:, None])
-        counted = weights > 0
-        y = np.where(counted, y, 0.0)
-        with np.errstate(all="ignore"):
-            errors = np.where(counted, y - predicted, 0.0)
-            self.error += np.einsum("ki,ki,ki->i", weights, errors, errors)
+    def __init__(
+        self,
+        parts: Iterable[Comparison],
+        shape: tuple[int, int],
+        weights: Weights = None,
+    ) -> None:
+        self.weight, self.mean, self.spread, self.error = np.zeros((4, *shape))
+        for k, start, y, predicted in parts:
+            own = 1.0 if weights is None else weights[k][start:][: len(y), None]
+            with np.errstate(all="ignore"):
+                self._add(k, y, predicted, ~np.isnan(y) * own)
+
+    def _add(
+        self, k: int, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray
+    ) -> None:
+        counted, weight = weights > 0, weights.sum(axis=0)
+        y, errors = np.where(counted, y, 0.0), np.where(counted, y - predicted, 0.0)
+        self.error[k] += np.einsum("ki,ki,ki->i", weights, errors, errors)
 
         # Merge centred sums, since raw ones cancel under a large offset.
-        weight = weights.sum(axis=0)
-        mean = np.einsum("ki,ki->i", weights, y) / np.where(weight > 0, weight, 1.0)
-        y -= mean
-        share = weight / np.where(weight > 0, self.weight + weight, 1.0)
-        self.spread += np.einsum("ki,ki,ki->i", weights, y, y)
-        self.spread += (mean - self.mean) ** 2 * self.weight * share
-        self.mean += share * (mean - self.mean)
-        self.weight += weight
+        mean, divisor = np.zeros(len(weight)), np.where(weight > 0, weight, 1.0)
+        for _ in range(2):  # the second pass leaves a constant no spread
+            shift = np.einsum("ki,ki->i", weights, y) / divisor
+            y -= shift
+            mean += shift
+        share = weight / (self.weight[k] + divisor)
+        self.spread[k] += np.einsum("ki,ki,ki->i", weights, y, y)
+        self.spread[k] += (mean - self.mean[k]) ** 2 * self.weight[k] * share
+        self.mean[k] += share * (mean - self.mean[k])
+        self.weight[k] += weight
 
-    def per_output(self) -> np.ndarray:
-        """NaN for an output with no sample. A constant one gets 1 or 0, as matched."""
-        size = self.weight * self.mean**2
+    def unexplained(self) -> np.ndarray:
+        """One less each output's R², and NaN for an output with no sample.
+
+        A constant output gets 0 if it is matched, else 1.
+        """
+        weight, spread, error = np.sum([self.weight, self.spread, self.error], axis=1)
         with np.errstate(all="ignore"):
-            scores = 1.0 - self.error / self.spread
-        is_matched = self.error <= 1e-16 * np.where(size > 0, size, self.weight)
-        scores = np.where(self.spread <= 1e-28 * size, 1.0 * is_matched, scores)
-        scores[~np.isfinite(self.error) | (scores < _DIVERGED)] = -np.inf
-        return np.where(self.weight > 0, scores, np.nan)
+            size, shares = (self.weight * self.mean**2).sum(axis=0), error / spread
+        is_missed = error > 1e-16 * np.where(size > 0, size, weight)
+        shares = np.where(spread <= 1e-28 * size, 1.0 * is_missed, shares)
+        shares[~np.isfinite(error) | (shares > _DIVERGED)] = np.inf
+        return np.where(weight > 0, shares, np.nan)
 
-    def average(self) -> float:
-        if not self.weight.any():
-            raise ValueError(_NOTHING)
-        return float(np.nanmean(self.per_output()))
+    def fit_percent(self) -> np.ndarray:
+        return 100 * (1 - np.sqrt(self.unexplained()))
+
+
+def r_squared(
+    parts: Iterable[Comparison], shape: tuple[int, int], weights: Weights = None
+) -> float:
+    """The mean R² of the outputs that have samples."""
+    sums = RSquared(parts, shape, weights)
+    if not sums.weight.any():
+        raise ValueError(_NOTHING)
+    return 1.0 - float(np.nanmean(sums.unexplained()))
 
 
 def warm_up(n_samples: int) -> int:
@@ -64,44 +99,35 @@ def warm_up(n_samples: int) -> int:
     return min(50, n_samples // 5)
 
 
-def simulation_score(
-    estimator: Any, dataset: Dataset, weights: Weights = None
-) -> RSquared:
-    """Compare each record with its simulation from an estimated first state."""
-    sums = RSquared(len(dataset.output_names))
-    delay = estimator._current_fit().longest_delay
-    system, first = estimator._system(), estimator._current_fit().blind_rows
+def compared(
+    estimator: Any, dataset: Dataset, horizon: int | None = None
+) -> Iterator[Comparison]:
+    """Yield the scored rows with their predictions ``horizon`` steps ahead.
+
+    None is a simulation from an estimated first state, or for a time series one step.
+    """
+    fit = estimator._current_fit()
+    system, first = fit.system(), fit.blind_rows
     for k, inner, known in known_parts(estimator, dataset.sources):
-        head = known.read(0, warm_up(len(known)))
-        x0 = first_state(inner, head, estimator.state_mean_)
-        chunks = simulate_chunks(system, dataset.sources[k], x0, delay, first)
-        for start, y, simulated in chunks:
-            rows = slice(max(0, first + len(head) - start), len(y))
-            own = None if weights is None else weights[k][start:][rows]
-            sums.add(y[rows], simulated[rows], own)
-    return sums
+        n_head = warm_up(len(known))
+        if horizon or not estimator.n_features_in_:
+            with np.errstate(all="ignore"):
+                ahead = inner.predict(known, horizon or 1)[0]
+            yield Comparison(k, first + n_head, known.read().y[n_head:], ahead[n_head:])
+            continue
+        x0 = first_state(inner, known.read(0, n_head), estimator.state_mean_)
+        source, delay = dataset.sources[k], fit.longest_delay
+        for start, y, simulated in simulate_chunks(system, source, x0, delay, first):
+            skip = max(0, first + n_head - start)
+            yield Comparison(k, start + skip, y[skip:], simulated[skip:])
 
 
-def prediction_score(
-    estimator: Any, dataset: Dataset, horizon: int, weights: Weights = None
-) -> RSquared:
-    """Compare each record with its predictions ``horizon`` steps ahead."""
-    sums = RSquared(len(dataset.output_names))
-    for k, system, known in known_parts(estimator, dataset.sources):
-        rows = slice(warm_up(len(known)) - len(known), None)
-        with np.errstate(all="ignore"):
-            predicted = system.predict(known, horizon)[0]
-        own = None if weights is None else weights[k][rows]
-        sums.add(known.read().y[rows], predicted[rows], own)
-    return sums
-
-
-def likelihood_score(estimator: Any, dataset: Dataset) -> float:
-    """Return the log-likelihood per sample."""
+def likelihood_score(estimator: Any, dataset: Dataset, added: float = 0.0) -> float:
+    """Return the log-likelihood per sample, with a term ``added`` to its total."""
     parts = [*known_parts(estimator, dataset.sources)]
     if not parts:
         raise ValueError(_NOTHING)
-    total = sum(system.log_likelihood(known) for _, system, known in parts)
+    total = added + sum(system.log_likelihood(known) for _, system, known in parts)
     n_samples = sum(len(known) for *_, known in parts)
     return total / n_samples if np.isfinite(total) else -np.inf
 

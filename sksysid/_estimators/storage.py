@@ -94,7 +94,7 @@ def _from_format_5(state: State) -> State:
 
 
 def _from_format_6(state: State) -> State:
-    """Format 7 screens the data, and leaves a linear model's structure to them."""
+    """Format 7 screens data, leaves a model's structure to them, and keeps labels."""
     state = {"screen": False} | state
     if state["model"] is None:
         state["model"] = LinearModel(feedthrough=True, input_delay=0, offset=True)
@@ -105,6 +105,7 @@ def _from_format_6(state: State) -> State:
     fitted = {renamed.get(key, key): part for key, part in state["_fitted"].items()}
     state["_fitted"] = fitted | {"feedthrough": feedthrough}
     return state | {
+        "_input_labels": [*state.get("feature_names_in_", ())] or None,
         "_chosen": {},
         "screening_": [],
         "_fit_names": [*state["_fit_names"], "screening_"],

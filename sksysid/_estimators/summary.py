@@ -234,10 +234,12 @@ def _frequencies(spectral: SpectralFit, names: list[str]) -> list[str]:
 def _quality(evidence: Evidence) -> list[str]:
     estimator = evidence.estimator
     dataset = evidence.dataset
-    scores = {"one-step fit %": scoring.prediction_score(estimator, dataset, 1)}
+    scores = {"one-step fit %": scoring.compared(estimator, dataset, 1)}
     if estimator.n_features_in_:
-        scores["simulation fit %"] = scoring.simulation_score(estimator, dataset)
-    fits = [100 * (1 - np.sqrt(1 - sums.per_output())) for sums in scores.values()]
+        scores["simulation fit %"] = scoring.compared(estimator, dataset)
+    fits = [
+        scoring.RSquared(own, dataset.shape).fit_percent() for own in scores.values()
+    ]
     rows = [
         [name, *(f"{x:.2f}" for x in own)]
         for name, *own in zip(dataset.output_names, *fits)

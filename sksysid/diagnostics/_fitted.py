@@ -71,9 +71,7 @@ def known_parts(
 
 def fitted(estimator: Any) -> Any:
     """The fitted estimator, taken out of any pipeline or search."""
-    estimator = final_step(estimator)[0]
-    check_is_fitted(estimator)
-    return estimator._as_it_stands()
+    return final_step(estimator)[0]
 
 
 def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
@@ -81,9 +79,8 @@ def gather(estimator: Any, u: Any, y: Any, records: Any) -> Evidence:
 
     Training data are judged as they were screened, and other data as they come.
     """
-    u = final_step(estimator, u)[1]
-    estimator = fitted(estimator)
-    kept = estimator._current_fit().excerpt
+    estimator, u, transform = final_step(estimator, u)
+    y, kept = transform.forward(y), estimator._current_fit().excerpt
 
     def finds_of(count: int) -> list[list[Find]]:
         if getattr(estimator, "forgetting", 1) < 1:  # it keeps only its latest rows

@@ -5,16 +5,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from front_helpers import all_estimators, plant
+from front_helpers import all_estimators, no_warning, plant, warns
 from numpy.testing import assert_allclose
 from scipy import signal
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import (
     GridSearchCV,
+    GroupKFold,
     KFold,
     LeaveOneGroupOut,
     TimeSeriesSplit,
     cross_val_score,
+    cross_validate,
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -139,6 +142,80 @@ def test_records_are_routed_as_metadata(experiments, scoring):
             pipeline, u, y, cv=KFold(2), scoring=scoring, params={"records": labels}
         )
     assert scores[1] == pytest.approx(expected, abs=1e-4)
+
+
+BLOCKS = np.arange(1800) // 300
+SLOW = plant(1800, pole=0.98, noise=0.01)
+WRAPPERS = {
+    "alone": lambda own: own,
+    "pipeline": lambda own: make_pipeline(StandardScaler(), own),
+    "target": lambda own: TransformedTargetRegressor(own, transformer=StandardScaler()),
+}
+
+
+@pytest.fixture(scope="module")
+def scores_of_lists():
+    def blocks_in(rows):
+        return [np.split(own[rows], len(rows) // 300) for own in SLOW]
+
+    folds = GroupKFold(3).split(BLOCKS, groups=BLOCKS)
+    scores = [
+        PEMSteadyState(1).fit(*blocks_in(train)).score(*blocks_in(test))
+        for train, test in folds
+    ]
+    assert min(scores) > 0.995  # the process noise takes the rest
+    return scores
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame])
+def test_routed_blocks_are_scored_as_a_list(scores_of_lists, wrapper, form):
+    estimator = WRAPPERS[wrapper](PEMSteadyState(1))
+    u, y = (form(own[:, None]) for own in SLOW)
+    folds = {"cv": GroupKFold(3), "error_score": "raise"}
+    labels, ours = {"groups": BLOCKS, "records": BLOCKS}, make_simulation_scorer()
+    with sklearn.config_context(enable_metadata_routing=True), no_warning():
+        both = {"r2": ours, "likelihood": make_log_likelihood_scorer()}
+        found = cross_validate(estimator, u, y, scoring=both, params=labels, **folds)
+        scoring = ours if wrapper == "target" else None
+        search = GridSearchCV(estimator, {}, scoring=scoring, **folds)
+        search.fit(u, y, **labels)
+    assert_allclose(found["test_r2"], scores_of_lists, atol=1e-6)
+    assert search.best_score_ == pytest.approx(np.mean(scores_of_lists), abs=1e-6)
+
+
+@pytest.mark.parametrize("scoring", [None, make_simulation_scorer()])
+@pytest.mark.parametrize("wrapper", ["alone", "pipeline"])
+def test_blocks_are_found_without_routing(scores_of_lists, wrapper, scoring):
+    estimator, (u, y) = WRAPPERS[wrapper](PEMSteadyState(1)), SLOW
+    key = "records" if wrapper == "alone" else "pemsteadystate__records"
+    folds = {"cv": GroupKFold(3), "groups": BLOCKS, "scoring": scoring}
+    with warns(r"jumps at the rows \[300\]"):
+        scores = cross_val_score(
+            estimator, u[:, None], y, params={key: BLOCKS}, **folds
+        )
+    # In the second fold the state jumps by too little to be seen, or to matter.
+    assert_allclose(scores[::2], scores_of_lists[::2], atol=1e-6)
+    assert scores[1] == pytest.approx(scores_of_lists[1], abs=5e-4)
+    with no_warning():
+        scores = cross_val_score(estimator, u[:, None], pd.Series(y), **folds)
+    assert_allclose(scores, scores_of_lists, atol=1e-4)  # neighbours are one record
+
+
+@pytest.mark.parametrize("n_spikes", [0, 1, 2])
+def test_spikes_are_no_join(n_spikes):
+    u, y = SLOW[0], SLOW[1].copy()
+    y[1200 : 1200 + n_spikes] += 3
+    fit = PEMSteadyState(1).fit(u[:900], y[:900], records=BLOCKS[:900])
+    with no_warning():
+        assert fit.score(u[900:], y[900:]) == fit.score([u[900:]], [y[900:]])
+
+
+def test_a_hole_in_the_training_fold_shows_in_the_index():
+    us, ys = (np.split(own, 3) for own in SLOW)
+    expected = PEMSteadyState(1).fit(us[::2], ys[::2]).score(us[1], ys[1])
+    scores = cross_val_score(PEMSteadyState(1), SLOW[0], pd.Series(SLOW[1]), cv=3)
+    assert scores[1] == pytest.approx(expected, abs=1e-9)
 
 
 def test_u_is_not_metadata():

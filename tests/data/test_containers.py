@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from front_helpers import plant
 from numpy.testing import assert_allclose
+from sklearn.compose import TransformedTargetRegressor
 
 from sksysid import PEMSteadyState
 from sksysid.metrics import fit_percent
@@ -82,6 +83,24 @@ def test_other_frames_keep_their_names(convert):
     assert fit.dt_ == (2 if isinstance(u, xr.DataArray | xr.Dataset) else 1)
     assert_allclose(fit.A_, pole(U, Y))
     assert fit.score(u, y) > 0.9
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
+@pytest.mark.parametrize("flat", [False, True])
+def test_other_frames_come_back_as_their_kind(make, flat):
+    u, y = make({"valve": U}), make({"level": Y})
+    y = y["level"] if flat else y
+    fit, plain = PEMSteadyState(1).fit(u, y), PEMSteadyState(1).fit(U, Y)
+    for found, expected in [
+        (fit.predict(u), plain.predict(U)),
+        (fit.predict([u], return_std=True)[1][0], plain.predict(U, return_std=True)[1]),
+        (fit.forecast(u, y, u_future=u), plain.forecast(U, Y, u_future=U)),
+    ]:
+        assert type(found) is type(y)
+        assert_allclose(found if flat else found["level"], expected)
+    assert_allclose(fit.smooth(u, y)[0]["x0"], plain.smooth(U, Y)[0][:, 0])
+    wrapped = TransformedTargetRegressor(PEMSteadyState(1)).fit(u, y)
+    assert_allclose(np.ravel(wrapped.predict(u)), plain.predict(U))
 
 
 def test_times_of_day_run_on_past_midnight():

@@ -85,10 +85,13 @@ def test_score_is_weighted_r2_after_the_warm_up(fitted, data):
         x0 = fitted.estimate_initial_state(u[head], y[head])
         simulated[start:stop] = simulate(fitted, u[start:stop], x0)
         scored[head] = False
-    expected = [
-        r2_score(y[rows, i], simulated[rows, i], sample_weight=weights[rows])
-        for i, rows in enumerate(scored.T)
-    ]
+    expected = []
+    for i, rows in enumerate(scored.T):
+        means = np.zeros(700)
+        for own in rows & (np.arange(700) < 600), rows & (np.arange(700) >= 600):
+            means[own] = np.average(y[own, i], weights=weights[own])
+        centred = ((part[:, i] - means)[rows] for part in (y, simulated))
+        expected.append(r2_score(*centred, sample_weight=weights[rows]))
     score = fitted.score(u, y, weights, records=np.arange(700) >= 600)
     assert score == pytest.approx(np.mean(expected), rel=1e-10)
     assert fitted.score(*(np.split(a, [600]) for a in (u, y, weights))) == score
