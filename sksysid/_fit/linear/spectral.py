@@ -136,7 +136,7 @@ def _without_outliers(point: ModalPoint, per_state: float) -> ModalPoint:
             descend_modes(
                 solved_at(others, own, point.whiten), ROUGH_STEPS, per_state / 10
             ).point
-            for own in (model, model.without(mode))
+            for own in (model, model.without(int(mode)))
         )
         if dropped.loss < kept.loss + per_state * model.sizes[mode]:
             return _without_outliers(dropped, per_state)

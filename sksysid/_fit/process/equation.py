@@ -1,6 +1,7 @@
 """A `PolynomialModel`'s equation for one output, its likelihood and its matrices."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -111,7 +112,7 @@ class Orders(NamedTuple):
         rests, rows = bool(len(self.nb)) and must_rest(records), []
         for record in records:
             plain, terms = output_record(record), []
-            for j in np.flatnonzero(self.nb):
+            for j in np.flatnonzero(self.nb).tolist():
                 poles = [a if simulates else NO_PLACES, pairs[len(self.nb) + j]]
                 path = _Path(self, j, record.u[:, j], len(poles[0]), rests)
                 terms.append(
@@ -162,7 +163,7 @@ class _Path(NamedTuple):
         orders, u = self.orders, self.u
         motions = np.zeros((0, len(u)))
         if len(shape):
-            poles = np.convolve(*self._polynomials(shape))
+            poles = reduce(np.convolve, self._polynomials(shape))
             if not np.abs(np.roots(poles)).max() < 1 + 1 / len(u):
                 raise np.linalg.LinAlgError("the path is not stable")
             u = self._behind(poles, u)

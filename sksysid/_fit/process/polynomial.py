@@ -49,7 +49,7 @@ from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.result import FittedSystem
 from sksysid._initialize.preview import has_levels
 from sksysid._objectives.errors.one_output import OutputErrors, OutputPoint
-from sksysid._objectives.errors.whitening import Colour, autocovariance, whitener
+from sksysid._objectives.errors.whitening import WHITE, autocovariance, whitener
 from sksysid._objectives.linear.coordinates import with_innovations
 from sksysid._optimize.damped import Minimum
 from sksysid._uncertainty.covariance import labels_of
@@ -133,14 +133,14 @@ class PolynomialFitter(OutputwiseFitter):
                     f"nb leaves the output {name!r} with no path from any input. Allow "
                     "it one, or fit it as a time series, with u=None."
                 )
-        for name, given in zip(("na", "nc", "nd", "nf"), (*own, nf)):
-            if (most := given.max(initial=0)) > MAX_STATES:
+        for name, asked in zip(("na", "nc", "nd", "nf"), (*own, nf)):
+            if (most := asked.max(initial=0)) > MAX_STATES:
                 raise ValueError(
                     f"{name}={most} is past the limit of {MAX_STATES} states. "
                     'Lower it, or use nb="auto" for a long response.'
                 )
         rows = zip(*(part.tolist() for part in own), nb, np.where(nb > 0, nf, 0), nk)
-        return [Orders(*row, self.differenced) for row in rows]
+        return [Orders(*row)._replace(differenced=self.differenced) for row in rows]
 
     def fit_output(self, problem: Problem, output: int) -> EquationFit:
         orders, offset = self.orders[output], self.model.offset
@@ -348,7 +348,10 @@ def _constants(
     That is a mean over the rows, so it holds under a drift too. It allows for the
     moving ``average`` of the noise, whose ends would swamp a slow plant's constant.
     """
-    sums, colour = [], Colour(*np.ones((2, 1)), autocovariance(average), average)
+    sums, colour = (
+        [],
+        WHITE._replace(covariance=autocovariance(average), average=average),
+    )
     moves = not (len(orders.nb) and must_rest(records))
     for u, y in records:
         fill_gaps(filled := y.copy(), np.full(1, np.nan))

@@ -7,7 +7,7 @@ solved for. A few filters give everything else, so nothing is compiled.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class _Part:
         self._along = np.sum([self.basis[:, k] @ own.T for k, own in kept], axis=0)
         self._kept = [*self._projected(kept)] if is_short else []
         self.first_states = root @ self._along  # the motions' weights in each row
-        self.gram = sum(own @ own.T for _, own in self._blocks())
+        self.gram: Any = sum(own @ own.T for _, own in self._blocks())
 
     def white(self, mix: np.ndarray) -> np.ndarray:
         """Return the sums of the white rows with the weights ``mix``."""
