@@ -89,8 +89,21 @@ RESONANT_PEAK = 3.0
 INTEGRATOR_LAG = 0.1
 # Times the likeliest settling time of a path, which only a drift can call for.
 ASTRAY_LAG = 5.0
-# Times the states of a linear fit, beyond which a nonlinear model has run away.
-RUNAWAY_STATES = 10
+# Times the outputs of a linear fit, beyond which a nonlinear model has run away.
+RUNAWAY_OUTPUTS = 3.0
+# Shares of the range of training, for which a nonlinearity goes on past each end. The
+# widest is taken at which the model does not run away.
+FENCE_MARGINS = 1.0, 0.3, 0.05
+# The share of an output's spread that a simulation may leave, if it tells anything.
+UNSIMULATED = 0.9
+# What a whole record's simulation may lose for each value to its segments', before
+# those are made longer. That is errors of one and a half times the size.
+DRIFTING_NATS = 0.4
+# The rows over which a simulation's errors are correlated, from which it can learn a
+# short record's disturbances by heart.
+DISTURBED_ROWS = 3.0
+# Evidence ranks such fits only roughly, so all that come this near the best have a say.
+CONSENSUS_NATS = 50.0
 
 # Warnings
 

@@ -113,16 +113,22 @@ class FilterSystem(BlockwiseSystem):
             1e-6 * np.ma.masked_invalid(record.y).var(0).filled(0)
         )
 
+        if "limits" in p:  # nor may a black box's own flaws pass for a wild state
+            variance += 1e-6 * np.diag(p["C"] @ prior.covariance @ p["C"].T)
+
         layout = Layout.of(p, jax.tree.map(np.zeros_like, p))
         x0 = x0 - first_shift(model, p, record)
-        anchor = x0, _ANCHOR * np.linalg.inv(prior.covariance)
-        objective = PredictorObjective(model, layout, [record], anchor)
+        objective = PredictorObjective(model, layout, [record], self._anchor(x0, prior))
         gain = np.zeros((len(x0), len(variance)))
         predictor = Predictor(gain, np.diag(np.log(variance) / 2), p.get("log_dof"))
         start = objective.pack(np.empty(0), predictor, x0)
         held = np.arange(objective.n_shared)
         found = minimize_newton(objective, start, 100, 1e-10, held=held)
         return objective.trajectories(found.point)[0].states[0]
+
+    def _anchor(self, x0: np.ndarray, prior: Belief) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centre and the precision of the pull on a first state."""
+        return x0, _ANCHOR * np.linalg.inv(prior.covariance)
 
 
 class FoldedSystem(FilterSystem):
@@ -138,11 +144,19 @@ class FoldedSystem(FilterSystem):
 
         def misfit(rows: Record, x0: np.ndarray) -> float:
             errors = (self.simulate(rows, x0)[0] - rows.y) ** 2 / noise
-            return np.nan_to_num(errors[~np.isnan(rows.y)].sum(), nan=np.inf)
+            centre, precision = self._anchor(x0, prior)
+            pull = (x0 - centre) @ precision @ (x0 - centre)
+            return np.nan_to_num(errors[~np.isnan(rows.y)].sum() + pull, nan=np.inf)
 
         best = sorted(draws, key=partial(misfit, opening))[:_N_REFINED]
         found = [self._refined(opening, x0, prior) for x0 in best]
         return min([super().initial_state(record), *found], key=partial(misfit, record))
+
+    def _anchor(self, x0: np.ndarray, prior: Belief) -> tuple[np.ndarray, np.ndarray]:
+        """A fenced model holds only near the states of training, which the prior has."""
+        if "limits" not in self.params:
+            return super()._anchor(x0, prior)
+        return prior.mean, np.linalg.inv(prior.covariance)
 
 
 @compiled

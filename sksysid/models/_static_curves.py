@@ -5,8 +5,14 @@
     z = Z [s, 1]
     w = V [ramp(W [z, 1]), z², z³]
     N(s) = E w
+
+A fitted one has a *fence*: a box around the ``z`` of training, with the ``axes`` and
+the ``limits``. Outside it ``w`` goes on with the mean ``slopes`` that it had in
+training, so the whole model goes on as the linear one that is nearest to it.
 """
 
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,9 +23,11 @@ from scipy.linalg import block_diag
 from sksysid._core.equations import Params
 
 WEIGHTS = ("Z", "W", "V", "E")
+FENCE = ("axes", "limits", "slopes")
 _RAMPS = 4  # for each unit of rank
 _CURVE_RAMPS = 8  # for a channel with a curve of its own
 _PRECISION, _LEAST_PRECISION, _MOST_PRECISION = 1.0, 0.1, 1e6
+_FADED = 1e5
 _PACE = 5.0  # the largest factor by which a precision changes at once
 _PRIOR_COUNT = 0.01  # steadies the precision of a group that the data hardly see
 _POWER_RANGE = 24.0  # of z, where its powers stop; training data reach about 10
@@ -28,10 +36,45 @@ _POWER_RANGE = 24.0  # of z, where its powers stop; training data reach about 10
 def nonlinearity(p: Params, s: Array) -> Array:
     """Return ``N(s)``."""
     z = applied(p["Z"], jnp.append(s, 1.0))
-    a = applied(p["W"], jnp.append(z, 1.0))
-    z = jnp.clip(z, -_POWER_RANGE, _POWER_RANGE)
-    features = jnp.concatenate([(a + jnp.sqrt(a * a + 1)) / 2, z**2 / 3, z**3 / 10])
-    return applied(p["E"], applied(p["V"], features))
+    if "limits" not in p:
+        return applied(p["E"], _bent(p, z))
+    along = applied(p["axes"], z)
+    beyond = applied(p["axes"].T, along - jnp.clip(along, *p["limits"]))
+    return applied(p["E"], _bent(p, z - beyond) + applied(p["slopes"], beyond))
+
+
+def _bent(p: Params, z: Any, xp: Any = jnp) -> Any:
+    """Return ``w``, along the last axis."""
+    a = xp.sum(p["W"][:, :-1] * z[..., None, :], axis=-1) + p["W"][:, -1]
+    z = xp.clip(z, -_POWER_RANGE, _POWER_RANGE)
+    features = xp.concatenate([(a + xp.sqrt(a * a + 1)) / 2, z**2 / 3, z**3 / 10], -1)
+    return xp.sum(p["V"] * features[..., None, :], axis=-1)
+
+
+def fence_around(p: Params, blocks: Iterable[np.ndarray], mixes: bool) -> Params:
+    """Return the tightest fence around some blocks of rows of ``s``.
+
+    The first block sets the slopes, and the axes if ``N`` ``mixes`` its channels.
+    """
+    zs = (s @ p["Z"][:, :-1].T + p["Z"][:, -1] for s in blocks)
+    z = next(zs)
+    spread, w = z - z.mean(axis=0), _bent(p, z, np)
+    if mixes:
+        axes = np.linalg.eigh(spread.T @ spread)[1].T
+        slopes = np.linalg.lstsq(spread, w, 1e-6)[0].T
+    else:
+        axes = np.eye(z.shape[1])
+        slopes = np.diag(np.sum(spread * w, 0) / (np.sum(spread**2, 0) + 1e-300))
+    turned = (own @ axes.T for own in chain([z], zs))
+    ends = np.vstack([[own.min(axis=0), own.max(axis=0)] for own in turned])
+    limits = np.array([ends.min(axis=0), ends.max(axis=0)])
+    return {"axes": axes, "limits": limits, "slopes": slopes}
+
+
+def widened(fence: Params, margin: float) -> Params:
+    """Return it with a share of its width added on each side."""
+    low, high = fence["limits"]
+    return fence | {"limits": [low, high] + np.outer([-margin, margin], high - low)}
 
 
 def applied(matrix: Array, vector: Array) -> Array:
@@ -56,7 +99,9 @@ def channel_masks(n_channels: int) -> Params:
     return {"W": np.c_[own, np.ones(len(own))], "V": np.hstack([own.T, eye, eye])}
 
 
-def first_weights(masks: Params, rng: np.random.Generator) -> Params:
+def first_weights(
+    masks: Params, step_size: np.ndarray, rng: np.random.Generator
+) -> Params:
     """Return random ones with ``N = 0``, for signals of unit size."""
     found = {key: mask * rng.standard_normal(mask.shape) for key, mask in masks.items()}
     found["V"], rank = 0 * found["V"], len(found["V"])
@@ -67,6 +112,9 @@ def first_weights(masks: Params, rng: np.random.Generator) -> Params:
         return found | {"Z": np.eye(rank, rank + 1), "W": W, "E": np.eye(rank)}
     Z = found["Z"] / np.sqrt(found["Z"].shape[1] - 1)
     Z[:, -1] = 0
+    found["E"][: len(step_size)] *= step_size[:, None]
+    if rank < len(found["E"]):  # too few signals to keep the outputs' apart
+        found["E"][len(step_size) :] = 0
     return found | {"Z": Z, "E": found["E"] / 3}
 
 
@@ -82,25 +130,33 @@ def free_weights(p: Params) -> Params:
 def at_one_end(p: Params, structure: str) -> Params:
     """Return general weights that are a curve in each channel, and that stay one.
 
-    Sensors and actuators are where most plants bend, and random weights miss them.
+    Most plants bend in a sensor, in an actuator, or in the ``"feedback"`` of an
+    output's rate or size, as friction and springs do. Random weights miss those.
     """
     n_states, (rank, n_ramps) = len(p["A"]), p["W"][:, 1:].T.shape
     if structure == "wiener":
         read = np.column_stack([p["C"], p["D"], p["output_offset"]])
-        read /= np.linalg.norm(read, axis=1, keepdims=True) + 1e-12
         written = np.eye(len(p["E"]))[:, n_states:]
+    elif structure == "hammerstein":
+        read = np.eye(p["Z"].shape[1])[n_states:-1]
+        written = np.vstack([p["B"], p["D"]])
     else:
-        read, written = (
-            np.eye(p["Z"].shape[1])[n_states:-1],
-            np.vstack([p["B"], p["D"]]),
-        )
+        read = np.vstack([p["C"] @ p["A"] - p["C"], p["C"]])
+        read = np.pad(read, [(0, 0), (0, p["B"].shape[1] + 1)])
+        pushes = p["B"] if p["B"].size else p["E"][:n_states]
+        written = np.pad(pushes, [(0, len(p["C"])), (0, 0)])
+        written = written[:, np.arange(len(read)) % pushes.shape[1]]
+    read = read / (np.linalg.norm(read, axis=1, keepdims=True) + 1e-12)
     count, Z, E = min(rank, len(read)), p["Z"].copy(), p["E"].copy()
     Z[:count], E[:, :count] = read[:count], written[:, :count]
     own = np.eye(rank)[np.arange(n_ramps) % max(count, 1)]
     W = np.c_[2 * own, p["W"][:, -1] / 2 + np.linspace(-3.5, 3.5, n_ramps)]
     used = np.diag(np.arange(rank) < count)
     masks = {"W": np.c_[own, np.ones(n_ramps)], "V": np.hstack([own.T, used, used])}
-    return {"Z": Z, "W": W, "E": E} | freeing(masks | {"Z": 0 * Z, "E": 0 * E})
+    ends = {"Z": 0 * Z, "E": 0 * E}
+    if structure == "feedback":  # which need not act where an input does
+        ends["E"][:n_states, :count] = 1
+    return {"Z": Z, "W": W, "E": E} | freeing(masks | ends)
 
 
 def with_another_state(
@@ -124,6 +180,7 @@ def with_another_state(
         p |= inserted("Z", 1, 0) | inserted("precision_Z", 1, _PRECISION)
         p |= inserted("E", 0, (1 - pole) * rng.standard_normal(len(p["V"])) / 3)
         p |= inserted("precision_E", 0, _PRECISION / (1 - pole) ** 2)
+        p |= inserted("free_Z", 1, 0) | inserted("free_E", 0, 0)
     return p
 
 
@@ -148,6 +205,17 @@ def first_precisions(masks: Params, step_size: np.ndarray) -> Params:
     if "E" in masks:
         found["precision_E"][: len(step_size)] /= step_size[:, None] ** 2
     return found
+
+
+def without_features(p: Params, kind: str) -> Params:
+    """Return priors under which the ``"ramps"`` or the ``"powers"`` hardly count.
+
+    Either kind can mimic the other within the data, but not beyond them. Where one will
+    do, it is likelier alone. `likelier_precisions` brings the other in if need be.
+    """
+    precision, n_powers = p["precision_V"].copy(), 2 * len(p["V"])
+    precision[:, np.s_[:-n_powers] if kind == "ramps" else np.s_[-n_powers:]] = _FADED
+    return {"precision_V": precision}
 
 
 def likelier_precisions(p: Params, shares: Params) -> Params:

@@ -1,6 +1,7 @@
 """The nonlinear models that one set of data can have, and how likely each one is."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +15,19 @@ from sksysid._core.thresholds import NONLINEARITY_NATS
 from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._filters.extended import smooth_record, total_log_likelihood
 from sksysid._objectives.data import RecordData
-from sksysid._objectives.errors.segments import Segments, run_segments
+from sksysid._objectives.errors.segments import (
+    SEGMENT,
+    SegmentBatch,
+    Segments,
+    run_segments,
+)
 from sksysid._optimize.segment_steps import Point, SegmentFit, correlation_time
 from sksysid.models._static_curves import channel_masks, free_weights, mixing_masks
 
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
 _PAST = 4  # errors, from which the next is foreseen
-_SMOOTHED_ROWS = 128
-_HELD_ROWS = 50  # of each level of the trial inputs
+_SMOOTHED_ROWS, _FIRST_ROWS, _SETTLINGS = 128, 16, 8
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,11 @@ class Candidates:
     data: RecordData
     predicts: bool  # whether the errors are a predictor's, and not a simulation's
     lead: int = 0  # rows in which the plant forgets its state; 0 if that takes long
+    longest: int = SEGMENT  # rows of a segment
 
     @cached_property
     def segments(self) -> Segments:
-        return Segments(self.data.readers, self.lead)
+        return Segments(self.data.readers, self.lead, self.longest)
 
     @cached_property
     def sizes(self) -> tuple[int, int]:
@@ -60,6 +66,11 @@ class Candidates:
             while rank > 1 and 2 * self.count_entries(n_states, rank) > self.n_values:
                 rank -= 1
         return mixing_masks(rank, n_states + n_inputs, n_states + n_outputs)
+
+    def narrower(self, n_states: int) -> "Candidates":
+        """Return those of a lower rank, if that is automatic."""
+        rank = len(self.masks(n_states)["V"])
+        return replace(self, rank=self.rank or max(rank - 1, min(rank, 2)))
 
     def masks_of(self, p: Params) -> Params:
         return self.masks(len(p["A"]), len(p["V"]))
@@ -90,6 +101,9 @@ class Candidates:
         """Errors that are correlated over a ``time`` tell less against the priors."""
         sizes = {key: np.ones(p[key].shape) for key in (*DYNAMICS, "gain") if key in p}
         precisions = {key: _LINEAR_PRECISION * size for key, size in sizes.items()}
+        if "gain" in p:  # which is large behind a precise sensor
+            sizes["gain"] *= np.maximum(abs(p["gain"]), 1)
+            precisions["gain"] /= sizes["gain"] ** 2
         precisions |= {key: p[f"precision_{key}"] for key in free_weights(p)}
         sizes |= {key: mask.copy() for key, mask in free_weights(p).items()}
         for key in {"A", "B", "state_offset", "E"} & set(sizes):
@@ -124,11 +138,19 @@ class Candidates:
         )
 
     def first_states(self, p: Params, place: int) -> np.ndarray:
-        """Return the smoother's, for the segments of one batch."""
+        """Return those of the segments of one batch. ``p`` has a noise model."""
         found = np.zeros((self.segments.width, len(p["A"])))
         for k, rows, start in self.segments.openings(place, _SMOOTHED_ROWS):
             found[k] = smooth_record(self.equations, p, rows).mean[start]
-        return np.nan_to_num(found, posinf=0, neginf=0)
+        found = np.nan_to_num(found, posinf=0, neginf=0)
+        if self.segments.is_led[place].all():
+            return found
+        batch, p = self.segments.batch(place), without_noise(p)
+        # A smoother may have lost its way, so the mean state is a second start.
+        pairs = (_settled(self.equations, p, x0, batch) for x0 in (found, 0 * found))
+        (first, cost), (second, other) = pairs
+        found = np.where((other < cost)[:, None], second, first)
+        return found * ~self.segments.is_led[place, :, None]
 
     def completed(self, point: Point) -> tuple[Params, np.ndarray]:
         """Return ``p`` with its noise and the first state's prior, and the states."""
@@ -143,20 +165,72 @@ class Candidates:
     def _noise_records(self) -> list[Record]:
         return excerpt(self.data.readers, NOISE_ROWS)
 
-    def reach(self, p: Params, n_runs: int) -> float:
-        """Return the largest state, for the training inputs backwards and for steps."""
-        batch, rng = next(self.segments.batches(1)), np.random.default_rng(0)
-        seen, x0 = batch.u[batch.is_real], np.zeros((self.segments.width, len(p["A"])))
-        unread = "log_", "initial_", "floor_", "gain"  # they would compile it anew
-        p = {key: p[key] for key in p if not key.startswith(unread)}
-        largest = 1.0
-        for k in range(n_runs):
-            levels = seen[rng.integers(len(seen), size=batch.is_real.shape)]
-            u = levels[np.arange(len(levels)) // _HELD_ROWS] if k % 2 else batch.u[::-1]
-            free = batch._replace(u=u, y=np.full_like(batch.y, np.nan))
-            states = np.asarray(run_segments(self.equations, p, x0, free)[0])
-            x0, largest = states[-1], np.maximum(largest, np.abs(states).max())
-        return float(np.inf if np.isnan(largest) else largest)
+    def recut(self, point: Point, longest: int) -> tuple["Candidates", Point]:
+        """Return them with other segments, and the point with its states in those."""
+        new, old = replace(self, lead=0, longest=longest), self.segments
+        runs = zip(point.x0, old.batches(len(point.x0)))
+        states = (
+            np.asarray(run_segments(self.equations, point.p, *own)[0]) for own in runs
+        )
+        x0 = new.segments.starts_in(old, states)
+        return new, new.fit_for(point.p, 1.0).at(point.p, x0)
+
+    def arguments(self, point: Point) -> Iterator[np.ndarray]:
+        """Yield the rows that the nonlinearity reads, a batch at a time."""
+        p = point.p
+        for x0, batch in zip(point.x0, self.segments.batches(len(point.x0))):
+            x, errors = map(np.asarray, run_segments(self.equations, p, x0, batch))
+            x, u = x[batch.is_real], batch.u[batch.is_real]
+            if "gain" in p:
+                x = np.vstack([x, x + errors[batch.is_real] @ p["gain"].T])
+                u = np.vstack([u, u])
+            yield self._read(p, x, u)
+
+    def smoothed_arguments(self, p: Params) -> Iterator[np.ndarray]:
+        """Yield them for the smoother's states, on an excerpt."""
+        for record in self._noise_records:
+            x = smooth_record(self.equations, p, record).mean
+            yield self._read(p, np.nan_to_num(x, posinf=0, neginf=0), record.u)
+
+    def _read(self, p: Params, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        if self.structure == "wiener":
+            return x @ p["C"].T + u @ p["D"].T + p["output_offset"]
+        return u if self.structure == "hammerstein" else np.hstack([x, u])
+
+
+def _settled(
+    model: Equations, p: Params, x0: np.ndarray, batch: SegmentBatch
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each segment's best first state near ``x0``, and its squared errors.
+
+    The steps of Gauss and Newton see ever more rows, as short ones have fewer minima.
+    """
+
+    def errors_at(x0: np.ndarray) -> np.ndarray:
+        errors = np.asarray(run_segments(model, p, x0, batch)[1])[:n_rows]
+        return (
+            np.nan_to_num(errors, nan=1e6)
+            .clip(-1e6, 1e6)
+            .swapaxes(0, 1)
+            .reshape(len(x0), -1)
+        )
+
+    for n_rows in np.geomspace(_FIRST_ROWS, len(batch.y), _SETTLINGS).astype(int):
+        errors, eye = errors_at(x0), np.eye(x0.shape[1])
+        slopes = np.dstack([errors - errors_at(x0 + 1e-6 * own) for own in eye]) / 1e-6
+        costs = np.sum(errors**2, axis=1)
+        ridge = (costs / errors.shape[1] + 1e-12)[:, None, None] * eye
+        ridge += 1e-12 * np.sum(slopes**2, axis=(1, 2), keepdims=True) * eye
+        step = np.linalg.solve(
+            slopes.mT @ slopes + ridge, slopes.mT @ errors[..., None]
+        )
+        for trial in x0 + step[..., 0], x0 + step[..., 0] / 4:
+            own = np.sum(errors_at(trial) ** 2, axis=1)
+            x0, costs = (
+                np.where((own < costs)[:, None], trial, x0),
+                np.minimum(own, costs),
+            )
+    return x0, costs
 
 
 def time_of(point: Point) -> float:
@@ -177,6 +251,11 @@ def unforeseen(point: Point) -> float:
 
 def without_gain(p: Params) -> Params:
     return {key: p[key] for key in p if key != "gain"}
+
+
+def without_noise(p: Params) -> Params:
+    """The errors do not read it, and would be compiled anew."""
+    return {k: p[k] for k in p if not k.startswith(("log_", "initial_", "floor_"))}
 
 
 def with_gain(p: Params) -> Params:

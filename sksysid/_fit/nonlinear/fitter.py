@@ -11,10 +11,11 @@ from sksysid._core.layout import Layout
 from sksysid._core.options import Family
 from sksysid._core.progress import progress
 from sksysid._core.resources import one_blas_thread
-from sksysid._core.system import split_matrix, system_of
+from sksysid._core.system import LinearSystem, split_matrix, system_of
 from sksysid._data.dataset import extremes_of
+from sksysid._engines.closed_form import CLOSED_FORM
 from sksysid._engines.memory import check_memory, step_needs
-from sksysid._engines.problem import Engine, Fitter, Needs, Problem, Task
+from sksysid._engines.problem import Engine, Fitter, Needs, Plan, Problem, Task
 from sksysid._engines.second_order import SCORING
 from sksysid._fit.linear.fitter import LinearFitter
 from sksysid._fit.linear.moments import with_moments
@@ -28,6 +29,7 @@ from sksysid._fit.nonlinear.report import (
 )
 from sksysid._fit.nonlinear.search import NonlinearSearch
 from sksysid._fit.nonlinear.trials import Trials
+from sksysid._fit.run import solve
 from sksysid._initialize.order import count_parameters
 from sksysid._initialize.search import Search
 from sksysid._objectives.errors.segments import BATCH_ROWS
@@ -40,6 +42,7 @@ from sksysid.models._nonlinear import NonlinearModel
 from sksysid.models._static_curves import free_weights
 
 _BOUND_STEPS, _BOUND_TOL = 200, 1e-4  # nats per sample; weights never quite settle
+_LINEAR = Plan(LinearFitter, (CLOSED_FORM,))
 _WIDEST_GAP = 0.05  # nats per sample
 _STILL_FALLING = 0.03  # nats per value, over the last few steps
 
@@ -85,7 +88,15 @@ class NonlinearFitter(Fitter):
         linear_search = Search(lags, linear.structure, task.options)
         rng = np.random.default_rng(task.options.seed)
         trials = Trials(candidates, linear_search, rng, task.options.tol)
-        search = NonlinearSearch(trials, task.options)
+
+        def linear_optimum(n_states: int) -> LinearSystem:
+            options = replace(task.options, n_states=n_states, n_init=1)
+            own = replace(
+                start, options=options, plan=_LINEAR, previous=None
+            ).quickest()
+            return solve(own.bind(part))[1].linear
+
+        search = NonlinearSearch(trials, task.options, linear_optimum)
         problem = replace(problem, data=linear.data).with_fitter(searcher=search)
         candidates.check_size(n_states := task.options.n_states or 1)
         check_memory(problem, n_states)
@@ -136,11 +147,11 @@ class NonlinearFitter(Fitter):
         return "is set to zero", "Move it in the experiment."
 
     def warnings(self, problem: Problem, solution: Solution) -> Iterator[str]:
-        if self.search.trials.runs_away(solution.params):
+        if not self.search.trials.probes.holds(self.search.best, solution.params):
             yield (
-                "The model's simulation diverges for some inputs within the range of "
-                "the training data, although a linear fit's does not. Give data that "
-                "cover more kinds of input, lower rank, or raise n_init."
+                "The model's simulation strays far for some inputs, although a linear "
+                "fit's does not. Give data that cover more kinds of input, lower rank, "
+                "or raise n_init."
             )
         if problem.family == "convolution" and solution.params["V"].any():
             filtered = self.search.trials.candidates.filtered(self.search.best)
@@ -200,17 +211,18 @@ def _solve(problem: Problem, start: Estimate) -> Solution:
         one_blas_thread(),
         progress(options.verbose, "all samples") as search.trials.report,
     ):
-        point = search.on_all_data()
+        point = search.best = search.on_all_data()
     p, states = search.trials.candidates.completed(point)
     if problem.variational:
         steps, tol = options.max_iter or _BOUND_STEPS, max(options.tol, _BOUND_TOL)
         problem = problem.with_options(max_iter=steps, tol=tol)
-        return SCORING.solve(problem, Estimate(params=p))
+        solution = SCORING.solve(problem, Estimate(params=p))
+        return replace(solution, params=search.fenced(solution.params, smoothed=True))
     n_samples, history = sum(problem.data.lengths), point.history
     gain = history[max(len(history) - 5, 0)] - history[-1]
     is_slow = not point.is_level and gain <= _STILL_FALLING * point.n_values.sum()
     return Solution(
-        params=p,
+        params=search.fenced(p),
         states=states,
         objective=-point.misfit / n_samples,
         history=[-loss / n_samples for loss in history],

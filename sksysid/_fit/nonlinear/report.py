@@ -12,7 +12,7 @@ from sksysid._core.units import Units
 from sksysid._fit.linear.report import FittedBlackBox
 from sksysid._fitted.nonlinear import FoldedSystem
 from sksysid._fitted.system import System
-from sksysid.models._static_curves import WEIGHTS, wrapped
+from sksysid.models._static_curves import FENCE, WEIGHTS, wrapped
 
 REPORTED = (*DYNAMICS, "Q", "R")
 
@@ -25,7 +25,8 @@ class FittedNonlinear(FittedBlackBox):
     @property
     def p(self) -> Params:
         reported = self.attributes["params_"]
-        weights = {key: np.asarray(reported[key], dtype=float) for key in WEIGHTS}
+        keys = [key for key in WEIGHTS + FENCE if key in reported]
+        weights = {key: np.asarray(reported[key], dtype=float) for key in keys}
         return params_of(linear_part(reported, self.prior)) | weights
 
     def undelayed(self) -> System:
@@ -64,7 +65,8 @@ def to_user_units(p: Params, units: Units, structure: str) -> dict[str, Any]:
     else:
         own = y if structure == "wiener" else u
         weights = wrapped(p, own.scaling, -own.scaling @ own.centre, own.restoring)
-    return {name: getattr(system, name) for name in REPORTED} | weights
+    fence = {key: p[key] for key in FENCE}
+    return {name: getattr(system, name) for name in REPORTED} | weights | fence
 
 
 def from_user_units(fit: FittedNonlinear, units: Units) -> Params:

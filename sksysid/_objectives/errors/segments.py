@@ -8,7 +8,7 @@
 Without a gain it is a simulation. The segments are read a batch at a time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -26,9 +26,9 @@ from sksysid._core.records import Reader, Record, Step
 from sksysid._core.system import LinearSystem
 from sksysid._filters.update import rollout_step
 
-BATCH_ROWS = 12_288
+BATCH_ROWS, WHOLE = 12_288, 32_768  # the second is the longest segment
 _KEPT_BATCHES = 16
-_SEGMENT, _LEAD = 1024, 192
+SEGMENT, _LEAD = 1024, 192
 _FORGOTTEN = 3e-3  # of the impulse response's energy, after half the lead
 
 
@@ -54,10 +54,12 @@ class Segments:
     those rows do not count. It is then *led*: it has no first state to estimate.
     """
 
-    def __init__(self, readers: Sequence[Reader], lead: int = 0) -> None:
+    def __init__(
+        self, readers: Sequence[Reader], lead: int = 0, longest: int = SEGMENT
+    ) -> None:
         spans = []
         for reader in readers:
-            edges = np.linspace(0, len(reader), -(-len(reader) // _SEGMENT) + 1)
+            edges = np.linspace(0, len(reader), -(-len(reader) // longest) + 1)
             edges = edges.astype(int).tolist()
             spans += [_Span(reader, a, b, min(a, lead)) for a, b in pairwise(edges)]
         counted = max(span.stop - span.start for span in spans)
@@ -77,13 +79,31 @@ class Segments:
                 before = min(start, margin)
                 yield k, reader.read(start - before, start + margin), before
 
+    def starts_in(self, other: "Segments", states: Iterable[np.ndarray]) -> np.ndarray:
+        """Return the first states, from the ``states`` of each batch of another cut."""
+        found, ours = {}, {(id(s.reader), s.start) for own in self._spans for s in own}
+        for spans, x in zip(other._spans, states):
+            for k, (reader, start, stop, lead) in enumerate(spans):
+                keys = ((id(reader), row) for row in range(start, stop))
+                found |= {
+                    key: x[key[1] - start + lead, k].copy()
+                    for key in keys
+                    if key in ours
+                }
+        x0 = np.zeros((self.n_batches, self.width, x.shape[2]))
+        for own, spans in zip(x0, self._spans):
+            own[: len(spans)] = [found[id(s.reader), s.start] for s in spans]
+        return x0
+
     def batches(self, count: int) -> Iterator[SegmentBatch]:
         """Yield the first ones."""
-        for place in range(count):
-            batch = self._kept.get(place) or self._read(self._spans[place])
-            if place < _KEPT_BATCHES:
-                self._kept[place] = batch
-            yield batch
+        return map(self.batch, range(count))
+
+    def batch(self, place: int) -> SegmentBatch:
+        batch = self._kept.get(place) or self._read(self._spans[place])
+        if place < _KEPT_BATCHES:
+            self._kept[place] = batch
+        return batch
 
     def _read(self, spans: list[_Span]) -> SegmentBatch:
         first, shape = spans[0].reader.read(0, 1), (self.length, self.width)
@@ -103,7 +123,7 @@ def lead_for(system: LinearSystem) -> int:
     a drift, and the simulation of a whole record might then diverge.
     """
     pulse, energies = system.B, []
-    for _ in range(_SEGMENT):
+    for _ in range(SEGMENT):
         energies.append(np.sum((system.C @ pulse) ** 2))
         pulse = system.A @ pulse
     return _LEAD if sum(energies[_LEAD // 2 :]) < _FORGOTTEN * sum(energies) else 0
