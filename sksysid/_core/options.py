@@ -6,6 +6,9 @@ from typing import Any, Literal
 Family = Literal[
     "time-varying", "steady-state", "convolution", "prediction", "simulation"
 ]
+# The cause for which a variational fit frees ``S``. Its states then follow from the
+# outputs, and its bound is the likelihood.
+CORRELATED = "correlated noises"
 MAX_STATES = 200
 TRANSIENT = {"stored": False}  # the metadata of a field that a pickle leaves out
 

@@ -100,8 +100,9 @@ UNSIMULATED = 0.9
 # those are made longer. That is errors of one and a half times the size.
 DRIFTING_NATS = 0.4
 # The rows over which a simulation's errors are correlated, from which it can learn a
-# short record's disturbances by heart.
-DISTURBED_ROWS = 3.0
+# short record's disturbances by heart, if it has fewer independent errors than this
+# for each parameter.
+DISTURBED_ROWS, SCARCE = 3.0, 4.0
 # Evidence ranks such fits only roughly, so all that come this near the best have a say.
 CONSENSUS_NATS = 50.0
 

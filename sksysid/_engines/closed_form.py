@@ -21,7 +21,11 @@ from sksysid._engines.memory import (
     refuse_beyond_memory,
 )
 from sksysid._engines.problem import Engine, Problem
-from sksysid._filters.steady_covariance import needed_window, smoother_taps
+from sksysid._filters.steady_covariance import (
+    needed_window,
+    smoother_decay,
+    smoother_taps,
+)
 from sksysid._filters.steady_predictor import steady_predictor
 from sksysid._objectives.linear.batches import Batch, batched
 from sksysid._objectives.linear.convolution import ConvolutionBound
@@ -192,9 +196,20 @@ class _Fit:
             if is_sound and lost < SAME_OPTIMUM_NATS * len(system.A):
                 return solution
         best = best or self.steady_state(system)
-        while not (loss := self._loss(best.linear, M)) < 10 * _NEGLIGIBLE_NATS:
-            M = min(M + M // 3 + 1, max(self.lags.lengths) // 2)
-        return self._with_own_taps(best, M, loss)
+        return self._with_own_taps(best, *self._wide_enough(best.linear, M))
+
+    def _wide_enough(self, system: LinearSystem, M: int) -> tuple[int, float]:
+        """Return a window from ``M`` on that loses next to nothing, and that loss."""
+        before = np.inf
+        while not (loss := self._loss(system, M)) < 10 * _NEGLIGIBLE_NATS:
+            if before <= loss < np.inf:  # only rounding is left, under a singular Q
+                return M, 0.0
+            before, more = loss, M
+            if loss < np.inf:  # it falls with the square of the taps that are cut off
+                decay = np.clip(smoother_decay(system), 1e-3, 1 - 1e-9)
+                more = int(np.log(_NEGLIGIBLE_NATS / loss) / np.log(decay) / 2)
+            M = min(M + min(max(more, M // 8), M) + 1, max(self.lags.lengths) // 2)
+        return M, loss
 
     def _is_cheap(self, M: int) -> bool:
         n_taps = (2 * M + 1) * (self.lags.n_inputs + self.lags.n_outputs)

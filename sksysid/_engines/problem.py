@@ -11,7 +11,7 @@ import numpy as np
 from sksysid._core.delays import WIDTH
 from sksysid._core.equations import Equations, Params, Traits
 from sksysid._core.layout import Layout
-from sksysid._core.options import Criterion, Family, Options
+from sksysid._core.options import CORRELATED, Criterion, Family, Options
 from sksysid._core.priors import STABLE_PREDICTOR
 from sksysid._core.records import Record, excerpt, latest
 from sksysid._core.system import LinearSystem
@@ -224,6 +224,7 @@ class Problem:
         form, priors = self.fitter.linear_form, self.criterion.priors
         assert form is not None
         noise, at_rest = _NOISE_OF.get(self.family, "independent"), self.traits.at_rest
+        noise = "innovation" if self.criterion.varying == CORRELATED else noise
         is_free = STABLE_PREDICTOR not in priors
         flags = form.feedthrough, form.offset
         return Structure(noise, *flags, priors, at_rest, is_free, form.n_undriven)

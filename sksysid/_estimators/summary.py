@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
+from sksysid._core.options import CORRELATED
 from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._core.thresholds import DRIFT_SETTLINGS, UNINFORMED
 from sksysid._estimators import scoring
@@ -110,7 +111,9 @@ def _overview(estimator: Any) -> list[str]:
     }
     if route := estimator._fitted.route:  # which format 1 did not store
         facts["Family"] = _FAMILIES[route.family]
-        if (
+        if route.cause == CORRELATED:
+            facts["Family"] = f"exact, with {CORRELATED}"
+        elif (
             estimator._family() in ("steady-state", "convolution")
             and route.family == "time-varying"
         ):

@@ -8,11 +8,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from sksysid._core.densities import LOG_2PI
 from sksysid._core.linalg import (
     conjugate_gradients,
+    free_run,
     inverse_factor,
     lyapunov,
     riccati,
@@ -21,7 +21,7 @@ from sksysid._core.linalg import (
 )
 from sksysid._core.system import LinearSystem, rest_covariance
 from sksysid._core.window import Kernel
-from sksysid._filters.steady_predictor import Gradient
+from sksysid._filters.steady_predictor import Gradient, steady_predictor
 
 _ENOUGH = 1e-5  # mismatch, whose square is the error of a cost in nats for each record
 
@@ -192,26 +192,28 @@ class CovarianceCost:
 
 def smoother_taps(system: LinearSystem, M: int) -> Kernel:
     """The Kalman smoother as a convolution."""
-    A, C, n_states = system.A, system.C, len(system.A)
-    n_fft = fft.next_fast_len(max(6 * M, 256), real=True)
-    z = np.exp(2j * np.pi * fft.rfftfreq(n_fft))[:, None, None]
-    dynamics = z * np.eye(n_states) - A
-    by_process = dynamics.conj().mT @ np.linalg.inv(system.Q)
-    by_output = np.linalg.solve(system.R, C).T
-    forcing = system.matrix[:, n_states:]
-    of_inputs = by_process @ forcing[:n_states] - by_output @ forcing[n_states:]
-    of_outputs = np.broadcast_to(by_output, (len(z), *by_output.shape))
-    response = np.linalg.solve(
-        by_process @ dynamics + by_output @ C,
-        np.concatenate([of_outputs, of_inputs], 2),
+    predictor, error_cov = steady_predictor(system)
+    n_outputs, F, C = len(system.C), predictor.closed_loop, system.C
+    # What each channel of [y; u; 1] adds to the errors, and to the next prediction.
+    direct = np.hstack([np.eye(n_outputs), -system.matrix[len(F) :, len(F) :]])
+    pushes = predictor.gain @ direct
+    pushes[:, n_outputs:] += system.matrix[: len(F), len(F) :]
+    weighted = np.linalg.solve(predictor.innovation_cov, C).T
+    # All that the later errors say of a state, once they run free.
+    information = lyapunov(F.T, weighted @ C)
+    ahead = free_run(F, pushes[:, :-1].T, M + 1)[-2::-1] @ (
+        np.eye(len(F)) - information @ error_cov
     )
-    taps = fft.irfft(response[..., :-1], n_fft, axis=0)[M - np.arange(2 * M + 1)]
-    return Kernel(taps.transpose(1, 2, 0), response[0, :, -1].real)
+    now = (weighted @ direct - F.T @ information @ pushes)[:, :-1]
+    taps = np.concatenate([ahead, free_run(F.T, now.T, M + 1) @ error_cov])
+    level = np.linalg.solve(np.eye(len(F)) - F, pushes[:, -1])
+    pull = np.linalg.solve(np.eye(len(F)) - F.T, weighted @ (direct[:, -1] - C @ level))
+    return Kernel(taps.transpose(2, 1, 0), level + error_cov @ pull)
 
 
 def smoother_decay(system: LinearSystem) -> float:
     """The factor by which the slowest of those taps shrinks with each sample."""
-    return spectral_radius(error_process(system).transition)
+    return spectral_radius(steady_predictor(system)[0].closed_loop)
 
 
 def needed_window(system: LinearSystem, n_samples: int) -> int:

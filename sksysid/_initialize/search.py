@@ -11,7 +11,7 @@ from sksysid._core.linalg import spectral_radius
 from sksysid._core.options import Options
 from sksysid._core.progress import Report, progress, silent
 from sksysid._core.records import Reader
-from sksysid._core.score import allowance
+from sksysid._core.score import allowance, penalty
 from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import steady_predictor
 from sksysid._initialize.order import (
@@ -39,6 +39,7 @@ from sksysid._optimize.solution import Estimate, Solution
 
 _ROUND_ITER, _START_ITER = 7, 30
 _ROUGH_NATS = 0.05  # the gain of a step below which a start is good enough
+_NOISE_NATS = 10.0  # the same for noises, which an excerpt leaves far from their best
 _LARGEST_SEARCH = 16  # inputs times outputs, or states, up to which orders are climbed
 
 
@@ -59,6 +60,7 @@ class Search:
     def __post_init__(self) -> None:
         self.order_selection: dict[str, np.ndarray] | None = None
         self.rng = np.random.default_rng(self.options.seed)
+        self.correlates = False  # whether the start needs noises that are correlated
         self._predictors: dict[int, Solution] = {}
         self._plain: bool | None = None  # one verdict for all orders
         self._subspaces: dict[int, LinearSystem] = {}
@@ -133,7 +135,10 @@ class Search:
     def _start(self, n_states: int) -> LinearSystem:
         noise = self.structure.noise
         if found := self.resonant:
-            return (found.simulator if noise == "output" else found.predictor)(n_states)
+            system = (found.simulator if noise == "output" else found.predictor)(
+                n_states
+            )
+            return self._with_own_noises(system) if noise == "independent" else system
         if noise == "innovation":
             return self.predictor(n_states).linear
         is_direct = noise == "independent" and self._is_plain(n_states)
@@ -147,6 +152,20 @@ class Search:
         with progress(self.options.verbose, "start") as report:
             n_undriven = self.structure.n_undriven
             return self._best_of(systems, noise, report, n_undriven).linear
+
+    def _with_own_noises(self, system: LinearSystem) -> LinearSystem:
+        """Share a predictor's innovations between two noises, on rows that cost little.
+
+        An accelerometer feels the very force that moves the states. No two independent
+        noises can then stand for the innovations, and the predictor stays as it is.
+        """
+        lags, structure = self.lags, self.structure._replace(dynamics=False, priors=())
+        cost, tol = self._on_excerpt("independent"), _NOISE_NATS / lags.n_excerpt
+        found = descend(cost, system, structure, lags.batches, tol, _START_ITER)
+        loss = -found.objective * lags.n_excerpt - self.promise(system)
+        share = lags.n_excerpt / lags.n_samples  # of all that the predictor's gain won
+        self.correlates = loss > share * penalty(lags.n_samples, system.S.size, 1)
+        return system if self.correlates else found.linear
 
     def predictor(self, n_states: int) -> Solution:
         """The best found of this order."""

@@ -156,7 +156,7 @@ class Basis:
         signals, vectors = self._columns(whole, linear)
         vectors, white = whiten @ vectors, errors @ whiten.T
         white = white if spectra.weights is None else white * spectra.weights
-        along = self._with_errors(whole.B, white)[signals]
+        along = self._with_errors(whole.B, white, linear)[signals]
         slope = np.sum(along * vectors.conj().T, axis=1)
         gram = np.zeros((len(signals),) * 2, complex)
         for sums, own in zip(self._sums, np.split(vectors, len(self._sums))):
@@ -182,15 +182,18 @@ class Basis:
         vectors.append(np.repeat(eye, len(direct), axis=1))
         return np.concatenate(signals), np.hstack(vectors)
 
-    def _with_errors(self, B: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def _with_errors(
+        self, B: np.ndarray, errors: np.ndarray, linear: bool
+    ) -> np.ndarray:
         """Return the inner product of each signal with each output's errors."""
         U, width = self.spectra.U, errors.shape[1]
         mixed = (U[:, :, None] * errors.conj()[:, None]).reshape(len(U), -1)
         once = (self.once.T @ mixed).reshape(len(B), -1, width)
-        states = np.einsum("kj,kji->ki", B, once)
-        again = (self.twice * (U @ B.T)).T @ errors.conj()
-        plain = U.T @ errors.conj()
-        return np.vstack([once.reshape(-1, width), plain, states, again]).conj()
+        found = [once.reshape(-1, width), U.T @ errors.conj()]
+        if not linear:
+            found.append(np.einsum("kj,kji->ki", B, once))
+            found.append((self.twice * (U @ B.T)).T @ errors.conj())
+        return np.vstack(found).conj()
 
     def _directly(self, products: np.ndarray) -> np.ndarray:
         """Return the sums of ``conj(f[a] U[j]) f[b] U[m]``, at ``[a, b, j, m]``.

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sksysid._core.linalg import matrix_power
+from sksysid._core.linalg import matrix_power, propagate
 from sksysid._core.records import Record, head
 from sksysid._core.system import LinearSystem
+from sksysid._core.thresholds import RESONANT_RADIUS
 from sksysid._filters.steady_predictor import LinearPredictor
 from sksysid._objectives.errors.predictor import Whitened
 from sksysid._objectives.linear.batches import batched
@@ -62,12 +63,34 @@ def _simulation_covariance(
     errors = with_output_noise(system, batches).R
     free_run = LinearPredictor(noise.matrix, 0 * noise.gain, errors)
     bread, whitened = np.zeros((free.sum(), free.sum())), []
-    for run in run_batches(free_run, batches, system):
+    poles = np.linalg.eigvals(system.A)
+    rings = np.any((poles.imag != 0) & (abs(poles) > RESONANT_RADIUS))
+    whole, spread = bread.copy(), np.sqrt(np.diag(errors))
+    runs = (run_batches(own, batches, system) for own in (free_run, noise))
+    for run, predicted in zip(*runs):
         rows, prior = sensitivities(free_run, run, free)
         bread += np.tensordot(rows, rows, ((0, 1), (0, 1))) + prior
-        white = np.where(run.batch.counted, run.innovations, np.nan)
-        for own, columns in zip(white.swapaxes(0, 1) / np.sqrt(np.diag(errors)), rows):
-            columns = columns.reshape(*own.shape, -1)
-            whitened.append((np.arange(len(bread)), Whitened(own, columns)))
-    robust = sandwich_information(bread, gradient_variance(bread, whitened, False))
+        white = run.innovations / spread
+        columns = rows.reshape(len(rows), len(white), n_outputs, -1)
+        if rings:  # no short autoregression describes errors as narrow as a mode
+            sizes = np.sqrt(np.diag(noise.innovation_cov))
+            white = predicted.innovations / sizes
+            columns = _by_innovations(noise, columns / spread[:, None]) * sizes[:, None]
+        whole += np.tensordot(columns, columns, ((0, 1, 2),) * 2) + prior
+        white = np.where(run.batch.counted, white, np.nan).swapaxes(0, 1)
+        whitened += [
+            (np.arange(len(bread)), Whitened(*own)) for own in zip(white, columns)
+        ]
+    robust = sandwich_information(bread, gradient_variance(whole, whitened, False))
     return sum(len(y) for _, y in records) * wide_inverse(robust)
+
+
+def _by_innovations(noise: LinearPredictor, columns: np.ndarray) -> np.ndarray:
+    """Turn weights of the free-run errors into those of the innovations behind them.
+
+    They have the shape (n_records, n_rows, n_outputs, n_columns).
+    """
+    pulls = columns.transpose(1, 0, 3, 2)
+    later = propagate(noise.A.T, pulls[::-1] @ noise.C)[::-1]
+    pulls = pulls + np.concatenate([later[1:], 0 * later[:1]]) @ noise.gain
+    return pulls.transpose(1, 0, 3, 2)

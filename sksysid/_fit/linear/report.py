@@ -139,7 +139,7 @@ def noise_form(problem: Problem) -> Noise:
 
 def linear_attributes(problem: Problem, solution: Solution) -> dict[str, Any]:
     """Return the matrices, the gain and the mean state, in the user's units."""
-    if problem.traits.exact and not problem.variational:
+    if noise_form(problem) != "independent":
         # A predictor pole just outside the circle has an equally likely one inside.
         with suppress(np.linalg.LinAlgError):
             solution.system = converted(solution.linear, Structure("innovation"), 1)

@@ -184,7 +184,7 @@ class Candidates:
             if "gain" in p:
                 x = np.vstack([x, x + errors[batch.is_real] @ p["gain"].T])
                 u = np.vstack([u, u])
-            yield self._read(p, x, u)
+            yield np.nan_to_num(self._read(p, x, u)).clip(-1e6, 1e6)  # it may diverge
 
     def smoothed_arguments(self, p: Params) -> Iterator[np.ndarray]:
         """Yield them for the smoother's states, on an excerpt."""

@@ -12,7 +12,7 @@ import numpy as np
 from sksysid._core.equations import Params
 from sksysid._core.progress import Report, silent
 from sksysid._core.system import DYNAMICS, LinearSystem
-from sksysid._core.thresholds import CONSENSUS_NATS, DISTURBED_ROWS, UNSIMULATED
+from sksysid._core.thresholds import CONSENSUS_NATS, DISTURBED_ROWS, SCARCE, UNSIMULATED
 from sksysid._fit.nonlinear.candidates import (
     Candidates,
     time_of,
@@ -97,6 +97,10 @@ class Trials:
         """
         rivals = self.rivals.get(n_states := len(best.p["A"]))
         if not rivals or (time := time_of(rivals[1])) < DISTURBED_ROWS:
+            return best
+        if best.n_values.sum() / time > SCARCE * self.candidates.count_entries(
+            n_states
+        ):
             return best
         self.least_time, points = time, [*rivals]
         panel = self._of(self.candidates.narrower(n_states))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, signal
+from sklearn.utils import Bunch
 
 from sksysid import (
     GVIConvSmoother,
@@ -90,7 +91,6 @@ def test_a_simulation_focus_finds_the_modes(simulator):
     assert_allclose(found.damping_ratios, DATA.damping_ratios, rtol=0.25)
 
 
-@pytest.mark.xfail(reason="its sandwich formula cannot see errors as narrow as a mode")
 def test_a_simulation_focus_has_honest_errors(simulator):
     assert_has_the_modes(simulator, DATA)
 
@@ -108,6 +108,38 @@ def test_without_inputs():
         20_000, n_modes=3, n_inputs=0, n_outputs=3, decades=1, random_state=0
     )
     assert_has_the_modes(PEMSteadyState(dt=data.dt).fit(None, data.y), data)
+
+
+@pytest.mark.parametrize("Estimator", [GVITimeVarying, GVISteadyState, GVIConvSmoother])
+def test_accelerometers_feel_the_forces_that_move_the_modes(Estimator):
+    rng, rates = np.random.default_rng(0), np.array([0.2, 0.5, 1.3])
+    poles = np.exp(rates * (-0.01 + 1j * np.sqrt(1 - 1e-4)))
+    forces = rng.normal(size=(3, 2)) @ rng.normal(size=(2, 12_000))
+    modes = np.array(
+        [
+            signal.lfilter([1, -2, 1], np.poly([p, p.conj()]), f)
+            for p, f in zip(poles, forces)
+        ]
+    )
+    y = modes.T / modes.std(axis=1) @ rng.normal(size=(3, 3))
+    y += 0.05 * rng.normal(size=y.shape)
+    fit = Estimator().fit(None, y)
+    truth = Bunch(A=np.eye(6), frequencies=rates, damping_ratios=0.01)
+    assert_has_the_modes(fit, truth)
+    assert fit.lower_bound_ * len(y) == pytest.approx(
+        fit.log_likelihood(None, y), abs=1
+    )
+    assert "S" in fit.params_ and abs(fit.S_).max() > 0
+    assert "correlated noises" in fit.summary()
+
+
+def test_the_window_of_a_structure_is_as_short_as_its_smoother():
+    data = make_structure(
+        20_000, n_modes=4, n_inputs=0, n_outputs=3, decades=1, random_state=0
+    )
+    fit = GVIConvSmoother().fit(None, data.y)
+    sizes = abs(fit.kernel_).max(axis=(0, 1))
+    assert fit.M_ < 1500 and sizes[[0, -1]].max() < 1e-4 * sizes.max()
 
 
 def test_the_diagram_has_a_column_at_each_mode(fitted):
