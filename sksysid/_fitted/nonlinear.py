@@ -153,7 +153,7 @@ class FoldedSystem(FilterSystem):
         return min([super().initial_state(record), *found], key=partial(misfit, record))
 
     def _anchor(self, x0: np.ndarray, prior: Belief) -> tuple[np.ndarray, np.ndarray]:
-        """A fenced model holds only near the states of training, which the prior has."""
+        """A fenced model holds only near its prior, the states of training."""
         if "limits" not in self.params:
             return super()._anchor(x0, prior)
         return prior.mean, np.linalg.inv(prior.covariance)

@@ -202,15 +202,15 @@ class LinearFitter(Fitter):
         return Estimate(system=search.start(search.order()))
 
     def structured(self, problem: Problem) -> Problem:
-        """Return the problem with the undriven states and the noise that its start has."""
+        """Return the problem with the undriven states and the noise of its start."""
         assert self.linear_form is not None
         earlier, count = resumable(self.task), self.search.structure.n_undriven
         if earlier and self.model.prior and problem.family != "simulation":
             count = earlier.n_undriven if problem.traits.linear else 0
         was = earlier and earlier.route and earlier.route.cause == CORRELATED
-        if (was or self.search.correlates) and problem.variational:
-            if problem.engine is CLOSED_FORM and problem.data.readers:
-                problem = problem.with_criterion(varying=CORRELATED)
+        can = problem.variational and problem.data.readers
+        if (was or self.search.correlates) and can and problem.engine is CLOSED_FORM:
+            problem = problem.with_criterion(varying=CORRELATED)
         return problem.with_fitter(
             linear_form=self.linear_form._replace(n_undriven=count)
         )

@@ -165,6 +165,12 @@ class Candidates:
     def _noise_records(self) -> list[Record]:
         return excerpt(self.data.readers, NOISE_ROWS)
 
+    def on_every_batch(self, point: Point) -> Point:
+        """Return a point of the first batch with first states for the others too."""
+        noisy, others = with_noise(point), range(1, self.segments.n_batches)
+        x0 = [point.x0[0], *(self.first_states(noisy, k) for k in others)]
+        return replace(point, x0=np.array(x0))
+
     def recut(self, point: Point, longest: int) -> tuple["Candidates", Point]:
         """Return them with other segments, and the point with its states in those."""
         new, old = replace(self, lead=0, longest=longest), self.segments
@@ -206,18 +212,16 @@ def _settled(
     The steps of Gauss and Newton see ever more rows, as short ones have fewer minima.
     """
 
-    def errors_at(x0: np.ndarray) -> np.ndarray:
+    def errors_at(x0: np.ndarray, n_rows: int) -> np.ndarray:
         errors = np.asarray(run_segments(model, p, x0, batch)[1])[:n_rows]
-        return (
-            np.nan_to_num(errors, nan=1e6)
-            .clip(-1e6, 1e6)
-            .swapaxes(0, 1)
-            .reshape(len(x0), -1)
-        )
+        errors = np.nan_to_num(errors, nan=1e6).clip(-1e6, 1e6)
+        return errors.swapaxes(0, 1).reshape(len(x0), -1)
 
-    for n_rows in np.geomspace(_FIRST_ROWS, len(batch.y), _SETTLINGS).astype(int):
-        errors, eye = errors_at(x0), np.eye(x0.shape[1])
-        slopes = np.dstack([errors - errors_at(x0 + 1e-6 * own) for own in eye]) / 1e-6
+    for n in np.geomspace(_FIRST_ROWS, len(batch.y), _SETTLINGS).astype(int):
+        errors, eye = errors_at(x0, n), np.eye(x0.shape[1])
+        slopes = (
+            np.dstack([errors - errors_at(x0 + 1e-6 * own, n) for own in eye]) / 1e-6
+        )
         costs = np.sum(errors**2, axis=1)
         ridge = (costs / errors.shape[1] + 1e-12)[:, None, None] * eye
         ridge += 1e-12 * np.sum(slopes**2, axis=(1, 2), keepdims=True) * eye
@@ -225,7 +229,7 @@ def _settled(
             slopes.mT @ slopes + ridge, slopes.mT @ errors[..., None]
         )
         for trial in x0 + step[..., 0], x0 + step[..., 0] / 4:
-            own = np.sum(errors_at(trial) ** 2, axis=1)
+            own = np.sum(errors_at(trial, n) ** 2, axis=1)
             x0, costs = (
                 np.where((own < costs)[:, None], trial, x0),
                 np.minimum(own, costs),

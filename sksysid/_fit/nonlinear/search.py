@@ -9,25 +9,22 @@ import numpy as np
 from sksysid._core.equations import Params
 from sksysid._core.options import Options
 from sksysid._core.system import LinearSystem
-from sksysid._core.thresholds import DRIFTING_NATS, FENCE_MARGINS, NONLINEAR_STATE_NATS
+from sksysid._core.thresholds import FENCE_MARGINS, NONLINEAR_STATE_NATS
 from sksysid._fit.nonlinear.candidates import (
-    Candidates,
     rough_noise,
     time_of,
-    with_noise,
 )
 from sksysid._fit.nonlinear.trials import PLANS, Trials
+from sksysid._fit.nonlinear.whole_records import drifts, on_whole_records
 from sksysid._initialize.order import state_penalty
 from sksysid._objectives.errors.segments import (
     BATCH_ROWS,
-    SEGMENT,
-    WHOLE,
     lead_for,
 )
 from sksysid._optimize.segment_steps import Point
 from sksysid.models._static_curves import WEIGHTS, fence_around, widened
 
-_LAST_STEPS, _GROWTH = 25, 4
+_LAST_STEPS = 25
 _FEWEST_TRIALS = 5
 _MOST_STATES = 12  # of an automatic order
 
@@ -84,73 +81,19 @@ class NonlinearSearch:
         self.best = trials.tuned(trials.stage(start))
 
     def on_all_data(self) -> Point:
-        trials, candidates, point = self.trials, self.trials.candidates, self.best
-        shares = candidates.fit_for(point.p, time_of(point)).weigh(point)[1]
+        trials, candidates = self.trials, self.trials.candidates
+        steps = self.options.max_iter or _LAST_STEPS
+        end = trials.stage(start := candidates.on_every_batch(self.best), steps)
+        is_cut = max(candidates.data.lengths) > candidates.longest
+        may_drift = is_cut and not (candidates.predicts or candidates.lead)
+        if may_drift and (not end.p["V"].any() or drifts(candidates, end)):
+            end = on_whole_records(trials, end, self.linear_optimum(_order(end)), steps)
+        elif not trials.probes.is_sound(end) and trials.probes.is_sound(start):
+            end = replace(trials.stage(start, 0), stop_reason="")
+        fit = trials.candidates.fit_for(end.p, time_of(end))
+        shares = fit.weigh(replace(end, x0=end.x0[:1]))[1]
         self.n_determined = sum(np.sum(shares.get(key, 0)) for key in WEIGHTS)
-        end = trials.stage(start := self._spread(point), self._last_steps)
-        longest = min(max(candidates.data.lengths), WHOLE)
-        if not (candidates.predicts or candidates.lead) and longest > SEGMENT:
-            is_linear = not end.p["V"].any()
-            if is_linear or _drifts(candidates, end, longest):
-                return self._on_whole_records(end, longest)
-        if not trials.probes.is_sound(end) and trials.probes.is_sound(start):
-            return replace(trials.stage(start, 0), stop_reason="")
         return end
-
-    @property
-    def _last_steps(self) -> int:
-        return self.options.max_iter or _LAST_STEPS
-
-    def _spread(self, point: Point) -> Point:
-        """Return it with first states for the segments of all batches."""
-        candidates, noisy = self.trials.candidates, with_noise(point)
-        others = range(1, candidates.segments.n_batches)
-        x0 = [point.x0[0], *(candidates.first_states(noisy, k) for k in others)]
-        return replace(point, x0=np.array(x0))
-
-    def _on_whole_records(self, point: Point, longest: int) -> Point:
-        """A first state for each segment has hidden what a simulation adds up.
-
-        So the segments grow, for this model and for the simplest one. The best must
-        then clearly beat the linear optimum.
-        """
-        trials, short = self.trials, self.trials.candidates
-        found = [point] if point.p["V"].any() else []
-        if simplest := trials.simplest(_order(point)):
-            found.append(trials.stage(self._spread(simplest), self._last_steps))
-
-        def score(own: Point) -> float:
-            """Whole records have few independent errors, so each rank must pay."""
-            rank = len(own.p["V"]) if own.p["V"].any() else 0
-            return own.misfit + DRIFTING_NATS * rank * own.n_values.sum()
-
-        # A model that trails the simplest already would only lose time.
-        found = [own for own in found if score(own) <= score(found[-1])]
-        found = [self._lengthened(own, longest) for own in found]
-        trials.candidates = whole = short.recut(point, longest)[0]
-        p = trials.params_of(self.linear_optimum(_order(point)), False)
-        noisy = rough_noise(p, point.covariance)
-        x0 = [whole.first_states(noisy, k) for k in range(whole.segments.n_batches)]
-        linear = trials.stage(whole.fit_for(p, 1.0).at(p, np.array(x0)), 0)
-        trials.compare_with(linear := replace(linear, stop_reason=""))
-        print(
-            "DBG",
-            [(round(q.misfit, 0), trials.probes.is_sound(q)) for q in found],
-            linear.misfit,
-        )
-        if short.rank and found:
-            return found[0]
-        return min([linear, *filter(trials.probes.is_sound, found)], key=score)
-
-    def _lengthened(self, point: Point, longest: int) -> Point:
-        """Return it on whole records, after steps on ever longer segments."""
-        trials = replace(self.trials)
-        while _drifts(trials.candidates, point, longest):
-            length = min(_GROWTH * trials.candidates.longest, longest)
-            trials.candidates, point = trials.candidates.recut(point, length)
-            point = trials.stage(point, self._last_steps)
-        whole = trials.candidates.recut(point, longest)[1]
-        return replace(whole, history=point.history, stop_reason=point.stop_reason)
 
     def fenced(self, p: Params, smoothed: bool = False) -> Params:
         """Return the final ``p`` with the widest fence that makes it sound.
@@ -200,14 +143,6 @@ class NonlinearSearch:
             ):
                 return False
         return self._affords(_order(found[-1]) + 1)
-
-
-def _drifts(candidates: Candidates, point: Point, longest: int) -> bool:
-    """Whether segments of that length are simulated clearly worse than its own."""
-    if candidates.longest >= longest:
-        return False
-    loss = candidates.recut(point, longest)[1].misfit - point.misfit
-    return not loss < DRIFTING_NATS * point.n_values.sum()
 
 
 def _order(point: Point) -> int:

@@ -8,6 +8,7 @@
 Without a gain it is a simulation. The segments are read a batch at a time.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -81,15 +82,13 @@ class Segments:
 
     def starts_in(self, other: "Segments", states: Iterable[np.ndarray]) -> np.ndarray:
         """Return the first states, from the ``states`` of each batch of another cut."""
-        found, ours = {}, {(id(s.reader), s.start) for own in self._spans for s in own}
+        wanted, found = defaultdict(list), dict[tuple[int, int], np.ndarray]()
+        for span in (span for own in self._spans for span in own):
+            wanted[id(span.reader)].append(span.start)
         for spans, x in zip(other._spans, states):
             for k, (reader, start, stop, lead) in enumerate(spans):
-                keys = ((id(reader), row) for row in range(start, stop))
-                found |= {
-                    key: x[key[1] - start + lead, k].copy()
-                    for key in keys
-                    if key in ours
-                }
+                for row in (row for row in wanted[id(reader)] if start <= row < stop):
+                    found[id(reader), row] = x[row - start + lead, k].copy()
         x0 = np.zeros((self.n_batches, self.width, x.shape[2]))
         for own, spans in zip(x0, self._spans):
             own[: len(spans)] = [found[id(s.reader), s.start] for s in spans]
