@@ -203,8 +203,11 @@ def information_axes(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The curvature is first scaled to a unit diagonal, so that result has no units.
     """
+    information = np.where(np.isfinite(information), information, 0.0)
     scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
-    values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+    # Beside a diagonal of zero, rounding alone would overflow.
+    unit = np.clip(information * scale * scale[:, None], -1e100, 1e100)
+    values, vectors = np.linalg.eigh(unit)
     return scale[:, None] * vectors, values
 
 

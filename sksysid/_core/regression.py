@@ -43,7 +43,7 @@ def filtered(record: Record, weights: np.ndarray) -> Record:
     """Return each signal less the weighted rows before it, the latest first."""
     taps = np.append(1, -weights)[:, None]
     moves = (signal.oaconvolve(part - part[0], taps, axes=0) for part in record)
-    return Record(*(part[: len(record)] for part in moves))
+    return Record(*(m[: len(p)].reshape(p.shape) for m, p in zip(moves, record)))
 
 
 def correlated(values: np.ndarray, taps: np.ndarray) -> np.ndarray:

@@ -230,6 +230,7 @@ class GVIConvSmoother(StateSpaceEstimator):
         ]
         self.__dict__ = state
 
+    @explaining_breakdown()
     def _catch_up(self) -> None:
         if "_waiting" not in (before := self.__dict__):
             return

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
+from sksysid._checks import explaining_breakdown
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 # Apart from the estimators, which must stay fit to be copied and stored.
@@ -32,6 +34,7 @@ def on_one_fit(method: Method) -> Method:
 
     @functools.wraps(method)
     def steady(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        return method(self._as_it_stands(), *arguments, **keywords)
+        with explaining_breakdown():
+            return method(self._as_it_stands(), *arguments, **keywords)
 
     return cast(Method, steady)

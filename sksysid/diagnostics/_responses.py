@@ -168,6 +168,7 @@ def _resolvent(A: np.ndarray, angles: np.ndarray) -> np.ndarray:
         ) from None
 
 
+@np.errstate(all="ignore")  # an error may well be infinite
 def _polar_errors(
     estimator: Any, angles: np.ndarray, gain: np.ndarray, lags: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -183,8 +184,7 @@ def _polar_errors(
             change = change @ lags[k, inputs] * heading[k, outputs]
             along[k, outputs] += (change.real**2).sum(axis=0)
             across[k, outputs] += (change.imag**2).sum(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(along), np.where(across > 0, np.sqrt(across) / np.abs(gain), 0.0)
+    return np.sqrt(along), np.where(across > 0, np.sqrt(across) / np.abs(gain), 0.0)
 
 
 def _time_response(

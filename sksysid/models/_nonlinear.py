@@ -10,7 +10,12 @@ from sksysid._checks import setting
 from sksysid._core.equations import Params, Traits
 from sksysid.models._additive import AdditiveNoiseModel
 from sksysid.models._linear import LinearModel
-from sksysid.models._static_curves import applied, nonlinearity, weight_penalty
+from sksysid.models._static_curves import (
+    applied,
+    nonlinearity,
+    saturated,
+    weight_penalty,
+)
 
 
 class NonlinearModel(AdditiveNoiseModel):
@@ -71,7 +76,8 @@ class NonlinearModel(AdditiveNoiseModel):
 
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:
         """Mean of the outputs, for an input that is already delayed."""
-        return self._means(x, u, u, p)[1]
+        y = self._means(x, u, u, p)[1]
+        return saturated(y, p["rails"]) if "rails" in p else y
 
     def penalty(self, p: Params) -> Array | float:
         """A normal prior on the weights of ``N``."""

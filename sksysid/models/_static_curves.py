@@ -18,12 +18,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.nn import softplus
 from scipy.linalg import block_diag
 
 from sksysid._core.equations import Params
 
 WEIGHTS = ("Z", "W", "V", "E")
 FENCE = ("axes", "limits", "slopes")
+NO_RAIL = 1e9  # spreads of an output
 _RAMPS = 4  # for each unit of rank
 _CURVE_RAMPS = 8  # for a channel with a curve of its own
 _PRECISION, _LEAST_PRECISION, _MOST_PRECISION = 1.0, 0.1, 1e6
@@ -49,6 +51,16 @@ def _bent(p: Params, z: Any, xp: Any = jnp) -> Any:
     z = xp.clip(z, -_POWER_RANGE, _POWER_RANGE)
     features = xp.concatenate([(a + xp.sqrt(a * a + 1)) / 2, z**2 / 3, z**3 / 10], -1)
     return xp.sum(p["V"] * features[..., None, :], axis=-1)
+
+
+def saturated(y: Array, rails: Array) -> Array:
+    """Return the outputs between their lower and upper rails, with rounded corners.
+
+    The third row of ``rails`` is the corners' width.
+    """
+    low, high, width = rails
+    over, under = (softplus(own / width) * width for own in (y - high, low - y))
+    return y - over + under
 
 
 def fence_around(p: Params, blocks: Iterable[np.ndarray], mixes: bool) -> Params:
@@ -216,6 +228,22 @@ def without_features(p: Params, kind: str) -> Params:
     precision, n_powers = p["precision_V"].copy(), 2 * len(p["V"])
     precision[:, np.s_[:-n_powers] if kind == "ramps" else np.s_[-n_powers:]] = _FADED
     return {"precision_V": precision}
+
+
+def rescaled(p: Params) -> Params:
+    """Return the same ``N``, with each ``z`` of unit size at most.
+
+    A larger ``z`` lets the weights of its powers shrink, and their prior with them.
+    Stage by stage it would grow until the powers stop, and no feature could fade.
+    """
+    sizes = np.maximum(np.linalg.norm(p["Z"][:, :-1], axis=1), 1)
+    factors = np.concatenate([np.ones(len(p["W"])), sizes**2, sizes**3])
+    return {
+        "Z": p["Z"] / sizes[:, None],
+        "W": p["W"] * np.append(sizes, 1),
+        "V": p["V"] * factors,
+        "precision_V": p["precision_V"] / factors**2,
+    }
 
 
 def likelier_precisions(p: Params, shares: Params) -> Params:

@@ -24,7 +24,7 @@ from sksysid._data.screening.finds import (
 
 _MEDIAN_ROWS = 11  # so that the running median passes over five bad rows in a row
 _FEWEST_READINGS = 24
-_NEAR = 16  # rows
+_NEAR, _ARRIVAL = 16, 4  # rows
 
 
 class Sensor:
@@ -102,6 +102,20 @@ class Sensor:
             n_brief = np.sum(np.diff(visits) <= 2)
             chatters = self.is_noisy and n_brief >= max(3, len(visits) / 5)
             yield CLIPPED if chatters else FLAT_TOP, mask, side
+
+    def stops(self) -> Iterator[tuple[int, float]]:
+        """Yield the side and the level of each rail that the output runs into.
+
+        One that only settles there arrives ever more slowly.
+        """
+        for _, mask, side in () if self.is_switch else self.rails():
+            visits = runs_of(mask)[:, 0]
+            before = visits[visits > _ARRIVAL][:, None] - 2 - np.arange(_ARRIVAL - 1)
+            speed = (
+                np.median(side * self.moves[before].mean(axis=1)) if before.size else 0
+            )
+            if speed > max(self.usual_move / 2, 2 * self.quantum):
+                yield side, float(self.values[mask][0])
 
     def stretches(self, skipped: np.ndarray) -> Iterator[tuple[str, int, int]]:
         """Yield the kind and the ends of each long run that is flat or straight."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._checks import explaining_breakdown
 from sksysid._core.compiler import double_precision
 from sksysid._core.equations import Params
 from sksysid._core.priors import NORMAL_TAILS, REST
@@ -97,6 +98,7 @@ class FittedLinear(FittedBlackBox):
         return super().undelayed()
 
     @double_precision()
+    @explaining_breakdown()
     def deviations(self) -> list[LinearSystem]:
         model, units, records = self.model, self.units, []
         system = units.scaled_system(self.linear)

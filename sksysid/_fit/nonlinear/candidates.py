@@ -8,24 +8,32 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sksysid._core.equations import Equations, Params
-from sksysid._core.records import Record, excerpt
+from sksysid._core.records import Record, excerpt, stacked
 from sksysid._core.regression import unexplained
 from sksysid._core.system import DYNAMICS, LinearSystem, params_of
 from sksysid._core.thresholds import NONLINEARITY_NATS
+from sksysid._data.screening.sensor import Sensor
 from sksysid._engines.noise_levels import NOISE_ROWS, fit_noise_levels
 from sksysid._filters.extended import smooth_record, total_log_likelihood
 from sksysid._objectives.data import RecordData
 from sksysid._objectives.errors.segments import (
     SEGMENT,
+    WHOLE,
     SegmentBatch,
     Segments,
     run_segments,
 )
 from sksysid._optimize.segment_steps import Point, SegmentFit, correlation_time
-from sksysid.models._static_curves import channel_masks, free_weights, mixing_masks
+from sksysid.models._static_curves import (
+    NO_RAIL,
+    channel_masks,
+    free_weights,
+    mixing_masks,
+)
 
 _LINEAR_PRECISION, _STATE_PRECISION = 0.1, 0.1
 _USUAL_RANK = 3
+_CORNER = 0.02  # the width of that of a rail, in spreads of its output
 _PAST = 4  # errors, from which the next is foreseen
 _SMOOTHED_ROWS, _FIRST_ROWS, _SETTLINGS = 128, 16, 8
 
@@ -51,6 +59,18 @@ class Candidates:
         """Count the inputs and the outputs."""
         u, y = self.data.readers[0].read(0, 1)
         return u.shape[1], y.shape[1]
+
+    @cached_property
+    def rails(self) -> Params:
+        """The levels at which outputs stop, as a tank that overflows does, if any."""
+        y = stacked(excerpt(self.data.readers, WHOLE)).y
+        if y.shape[1] < self.data.units.n_outputs:  # the others must follow linearly
+            return {}
+        rails = np.outer([-NO_RAIL, NO_RAIL, _CORNER], np.ones(y.shape[1]))
+        for own, values in zip(rails.T, y.T):
+            for side, level in Sensor(values[~np.isnan(values)]).stops():
+                own[int(side > 0)] = level
+        return {"rails": rails} if abs(rails[:2]).min() < NO_RAIL else {}
 
     @property
     def n_values(self) -> int:

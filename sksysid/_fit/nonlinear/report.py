@@ -25,7 +25,7 @@ class FittedNonlinear(FittedBlackBox):
     @property
     def p(self) -> Params:
         reported = self.attributes["params_"]
-        keys = [key for key in WEIGHTS + FENCE if key in reported]
+        keys = [key for key in (*WEIGHTS, *FENCE, "rails") if key in reported]
         weights = {key: np.asarray(reported[key], dtype=float) for key in keys}
         return params_of(linear_part(reported, self.prior)) | weights
 
@@ -66,6 +66,8 @@ def to_user_units(p: Params, units: Units, structure: str) -> dict[str, Any]:
         own = y if structure == "wiener" else u
         weights = wrapped(p, own.scaling, -own.scaling @ own.centre, own.restoring)
     fence = {key: p[key] for key in FENCE}
+    if "rails" in p:
+        fence["rails"] = p["rails"] @ y.restoring + np.outer([1, 1, 0], y.centre)
     return {name: getattr(system, name) for name in REPORTED} | weights | fence
 
 
@@ -79,4 +81,6 @@ def from_user_units(fit: FittedNonlinear, units: Units) -> Params:
     else:
         own = y if fit.model.structure == "wiener" else u
         weights = wrapped(p, own.restoring, own.centre, own.scaling)
+    if "rails" in p and y.scaling.shape[0] == len(y.centre):
+        weights["rails"] = (p["rails"] - np.outer([1, 1, 0], y.centre)) @ y.scaling
     return {name: getattr(system, name) for name in DYNAMICS} | weights | fit.settings

@@ -23,6 +23,7 @@ from sksysid.models._static_curves import (
     first_weights,
     freeing,
     likelier_precisions,
+    rescaled,
     with_another_state,
     without_features,
 )
@@ -85,6 +86,7 @@ class Stages:
         if kind != "general" and self.candidates.structure == "general":
             p |= at_one_end(p, kind)
         p |= without_features(p, left_out) if left_out else {}
+        p |= self.candidates.rails
         # While V is zero only the priors pull on the other weights, and to zero too.
         free = {key: p[key] for key in freeing(masks)}
         held = {key: own * (key == "free_V") for key, own in free.items()}
@@ -130,6 +132,6 @@ class Stages:
                 if gain < _LEVEL * point.n_values.sum() / time:
                     break
             before = point.misfit, prior
-            new = likelier_precisions(point.p, shares)
-            point = self.stage(replace(point, p=point.p | new))
+            p = point.p | likelier_precisions(point.p, shares)
+            point = self.stage(replace(point, p=p | rescaled(p)))
         return point

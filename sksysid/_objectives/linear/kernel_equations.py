@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve, orth, rsf2csf, schur
+from scipy.linalg import lapack, lu_solve, orth, rsf2csf, schur
 
 from sksysid._core.curvature import Solver
 from sksysid._core.linalg import inverse_factor, upper_factor
@@ -112,9 +112,10 @@ class SpectralSolver:
         weights = blocks.coupling, blocks.coupling.T, blocks.at_first, blocks.at_last
         correction = sum(np.kron(w, end.T) for w, end in zip(weights, self._at_ends))
         size = n_states * n_ends
-        factor = lu_factor(
-            np.eye(size) + response.reshape(size, size) @ correction, check_finite=False
-        )
+        matrix = np.eye(size) + response.reshape(size, size) @ correction
+        *factor, is_singular = lapack.dgetrf(matrix)
+        if is_singular:
+            raise np.linalg.LinAlgError("the kernel's equations are singular")
 
         def solve(rows: np.ndarray) -> np.ndarray:
             at_ends = (by_frequency(rows) @ self._ends).ravel()
