@@ -2,6 +2,7 @@
 
     python examples/benchmarks/black_boxes.py measured FOLDER --yardstick FILE
     python examples/benchmarks/black_boxes.py simulated --peer-python PYTHON
+    python examples/benchmarks/black_boxes.py servo --focus prediction
 
 FOLDER holds the records that ``MEASURED`` names, with columns ``u1`` and ``y1``. FILE
 has a ``fit(u, y, n_states, rng)`` to time, and PYTHON has jax-sysid. The first samples
@@ -21,7 +22,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from nonlinear_plants import PLANTS, experiment
+from nonlinear_plants import PLANTS, beyond, drive_record, experiment
 
 from sksysid import PEMSteadyState
 from sksysid.models import LinearModel, NeuralModel, NonlinearModel
@@ -72,8 +73,18 @@ MEASURED = wiener_hammerstein, silverbox, tanks, drives
 
 def simulated(plant, seed):
     """The error is that against the noise-free outputs, as a share of their spread."""
-    train, (u, y, clean) = experiment(plant, seed)
-    return Case(plant[1], [train], {"test": (u, y, clean, clean.std(axis=0))})
+    train, fresh = experiment(plant, seed)
+    tests = {"test": fresh, "beyond": beyond(plant, seed)}
+    tests = {name: (*own, own[2].std(axis=0)) for name, own in tests.items()}
+    return Case(plant[1], [train], tests)
+
+
+def servo(n_states, seed):
+    """The errors are in mm. The pulses take the force to twice its range."""
+    rng = np.random.default_rng(seed)
+    train, *tests = (drive_record(rng, 25_000, pulse) for pulse in (0, 0, 400))
+    tests = {name: (*own, 1.0) for name, own in zip(("test", "beyond"), tests)}
+    return Case(n_states, [train[:2]], tests)
 
 
 def errors(case, outputs):
@@ -141,7 +152,7 @@ def runs(case, seed, arguments):
     for name in arguments.models:
         settings = {
             "model": MODELS[name](),
-            "focus": "simulation",
+            "focus": arguments.focus,
             "random_state": seed,
         }
         yield name, run_ours(PEMSteadyState(order, **settings), case)
@@ -153,6 +164,9 @@ def runs(case, seed, arguments):
 
 
 def cases(arguments, seed):
+    if arguments.study == "servo":
+        yield from ((f"{n} states", servo(n, seed)) for n in (2, 3))
+        return
     is_measured = arguments.study == "measured"
     for plant in MEASURED if is_measured else PLANTS:
         name = (plant if is_measured else plant[0]).__name__
@@ -165,13 +179,14 @@ def cases(arguments, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["measured", "simulated"])
+    parser.add_argument("study", choices=["measured", "simulated", "servo"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--plants", nargs="+")
     parser.add_argument("--models", nargs="*", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--automatic-order", action="store_true")
+    parser.add_argument("--focus", default="simulation")
     parser.add_argument("--yardstick")
     parser.add_argument("--peer-python")
     arguments, rows = parser.parse_args(), []

@@ -149,6 +149,14 @@ PLANTS = [
 FRESH, NOISE = 2000, 0.03
 
 
+def respond(step, n_states, u, c):
+    x, y = np.zeros(n_states), []
+    for row in u:
+        x, output = step(x, row, c)
+        y.append(np.atleast_1d(output))
+    return np.array(y)
+
+
 def experiment(plant, seed):
     """Return the training record, and a fresh one inside its inputs' range."""
     step, n_states, n_inputs, n_train = plant
@@ -158,16 +166,23 @@ def experiment(plant, seed):
     u /= u.std(axis=0)
     train = slice(200, 200 + n_train)
     u = np.clip(u, u[train].min(axis=0), u[train].max(axis=0))
-    x, y = np.zeros(n_states), []
-    for row in u:
-        x, output = step(x, row, c)
-        y.append(np.atleast_1d(output))
-    y = np.array(y)
+    y = respond(step, n_states, u, c)
     # An integrator's sensor is as good as its moves need, however far it wanders.
     spread = np.diff(y[::20], axis=0).std(axis=0) / np.sqrt(2)
     noisy = y + NOISE * spread * rng.normal(size=y.shape)
     fresh = slice(train.stop, None)
     return (u[train], noisy[train]), (u[fresh], noisy[fresh], y[fresh])
+
+
+def beyond(plant, seed):
+    """Return a record with inputs of twice the size, and then steps of that size."""
+    (u, _), (fresh, _, _) = experiment(plant, seed)
+    rng = np.random.default_rng([seed, PLANTS.index(plant)])
+    c, steps = rng.uniform(0.8, 1.25), rng.uniform(-2, 2, (20, u.shape[1]))
+    steps = np.repeat(steps * abs(u).max(axis=0), 50, axis=0)
+    u = np.vstack([fresh[:100], 2 * fresh[100:1000], steps])
+    y = respond(*plant[:2], u, c)
+    return u, y, y
 
 
 def drive_record(rng, n_rows, pulse=0.0):

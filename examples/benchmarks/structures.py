@@ -2,7 +2,7 @@
 
     python examples/benchmarks/structures.py forced --yardstick FILE
     python examples/benchmarks/structures.py stage --yardstick FILE
-    python examples/benchmarks/structures.py ambient
+    python examples/benchmarks/structures.py ambient [--accelerations]
     python examples/benchmarks/structures.py measured FOLDER
 
 A mode is found if its frequency is within 1 % and its damping within 25 %. FILE has a
@@ -17,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, signal
+from sklearn.utils import Bunch
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.datasets import make_structure
@@ -51,6 +52,20 @@ def make_stage(seed):
         error, x = data.y[k, 0], A @ x + B @ (data.u[k] + 0.05 * load)
     data.A = A
     return data
+
+
+def make_accelerations(seed):
+    """Ten modes under four unmeasured forces, which six accelerometers feel at once."""
+    rng, rates = np.random.default_rng(seed), np.geomspace(0.03, 1.9, 10)
+    ratios = rng.uniform(0.003, 0.02, 10)
+    poles = np.exp(rates * (-ratios + 1j * np.sqrt(1 - ratios**2)))
+    forces = rng.normal(size=(10, 4)) @ rng.normal(size=(4, 120_000))
+    each = zip(poles, forces)
+    modes = [signal.lfilter([1, -2, 1], np.poly([p, p.conj()]), f) for p, f in each]
+    y = np.transpose(modes / np.std(modes, 1, keepdims=True)) @ rng.normal(size=(10, 6))
+    y += 0.1 * y.std(axis=0) * rng.normal(size=y.shape)
+    truth = {"frequencies": rates, "damping_ratios": ratios, "A": np.eye(20)}
+    return Bunch(u=None, y=y[20_000:], dt=1.0, **truth)
 
 
 def judged(data, frequencies, ratios):
@@ -103,6 +118,7 @@ def simulated_rows(arguments, seed):
         data = make_structure(
             100_000, n_modes=10, n_inputs=0, n_outputs=6, random_state=seed
         )
+        data = make_accelerations(seed) if arguments.accelerations else data
         rates, seconds, _ = timed(covariance_subspace, data.y, 20)
         row = judged(data, abs(rates) / data.dt, -rates.real / abs(rates))[0]
         yield row | {"states": 20, "fit": "subspace", "s": seconds}
@@ -195,6 +211,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=["pem"])
+    parser.add_argument("--accelerations", action="store_true")
     parser.add_argument("--yardstick")
     arguments = parser.parse_args()
     if arguments.study == "measured":

@@ -103,6 +103,9 @@ DRIFTING_NATS = 0.4
 # short record's disturbances by heart, if it has fewer independent errors than this
 # for each parameter.
 DISTURBED_ROWS, SCARCE = 3.0, 4.0
+# Two fits have done so too if other inputs part them by so many times their errors, and
+# by more than this share of the outputs' spread.
+PARTED, HARMLESS_GAP = 3.0, 0.05
 # Evidence ranks such fits only roughly, so all that come this near the best have a say.
 CONSENSUS_NATS = 50.0
 

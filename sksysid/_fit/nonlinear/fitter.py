@@ -181,6 +181,7 @@ class NonlinearFitter(Fitter):
             model=self.model,
             attributes=found,
             prior=(prior.initial_mean, prior.initial_cov),
+            n_averaged=search.trials.n_averaged,
             ranges=extremes_of(
                 np.hstack([y, u]) for u, y in self.task.dataset.blocks()
             ),

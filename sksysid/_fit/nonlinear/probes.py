@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sksysid._core.equations import Params
-from sksysid._core.records import excerpt
+from sksysid._core.records import Record, excerpt, head
 from sksysid._core.thresholds import (
     FENCE_MARGINS,
     RUNAWAY_OUTPUTS,
@@ -15,6 +15,7 @@ from sksysid._core.thresholds import (
 )
 from sksysid._fit.nonlinear.candidates import Candidates, without_gain, without_noise
 from sksysid._objectives.errors.segments import (
+    BATCH_ROWS,
     SEGMENT,
     WHOLE,
     SegmentBatch,
@@ -78,6 +79,17 @@ class Probes:
         """Return those for inputs like the ones of training."""
         p = point.p | widened(self.tightest(point), FENCE_MARGINS[-1])
         return self._outputs(p, _ALIKE)[::2]
+
+    def typical_records(self, outputs: np.ndarray) -> list[Record]:
+        """Return those inputs with such outputs, less the rows in which they begin."""
+        lengths = self.candidates.segments.batch(0).is_real.sum(axis=0)
+        records = [
+            Record(u[n // 10 : n, k], y[n // 10 : n, k])
+            for u, y in zip(self._inputs[::2], outputs)
+            for k, n in enumerate(lengths)
+            if n
+        ]
+        return head(records, BATCH_ROWS - lengths.sum()) or records[:1]
 
     @cached_property
     def _inputs(self) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ REPORTED = (*DYNAMICS, "Q", "R")
 class FittedNonlinear(FittedBlackBox):
     prior: tuple[np.ndarray, np.ndarray]  # the first state's mean and covariance
     settings: Params  # the weights' priors, for a warm start
+    n_averaged: int = 0  # the fits whose median simulation it was taught
 
     @property
     def p(self) -> Params:
@@ -35,6 +36,8 @@ class FittedNonlinear(FittedBlackBox):
     def facts(self) -> dict[str, str]:
         rank = self.attributes["rank_"]
         found = f"{self.model.structure}, of rank {rank}"
+        if self.n_averaged:
+            found += f"; the average of {self.n_averaged} fits that the data leave open"
         return {"Nonlinearity": found if rank else "none that the data show"}
 
     def cures(self, simulated: bool, fed_back: bool) -> list[str]:

@@ -82,7 +82,8 @@ class NonlinearSearch:
 
     def on_all_data(self) -> Point:
         trials, candidates = self.trials, self.trials.candidates
-        steps = self.options.max_iter or _LAST_STEPS
+        # Steps on the data alone would undo an average.
+        steps = 0 if trials.n_averaged else self.options.max_iter or _LAST_STEPS
         end = trials.stage(start := candidates.on_every_batch(self.best), steps)
         is_cut = max(candidates.data.lengths) > candidates.longest
         may_drift = is_cut and not (candidates.predicts or candidates.lead)
@@ -90,6 +91,7 @@ class NonlinearSearch:
             end = on_whole_records(trials, end, self.linear_optimum(_order(end)), steps)
         elif not trials.probes.is_sound(end) and trials.probes.is_sound(start):
             end = replace(trials.stage(start, 0), stop_reason="")
+        end = replace(end, stop_reason="") if trials.n_averaged else end
         fit = trials.candidates.fit_for(end.p, time_of(end))
         shares = fit.weigh(replace(end, x0=end.x0[:1]))[1]
         self.n_determined = sum(np.sum(shares.get(key, 0)) for key in WEIGHTS)

@@ -9,8 +9,16 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from sksysid._core.thresholds import CONSENSUS_NATS, DISTURBED_ROWS, SCARCE, UNSIMULATED
-from sksysid._fit.nonlinear.candidates import time_of, unforeseen
+from sksysid._core.records import Record
+from sksysid._core.thresholds import (
+    CONSENSUS_NATS,
+    DISTURBED_ROWS,
+    HARMLESS_GAP,
+    PARTED,
+    SCARCE,
+    UNSIMULATED,
+)
+from sksysid._fit.nonlinear.candidates import time_of, unforeseen, with_noise
 from sksysid._fit.nonlinear.probes import Probes
 from sksysid._fit.nonlinear.stages import MOST_STAGES, Stages
 from sksysid._optimize.segment_steps import Point
@@ -35,7 +43,8 @@ _FAR_WORSE = 1.0  # nats per value: errors of about three times the size
 
 @dataclass
 class Trials(Stages):
-    _rivals: dict[int, list[Point]] = field(default_factory=dict)  # of each order
+    n_averaged: int = 0  # the fits whose median the last one was taught
+    _rivals: dict[int, tuple[list[Point], float]] = field(default_factory=dict)
     _filtered: dict[int, tuple[Point, float]] = field(default_factory=dict)
     _probes: Probes | None = None
 
@@ -49,24 +58,36 @@ class Trials(Stages):
         if candidates.predicts or candidates.segments.n_batches > 1:
             return best
         steered = replace(self, candidates=replace(candidates, predicts=True))
-        rival = self.judged(steered._winner(n_states, n_trials, None))
-        rival = self.stage(rival, _RIVAL_STEPS)
+        predictor = self.judged(steered._winner(n_states, n_trials, None))
+        rival = self.stage(predictor, _RIVAL_STEPS)
         if unforeseen(rival) > unforeseen(best) + _FAR_WORSE:
             return self.likeliest([best, rival])
-        self._rivals[n_states] = [best, rival]
+        if self._are_unsure(best, rival):
+            self._rivals[n_states] = [best, rival], time_of(predictor)
         return self.likeliest([best, rival], time_of(rival))
 
+    def _are_unsure(self, best: Point, rival: Point) -> bool:
+        """Whether they have few independent errors, or part ways on other inputs."""
+        time, n_values = time_of(rival), best.n_values.sum()
+        needed = SCARCE * self.candidates.count_entries(len(best.p["A"]))
+        gap = np.subtract(*map(self.probes.typical_outputs, (best, rival)))
+        error = max(np.mean(own.errors**2) for own in (best, rival))
+        is_scarce = time > DISTURBED_ROWS and n_values / time < needed
+        return is_scarce or not np.mean(gap**2) < max(
+            PARTED**2 * error, HARMLESS_GAP**2
+        )
+
     def agreed(self, best: Point, n_init: int) -> Point:
-        """Return the most typical of several good fits, if the evidence is unsure.
+        """Return the average of several good fits, if the data leave them unsure.
 
         Those that learn disturbances by heart each go their own way on other inputs.
         """
-        rivals = self._rivals.get(n_states := len(best.p["A"]))
-        time = time_of(rivals[1]) if rivals else 1.0
-        needed = SCARCE * self.candidates.count_entries(n_states)
-        if not rivals or time < DISTURBED_ROWS or best.n_values.sum() / time > needed:
+        if (n_states := len(best.p["A"])) not in self._rivals:
             return best
-        self.least_time, points = time, [*rivals]
+        points, time = self._rivals[n_states]
+        # A poor predictor must not leave fewer independent errors than parameters.
+        most = best.n_values.sum() / self.candidates.count_entries(n_states)
+        self.least_time = time = min(time, most)
         panel = replace(self, candidates=self.candidates.narrower(n_states))
         starts = [panel.linear_point(n_states, steered) for steered in (False, True)]
         for kind, steered, _ in islice(cycle(PLANS), _PANEL * n_init):
@@ -79,8 +100,25 @@ class Trials(Stages):
         if len(near) < 3 or not points[near[0]].p["V"].any():
             return points[near[0]]
         outputs = np.array([self.probes.typical_outputs(points[k]) for k in near])
-        distances = (outputs - np.median(outputs, axis=0)).reshape(len(near), -1)
-        return points[near[np.sum(distances**2, axis=1).argmin()]]
+        median = np.median(outputs, axis=0)
+        distances = np.sum((outputs - median).reshape(len(near), -1) ** 2, axis=1)
+        typical = points[near[distances.argmin()]]
+        taught = self._taught(typical, self.probes.typical_records(median))
+        if not self.probes.is_sound(taught):
+            return typical
+        self.n_averaged = len(near)
+        return taught
+
+    def _taught(self, point: Point, examples: list[Record]) -> Point:
+        """Return the model after steps on the data and on some simulated records."""
+        own = self.candidates
+        both = replace(own, data=own.data.on([*own.data.records, *examples]))
+        noisy, batches = with_noise(point), range(both.segments.n_batches)
+        x0 = np.array([both.first_states(noisy, k) for k in batches])
+        stages = replace(self, candidates=both)
+        found = stages.stage(both.fit_for(point.p, 1.0).at(point.p, x0), _RIVAL_STEPS)
+        x0 = own.first_states(with_noise(found), 0)
+        return self.stage(replace(found, x0=x0[None], history=[]), 0)
 
     def simplest(self, n_states: int) -> Point | None:
         """Return a model with one curve of a rate, as of friction, and two states.
