@@ -16,6 +16,8 @@ from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import Gradient
 from sksysid._filters.update import kalman_update
 
+_MARGINS = 0.0, 1e-14, 1e-11
+
 
 class _Filtered(NamedTuple):
     mean: Array  # of the state, given earlier samples
@@ -26,14 +28,18 @@ class _Filtered(NamedTuple):
     information: Array  # C' cov(e)^-1 C
 
 
-def _filter(system: LinearSystem, *rows: Array) -> _Filtered:
-    """Of records end to end. The first row of each ``opens`` it with the prior."""
+def _filter(system: LinearSystem, margin: Any, *rows: Array) -> _Filtered:
+    """Of records end to end. The first row of each ``opens`` it with the prior.
+
+    Each variance grows by the share ``margin`` in each step.
+    """
     A = jnp.asarray(system.A)
     prior = jnp.asarray(system.initial_mean), jnp.asarray(system.initial_cov)
 
     def step(belief: Any, sample: Any) -> tuple[Any, _Filtered]:
         u, y, opens = sample
         mean, cov = jax.tree.map(partial(jnp.where, opens), prior, belief)
+        cov += margin * jnp.diag(abs(jnp.diag(cov)))
         seen, transition = ~jnp.isnan(y), (A, system.Q, system.S)
         expected = system.C @ mean + system.D @ u + system.output_offset
         error = (jnp.where(seen, y, 0) - expected) * seen
@@ -56,7 +62,7 @@ def _beliefs(system: LinearSystem, *rows: Any) -> tuple[Array, ...]:
 
 @jax.jit
 def _cost_and_gradient(system: LinearSystem, weights: Any, *rows: Any) -> Any:
-    return jax.value_and_grad(lambda at: _filter(at, *rows).cost @ weights)(system)
+    return jax.value_and_grad(lambda at: _filter(at, 0.0, *rows).cost @ weights)(system)
 
 
 @jax.jit
@@ -94,18 +100,23 @@ def end_to_end(records: list[Record]) -> tuple[np.ndarray, ...]:
 @double_precision()
 def kalman_filter(system: LinearSystem, record: Record) -> list[np.ndarray]:
     """Predicted state means and covariances, and each sample's cost."""
-    return [
-        np.asarray(part)[: len(record)]
-        for part in _beliefs(system, *end_to_end([record]))
-    ]
+    return _kept_definite(_beliefs, system, record)
 
 
 @double_precision()
 def kalman_smoother(system: LinearSystem, record: Record) -> list[np.ndarray]:
     """State means and covariances given the whole record."""
-    return [
-        np.array(part)[: len(record)] for part in _smooth(system, *end_to_end([record]))
-    ]
+    return _kept_definite(_smooth, system, record)
+
+
+def _kept_definite(run: Any, system: LinearSystem, record: Record) -> list[np.ndarray]:
+    """Where a wide prior meets exact data, rounding can make a variance negative."""
+    rows = end_to_end([record])
+    for margin in _MARGINS:
+        found = [np.array(part)[: len(record)] for part in run(system, margin, *rows)]
+        if np.isfinite(found[0]).all():
+            break
+    return found
 
 
 @double_precision()

@@ -55,7 +55,6 @@ def kalman_update(
     if transition is not None:
         A, Q, S = map(jnp.asarray, transition)
         across = multiply(A, across) + S * observed
-        innovation += _rounding(C, covariance)
     whiten = whitener(innovation)
     gain = multiply(multiply(across, whiten.T), whiten)
     # Joseph's form stays positive definite when a wide prior meets a precise sensor.
@@ -63,16 +62,8 @@ def kalman_update(
     after = sandwich(closed_loop, covariance) + sandwich(gain, R)
     if transition is not None:
         shared = multiply(gain, S.T)
-        after += Q - shared - shared.T + _rounding(closed_loop, covariance)
+        after += Q - shared - shared.T
     return KalmanUpdate(gain, whiten, closed_loop, after)
-
-
-def _rounding(matrix: Array, covariance: Array) -> Array:
-    """Return what rounding may take from a sandwich, which exact data cannot spare."""
-    sizes = jnp.sum(matrix**2 * abs(jnp.diag(covariance)), axis=1)
-    return jax.lax.stop_gradient(
-        jnp.diag(len(covariance) * np.finfo(float).eps * sizes)
-    )
 
 
 def condition(

@@ -230,13 +230,13 @@ def without_features(p: Params, kind: str) -> Params:
     return {"precision_V": precision}
 
 
-def rescaled(p: Params) -> Params:
-    """Return the same ``N``, with each ``z`` of unit size at most.
+def rescaled(p: Params, s: np.ndarray) -> Params:
+    """Return the same ``N``, with each ``z`` of unit size at most in these rows.
 
     A larger ``z`` lets the weights of its powers shrink, and their prior with them.
     Stage by stage it would grow until the powers stop, and no feature could fade.
     """
-    sizes = np.maximum(np.linalg.norm(p["Z"][:, :-1], axis=1), 1)
+    sizes = np.maximum(np.std(s @ p["Z"][:, :-1].T, axis=0), 1)
     factors = np.concatenate([np.ones(len(p["W"])), sizes**2, sizes**3])
     return {
         "Z": p["Z"] / sizes[:, None],

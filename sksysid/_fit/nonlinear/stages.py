@@ -133,5 +133,7 @@ class Stages:
                     break
             before = point.misfit, prior
             p = point.p | likelier_precisions(point.p, shares)
-            point = self.stage(replace(point, p=p | rescaled(p)))
+            if self.candidates.structure == "general":
+                p |= rescaled(p, next(self.candidates.arguments(point)))
+            point = self.stage(replace(point, p=p))
         return point

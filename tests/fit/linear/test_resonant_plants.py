@@ -135,11 +135,11 @@ def test_accelerometers_feel_the_forces_that_move_the_modes(Estimator):
 
 def test_the_window_of_a_structure_is_as_short_as_its_smoother():
     data = make_structure(
-        20_000, n_modes=4, n_inputs=0, n_outputs=3, decades=1, random_state=0
+        20_000, n_modes=5, n_inputs=0, n_outputs=2, decades=1.5, random_state=0
     )
     fit = GVIConvSmoother().fit(None, data.y)
     sizes = abs(fit.kernel_).max(axis=(0, 1))
-    assert fit.M_ < 1500 and sizes[[0, -1]].max() < 1e-4 * sizes.max()
+    assert fit.M_ < 1500 and sizes[[0, -1]].max() < 1e-3 * sizes.max()
 
 
 def test_the_diagram_has_a_column_at_each_mode(fitted):

@@ -2,11 +2,12 @@
 
 import copy
 import pickle
+import runpy
 
 import matplotlib
 import numpy as np
 import pytest
-from front_helpers import no_warning, plant, warns
+from front_helpers import ROOT, no_warning, plant, warns
 from scipy import signal
 
 from sksysid import GVIConvSmoother, GVITimeVarying, PEMSteadyState
@@ -15,6 +16,7 @@ from sksysid.models import NonlinearModel
 from sksysid.plotting import NonlinearityDisplay
 
 matplotlib.use("Agg")
+PLANTS = runpy.run_path(str(ROOT / "examples/benchmarks/nonlinear_plants.py"))
 
 
 def opening(u):
@@ -98,6 +100,70 @@ def test_amplitudes_far_beyond_the_data_are_warned_of(general):
         general.export(u0=150)
 
 
+@pytest.mark.parametrize("name", ["hammerstein", "general"])
+def test_far_beyond_the_data_it_goes_on_as_a_linear_fit(name, request):
+    estimator, levels = request.getfixturevalue(name), [1e3, 2e3]
+    with warns("far beyond the range"):
+        ends = [estimator.predict(np.full(200, level))[-1] for level in levels]
+    linear = PEMSteadyState(1, focus="simulation").fit(U, Y).to_control().dcgain()
+    assert (ends[1] - ends[0]) / 1e3 == pytest.approx(linear, rel=0.15)
+
+
+def test_a_chaotic_map_is_learnt_on_every_record():
+    for seed in range(4):
+        x = [(rng := np.random.default_rng(seed)).uniform(0.2, 0.8)]
+        for _ in range(999):
+            x.append(3.8 * x[-1] * (1 - x[-1]))
+        train, fresh = np.split(x + 0.002 * rng.normal(size=1000), 2)
+        fit = PEMSteadyState(1, model=NonlinearModel()).fit(None, train)
+        assert np.std((fresh - fit.predict(None, y_measured=fresh))[5:]) < 0.005
+
+
+def test_an_output_that_overflows_stops_at_its_rail():
+    def record(seed, size):
+        rng = np.random.default_rng(seed)
+        u, level, levels = np.repeat(rng.normal(0, size, 60), 10), 0.0, []
+        for push in u:
+            levels.append(level)
+            level = min(0.9 * level + 0.2 * push, 1.0)
+        clean = np.array(levels)
+        return u, np.where(clean < 1, clean + 0.003 * rng.normal(size=600), 1), clean
+
+    fit = PEMSteadyState(1, model=NonlinearModel()).fit(*record(0, 1)[:2])
+    assert fit.params_["rails"][1] == pytest.approx(1)
+    assert fit.predict((fresh := record(1, 0.8))[0]).max() <= 1 + 1e-9
+    assert error_of(fit, fresh) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sksysid.IdentificationWarning")
+@pytest.mark.parametrize("n_states, focus", [(3, "prediction"), (2, "simulation")])
+def test_a_servo_with_friction_beats_the_linear_fit_under_pulses(n_states, focus):
+    rng = np.random.default_rng(1)
+    train, (u, y, clean) = (PLANTS["drive_record"](rng, 12_000, k) for k in (0, 400))
+    errors = []
+    for model in NonlinearModel(), None:
+        fit = PEMSteadyState(n_states, model=model, focus=focus).fit(*train[:2])
+        x0 = fit.estimate_initial_state(u[:50], y[:50])
+        errors.append(np.sqrt(np.mean((fit.predict(u, x0=x0) - clean) ** 2)))
+    assert errors[0] < errors[1] / 3
+
+
+@pytest.mark.slow
+def test_fits_that_a_disturbed_record_leaves_open_are_averaged():
+    def record(seed, load):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.uniform(-2, 2, 60), 10)
+        slow = load * signal.lfilter([0.3], [1, -0.95], rng.normal(size=600))
+        clean = np.tanh(signal.lfilter([0, 0.2], [1, -0.8], u))
+        return u, clean + slow + 0.005 * rng.normal(size=600), clean
+
+    fit = PEMSteadyState(2, model=NonlinearModel(), focus="simulation")
+    fit.fit(*record(0, 0.05)[:2])
+    assert "the average of" in fit.summary()
+    assert error_of(fit, record(1, 0)) < 0.07  # and a linear fit's is 0.17
+
+
 def test_one_step_intervals_cover(hammerstein):
     mean, std = hammerstein.predict(FRESH[0], y_measured=FRESH[1], return_std=True)
     assert 0.9 < np.mean(np.abs(FRESH[1] - mean) < 1.96 * std) < 0.98
@@ -173,13 +239,12 @@ def test_a_model_that_diverges_is_warned_of(general, monkeypatch):
 
     def resume_as_it_is(search, p):
         resume(search, p)
-        search.trials.linear_reach = 3.0
         search.best.p["A"] = search.best.p["A"] + 2
         monkeypatch.setattr(search.trials, "stage", lambda point, steps: point)
 
     resume = NonlinearSearch.resume
     monkeypatch.setattr(NonlinearSearch, "resume", resume_as_it_is)
-    with warns("simulation diverges for some inputs"):
+    with warns("simulation strays far for some inputs"):
         copy.deepcopy(general).set_params(warm_start=True).fit(U, Y)
 
 
