@@ -50,10 +50,10 @@ class NonlinearModel(AdditiveNoiseModel):
         N(s) = E V [ramp(W [z, 1]), c**2 / 3, c**3 / 10],   z = Z [s, 1]
 
     in the units of the data, where ``ramp(a) = (a + sqrt(a**2 + 1)) / 2`` and
-    ``c = clip(z, -24, 24)``. That holds while ``axes @ z`` is within ``limits``. Any
-    excess is taken from ``z``, and adds ``E @ slopes @ excess`` to ``N`` instead. If
-    outputs run into a level, ``rails`` has their least and most values, and the width
-    of the softplus that rounds those corners. ``rank_`` is 0 for a linear model.
+    ``c = clip(z, -24, 24)``. That holds while ``axes @ z`` is within ``limits``. Else
+    ``b = edges @ excess`` is taken from ``z``, and ``E @ slopes @ b`` added to ``N``.
+    If outputs run into a level, ``rails`` has their least and most values, and the
+    width of the softplus that rounds those corners. ``rank_`` is 0 for a linear model.
 
     Examples
     --------

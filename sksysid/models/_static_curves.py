@@ -6,9 +6,9 @@
     w = V [ramp(W [z, 1]), z², z³]
     N(s) = E w
 
-A fitted one has a *fence*: a box around the ``z`` of training, with the ``axes`` and
-the ``limits``. Outside it ``w`` goes on with the mean ``slopes`` that it had in
-training, so the whole model goes on as the linear one that is nearest to it.
+A fitted one has a *fence*: a box around the ``z`` of training, with ``limits`` on
+``axes @ z``. The ``edges`` are the inverse of those axes. Outside the box ``w`` goes on
+with the ``slopes`` that it had in training, and so as the nearest linear model does.
 """
 
 from collections.abc import Iterable
@@ -24,12 +24,13 @@ from scipy.linalg import block_diag
 from sksysid._core.equations import Params
 
 WEIGHTS = ("Z", "W", "V", "E")
-FENCE = ("axes", "limits", "slopes")
+FENCE = ("axes", "edges", "limits", "slopes")
 NO_RAIL = 1e9  # spreads of an output
 _RAMPS = 4  # for each unit of rank
 _CURVE_RAMPS = 8  # for a channel with a curve of its own
 _PRECISION, _LEAST_PRECISION, _MOST_PRECISION = 1.0, 0.1, 1e6
 _FADED = 1e5
+_IDLE = 1e-2  # of the largest variance along an axis of the fence
 _PACE = 5.0  # the largest factor by which a precision changes at once
 _PRIOR_COUNT = 0.01  # steadies the precision of a group that the data hardly see
 _POWER_RANGE = 24.0  # of z, where its powers stop; training data reach about 10
@@ -41,7 +42,7 @@ def nonlinearity(p: Params, s: Array) -> Array:
     if "limits" not in p:
         return applied(p["E"], _bent(p, z))
     along = applied(p["axes"], z)
-    beyond = applied(p["axes"].T, along - jnp.clip(along, *p["limits"]))
+    beyond = applied(p["edges"], along - jnp.clip(along, *p["limits"]))
     return applied(p["E"], _bent(p, z - beyond) + applied(p["slopes"], beyond))
 
 
@@ -70,17 +71,31 @@ def fence_around(p: Params, blocks: Iterable[np.ndarray], mixes: bool) -> Params
     """
     zs = (s @ p["Z"][:, :-1].T + p["Z"][:, -1] for s in blocks)
     z = next(zs)
-    spread, w = z - z.mean(axis=0), _bent(p, z, np)
+    spread, w, eye = z - z.mean(axis=0), _bent(p, z, np), np.eye(z.shape[1])
     if mixes:
-        axes = np.linalg.eigh(spread.T @ spread)[1].T
-        slopes = np.linalg.lstsq(spread, w, 1e-6)[0].T
+        local = np.stack([_bent(p, z + 1e-6 * own, np) - w for own in eye], -1) / 1e-6
+        effects = (p["E"] @ local).reshape(-1, len(eye))
+        # Measured by its effect, a z that is idle gets an axis of its own. It can then
+        # stray, as a position does, and disturb no other.
+        sizes, turn = np.linalg.eigh(effects.T @ effects)
+        weigh = np.sqrt(sizes.clip(0) / (sizes[-1] + 1e-300) + 1e-10)[:, None] * turn.T
+        powers, turn = np.linalg.eigh((own := spread @ weigh.T).T @ own)
+        axes, slopes = turn.T @ weigh, local.mean(axis=0)
+        # A regression corrects those slopes, but not by chance along an idle axis.
+        pulls = (w - spread @ slopes.T).T @ spread @ axes.T
+        slopes = slopes + pulls / (powers + _IDLE * powers[-1] + 1e-300) @ axes
     else:
-        axes = np.eye(z.shape[1])
+        axes = eye
         slopes = np.diag(np.sum(spread * w, 0) / (np.sum(spread**2, 0) + 1e-300))
     turned = (own @ axes.T for own in chain([z], zs))
     ends = np.vstack([[own.min(axis=0), own.max(axis=0)] for own in turned])
     limits = np.array([ends.min(axis=0), ends.max(axis=0)])
-    return {"axes": axes, "limits": limits, "slopes": slopes}
+    return {
+        "axes": axes,
+        "edges": np.linalg.inv(axes),
+        "limits": limits,
+        "slopes": slopes,
+    }
 
 
 def widened(fence: Params, margin: float) -> Params:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sksysid._core.equations import Params
+from sksysid._core.linalg import spectral_radius
 from sksysid._core.records import Record, excerpt, head
 from sksysid._core.thresholds import (
     FENCE_MARGINS,
@@ -76,9 +77,9 @@ class Probes:
         return not np.all(self._reach(p, 2) <= self._bounds[:2])
 
     def typical_outputs(self, point: Point) -> np.ndarray:
-        """Return those for inputs like the ones of training."""
+        """Return those for inputs like the ones of training, from the mean state."""
         p = point.p | widened(self.tightest(point), FENCE_MARGINS[-1])
-        return self._outputs(p, _ALIKE)[::2]
+        return np.vstack([self._outputs(p, [u]) for u in self._inputs[:_ALIKE:2]])
 
     def typical_records(self, outputs: np.ndarray) -> list[Record]:
         """Return those inputs with such outputs, less the rows in which they begin."""
@@ -110,17 +111,20 @@ class Probes:
     @cached_property
     def _bounds(self) -> np.ndarray:
         y = np.nan_to_num(self.candidates.segments.batch(0).y)
-        reach = np.nan_to_num(self._reach(self.linear.p, len(_AMPLITUDES)), nan=np.inf)
+        # An integrator that was fitted as slightly unstable would excuse anything.
+        A = (p := self.linear.p)["A"] / max(spectral_radius(p["A"]), 1)
+        reach = np.nan_to_num(self._reach(p | {"A": A}, len(_AMPLITUDES)), nan=np.inf)
         return RUNAWAY_OUTPUTS * np.maximum(reach, abs(y).max() + 1)
 
     def _reach(self, p: Params, n_runs: int) -> np.ndarray:
         """Return the largest output so far, after each run."""
-        return np.maximum.accumulate(abs(self._outputs(p, n_runs)).max(axis=(1, 2, 3)))
+        outputs = self._outputs(p, self._inputs[:n_runs])
+        return np.maximum.accumulate(abs(outputs).max(axis=(1, 2, 3)))
 
-    def _outputs(self, p: Params, n_runs: int) -> np.ndarray:
+    def _outputs(self, p: Params, inputs: list[np.ndarray]) -> np.ndarray:
         batch, found = self.candidates.segments.batch(0), []
         x0 = np.zeros((batch.u.shape[1], len(p["A"])))
-        for u in self._inputs[:n_runs]:
+        for u in inputs:
             states, errors = self._run(
                 p, x0, batch._replace(u=u, y=np.zeros_like(batch.y))
             )

@@ -9,6 +9,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
+from sksysid._core.linalg import spectral_radius
 from sksysid._core.records import Record
 from sksysid._core.thresholds import (
     CONSENSUS_NATS,
@@ -68,6 +69,9 @@ class Trials(Stages):
 
     def _are_unsure(self, best: Point, rival: Point) -> bool:
         """Whether they have few independent errors, or part ways on other inputs."""
+        # Behind an integrator any two models part ways, and their median is no model's.
+        if spectral_radius(self.probes.linear.p["A"]) ** len(best.errors) > np.exp(-1):
+            return False
         time, n_values = time_of(rival), best.n_values.sum()
         needed = SCARCE * self.candidates.count_entries(len(best.p["A"]))
         gap = np.subtract(*map(self.probes.typical_outputs, (best, rival)))
@@ -104,7 +108,8 @@ class Trials(Stages):
         distances = np.sum((outputs - median).reshape(len(near), -1) ** 2, axis=1)
         typical = points[near[distances.argmin()]]
         taught = self._taught(typical, self.probes.typical_records(median))
-        if not self.probes.is_sound(taught):
+        limit = max(points[k].misfit for k in near) + _FAR_WORSE * best.n_values.sum()
+        if not (taught.misfit < limit and self.probes.is_sound(taught)):
             return typical
         self.n_averaged = len(near)
         return taught

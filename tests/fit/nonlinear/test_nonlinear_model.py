@@ -4,6 +4,7 @@ import copy
 import pickle
 import runpy
 
+import jax
 import matplotlib
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from scipy import signal
 from sksysid import GVIConvSmoother, GVITimeVarying, PEMSteadyState
 from sksysid._fit.nonlinear.search import NonlinearSearch
 from sksysid.models import NonlinearModel
+from sksysid.models._static_curves import fence_around, nonlinearity
 from sksysid.plotting import NonlinearityDisplay
 
 matplotlib.use("Agg")
@@ -107,6 +109,16 @@ def test_far_beyond_the_data_it_goes_on_as_a_linear_fit(name, request):
         ends = [estimator.predict(np.full(200, level))[-1] for level in levels]
     linear = PEMSteadyState(1, focus="simulation").fit(U, Y).to_control().dcgain()
     assert (ends[1] - ends[0]) / 1e3 == pytest.approx(linear, rel=0.15)
+
+
+def test_an_idle_argument_may_leave_the_fence_and_change_nothing():
+    rng = np.random.default_rng(0)
+    s = rng.normal(size=(500, 2)) @ [[1, 0.7], [0, 0.7]]
+    W, V = np.array([[2.0, 0, 1], [2, 0, -1]]), np.eye(2, 6)[:1] - np.eye(2, 6)[1:]
+    p = {"Z": np.eye(2, 3), "W": W, "V": np.vstack([V, 0 * V]), "E": np.eye(2)}
+    fenced, far = p | fence_around(p, [s], True), np.array([0.3, 50.0])
+    with jax.enable_x64(True):
+        assert np.allclose(nonlinearity(fenced, far), nonlinearity(p, far), atol=1e-4)
 
 
 def test_a_chaotic_map_is_learnt_on_every_record():
