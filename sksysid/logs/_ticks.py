@@ -18,7 +18,7 @@ class Grid(NamedTuple):
 
     def slot_of(self, times: Any) -> np.ndarray:
         places = self.place_of(times)
-        if np.abs(places).max(initial=0) > 2**53:
+        if np.any(np.abs(places) > 2**53):
             raise ValueError(
                 f"The times span too many steps of {self.step:g} to count. Correct any "
                 "wrong time, or pass a longer dt."

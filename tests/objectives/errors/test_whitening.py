@@ -20,7 +20,7 @@ def test_the_errors_have_the_density_of_the_measured_samples(seed, share_missing
     missing[:2] = False
     colour = Colour(poles, poles, autocovariance(zeros))
     whiten = Whitener(colour, missing, 0)
-    errors = whiten(np.zeros((0, N)), y)[0]
+    errors = whiten.less(y, np.zeros(N))
 
     # Given the first two samples, the others are a linear map of a moving average.
     filtering = linalg.toeplitz(np.pad(poles, (0, N - 3)), np.zeros(N))[2:]
@@ -37,7 +37,7 @@ def test_the_errors_have_the_density_of_the_measured_samples(seed, share_missing
 )
 def test_a_disturbance_has_one_spectrum_as_a_filter_and_as_states(form):
     disturber, values = Disturber(*form), np.log([2.0, 0.1, 4.0])
-    poles, _, covariance = disturber.colour(values[: disturber.n_values])
+    poles, _, covariance, _ = disturber.colour(values[: disturber.n_values])
     A, C, Q, S, gain, _ = disturber.system(values, 1.0, 1.0)
     R, flatness = disturber.measurement_variance(values, 1.0), []
     for z in np.exp([0.1j, 1j, 3j]):
