@@ -147,7 +147,7 @@ class NonlinearFitter(Fitter):
         return "is set to zero", "Move it in the experiment."
 
     def warnings(self, problem: Problem, solution: Solution) -> Iterator[str]:
-        if not self.search.trials.probes.holds(self.search.best, solution.params):
+        if not self.search.trials.probes.stays_near(solution.params):
             yield (
                 "The model's simulation strays far for some inputs, although a linear "
                 "fit's does not. Give data that cover more kinds of input, lower rank, "

@@ -61,10 +61,12 @@ class Probes:
 
         Segments that are fitted as simulations are judged whole only at the end.
         """
-        p = point.p | fence
-        if not np.all(self._reach(p, len(_AMPLITUDES)) <= self._bounds):
+        if not self.stays_near(p := point.p | fence):
             return False
         return not self.candidates.predicts or not self.is_worse(p, point)
+
+    def stays_near(self, p: Params) -> bool:
+        return bool(np.all(self._reach(p, len(_AMPLITUDES)) <= self._bounds))
 
     def is_worse(self, p: Params, point: Point) -> bool:
         """A chaotic plant has no simulation, and nor has one that only noise drives."""

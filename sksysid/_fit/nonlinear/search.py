@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -108,7 +109,9 @@ class NonlinearSearch:
             blocks = chain(candidates.smoothed_arguments(p), blocks)
         tight = fence_around(p, blocks, candidates.structure == "general")
         fences = [p | widened(tight, margin) for margin in FENCE_MARGINS]
-        return next((own for own in fences if probes.holds(best, own)), fences[-1])
+        # Under strong noise the true plant's simulation is not the closest one.
+        holds = probes.stays_near if smoothed else partial(probes.holds, best)
+        return next(filter(holds, fences), fences[-1])
 
     def _set_lead(self, n_states: int) -> None:
         if not (trials := self.trials).candidates.predicts:
