@@ -212,12 +212,6 @@ class Candidates:
                 u = np.vstack([u, u])
             yield np.nan_to_num(self._read(p, x, u)).clip(-1e6, 1e6)  # it may diverge
 
-    def smoothed_arguments(self, p: Params) -> Iterator[np.ndarray]:
-        """Yield them for the smoother's states, on an excerpt."""
-        for record in self._noise_records:
-            x = smooth_record(self.equations, p, record).mean
-            yield self._read(p, np.nan_to_num(x, posinf=0, neginf=0), record.u)
-
     def _read(self, p: Params, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         if self.structure == "wiener":
             return x @ p["C"].T + u @ p["D"].T + p["output_offset"]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -101,12 +100,10 @@ class NonlinearSearch:
     def fenced(self, p: Params, smoothed: bool = False) -> Params:
         """Return the final ``p`` with the widest fence that makes it sound.
 
-        A ``smoothed`` fit has moved on from the best trial, to states of its own.
+        The best trial gives the states, also for a fit that was then ``smoothed``.
         """
         candidates, probes, best = self.trials.candidates, self.trials.probes, self.best
         blocks = candidates.arguments(best)
-        if smoothed:
-            blocks = chain(candidates.smoothed_arguments(p), blocks)
         tight = fence_around(p, blocks, candidates.structure == "general")
         fences = [p | widened(tight, margin) for margin in FENCE_MARGINS]
         # Under strong noise the true plant's simulation is not the closest one.
