@@ -85,6 +85,8 @@ class Stages:
         )
         if kind != "general" and self.candidates.structure == "general":
             p |= at_one_end(p, kind)
+        # A lone curve begins as ramps, which a variational fit can sharpen afterwards.
+        left_out = left_out if self.candidates.structure == "general" else "powers"
         p |= without_features(p, left_out) if left_out else {}
         p |= self.candidates.rails
         # While V is zero only the priors pull on the other weights, and to zero too.
