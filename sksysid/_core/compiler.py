@@ -18,6 +18,7 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 1,
 }
+_FEW_VALUES = 30_000  # on which a whole fit runs for about as long as it compiles
 
 
 @functools.cache
@@ -60,6 +61,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 def compiled_in_haste(function: Callable[..., Any]) -> Callable[..., Any]:
     """For what does little work: a third of the time to compile, and twice to run."""
     return compiled(function, xla_backend_optimization_level=0)
+
+
+def compiled_for(function: Callable[..., Any]) -> Callable[[int], Callable[..., Any]]:
+    """Return the function for a count of values, compiled in haste if they are few."""
+    variants = compiled_in_haste(function), compiled(function)
+    return lambda n_values: variants[n_values > _FEW_VALUES]
 
 
 @contextmanager

@@ -9,6 +9,8 @@ Family = Literal[
 # The cause for which a variational fit frees ``S``. Its states then follow from the
 # outputs, and its bound is the likelihood.
 CORRELATED = "correlated noises"
+# The family of a convolution smoother whose noise a steady-state posterior finished.
+STEADY_NOISE = "convolution, steady noise"
 MAX_STATES = 200
 TRANSIENT = {"stored": False}  # the metadata of a field that a pickle leaves out
 

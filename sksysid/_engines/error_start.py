@@ -141,15 +141,3 @@ def predictor_information(
     where = np.flatnonzero(np.isin(problem.layout.index, objective.layout.index))
     information[np.ix_(where, where)] = own
     return information
-
-
-def structural_information(problem: Problem) -> np.ndarray:
-    """The same, for the predictor of a Kalman filter.
-
-    It involves no prior and no second derivatives, so it is singular wherever
-    parameters can change without changing the outputs, at an optimum or not.
-    """
-    problem = problem.with_options(init="auto")
-    objective = make_objective(problem, problem.layout)
-    _, predictor, x0 = objective.unpack(starting_vector(problem, objective, False))
-    return predictor_information(problem, predictor, x0, False)

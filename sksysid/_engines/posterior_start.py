@@ -52,7 +52,7 @@ def candidate_posteriors(
             posteriors = [_posterior(moments, share) for moments in guess]
         except np.linalg.LinAlgError:
             continue
-        yield posteriors if time_varying else _share_factors(posteriors)
+        yield posteriors if time_varying else share_factors(posteriors)
 
 
 def smoothed_posteriors(problem: Problem, p: Params) -> list[Posterior] | None:
@@ -73,7 +73,7 @@ def _posterior(moments: StateMoments, share: float) -> Posterior:
     return from_moments(mean, covariance * (1 + 1e-9 * np.eye(mean.shape[1])), lagged)
 
 
-def _share_factors(posteriors: list[Posterior]) -> list[Posterior]:
+def share_factors(posteriors: list[Posterior]) -> list[Posterior]:
     """Give all samples the factors of a typical one."""
     longest = max(posteriors, key=lambda posterior: len(posterior.mean))
     volumes = np.linalg.slogdet(marginal_covariances(longest))[1]

@@ -7,9 +7,11 @@ from functools import partial
 import jax
 import numpy as np
 
+from sksysid._core.options import STEADY_NOISE
 from sksysid._core.records import stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.window import WIDEST
+from sksysid._engines.linearised import gains_by_linearising, linearised_estimate, moves_means
 from sksysid._engines.memory import matrix_sizes, step_needs
 from sksysid._engines.prediction import minimise_errors
 from sksysid._engines.problem import Engine, Problem
@@ -38,8 +40,9 @@ def through_equations(
     with one_blas_thread(n_weights < _THREADED_SIZE or bool(problem.fitter.hidden)):
         problem, start = problem.fitter.parametrised(problem, start)
         if problem.criterion.M is None and problem.family == "convolution":
-            problem = problem.with_criterion(M=_needed_window(problem, start))
-        solution = run(problem, start)
+            solution = _with_own_window(run, problem, start)
+        else:
+            solution = run(problem, start)
     solution.params = jax.tree.map(np.array, solution.params)
     solution.system = problem.fitter.linear_system(problem, solution)
     if problem.traits.exact and (predictor := solution.predictor):
@@ -48,17 +51,49 @@ def through_equations(
     return solution
 
 
-def _needed_window(problem: Problem, start: Estimate) -> int:
-    """Return that of a linear start, or of a pilot fit that has no window."""
+def _with_own_window(
+    run: Callable[[Problem, Estimate], Solution], problem: Problem, start: Estimate
+) -> Solution:
+    """Take the window of a linear start, or of a pilot fit that has no window."""
     system, lengths = start.system, problem.data.lengths
     if system is None or start.null:
         pilot = problem.pilot()
-        found, step = quickest_bound(pilot), stacked(pilot.data.records).typical_step()
+        if gains_by_linearising(pilot):
+            found = linearised_estimate(pilot)
+            problem = problem.at(found.params)
+        else:
+            found = quickest_bound(pilot)
+        step = stacked(pilot.data.records).typical_step()
         system = linearised_system(
             pilot.equations, found.params, found.mean_state, step
         )
     M = min(needed_window(system, sum(lengths)), WIDEST)
-    return min(M, max(lengths) // 4) if problem.criterion.boundary == "margin" else M
+    M = min(M, max(lengths) // 4) if problem.criterion.boundary == "margin" else M
+    solution = run(problem.with_criterion(M=M), start)
+    follows = problem.traits.linear or not problem.can_profile
+    return solution if follows else _with_steady_noise(problem, solution)
+
+
+def _with_steady_noise(problem: Problem, solution: Solution) -> Solution:
+    """No linear kernel follows a nonlinear plant, and its misses pass for noise.
+
+    So the noise is fitted again with free means, while the dynamics are held.
+    """
+    if solution.kernel is None or not np.isfinite(solution.objective):
+        return solution
+    fitted = problem.at(solution.params).with_options(init="auto")
+    if (is_held := moves_means(fitted, solution.states)).all():
+        return solution
+    wanted = solution.information is not None
+    steady = fitted.with_criterion(family="steady-state")
+    noise = quickest_bound(steady, wanted, np.flatnonzero(is_held))
+    if not noise.merit >= solution.merit:
+        return solution
+    solution = replace(solution, params=noise.params, family=STEADY_NOISE)
+    if solution.information is not None and noise.information is not None:
+        own = solution.information * np.outer(is_held, is_held)
+        solution.information = own + noise.information * np.outer(~is_held, ~is_held)
+    return solution
 
 
 def _solve(

@@ -1,6 +1,6 @@
 """Maximisation of the ELBO of any model, by second-order methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +10,13 @@ from sksysid._core.curvature import finite_loss
 from sksysid._core.equations import count_states
 from sksysid._core.progress import progress
 from sksysid._core.records import scattered
+from sksysid._engines.linearised import gains_by_linearising, linearised_optimum
 from sksysid._engines.noise_levels import revive_noise
-from sksysid._engines.posterior_start import candidate_posteriors, smoothed_posteriors
+from sksysid._engines.posterior_start import (
+    candidate_posteriors,
+    share_factors,
+    smoothed_posteriors,
+)
 from sksysid._engines.problem import Problem
 from sksysid._filters.extended import total_log_likelihood
 from sksysid._objectives.elbo.bound import Posterior
@@ -120,18 +125,35 @@ def _maximise(
 
 def by_profile(problem: Problem, held: np.ndarray | None) -> tuple[_Setting, _Result]:
     """Take steps in the parameters alone. The posterior follows them."""
-    whole, theta, options = _objective(problem), problem.layout.start(), problem.options
-    plain = ProfiledBound(whole, None)
-    posteriors = _first_finite(problem, lambda own: plain.start(theta, own).loss)
+    whole, options = _objective(problem), problem.options
+    objective = ProfiledBound(whole, None)
+    for theta, posteriors in _starts(problem, objective.first, held):
+        if (start := objective.start(theta, posteriors)).loss < np.inf:
+            break
     whole, features, posteriors = setting = _confined(problem, whole, posteriors)
-    objective = ProfiledBound(whole, features)
-    start = objective.start(theta, posteriors)
+    if features is not None:
+        objective = ProfiledBound(whole, features)
+        start = objective.start(theta, posteriors)
     with progress(options.verbose, "scoring") as report:
         settings = options.max_iter or MAX_NEWTON_STEPS, options.tol, report, held
         point, history, reason = minimize_profiled(objective, start, *settings)
     posteriors = point.chain.posteriors(point.mean, whole.first)
     curvature = partial(profiled_information, objective, point, held)
     return setting, (Minimum(point.theta, history, reason), posteriors, curvature)
+
+
+def _starts(
+    problem: Problem, first: np.ndarray, held: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, list[Posterior]]]:
+    """Yield the optimum of the linearised bound, and then the problem's own start."""
+    time_varying = problem.family == "time-varying"
+    if gains_by_linearising(problem):
+        point = linearised_optimum(problem, held).point
+        if point.loss < np.inf:
+            found = point.chain.posteriors(point.mean, first)
+            yield point.theta, found if time_varying else share_factors(found)
+    for posteriors in candidate_posteriors(problem, time_varying):
+        yield problem.layout.start(), posteriors
 
 
 def jointly(

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from sksysid import diagnostics
-from sksysid._core.options import CORRELATED
+from sksysid._core.options import CORRELATED, STEADY_NOISE
 from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._core.thresholds import DRIFT_SETTLINGS, UNINFORMED
 from sksysid._estimators import scoring
@@ -27,6 +27,7 @@ _FAMILIES = {
     "time-varying": "time-varying posterior",
     "steady-state": "steady-state posterior",
     "convolution": "convolution smoother",
+    STEADY_NOISE: "convolution smoother, and a steady-state posterior for the noise",
     "prediction": "one-step prediction errors",
     "simulation": "simulation errors",
 }
@@ -118,7 +119,7 @@ def _overview(estimator: Any) -> list[str]:
             and route.family == "time-varying"
         ):
             facts["Family"] += f", which {route.cause} need"
-        elif route.family == "convolution":
+        elif route.family in ("convolution", STEADY_NOISE):
             facts["Family"] += f", M={estimator.M_}"
         facts["Engine"] = route.engine
         facts["Weak priors"] = (

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sksysid._core.chunks import map_rows, scan_rows, take
-from sksysid._core.compiler import compiled, compiled_in_haste
+from sksysid._core.compiler import compiled, compiled_for, compiled_in_haste
 from sksysid._core.densities import sandwich
 from sksysid._core.equations import Belief, Equations, Params, at_rest, varying_mean
 from sksysid._core.records import Record, Step
@@ -39,7 +39,8 @@ def filter_record(
 ) -> Filtered:
     inputs = record.steps(), record.y
     first = first or prior_belief(model, p, record)
-    return scan_rows(partial(_filter_chunk, model, p), first, inputs)
+    run = _filter_chunk(len(record) * len(first.mean))
+    return scan_rows(partial(run, model, p), first, inputs)
 
 
 def total_log_likelihood(model: Equations, p: Params, records: list[Record]) -> float:
@@ -85,7 +86,8 @@ def output_moments(
     model: Equations, p: Params, beliefs: Belief, steps: Step
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances of the measurements, by linearisation."""
-    return map_rows(partial(_output_chunk, model, p), (beliefs, steps))
+    run = partial(_output_chunk(beliefs.mean.size), model, p)
+    return map_rows(run, (beliefs, steps))
 
 
 def advance(
@@ -98,7 +100,7 @@ def advance(
     return Belief(mean, sandwich(A, belief.covariance) + noise), A
 
 
-@compiled
+@compiled_for
 def _filter_chunk(model: Equations, p: Params, first: Belief, inputs: tuple) -> Any:
     model = model.prepared(take(inputs[0], 0), p)
 
@@ -116,7 +118,7 @@ def _advance_chunk(model: Equations, p: Params, inputs: tuple) -> Belief:
     return jax.vmap(partial(advance, model, p))(*inputs)[0]
 
 
-@compiled
+@compiled_for
 def _output_chunk(model: Equations, p: Params, inputs: tuple) -> tuple[Array, Array]:
     return jax.vmap(partial(output_of, model, p))(*inputs)
 

@@ -28,6 +28,7 @@ from sksysid._optimize.damped import (
 MAX_NEWTON_STEPS, _MAX_TRUST_STEPS = 300, 5000
 # A Hessian costs far more than a factorisation or a gradient, so it serves many trials.
 _DAMPING = Damping(first=1e-3, rise=4, fall=2, explores=True)
+_THRIFTY = Damping(first=1e-3, rise=4, fall=3, trusted=0.5)
 _GOOD_SHARE = 0.75  # of the promised gain, below which a step is corrected
 _CORRECTIONS = 2
 _TRUST_PATIENCE = 10  # successive accepted steps of negligible gain that end the search
@@ -41,6 +42,7 @@ class Hints(NamedTuple):
 
     proposal: Proposal | None = None  # another point to try after each step
     abandon: Callable[[np.ndarray], bool] | None = None  # a reason to stop early
+    thrifty: bool = False  # whether each trial costs as much as a large Hessian
 
 
 # From an objective, a start, the options, the variables to hold and hints.
@@ -62,6 +64,7 @@ def minimize_newton(
     held: np.ndarray | None = None,
     proposal: Proposal | None = None,
     abandon: Callable[[np.ndarray], bool] | None = None,
+    thrifty: bool = False,
 ) -> Minimum[np.ndarray]:
     """Minimise until steps lower the loss per sample by less than ``tol``.
 
@@ -70,9 +73,10 @@ def minimize_newton(
     ``proposal`` gets a chance to repair steps that fall short of their promise.
     The search ends at an iterate that ``abandon`` holds for.
     """
-    steps, negligible = _Newton(objective, held, proposal), tol * objective.n_samples
+    steps = _Newton(objective, held, proposal, 0 if thrifty else _CORRECTIONS)
+    schedule, negligible = _THRIFTY if thrifty else _DAMPING, tol * objective.n_samples
     tolerances = Tolerances(1e-3 * negligible, negligible)
-    end, history, reason = DampedLoop(steps.linearize, _DAMPING, tolerances).run(
+    end, history, reason = DampedLoop(steps.linearize, schedule, tolerances).run(
         steps.evaluate(start),
         max_iter,
         lambda loss: report(-loss / objective.n_samples),
@@ -96,6 +100,7 @@ class _Newton:
     objective: Objective
     held: np.ndarray | None
     proposal: Proposal | None = None
+    n_corrections: int = _CORRECTIONS
 
     def __post_init__(self) -> None:
         self.places = np.empty(0, int) if self.held is None else self.held
@@ -149,7 +154,7 @@ class _Newton:
         self.corners.note(*trial, refused_at=damping if trial.loss > point.loss else 0)
         # Small process noise makes the valleys narrow and curved. Further steps with
         # the same factors bring a straight step back to the valley's floor.
-        for _ in range(_CORRECTIONS):
+        for _ in range(self.n_corrections):
             if not good < trial.loss < np.inf:
                 break
             step = step - divide(trial.gradient + shift * step)

@@ -1,17 +1,24 @@
-"""Damped scoring steps on the parameters alone, with the posterior kept at its best."""
+"""Damped scoring steps on the parameters alone, with the posterior kept at its best.
 
+The cheap ones descend on the linearised bound, and the last ones on the true bound.
+"""
+
+from abc import ABC, abstractmethod
 from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from sksysid._core.layout import Layout
+from sksysid._core.linalg import inverse_root
 from sksysid._core.progress import Report
+from sksysid._objectives.elbo.linearised import LinearisedBound, Smoothed
 from sksysid._objectives.elbo.profiled import ProfiledBound, Settled
 from sksysid._objectives.elbo.sensitivity import (
     Sensitivity,
     coordinate_curvature,
     logarithms,
-    sensitivity,
 )
 from sksysid._optimize.corners import Corners
 from sksysid._optimize.damped import (
@@ -31,6 +38,28 @@ _SHORTER = 0.4  # of a refused step's slope, that the next trial may have
 _SETTLING_SHARE = 1e-2  # of a step's promise, that the posterior may leave unclaimed
 _NEAR_NATS = 10.0  # steps that gain less tell of the curvature at the optimum
 _MEMORY = 12
+_FAINT = 4.0  # curvature in a deviation's logarithm, under which it is hardly known
+_CREEP = 200.0  # negligible gains that such deviations may leave unclaimed
+_ROUGH_NATS = 0.01  # a promise from which the linearised bound is no better a guide
+
+Point = TypeVar("Point", Settled, Smoothed)
+
+
+class _Step(NamedTuple):
+    move: np.ndarray  # of all variables, the held ones too
+    promise: float
+    damping: float
+
+
+def minimize_linearised(
+    objective: LinearisedBound, start: Smoothed, max_iter: int, held: np.ndarray | None
+) -> Minimum[Smoothed]:
+    """Descend for as long as the steps keep their promises."""
+    layout = objective.layout
+    tails = layout.places("log_dof").ravel()  # which this bound's gradient lacks
+    held = np.append(tails, [] if held is None else held)
+    steps, tolerances = _Linearised(objective, held), Tolerances(_ROUGH_NATS, 0.0)
+    return DampedLoop(steps.linearize, _DAMPING, tolerances).run(start, max_iter)
 
 
 def minimize_profiled(
@@ -42,7 +71,7 @@ def minimize_profiled(
     held: np.ndarray | None = None,
 ) -> Minimum[Settled]:
     """Minimise until steps lower the loss per sample by less than ``tol``."""
-    steps = _Scoring(objective, negligible := tol * objective.n_samples, held)
+    steps = _Profiled(objective, negligible := tol * objective.n_samples, held)
     return DampedLoop(steps.linearize, _DAMPING, Tolerances(0.0, negligible)).run(
         objective.settle(start, _SETTLING_SHARE),
         max_iter,
@@ -50,24 +79,30 @@ def minimize_profiled(
     )
 
 
-class _Scoring:
+class _Scoring(ABC, Generic[Point]):
     """Steps on the average information, which recent steps correct as in BFGS."""
 
     def __init__(
-        self, objective: ProfiledBound, negligible: float, held: np.ndarray | None
+        self, layout: Layout, n_samples: int, negligible: float, held: np.ndarray | None
     ) -> None:
-        self.objective, self.negligible = objective, negligible
-        everything = np.arange(objective.layout.size)
-        self.free = np.setdiff1d(everything, [] if held is None else held)
+        self.layout, self.n_samples, self.negligible = layout, n_samples, negligible
+        self.free = np.setdiff1d(np.arange(layout.size), [] if held is None else held)
         self.gain = np.inf  # of the last trial
         self.secants: list[tuple[np.ndarray, np.ndarray]] = []
         self.corners = Corners()
 
-    def linearize(self, point: Settled) -> Solve[Settled] | None:
-        layout, free = self.objective.layout, self.free
+    @abstractmethod
+    def _slopes(self, point: Point) -> tuple[np.ndarray, Sensitivity]:
+        """Return the gradient, and the curvature with all that comes with it."""
+
+    @abstractmethod
+    def _trial(self, point: Point, slopes: Sensitivity, step: _Step) -> Point:
+        """Return where the step leads, or the same point to end the descent."""
+
+    def linearize(self, point: Point) -> Solve[Point] | None:
+        layout, free = self.layout, self.free
         try:
-            slopes = sensitivity(self.objective, point)
-            gradient = slopes.gradient(point)
+            gradient, slopes = self._slopes(point)
             curvature = slopes.curvature + coordinate_curvature(
                 layout, point.theta, gradient
             )
@@ -83,14 +118,15 @@ class _Scoring:
         return partial(self._solve, point, slopes)
 
     def _solve(
-        self, point: Settled, slopes: Sensitivity, damping: float
-    ) -> DampedStep[Settled] | None:
+        self, point: Point, slopes: Sensitivity, damping: float
+    ) -> DampedStep[Point] | None:
         matrix, gradient = self.curvature.copy(), self.gradient
         if not len(gradient):
-            return DampedStep(0.0, partial(self._at_rest, point))
+            still = _Step(np.zeros(len(point.theta)), 0.0, damping)
+            return DampedStep(0.0, partial(self._trial, point, slopes, still))
         # What acts only through the posterior's spread has no curvature at its mean.
         matrix += np.diag(np.where(np.diag(matrix) == 0, gradient**2 / 2, 0.0))
-        scale = damping_scale(np.diag(matrix), gradient, self.objective.n_samples)
+        scale = damping_scale(np.diag(matrix), gradient, self.n_samples)
         # A variance that no longer matters stops shrinking, and so can come back.
         idle = self.rates**2 * 1e-3 * np.clip(self.gain, self.negligible, 100.0)
         matrix += np.diag(idle + _RIDGE * scale)
@@ -106,46 +142,78 @@ class _Scoring:
         gradient, approach = self.corners.blend(*here, gradient, divide)
         step = -divide(gradient)
         promise = approach + (step @ (shift * step) - gradient @ step) / 2
-        retract = partial(self._retract, point, slopes, step, promise, damping)
+        move = np.zeros(len(point.theta))
+        move[self.free] = step
+        retract = partial(self._retract, point, slopes, _Step(move, promise, damping))
         return DampedStep(promise, retract)
 
-    def _at_rest(self, point: Settled) -> Settled:
-        """Return the point with its posterior fully settled, if that gains anything."""
-        settled = self.objective.settle(point, 1e-2 * self.negligible)
-        return settled if settled.loss < point.loss - self.negligible else point
-
-    def _retract(
-        self,
-        point: Settled,
-        slopes: Sensitivity,
-        step: np.ndarray,
-        promise: float,
-        damping: float,
-    ) -> Settled | None:
-        slope = -self.gradient @ step
-        is_long = np.any(np.abs(step * self.rates) > LARGEST_LOG_STEP)
+    def _retract(self, point: Point, slopes: Sensitivity, step: _Step) -> Point | None:
+        move = step.move[self.free]
+        slope = -self.gradient @ move
+        is_long = np.any(np.abs(move * self.rates) > LARGEST_LOG_STEP)
         # At a corner, each refused trial improves the next, however long that is.
         if is_long or slope > self.steepest and not self.corners:
             return None
-        if promise < 1e-2 * self.negligible:
-            return self._at_rest(point)
-        move = np.zeros(len(point.theta))
-        move[self.free] = step
-        trial = self.objective.evaluate(
-            point.theta + move, slopes.means_after(point, move), point.chain
-        )
-        trial = self.objective.settle(trial, _SETTLING_SHARE * promise, point.loss)
-        self.gain, beyond = point.loss - trial.loss, slopes.gradient(trial)[self.free]
-        refused_at = damping * (self.gain <= 0)
-        self.corners.note(trial.theta[self.free], trial.loss, beyond, refused_at)
-        if self.gain > 0:
-            self._remember(step, beyond - self.gradient)
-        else:
-            self.secants, self.gain, self.steepest = [], promise, _SHORTER * slope
+        trial = self._trial(point, slopes, step)
+        if trial is not point and trial.loss >= point.loss:
+            self.gain, self.steepest = step.promise, _SHORTER * slope
         return trial
 
+
+class _Linearised(_Scoring[Smoothed]):
+    def __init__(self, objective: LinearisedBound, held: np.ndarray) -> None:
+        super().__init__(objective.layout, objective.n_samples, _ROUGH_NATS, held)
+        self.objective = objective
+
+    def _slopes(self, point: Smoothed) -> tuple[np.ndarray, Sensitivity]:
+        return self.objective.slopes(point)
+
+    def _trial(self, point: Smoothed, slopes: Sensitivity, step: _Step) -> Smoothed:
+        path = point.mean + slopes.shift(step.move)
+        trial = self.objective.evaluate(point.theta + step.move, path)
+        self.gain = point.loss - trial.loss
+        # What the gradient leaves out is then as large as the rest.
+        return point if self.gain <= 0 and step.promise < _NEAR_NATS else trial
+
+
+class _Profiled(_Scoring[Settled]):
+    def __init__(
+        self, objective: ProfiledBound, negligible: float, held: np.ndarray | None
+    ) -> None:
+        super().__init__(objective.layout, objective.n_samples, negligible, held)
+        self.objective = objective
+
+    def _slopes(self, point: Settled) -> tuple[np.ndarray, Sensitivity]:
+        slopes = self.objective.sensitivity(point)
+        return slopes.gradient(point.gradient, point.by_mean), slopes
+
+    def _trial(self, point: Settled, slopes: Sensitivity, step: _Step) -> Settled:
+        objective, (move, promise, damping) = self.objective, step
+        if promise < 1e-2 * self.negligible or self._only_creeps(step):
+            settled = objective.settle(point, 1e-2 * self.negligible)
+            return settled if settled.loss < point.loss - self.negligible else point
+        mean = point.mean + slopes.shift(move)
+        trial = objective.evaluate(point.theta + move, mean, point.chain)
+        trial = objective.settle(trial, _SETTLING_SHARE * promise, point.loss)
+        self.gain = point.loss - trial.loss
+        beyond = slopes.gradient(trial.gradient, trial.by_mean)[self.free]
+        refused_at = damping * (self.gain <= 0)
+        self.corners.note(trial.theta[self.free], trial.loss, beyond, refused_at)
+        self._remember(move[self.free], beyond - self.gradient)
+        return trial
+
+    def _only_creeps(self, step: _Step) -> bool:
+        """Whether little is left, and only in variances that may as well be zero."""
+        diagonal = np.diag(self.curvature)
+        is_faint = self.layout.is_noise[self.free] & (diagonal * self.rates**2 < _FAINT)
+        is_faint &= self.rates > 0
+        if not is_faint.any() or step.promise > _CREEP * self.negligible:
+            return False
+        root = inverse_root(self.curvature[np.ix_(~is_faint, ~is_faint)])[0]
+        return np.sum((self.gradient[~is_faint] @ root) ** 2) / 2 < 10 * self.negligible
+
     def _remember(self, step: np.ndarray, change: np.ndarray) -> None:
-        if self.gain > _NEAR_NATS:
+        if abs(self.gain) > _NEAR_NATS or self.corners and self.gain <= 0:
             self.secants = []
         elif step @ change > -0.02 * (step @ self.gradient):
             self.secants = [*self.secants[1 - _MEMORY :], (step, change)]

@@ -1,14 +1,19 @@
 """The exact curvature of the profiled bound, for standard errors."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sksysid._core.linalg import inverse_root
 from sksysid._objectives.elbo.profiled import ProfiledBound, Settled
-from sksysid._objectives.elbo.sensitivity import coordinate_curvature, sensitivity
+from sksysid._objectives.elbo.sensitivity import coordinate_curvature
 
 _STEP = 2e-3  # in standard errors
 _UNSETTLED = 5e-4 * _STEP**2  # nats; it leaves an error of 0.1 % in the curvature
 _WEAK = 1e-6  # curvature, at a unit diagonal, under which a valley bends within a step
+_FIRM = 1e-4  # the same, from which an axis may be measured together with others
+_FEW_AXES = 4  # that are all measured
+_SLIGHT = 0.1  # of the curvature, as a root sum of squares over all other axes
 
 
 def profiled_information(
@@ -28,8 +33,8 @@ def profiled_information(
         objective.evaluate(theta, point.mean, point.chain), 1e-4 * _UNSETTLED
     )
     try:
-        slopes = sensitivity(objective, point)
-        gradient = slopes.gradient(point)
+        slopes = objective.sensitivity(point)
+        gradient = slopes.gradient(point.gradient, point.by_mean)
         rough = slopes.curvature + coordinate_curvature(layout, theta, gradient)
     except np.linalg.LinAlgError:
         return None
@@ -43,18 +48,19 @@ def profiled_information(
 
     def difference(move: np.ndarray) -> np.ndarray:
         near = objective.evaluate(
-            theta + move, slopes.means_after(point, move), point.chain
+            theta + move, point.mean + slopes.shift(move), point.chain
         )
-        change = slopes.gradient(objective.settle(near, _UNSETTLED)) - gradient
+        near = objective.settle(near, _UNSETTLED)
+        change = slopes.gradient(near.gradient, near.by_mean) - gradient
         return change if np.isfinite(change).all() else rough @ move
 
-    images = rough @ axes
-    errors = np.zeros_like(axes)
-    for i, axis in enumerate(axes.T):
+    def error(axis: np.ndarray) -> np.ndarray:
         length = min(_STEP, 0.1 * np.min(gap / np.abs(axis)))
-        errors[:, i] = difference(length * axis) / length - images[:, i]
-    measured = axes.T @ errors
-    # The axes run from weak to firm, and a firm one's difference is the better.
+        return difference(length * axis) / length - rough @ axis
+
+    axes, errors = _where_wrong(axes, error, np.diag(rough))
+    images, measured = rough @ axes, axes.T @ errors
+    # The weak axes come first, and a firm one's difference is the better.
     within = np.triu(measured)
     within += np.triu(within, 1).T
     # Differences across a corner are not symmetric, and tell nothing.
@@ -67,6 +73,37 @@ def profiled_information(
     # exact couplings. The last term keeps them from taking over half of the rest.
     least = 2 * outside @ np.linalg.pinv(np.eye(len(within)) + within) @ outside.T
     return rough + images @ within @ images.T + across + across.T + least
+
+
+def _where_wrong(
+    axes: np.ndarray, error: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return mixtures of the axes that hold the curvature's error, with that error.
+
+    It lies along a few directions, and each error points nearer to one of them, as in
+    Lanczos's method. A random direction tells how much of it is left.
+    """
+    size, rng = axes.shape[1], np.random.default_rng(0)
+    is_alone = (diagonal @ axes**2 > 1 / _FIRM) | (size <= _FEW_AXES)
+    basis = np.eye(size)[:, is_alone]
+    errors = [error(axis) for axis in (axes @ basis).T]
+    lead = np.zeros(size)
+    while left := size - basis.shape[1]:
+        is_random = np.linalg.norm(lead) < _SLIGHT / np.sqrt(size)
+        direction = rng.standard_normal(size) if is_random else lead
+        basis = _joined(basis, direction)
+        errors.append(error(axes @ basis[:, -1]))
+        lead = axes.T @ errors[-1]
+        own = basis[:, -1] @ lead
+        lead -= basis @ (basis.T @ lead)
+        if is_random and np.sqrt(left * (own**2 + lead @ lead)) < _SLIGHT:
+            break
+    return axes @ basis, np.reshape(errors, (-1, len(axes))).T
+
+
+def _joined(basis: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    direction = direction - basis @ (basis.T @ direction)
+    return np.column_stack([basis, direction / np.linalg.norm(direction)])
 
 
 def _axes(curvature: np.ndarray, own: np.ndarray, noise: np.ndarray) -> np.ndarray:

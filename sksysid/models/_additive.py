@@ -60,8 +60,8 @@ class AdditiveNoiseModel(StateSpaceModel):
 
     def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
         """Covariance of the measurement noise; for Student t, its scale matrix."""
-        n_outputs = len(self.measurement_mean(x, u, p))
-        return _covariance(self.measurement_noise, x, u, p, "R", n_outputs)
+        sized = p["floor_R"] if "floor_R" in p else self.measurement_mean(x, u, p)
+        return _covariance(self.measurement_noise, x, u, p, "R", len(sized))
 
     @property
     def _known_noise(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sksysid._core.compiler import compiled_in_haste
 from sksysid._core.layout import Layout, flatten
-from sksysid._engines.error_start import structural_information
+from sksysid._engines.linearised import structural_information
 from sksysid._engines.problem import Problem
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._optimize.solution import Solution
@@ -111,8 +111,11 @@ def _redundant(problem: Problem, wanted: np.ndarray) -> np.ndarray:
     The bound hides this when they rescale a state, because the prior on the first
     state then adds a little curvature.
     """
-    information = structural_information(problem)
-    dynamic = np.diag(information) > 0
+    try:
+        information = structural_information(problem)
+    except np.linalg.LinAlgError:
+        return np.zeros(len(wanted), bool)
+    dynamic = np.diag(information)[: problem.layout.size] > 0
     traits = problem.traits
     known_noise = dynamic.all() or traits.known_noise and not traits.noiseless
     if known_noise or not np.isfinite(information).all():

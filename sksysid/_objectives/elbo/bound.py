@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._core.chunks import take
+from sksysid._core.chunks import CHUNK, chunk_rows, concatenate, take
 from sksysid._core.densities import (
     LOG_2PI,
     chol_from_log,
@@ -142,6 +142,16 @@ def make_samples(record: Record) -> Samples:
     return Samples(
         before, steps, y, measured, rows == 0, np.ones(len(y)), take(steps, 0 * rows)
     )
+
+
+def in_chunks(records: list[Record]) -> tuple[np.ndarray, list[Samples]]:
+    """Return which samples start a record, and all of them in chunks on the device."""
+    samples: Samples = concatenate([make_samples(record) for record in records])
+    chunks = [
+        take(samples, rows)._replace(weight=1.0 * (np.arange(CHUNK) < count))
+        for rows, count in chunk_rows(len(samples.first))
+    ]
+    return samples.first, jax.device_put(chunks)
 
 
 def elbo(

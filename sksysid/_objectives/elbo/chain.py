@@ -28,6 +28,8 @@ from sksysid._core.linalg import solve_lower_band
 from sksysid._filters.steady_covariance import shared_covariance
 from sksysid._objectives.elbo.bound import Posterior
 
+_WIDE = 1500  # products for each sample, from which LAPACK's band is the slower way
+
 
 class Sites(NamedTuple):
     """The energy ``|x - A x_before|^2 / (noise noise') + x' information x``, halved.
@@ -40,6 +42,14 @@ class Sites(NamedTuple):
     noise: Any
     information: Any
     first: Any
+
+    @classmethod
+    def of(cls, A: Any, noise: Any, whiten: Any, C: Any, first: Any) -> "Sites":
+        """Return those of a linear model. ``whiten`` has the prior at first samples."""
+        information = C.mT @ C
+        information[first] += whiten[first].mT @ whiten[first]
+        noise = np.where(first[:, None, None], np.eye(A.shape[1]), noise)
+        return cls(A, noise, information, first)
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal and sub-diagonal blocks of the precision."""
@@ -140,13 +150,27 @@ class Conditionals:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times columns, of shape (n_samples, n_states, n_columns)."""
-        band = band_storage(np.zeros_like(self.A), -self.A[1:])
-        substitute = partial(solve_lower_band, band, diag="U")
+        if right.shape[1] ** 2 * right.shape[2] > _WIDE:
+            return self._solve_by_blocks(right)
+        substitute = partial(solve_lower_band, self._band, diag="U")
         flat = len(right) * right.shape[1], right.shape[2]
         pulled = substitute(right.reshape(flat), trans="T").reshape(right.shape)
         pushed = self.root @ self.root.mT @ np.ascontiguousarray(pulled)
         solved = substitute(pushed.reshape(flat))
         return np.ascontiguousarray(solved).reshape(right.shape)
+
+    @cached_property
+    def _band(self) -> np.ndarray:
+        return band_storage(np.zeros_like(self.A), -self.A[1:])
+
+    def _solve_by_blocks(self, right: np.ndarray) -> np.ndarray:
+        found = right.copy()
+        for A, later, now in zip(self.A[:0:-1].mT, found[:0:-1], found[-2::-1]):
+            now += A @ later
+        found = self.root @ self.root.mT @ found
+        for A, earlier, now in zip(self.A[1:], found, found[1:]):
+            now += A @ earlier
+        return found
 
 
 @compiled

@@ -87,9 +87,13 @@ class Features:
 
     def __init__(self, design: np.ndarray, free: np.ndarray, M: int) -> None:
         self.free, self._M = free, M
-        energies, directions = np.linalg.eigh(design.T @ design)
+        is_wide = design.shape[1] > len(design)  # then the other product is smaller
+        side = design.T if is_wide else design
+        energies, directions = np.linalg.eigh(side.T @ side)
         kept = energies > 1e-13 * energies[-1]
         to_taps = directions[:, kept] / np.sqrt(energies[kept])
+        if is_wide:
+            to_taps = design.T @ to_taps / np.sqrt(energies[kept])
         rough = design @ to_taps  # whose weakest columns have lost their digits
         mend = np.linalg.inv(np.linalg.cholesky(rough.T @ rough)).T
         self._to_taps = to_taps @ mend

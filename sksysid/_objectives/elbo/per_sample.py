@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._core.chunks import CHUNK, chunk_rows, concatenate, take
+from sksysid._core.chunks import CHUNK, chunk_rows
 from sksysid._core.compiler import compiled
 from sksysid._core.curvature import Curvature, band_storage
 from sksysid._core.equations import Equations, count_states
@@ -24,8 +24,7 @@ from sksysid._core.records import Record
 from sksysid._objectives.elbo.bound import (
     Posterior,
     Rules,
-    Samples,
-    make_samples,
+    in_chunks,
     sum_terms,
 )
 
@@ -115,16 +114,12 @@ class ElboObjective:
         self.n_shared = layout.size + (0 if time_varying else n_factors)
         self.n_local = self.n_states + (n_factors if time_varying else 0)
 
-        samples: Samples = concatenate([make_samples(record) for record in records])
-        self.first = samples.first
+        self.first, chunks = in_chunks(records)
         self.n_samples = len(self.first)
-        self.chunks = []
-        for rows, count in chunk_rows(self.n_samples):
-            chunk = take(samples, rows)._replace(
-                weight=1.0 * (np.arange(CHUNK) < count)
-            )
-            neighbours = np.column_stack([rows - ~chunk.first, rows])
-            self.chunks.append((neighbours, jax.device_put(chunk)))
+        self.chunks = [
+            (np.column_stack([rows - ~self.first[rows], rows]), chunk)
+            for (rows, _), chunk in zip(chunk_rows(self.n_samples), chunks)
+        ]
 
     def with_layout(self, layout: Layout) -> "ElboObjective":
         """The same loss, in other coordinates of the same free parameters."""

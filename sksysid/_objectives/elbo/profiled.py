@@ -8,6 +8,7 @@ it is stationary exactly where the ELBO is. A linear Gaussian model needs one su
 import copy
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from sksysid._core.chunks import CHUNK, chunk_rows, concatenate, take
-from sksysid._core.compiler import compiled
+from sksysid._core.compiler import compiled_for
+from sksysid._core.curvature import Solver
 from sksysid._core.equations import Equations
 from sksysid._core.layout import Layout
 from sksysid._objectives.elbo.bound import (
@@ -38,6 +40,8 @@ from sksysid._objectives.elbo.chain import (
 from sksysid._objectives.elbo.confined import ConfinedSolver
 from sksysid._objectives.elbo.convolution import Features
 from sksysid._objectives.elbo.per_sample import ElboObjective
+from sksysid._objectives.elbo.sensitivity import Projection, Sensitivity, sensitivity
+from sksysid._objectives.elbo.tangents import Expansion
 
 _MOST_STEPS = 30
 _SHARES = 0.5 ** np.array([1, 2, 4, 7, 10])  # of a step that overshoots
@@ -62,7 +66,7 @@ class Settled(NamedTuple):
         return total
 
 
-@compiled
+@compiled_for
 def _energy(
     model: Equations,
     layout: Layout,
@@ -91,6 +95,27 @@ class ProfiledBound:
         self._time_varying = whole.time_varying
         self._confined = None if features is None else ConfinedSolver(features)
 
+    @property
+    def expansion(self) -> Expansion:
+        return Expansion(self.model, self.layout, self.first, self.samples)
+
+    def sensitivity(self, point: Settled) -> Sensitivity:
+        """The transition is that of the sites, which rounds the model's corners."""
+        expansion, first = self.expansion, self.first
+        at = expansion.tangents(point.theta, point.mean)
+        at = at._replace(moved=np.nan_to_num(at.moved))  # the mean may be singular
+        A, noise, _ = transitions(point, first, np.linalg.inv(point.chain.chol))
+        whiten = np.where(first[:, None, None], at.whiten, np.linalg.inv(noise))
+        sites = Sites.of(A, noise, whiten, at.C, first)
+        pulls = (
+            ~first[:, None] * point.slopes.link.mean,
+            np.vecdot(at.sensors, at.error[..., None], axis=1),
+        )
+        nothing = np.zeros_like(at.noise), np.zeros_like(at.sensors)
+        noises = expansion.noise_slopes(point.theta, point.mean, pulls, nothing)
+        projection = Projection(A, whiten, at.C, self.solver(sites))
+        return sensitivity(expansion, point.theta, at, noises, projection)
+
     def with_layout(self, layout: Layout) -> "ProfiledBound":
         other = copy.copy(self)
         other.layout = layout
@@ -107,14 +132,14 @@ class ProfiledBound:
             np.broadcast_to(factor, (len(mean), *factor.shape[1:]))
             for factor in (chain.cross, chain.root, chain.chol)
         )
-        current, results = Marginal(mean, chol), []
+        current, results, energy = Marginal(mean, chol), [], _energy(chol.size)
         for (rows, _), samples in zip(chunk_rows(len(mean)), self.samples):
             pairs = Pair(
                 take(current, rows - ~self.first[rows]),
                 *take((Link(mean, cross, root), current), rows),
             )
             settings = self.model, self.layout, self.rules
-            results.append(_energy(*settings, theta, (pairs, samples), rows[0] < CHUNK))
+            results.append(energy(*settings, theta, (pairs, samples), rows[0] < CHUNK))
         loss = sum(float(value) for value, _ in results) - chain.entropy(self.first)
         gradient = np.sum([np.asarray(part) for _, (part, _) in results], axis=0)
         slopes = take(concatenate([part for _, (_, part) in results]), slice(len(mean)))
@@ -155,15 +180,15 @@ class ProfiledBound:
     def _step(self, point: Settled, sites: Sites) -> tuple[np.ndarray, Chain]:
         right = point.by_mean[..., None]
         if not self._time_varying:
-            return -self.solve(sites, right)[..., 0], shared_chain(sites, point.chain)
+            return -self.solver(sites)(right)[..., 0], shared_chain(sites, point.chain)
         conditionals = Conditionals(sites)
         return -conditionals.solve(right)[..., 0], conditionals.chain()
 
-    def solve(self, sites: Sites, right: np.ndarray) -> np.ndarray:
-        """Apply the inverse of the sites' precision, within the allowed means."""
+    def solver(self, sites: Sites) -> Solver:
+        """Return the inverse of the sites' precision, within the allowed means."""
         if self._confined is None:
-            return Conditionals(sites).solve(right)
-        return self._confined.solve(sites, right)
+            return Conditionals(sites).solve
+        return partial(self._confined.solve, sites)
 
     def _candidate_sites(self, point: Settled) -> Iterator[Sites]:
         """The exact ones, and then ones that are sure to be positive definite."""
