@@ -24,6 +24,18 @@ initial_state : tuple, default=None
     is a state that is known exactly. The default is a wide normal density, scaled to
     the data.
 """,
+    "sensor_parameters": """
+input_delay : "auto", float, Param or list of them, default="auto"
+    Dead time in the unit of ``dt``, or else in samples, for all inputs or for each. It
+    need not be a whole number of samples. A `Param` is estimated, as
+    ``params_["input_delay"]``. ``"auto"`` adds those that the data show.
+input_noise : float, Param or list of them, default=None
+    The variance of white noise on the logged inputs, which the plant never saw.
+output_filter : "auto", tuple, list or None, default="auto"
+    The digital low-pass filter that the outputs and their noise went through, as
+    ``(b, a)``, or ``(b, a, "both ways")`` for ``filtfilt``. A list has one, or None,
+    for each output. ``"auto"`` finds a Butterworth filter from their spectra.
+""",
     "model_parameters": """
 n_states : int or "auto", default="auto"
     Order of the model, which is practical up to 60 for a black box. ``"auto"`` takes
@@ -121,8 +133,10 @@ Q_, R_, S_ : ndarray
 state_offset_, output_offset_ : ndarray
     Constant terms of a linear model, of shapes (n_states,) and (n_outputs,).
 input_delay_ : ndarray of shape (n_inputs,)
-    Delay of each input of a linear model, in samples. A grey box's may be fractional,
-    and a ``ProcessModel`` with several outputs has a row for each.
+    Delay of each input, in samples. A physical model's may be fractional, and a
+    ``ProcessModel`` with several outputs has a row for each.
+output_filter_ : list of length n_outputs
+    The filter of each output of a physical model, or None, as in ``output_filter``.
 paths_ : ndarray of bool of shape (n_outputs, n_inputs)
     The paths that the data show, of a ``ProcessModel``, or that a ``PolynomialModel``
     has.

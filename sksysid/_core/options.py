@@ -39,7 +39,7 @@ class Options:
     n_states: int | None = None
     optimizer: str = "auto"
     backend: str = "auto"
-    init: str = "auto"
+    init: str = "auto"  # or "zeros"; or within a fit, "near" the optimum
     max_iter: int | None = None
     tol: float = 1e-8  # on the objective per sample
     n_init: int = 1

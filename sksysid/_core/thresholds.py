@@ -64,6 +64,18 @@ OFFSET_NATS = 10.0
 # The share of the evidence of feedback left once a true controller is taken out.
 CONTROLLER_LEAVES = 0.6
 
+# Filters
+
+# What a filter must gain on an output's spectrum, and then in the model's likelihood.
+FILTER_NATS = 15.0
+# The noise ahead of a filter over that after it, from which its roll-off shows.
+FILTER_DEPTH = 30.0
+# The share of that noise which the model must take for noise too. Less is left where
+# the plant's own response rolls off.
+FILTER_NOISE = 0.5
+# For each row, what a filter or a dead time must gain while the model has another flaw.
+EVIDENT_NATS = 0.2
+
 # Structure. A plant outside the model's class lets any further parameter gain a little
 # in each row, so on a long record these gains must grow with the rows.
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from sksysid._core.equations import count_states
-from sksysid._core.records import excerpt
+from sksysid._core.records import excerpt, stacked
+from sksysid._core.thresholds import SOUND_SIMULATION
 from sksysid._engines.posterior_start import guess_states
 from sksysid._engines.problem import ROUGH_ITERATIONS, Problem
 from sksysid._objectives.elbo.bound import in_chunks
@@ -18,13 +19,14 @@ from sksysid._optimize.profile_steps import minimize_linearised
 from sksysid._optimize.solution import Estimate
 
 _FLATTER = 1e-3  # makes the default prior on a first state as good as flat
+_QUIET = 3.0  # times its floor, a process noise that changes nothing
 _STRUCTURAL_VALUES = 2**23  # in the columns of a test of the structure
 
 
 def gains_by_linearising(problem: Problem) -> bool:
     """A null start has no path to linearise along, and an exact model no need to."""
     is_plain = not (problem.traits.exact or problem.traits.heavy_tails)
-    return problem.can_profile and is_plain and problem.options.init != "zeros"
+    return problem.can_profile and is_plain and problem.options.init == "auto"
 
 
 def linearised_bound(problem: Problem) -> LinearisedBound:
@@ -37,13 +39,40 @@ def smoothed_path(problem: Problem) -> np.ndarray:
 
 
 def linearised_optimum(
-    problem: Problem, held: np.ndarray | None = None
+    problem: Problem, held: np.ndarray | None = None, is_near: bool = False
 ) -> Minimum[Smoothed]:
     """Descend from the problem's parameters. ``held`` lists entries of the layout."""
-    bound = linearised_bound(problem)
+    bound, held = linearised_bound(problem), np.array([] if held is None else held, int)
     start = bound.evaluate(problem.layout.start(), smoothed_path(problem))
     max_iter = problem.options.max_iter or ROUGH_ITERATIONS
-    return minimize_linearised(bound, start, max_iter, held)
+    found = minimize_linearised(bound, start, max_iter, held)
+    noise = problem.layout.places("log_chol_Q")
+    if is_near or (quiet := _without_noise(problem, bound, found.point, noise)) is None:
+        return found
+    # Process noise that wanders with wrong dynamics is an optimum of its own.
+    rival = minimize_linearised(
+        bound, quiet, max_iter, np.append(held, noise[noise >= 0]), found.loss
+    )
+    return min(found, rival, key=lambda own: own.loss)
+
+
+def _without_noise(
+    problem: Problem, bound: LinearisedBound, point: Smoothed, places: np.ndarray
+) -> Smoothed | None:
+    """Return the point with next to no process noise, if that simulates the plant."""
+    if not (places.size and point.loss < np.inf):
+        return None
+    p = problem.layout.unpack(point.theta, np)
+    p["log_chol_Q"] = np.diag(np.log(_QUIET * np.sqrt(p["floor_Q"])))
+    quiet = bound.evaluate(problem.layout.at(p).start(), point.mean)
+    if quiet.loss == np.inf:
+        return None
+    y, sensors = stacked(problem.data.records).y, quiet.tangents.sensors
+    spread = np.nan_to_num(y - np.nanmean(y, axis=0))[..., None]
+    left, whole = (
+        np.sum(own**2, 0) for own in (quiet.errors[1], (sensors @ spread)[..., 0])
+    )
+    return quiet if np.all(left < SOUND_SIMULATION**2 * whole) else None
 
 
 def linearised_estimate(problem: Problem) -> Estimate:

@@ -1,7 +1,6 @@
 """The prediction-error method for any model, by Gauss-Newton steps.
 
-It first descends from the user's values, or a linearised fit that began there. If
- that fails, or predicts worse than a
+It first descends from the user's values. If that fails, or predicts worse than a
 regression, it also starts from a variational fit.
 """
 
@@ -24,7 +23,6 @@ from sksysid._engines.error_start import (
     predictor_information,
     starting_vector,
 )
-from sksysid._engines.linearised import gains_by_linearising, linearised_estimate
 from sksysid._engines.problem import ROUGH_ITERATIONS, ROUGH_TOL, Problem
 from sksysid._engines.variational import quickest_bound
 from sksysid._filters.extended import linearise
@@ -103,11 +101,6 @@ def minimise_errors(
     simulation, options = problem.family == "simulation", problem.options
     # Such a model starts near its optimum, and its predictor is all its noise model.
     linear = problem.has_innovations_form
-    if not (simulation or problem.traits.noiseless) and gains_by_linearising(problem):
-        # A Kalman filter's gain follows from the noise, so it has fewer variables.
-        is_whole = problem.traits.per_record or problem.traits.declares_first_state
-        part = problem if is_whole else problem.on(problem.data.excerpt)
-        problem = problem.at(linearised_estimate(part).params)
     objective = make_objective(problem, problem.layout)
     if given.predictor is None:
         start = starting_vector(problem, objective, simulation)

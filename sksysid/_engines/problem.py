@@ -258,6 +258,12 @@ class Problem:
         part = part.with_options(init="auto", max_iter=max_iter, tol=tol)
         return part.with_criterion(family=family)
 
+    def rough(self) -> "Problem":
+        """Return it for linearised fits: on an excerpt, unless each record counts."""
+        is_whole = self.traits.per_record or self.traits.declares_first_state
+        part = self if is_whole else self.on(self.data.excerpt)
+        return part.with_options(init="auto", max_iter=None)
+
     def with_fitter(self, **changes: Any) -> "Problem":
         return replace(self, fitter=replace(self.fitter, **changes))
 

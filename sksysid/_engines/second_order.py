@@ -11,7 +11,11 @@ from sksysid._core.options import STEADY_NOISE
 from sksysid._core.records import stacked
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.window import WIDEST
-from sksysid._engines.linearised import gains_by_linearising, linearised_estimate, moves_means
+from sksysid._engines.linearised import (
+    gains_by_linearising,
+    linearised_estimate,
+    moves_means,
+)
 from sksysid._engines.memory import matrix_sizes, step_needs
 from sksysid._engines.prediction import minimise_errors
 from sksysid._engines.problem import Engine, Problem

@@ -77,7 +77,7 @@ def maximise_bound(
     )
     if revived is None:
         return first
-    again = problem.at(revived).with_options(init="auto", max_iter=left)
+    again = problem.at(revived).with_options(init="near", max_iter=left)
     second, reached = _maximise(again, route, information, held), first.history[-1]
     if not second.history[-1] > reached:
         return first

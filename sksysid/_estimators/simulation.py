@@ -16,19 +16,21 @@ from sksysid._data.timeline import continue_index
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._fit.per_record import UNKNOWN
 from sksysid._fitted.result import FittedSystem
-from sksysid._fitted.system import System
+from sksysid._fitted.system import RoutedSystem, System
 from sksysid._warnings import warn
 
 
 def simulate_chunks(
-    system: System, source: Source, x0: np.ndarray, max_delay: int, first: int = 0
+    system: RoutedSystem, source: Source, x0: np.ndarray, max_delay: int, first: int = 0
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each chunk's first row, measured outputs and simulated outputs.
 
     ``x0`` is the state at the row ``first``, where the simulation begins.
     """
     state = x0
-    for start, stop in source.chunks(first):
+    for start, stop in (
+        [(first, len(source))] if system.is_whole else source.chunks(first)
+    ):
         before = min(start, max(max_delay, 1))
         record = source.read(start - before, stop + 1)
         rows = slice(before, before + stop - start)
@@ -41,7 +43,7 @@ def simulate_chunks(
 
 
 def simulate(
-    system: System, source: Source, x0: np.ndarray, max_delay: int, n_outputs: int
+    system: RoutedSystem, source: Source, x0: np.ndarray, max_delay: int, n_outputs: int
 ) -> np.ndarray:
     """The simulated outputs of one record, of shape (n_samples, n_outputs)."""
     outputs = np.empty((len(source), n_outputs))

@@ -1,6 +1,7 @@
 """The text report of a fitted estimator."""
 
 import textwrap
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,8 @@ def _overview(estimator: Any) -> list[str]:
     if 0 < np.count_nonzero(getattr(estimator, "input_delay_", 0)) <= _MOST_ROWS // 2:
         delays = (f"{delay:.5g}" for delay in np.ravel(estimator.input_delay_))
         facts["Input delays"] = ", ".join(delays) + " samples"
+    if estimator._fitted.filters_outputs:
+        facts["Output filters"] = _filters(estimator)
     facts |= estimator._fitted.facts()
     if estimator._fitted.levels is not None:
         facts["Levels"] = "one for each record"
@@ -140,6 +143,20 @@ def _overview(estimator: Any) -> list[str]:
         textwrap.fill(f"{name + ':':<16}{fact}", _WIDTH, subsequent_indent=" " * 16)
         for name, fact in facts.items()
     ]
+
+
+def _filters(estimator: Any) -> str:
+    """Outputs that share a filter share its words."""
+    names, angles = defaultdict(list), np.linspace(0, np.pi, 4001)
+    for name, own in zip(estimator.output_names_, estimator._fitted.filters):
+        if own:
+            power = own._replace(both_ways=False).power(angles)
+            cutoff = angles[np.argmax(np.append(power[:-1], 0) < power[0] / 2)]
+            lag = "run both ways" if own.both_ways else f"lag {own.lag:.3g} samples"
+            words = f"order {own.order}, cutoff {cutoff / estimator.dt_:.3g} rad/time"
+            names[f"{words}, {lag}"].append(name)
+    found = (f"{', '.join(own)}: {words}" for words, own in names.items())
+    return f"{'; '.join(found)}. The objective is that of the outputs with this undone"
 
 
 def _parameters(estimator: Any) -> list[str]:

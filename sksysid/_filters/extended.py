@@ -90,6 +90,14 @@ def output_moments(
     return map_rows(run, (beliefs, steps))
 
 
+def outputs_along(
+    model: Equations, p: Params, path: np.ndarray, record: Record
+) -> np.ndarray:
+    """Return the outputs of these states, without their noise."""
+    known = Belief(path, np.zeros((*path.shape, path.shape[1])))
+    return output_moments(model, p, known, record.steps())[0]
+
+
 def advance(
     model: Equations, p: Params, belief: Belief, step: Step
 ) -> tuple[Belief, Array]:

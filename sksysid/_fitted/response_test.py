@@ -28,6 +28,7 @@ _MOST_WEIGHTS = 400  # the work grows with their square
 # Beyond a small share of the rows, slow signals explain a drift by chance, and the more
 # so the more there are. So the far lags, which show a long dead time, count for less.
 _ROWS_PER_LAG, _FAR_SHARE = 25, 0.1
+_TAKEN_BACK = 0.15  # of a move, which no input that is this slow does by itself
 _SLOW_SIGNALS = 10  # that double what each explains of a simulated random walk
 
 
@@ -116,8 +117,7 @@ class _Table:
         unaided, reacting = (self._regress(k, now) for k in (near, np.r_[near, own]))
         driven = self._p_value(unaided, reacting)
         # The future of a smooth input only refines what is known of its past.
-        moves = sum(np.sum(np.diff(part.u, axis=0) ** 2, axis=0) for part in self.parts)
-        is_abrupt = np.all(unaided.squares >= moves / 4)
+        is_abrupt = self._are_abrupt(unaided.squares)
         causal = self._regress(np.r_[own, near, now], np.r_[rest, coming]).left
 
         for i, lags in zip(outputs, own.reshape(len(rest), -1)[outputs]):
@@ -150,6 +150,20 @@ class _Table:
                 min(len(driven) * driven.min(initial=1), 1.0),
                 slope if is_early and is_abrupt else 0.0,
             ]
+
+    def _are_abrupt(self, surprises: np.ndarray) -> bool:
+        """Whether the inputs' moves are hard to foretell, and are not their noise.
+
+        White noise on a slow signal takes each move back in the next row.
+        """
+        moves = np.vstack([np.diff(part.u, axis=0) for part in self.parts])
+        own, first, second = (
+            np.vecdot(moves[lag:], moves[: len(moves) - lag], axis=0)
+            for lag in range(3)
+        )
+        spread = len(moves) * np.vstack([part.u for part in self.parts]).var(axis=0)
+        is_noisy = (own < spread) & (second - first > _TAKEN_BACK * own)
+        return bool(np.all((surprises >= own / 4) & ~is_noisy))
 
     def _explained(self, coming: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
         """Return its part that is linear in the inputs, with those that are to come.

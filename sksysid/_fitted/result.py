@@ -100,6 +100,10 @@ class FittedSystem(ABC):
         """Return changes of `lagged_system` whose squared effects sum to a variance."""
         raise NotImplementedError
 
+    def causal(self, record: Record) -> Record:
+        """Return the record with no output that a filter has told of its future."""
+        return record
+
     def facts(self) -> dict[str, str]:
         """Return further lines for the head of the summary."""
         return {}
@@ -112,6 +116,11 @@ class FittedSystem(ABC):
     @property
     def declares_first_state(self) -> bool:
         return self.traits.declares_first_state
+
+    @property
+    def filters_outputs(self) -> bool:
+        """Whether a filter lies between the model's outputs and the logged ones."""
+        return False
 
     @property
     def n_first_states(self) -> int:

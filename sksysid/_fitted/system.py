@@ -138,6 +138,7 @@ def _in_blocks(run: Run, reader: Reader, first: Belief, lag: int) -> Iterator[An
 class RoutedSystem(System):
     route: Callable[[Record], tuple[System, Record]]
     longest_lag: int = 0  # how many earlier rows `route` reads to change a row
+    is_whole: bool = False  # whether a simulation cannot go on from its last state
 
     @classmethod
     def delayed(cls, system: System, delays: np.ndarray) -> Self:

@@ -52,14 +52,19 @@ class _Step(NamedTuple):
 
 
 def minimize_linearised(
-    objective: LinearisedBound, start: Smoothed, max_iter: int, held: np.ndarray | None
+    objective: LinearisedBound,
+    start: Smoothed,
+    max_iter: int,
+    held: np.ndarray,
+    ceiling: float = np.inf,
 ) -> Minimum[Smoothed]:
-    """Descend for as long as the steps keep their promises."""
-    layout = objective.layout
-    tails = layout.places("log_dof").ravel()  # which this bound's gradient lacks
-    held = np.append(tails, [] if held is None else held)
-    steps, tolerances = _Linearised(objective, held), Tolerances(_ROUGH_NATS, 0.0)
-    return DampedLoop(steps.linearize, _DAMPING, tolerances).run(start, max_iter)
+    """Descend while the steps keep their promises, and may get under a ``ceiling``."""
+    tails = objective.layout.places("log_dof").ravel()  # which this gradient lacks
+    steps = _Linearised(objective, np.append(tails, held))
+    loop = DampedLoop(steps.linearize, _DAMPING, Tolerances(_ROUGH_NATS, 0.0))
+    return loop.run(
+        start, max_iter, abandon=lambda at: at.loss - 10 * steps.gain > ceiling
+    )
 
 
 def minimize_profiled(

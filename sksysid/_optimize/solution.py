@@ -1,6 +1,7 @@
 """What an engine starts from, and what it returns."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,8 @@ class Solution(Estimate):
     held_out: float | None = None  # the loss by which a network's training was stopped
     information: np.ndarray | None = None  # curvature in the layout's free entries
     shortfall: float | None = None  # of a poor fit: its errors over a regression's
+    # Settings of the model that the data ask for; None until that has been judged.
+    remedies: dict[str, Any] | None = None
 
     @property
     def converged(self) -> bool:

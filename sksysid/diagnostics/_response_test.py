@@ -38,7 +38,7 @@ def residuals(fit: FittedSystem, records: list[Record]) -> list[SimulationResidu
         parts = [_of_simulation(fit, record) for record in records]
     else:
         system = fit.system()
-        parts = [_of_predictor(system, record) for record in records]
+        parts = [_of_predictor(system, fit.causal(record)) for record in records]
     for part in parts:
         part.rest[~np.isfinite(part.rest + part.response)] = np.nan
         part.rest[: fit.blind_rows] = np.nan
@@ -47,7 +47,7 @@ def residuals(fit: FittedSystem, records: list[Record]) -> list[SimulationResidu
 
 def _simulates(fit: FittedSystem, records: list[Record]) -> bool:
     """Whether one linear system serves every row, and does not run away."""
-    if not fit.traits.linear or fit.traits.per_record:
+    if not fit.traits.linear or fit.traits.per_record or fit.filters_outputs:
         return False
     limit = _RUNAWAY ** (1 / max(map(len, records)))
     is_even = all(record.durations is None for record in records)

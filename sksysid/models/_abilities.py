@@ -29,6 +29,7 @@ class Constants:
     longest_step: Any = None  # in sampling times; a longer interval is cut into pieces
     first_states: Any = None  # a mean for each record
     drift_axes: Any = None  # as columns, along which the state has a constant rate
+    unexplained_noise: Any = None  # in a fit, the share left of each input's noise
     n_substeps: int = field(default=0, metadata=_STATIC)  # in a piece
     white_noise: bool = field(default=False, metadata=_STATIC)  # in the equation
     per_record: tuple[str, ...] = field(default=(), metadata=_STATIC)  # keys of ``p``
@@ -93,6 +94,10 @@ class Abilities(BaseEstimator):
         """Return the parameters of the step's record. A single row serves them all."""
         keys = self._constants.per_record
         return p | {key: jnp.take(p[key], step.record, 0, mode="clip") for key in keys}
+
+    def _arriving(self, step: Step, p: Params) -> tuple[Array, Array]:
+        """Return the inputs that reach the plant at this sample, and at the next."""
+        return step.u, step.u_next
 
     def _shared_matrices(self, p: Params) -> tuple[Array, ...] | None:
         """Return what a loop over the steps of one record need not compute anew."""

@@ -69,6 +69,7 @@ class ContinuousModel(TimedModel):
         The longest integration step, in the drift's unit of time. For uneven times
         the default is 1.25 times the lower quartile of the intervals.
     %(noise_parameters)s
+    %(sensor_parameters)s
 
     Examples
     --------
@@ -102,6 +103,9 @@ class ContinuousModel(TimedModel):
         process_noise: Any = None,
         measurement_noise: Any = None,
         initial_state: tuple[Any, Any] | None = None,
+        input_delay: Any = "auto",
+        input_noise: Any = None,
+        output_filter: Any = "auto",
     ) -> None:
         self.drift = drift
         self.output = output
@@ -117,6 +121,9 @@ class ContinuousModel(TimedModel):
         self.process_noise = process_noise
         self.measurement_noise = measurement_noise
         self.initial_state = initial_state
+        self.input_delay = input_delay
+        self.input_noise = input_noise
+        self.output_filter = output_filter
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state."""
@@ -124,13 +131,11 @@ class ContinuousModel(TimedModel):
         h, advance = self._step_length(), SCHEMES[self.scheme]
         return self._repeat(lambda x, t: advance(drift, x, t, h, gain(x, t)), x)
 
-    def transition_covariance(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array:
+    def _disturbance(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Covariance of the noise over one sample, linearised along the mean."""
         white = self._constants.white_noise
         if self.diffusion is None and not white:
-            return super().transition_covariance(x, u, u_next, p)
+            return super()._disturbance(x, u, u_next, p)
         drift, gain_at = self._in_time(u, u_next, p)
         h, advance = self._step_length(), SCHEMES[self.scheme]
         order = {"euler": 0, "ito-taylor": 1}.get(self.scheme, max(2, len(x) - 1))
@@ -154,7 +159,7 @@ class ContinuousModel(TimedModel):
         if white or reads_state(self.diffusion):  # either may vanish
             covariance += jnp.diag(p.get("floor_Q", jnp.zeros(len(x))))
         if self.process_noise is not None and not white:
-            covariance += super().transition_covariance(x, u, u_next, p)
+            covariance += super()._disturbance(x, u, u_next, p)
         return covariance
 
     def measurement_mean(self, x: Array, u: Array, p: Params) -> Array:

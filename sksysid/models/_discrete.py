@@ -7,12 +7,13 @@ from jax import Array
 
 from sksysid._core.equations import Params
 from sksysid._docstrings import with_shared_docs
-from sksysid.models._additive import AdditiveNoiseModel, Function, call
+from sksysid.models._additive import Function, call
 from sksysid.models._code_checks import Call
+from sksysid.models._sensed import SensedModel
 
 
 @with_shared_docs
-class DiscreteModel(AdditiveNoiseModel):
+class DiscreteModel(SensedModel):
     """A difference equation with additive noise.
 
     ::
@@ -31,6 +32,7 @@ class DiscreteModel(AdditiveNoiseModel):
     params : dict
         Starting values by name: numbers, arrays or `Param`.
     %(noise_parameters)s
+    %(sensor_parameters)s
 
     Examples
     --------
@@ -55,6 +57,9 @@ class DiscreteModel(AdditiveNoiseModel):
         process_noise: Any = None,
         measurement_noise: Any = None,
         initial_state: tuple[Any, Any] | None = None,
+        input_delay: Any = "auto",
+        input_noise: Any = None,
+        output_filter: Any = "auto",
     ) -> None:
         self.transition = transition
         self.output = output
@@ -64,6 +69,9 @@ class DiscreteModel(AdditiveNoiseModel):
         self.process_noise = process_noise
         self.measurement_noise = measurement_noise
         self.initial_state = initial_state
+        self.input_delay = input_delay
+        self.input_noise = input_noise
+        self.output_filter = output_filter
 
     def transition_mean(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Mean of the next state."""

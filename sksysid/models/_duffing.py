@@ -8,6 +8,7 @@ from jax import Array
 
 from sksysid._core.equations import Params
 from sksysid._core.layout import Entry
+from sksysid._docstrings import with_shared_docs
 from sksysid.models._continuous import ContinuousModel
 from sksysid.models._param import check_param
 
@@ -27,6 +28,7 @@ def _diffusion(p: Params) -> Array:
     return jnp.array([[0.0], [1.0]]) * jnp.exp(p["log_sigma_w"])
 
 
+@with_shared_docs
 class Duffing(ContinuousModel):
     """A forced oscillator with a cubic spring, whose position is measured.
 
@@ -56,6 +58,7 @@ class Duffing(ContinuousModel):
     initial_state : tuple, default=None
         Mean and covariance of the first state. The default is a wide normal density,
         scaled to the data.
+    %(sensor_parameters)s
 
     Examples
     --------
@@ -80,6 +83,9 @@ class Duffing(ContinuousModel):
         process_noise: Any = None,
         measurement_noise: Any = None,
         initial_state: tuple[Any, Any] | None = None,
+        input_delay: Any = "auto",
+        input_noise: Any = None,
+        output_filter: Any = "auto",
     ) -> None:
         self.dt = dt
         self.params = params
@@ -87,6 +93,9 @@ class Duffing(ContinuousModel):
         self.process_noise = process_noise
         self.measurement_noise = measurement_noise
         self.initial_state = initial_state
+        self.input_delay = input_delay
+        self.input_noise = input_noise
+        self.output_filter = output_filter
 
     def measurement_covariance(self, x: Array, u: Array, p: Params) -> Array:
         """Variance of the measurement noise; for Student t, its squared scale."""

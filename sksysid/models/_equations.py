@@ -58,27 +58,27 @@ class ModelEquations:
         self, x_next: Array, x: Array, step: Step, p: Params
     ) -> Array:
         model, p = self.at(step, p)
-        return model.transition_logpdf(x_next, x, step.u, step.u_next, p)
+        return model.transition_logpdf(x_next, x, *model._arriving(step, p), p)
 
     def transition_mean(self, x: Array, step: Step, p: Params) -> Array:
         model, p = self.at(step, p)
-        return model.transition_mean(x, step.u, step.u_next, p)
+        return model.transition_mean(x, *model._arriving(step, p), p)
 
     def transition_covariance(self, x: Array, step: Step, p: Params) -> Array:
         model, p = self.at(step, p)
-        return model.transition_covariance(x, step.u, step.u_next, p)
+        return model.transition_covariance(x, *model._arriving(step, p), p)
 
     def measurement_logpdf(self, y: Array, x: Array, step: Step, p: Params) -> Array:
         model, p = self.at(step, p)
-        return model.measurement_logpdf(y, x, step.u, p)
+        return model.measurement_logpdf(y, x, model._arriving(step, p)[0], p)
 
     def measurement_mean(self, x: Array, step: Step, p: Params) -> Array:
         model, p = self.at(step, p)
-        return model.measurement_mean(x, step.u, p)
+        return model.measurement_mean(x, model._arriving(step, p)[0], p)
 
     def measurement_covariance(self, x: Array, step: Step, p: Params) -> Array:
         model, p = self.at(step, p)
-        return model.measurement_covariance(x, step.u, p)
+        return model.measurement_covariance(x, model._arriving(step, p)[0], p)
 
     def prior_logpdf(self, x: Array, step: Step, p: Params) -> Array:
         if self.traits.at_rest:

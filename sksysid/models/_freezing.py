@@ -14,6 +14,7 @@ from sksysid._core.records import Step
 from sksysid.models._abilities import Kind, is_ours, nested_code, twin_of
 from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, check_derivatives
+from sksysid.models._param import is_given
 
 # The arguments before ``p`` of all that a user may write.
 _METHODS = {
@@ -100,14 +101,14 @@ def split(model: StateSpaceModel) -> tuple[dict[str, Any], tuple]:
     data = users_code(model)
     settings: list[tuple[str, Any]] = []
     assert all(isinstance(code, Program) for code in data.values()), "not frozen"
-    for name in sorted(_setting_names(model) - {"params", *data}):
+    for name in sorted(_setting_names(model) - {"params", "output_filter", *data}):
         value = vars(model)[name] if name in vars(model) else getattr(model, name, None)
-        if value is None or isinstance(value, str):
+        if name in ("input_delay", "input_noise"):  # whose numbers are in p
+            settings.append((name, int(is_given(value))))
+        elif value is None or isinstance(value, str):
             settings.append((name, value))
         elif name in _FUNCTIONS:
             data[name] = np.array(value, dtype=float)
-        elif name == "input_delay":  # whose numbers are in p, or act on the data
-            settings.append((name, int(model._delayed)))
         elif name != "initial_state":  # whose numbers are in p
             plain = np.asarray(value).tolist()
             settings.append((name, tuple(plain) if isinstance(plain, list) else plain))

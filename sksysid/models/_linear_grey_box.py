@@ -14,17 +14,15 @@ from scipy import linalg
 from sksysid._checks import is_auto
 from sksysid._core.equations import Params
 from sksysid._core.layout import Entry, unbounded_entry
-from sksysid._core.records import Record, stacked
+from sksysid._core.records import Record, Step, stacked
 from sksysid._docstrings import with_shared_docs
 from sksysid.models._abilities import Constants
 from sksysid.models._additive import shapes_of
 from sksysid.models._base import check_offset, is_per_record
 from sksysid.models._code_checks import Call
-from sksysid.models._param import delay_param, is_delay
 from sksysid.models._schemes import held_parts, sampled
+from sksysid.models._sensed import WHOLE
 from sksysid.models._timed import TimedModel
-
-_WHOLE = 1e-9  # of a sample, within which a delay is a whole number of them
 
 # Parameters that no keyword can spell, so they stay clear of the user's.
 OUTPUT_OFFSET, DRIFT = "<output offset>", "<drift>"
@@ -55,13 +53,11 @@ class LinearGreyBox(TimedModel):
         deviations from an unknown operating point. They are ``state_offset_`` and
         ``output_offset_``. ``"per_record"`` adds a level to the outputs of each record,
         as ``record_offsets_``. ``"auto"`` adds them only if the model fails without.
-    input_delay : float, Param or list of them, default=0
-        Dead time in the unit of ``dt``, for all inputs or for each. It need not be a
-        whole number of samples. A `Param` is estimated, as ``params_["input_delay"]``.
     max_step : float, default=None
         For uneven times, the longest stretch after which a ``process_noise`` that you
         gave is added. The mean is exact over any interval.
     %(noise_parameters)s
+    %(sensor_parameters)s
 
     Examples
     --------
@@ -74,7 +70,7 @@ class LinearGreyBox(TimedModel):
     """
 
     offset: bool | str
-    offset, input_delay = False, 0  # for models that were stored without them
+    offset = False  # for models that were stored without it
     _linear = True
     _matrices: tuple[Array, ...] | None = None  # if computed ahead of a loop
 
@@ -85,23 +81,27 @@ class LinearGreyBox(TimedModel):
         dt: float | None,
         *,
         offset: bool | str = "auto",
-        input_delay: Any = 0,
         max_step: float | None = None,
         noise: str = "gaussian",
         process_noise: Any = None,
         measurement_noise: Any = None,
         initial_state: tuple[Any, Any] | None = None,
+        input_delay: Any = "auto",
+        input_noise: Any = None,
+        output_filter: Any = "auto",
     ) -> None:
         self.matrices = matrices
         self.params = params
         self.dt = dt
         self.offset = offset
-        self.input_delay = input_delay
         self.max_step = max_step
         self.noise = noise
         self.process_noise = process_noise
         self.measurement_noise = measurement_noise
         self.initial_state = initial_state
+        self.input_delay = input_delay
+        self.input_noise = input_noise
+        self.output_filter = output_filter
 
     @property
     def n_states(self) -> int:
@@ -121,12 +121,10 @@ class LinearGreyBox(TimedModel):
         A, B, _, _, offset = self._discrete(p)
         return A @ x + B @ self._acting(u, p) + offset
 
-    def transition_covariance(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array:
+    def _disturbance(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Covariance of the process noise over one step."""
         if not self._constants.white_noise:
-            return super().transition_covariance(x, u, u_next, p)
+            return super()._disturbance(x, u, u_next, p)
         A, gain = self._continuous(p)[0], self._white_gain(p)
         return sampled(A, self._interval, gain @ gain.T)[1] + jnp.diag(p["floor_Q"])
 
@@ -154,11 +152,12 @@ class LinearGreyBox(TimedModel):
             change = sampled(jnp.hstack([A, B, drift]), h)[0]
             change, B, drift = jnp.split(change, [n, n + B.shape[1]], axis=1)
             return jnp.eye(n) + change, B, C, D, drift.sum(axis=1)
-        shares = self._split_delays(p)[1]
+        assert self._step is not None
+        shares = self._split_delays(self._step, p)[1]
         every = jnp.append(shares, jnp.ones(drift.shape[1]))
         change, late, early = held_parts(A, jnp.hstack([B, drift]), h, every)
         B = jnp.hstack([late[:, : len(shares)], early[:, : len(shares)]])
-        D = jnp.hstack([D * (shares > 1 - _WHOLE), D * (shares <= 1 - _WHOLE)])
+        D = jnp.hstack([D * (shares > 1 - WHOLE), D * (shares <= 1 - WHOLE)])
         return jnp.eye(n) + change, B, C, D, late[:, len(shares) :].sum(axis=1)
 
     def _acting(self, u: Array, p: Params) -> Array:
@@ -166,29 +165,18 @@ class LinearGreyBox(TimedModel):
         if not self._delayed:
             return u
         assert self._step is not None
-        past, places = self._step.past_u, self._split_delays(p)[0]
+        past, places = self._step.past_u, self._split_delays(self._step, p)[0]
         rows = np.arange(len(past))
         return jnp.append(past[rows, places], past[rows, places + 1])
 
-    def _split_delays(self, p: Params) -> tuple[Array, Array]:
-        """Return the lag that acts at the end of a step, and its share of the step.
+    def _arriving(self, step: Step, p: Params) -> tuple[Array, Array]:
+        return step.u, step.u_next  # as `_acting` delays them exactly
 
-        Just beyond the step's lags the share goes on, which shows a solver the way.
-        """
-        assert self._step is not None
-        width = self._step.past_u.shape[1]
-        places = p["input_delay"].ravel() / self.dt - self._step.first_lags
-        places = jnp.clip(places, -1, width)
-        whole = jnp.clip(jnp.floor(places + _WHOLE), 0, width - 2)
-        return whole.astype(int), 1 - (places - whole)
+    def _state_gains(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
+        return self._discrete(p)[1].reshape(len(x), -1, len(u)).sum(axis=1)
 
-    def _delays_at(self, p: Params, n_inputs: int) -> np.ndarray:
-        """In samples, for each column of the continuous ``B``."""
-        return np.resize(p["input_delay"] / self.dt, n_inputs)
-
-    @property
-    def _delayed(self) -> bool:
-        return is_delay(self.input_delay)
+    def _output_gains(self, x: Array, u: Array, p: Params) -> Array:
+        return self._continuous(p)[3]
 
     @property
     def _has_offsets(self) -> bool:
@@ -202,12 +190,6 @@ class LinearGreyBox(TimedModel):
     def _per_record(self) -> tuple[str, ...]:
         own = super()._per_record
         return (*own, OUTPUT_OFFSET) if self._levelled else own
-
-    @property
-    def _declared_params(self) -> Any:
-        if not (self._delayed and isinstance(self.params, Mapping)):
-            return self.params
-        return {**self.params, "input_delay": delay_param(self.input_delay)}
 
     def _shared_matrices(self, p: Params) -> tuple[Array, ...] | None:
         return None if self._timed else self._discrete(p)
@@ -242,15 +224,6 @@ class LinearGreyBox(TimedModel):
     def _check_settings(self) -> None:
         super()._check_settings()
         check_offset(self.offset)
-        if self._delayed and self.dt is None:
-            raise ValueError(
-                "input_delay needs even samples. Give the model a dt, and put the data "
-                "on that grid with sksysid.logs.to_grid."
-            )
-        if self._delayed and "input_delay" in self.params:
-            raise ValueError(
-                "params has the key 'input_delay', which that argument uses. Rename it."
-            )
 
     def _constants_for(self, records: list[Record], dt: float | None) -> Constants:
         found = super()._constants_for(records, dt)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sksysid._checks import setting
+from sksysid._checks import is_auto, setting
 from sksysid._core.equations import Params
 from sksysid._core.layout import Entry
 
@@ -148,15 +148,17 @@ def log_density(
     return lambda value: -jnp.sum(((value - mean) / std) ** 2) / 2
 
 
-def is_delay(given: Any) -> bool:
+def is_given(given: Any) -> bool:
+    """Whether a dead time or an input's noise is stated, and is not zero."""
     items = given if isinstance(given, list | tuple | np.ndarray) else [given]
-    return not all(isinstance(item, Real) and item == 0 for item in items)
+    is_zero = all(isinstance(item, Real) and item == 0 for item in items)
+    return not (given is None or is_auto(given) or is_zero)
 
 
-def delay_param(given: Any, name: str = "input_delay") -> Param:
-    """Numbers are fixed, and no delay is negative."""
+def unsigned_param(given: Any, name: str = "input_delay") -> Param:
+    """Numbers are fixed, and none is negative."""
     if isinstance(given, list | tuple) and any(isinstance(g, Param) for g in given):
-        return _merged([delay_param(item) for item in given])
+        return _merged([unsigned_param(item, name) for item in given], name)
     param = given if isinstance(given, Param) else Param(given, fixed=True)
     try:
         entry = check_param(name, param)
@@ -166,18 +168,19 @@ def delay_param(given: Any, name: str = "input_delay") -> Param:
             raise
         valid = False
     if not valid:
+        kind = "variance" if name == "input_noise" else "time"
         raise ValueError(
-            f"{name}={given!r} is not valid. Give a time of zero or more, a Param to "
+            f"{name}={given!r} is not valid. Give a {kind} of zero or more, a Param to "
             "estimate it for all records, or a list with one for each input."
         )
     return replace(param, lower=np.maximum(entry.lower, 0.0))
 
 
-def _merged(params: list[Param]) -> Param:
-    entries = [check_param("input_delay", param) for param in params]
+def _merged(params: list[Param], name: str) -> Param:
+    entries = [check_param(name, param) for param in params]
     value, lower, upper, free = map(np.hstack, zip(*entries))
     priors = {
-        place: log_density("input_delay", param.prior, ())
+        place: log_density(name, param.prior, ())
         for place, param in enumerate(params)
         if param.prior is not None
     }

@@ -13,20 +13,19 @@ from sksysid._core.equations import Params, Traits
 from sksysid._core.records import Record
 from sksysid._data.timeline import JITTER
 from sksysid.models._abilities import Constants
-from sksysid.models._additive import AdditiveNoiseModel, is_free
+from sksysid.models._additive import is_free
+from sksysid.models._sensed import SensedModel
 
 
-class TimedModel(AdditiveNoiseModel):
+class TimedModel(SensedModel):
     """With ``dt=None``, the data give the sampling time and each step's duration."""
 
     max_step: Any = None
     hold = "zoh"
 
-    def transition_covariance(
-        self, x: Array, u: Array, u_next: Array, p: Params
-    ) -> Array:
+    def _disturbance(self, x: Array, u: Array, u_next: Array, p: Params) -> Array:
         """Covariance of the process noise: a step's share of one sampling time's."""
-        return self._duration * super().transition_covariance(x, u, u_next, p)
+        return self._duration * super()._disturbance(x, u, u_next, p)
 
     @property
     def _timed(self) -> bool:

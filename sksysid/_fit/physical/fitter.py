@@ -4,23 +4,29 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, factorial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
+from sksysid._checks import is_auto
 from sksysid._core.compiler import compiled_in_haste
+from sksysid._core.delays import WIDTH, covers, unknown_start, with_past_inputs
 from sksysid._core.equations import Params, count_states, of_mean_record
 from sksysid._core.layout import Layout
+from sksysid._core.output_filter import OutputFilter
 from sksysid._core.pieces import in_pieces
 from sksysid._core.records import Record, Step, excerpt, stacked
+from sksysid._core.thresholds import EVIDENT_NATS, SAME_OPTIMUM_NATS
 from sksysid._core.units import Units
 from sksysid._engines.memory import is_profiled, matrix_sizes
 from sksysid._engines.problem import Fitter, Problem, Task
 from sksysid._filters.extended import linearise, prior_belief
+from sksysid._fit.physical.dead_times import delay_starts
 from sksysid._fit.physical.profile import physical_profile
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._fit.physical.restarts import with_restarts
+from sksysid._fit.physical.sensors import as_fitted, lacking, measured
 from sksysid._fit.physical.standard_errors import add_standard_errors
 from sksysid._fit.physical.starts import scatter, starting_entries
 from sksysid._fitted.result import FittedSystem
@@ -29,6 +35,7 @@ from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
 from sksysid.models._equations import ModelEquations
 from sksysid.models._schemes import SERIES_ORDERS
+from sksysid.models._sensed import SensedModel, as_setting
 
 _MOST_WEIGHTS = 4000  # or means beyond a kernel's reach; work grows with their cube
 
@@ -38,13 +45,11 @@ Flaw = tuple[str, dict[str, Any]]  # a warning, and the settings that would cure
 _STEP_ERROR = 0.05  # in the share of a mode that is left after a step
 _MOST_SUBSTEPS = 256  # beyond which the implicit scheme is far quicker
 _MOST_RUNS = 64  # that are judged each at its own inputs
-
-
-class FirstValues(NamedTuple):
-    """Where the fit of some records begins."""
-
-    starts: list[Params]  # values to take in place of the model's own
-    skipped: int = 0  # first rows of each record, on which unknown inputs act
+_MOST_MOVES = 20
+_WANDERS = (
+    "A dead time kept moving, as it does if its input has little effect. Fix it or "
+    "bound it with Param."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +60,7 @@ class PhysicalFitter(Fitter):
     # With dead time: the records without their past inputs, and the rows left out.
     undelayed: tuple[Record, ...] = ()
     skipped: int = 0
+    filters: tuple[OutputFilter | None, ...] = ()  # of the outputs, which are undone
 
     fitted_type: ClassVar[type[FittedPhysical]] = FittedPhysical
     wants_information = True
@@ -66,13 +72,13 @@ class PhysicalFitter(Fitter):
         streamed = problem.engine.streams
         _refuse_batches(streamed, fitter.needs_whole_records(problem))
         records = problem.data.excerpt if streamed else problem.data.records
-        values, options = fitter.first_values(records, task), task.options
-        first, *others = values.starts
+        (first, *others), skipped = _first_delays(model, records)
+        options = task.options
         if isinstance(task.previous, FittedPhysical):
             first, others = first | task.previous.params, []
             options = replace(options, init="auto")
         if model._delayed:
-            fitter = replace(fitter, undelayed=tuple(records), skipped=values.skipped)
+            fitter = replace(fitter, undelayed=tuple(records), skipped=skipped)
             problem = fitter.aligned(problem, first)
             records = problem.data.records
         units = Units.of_records(records)
@@ -97,16 +103,50 @@ class PhysicalFitter(Fitter):
         n_inserted = sum(data.lengths) - sum(map(len, records))
         readers = problem.data.readers if streamed else data.readers
         data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
-        return replace(problem, data=data).with_criterion(varying=varying)
+        problem = replace(problem, data=data).with_criterion(varying=varying)
+        return fitter.sensed(problem) if isinstance(model, SensedModel) else problem
 
-    def first_values(self, records: list[Record], task: Task) -> FirstValues:
-        return FirstValues([{}])
+    def sensed(self, problem: Problem) -> Problem:
+        """Return the problem of what the plant did, from that of what was logged."""
+        stated = self.model._filters(problem.data.units.n_outputs)
+        if not (any(stated) or self.model._noisy_inputs):
+            return problem
+        logged = [*self.undelayed] or problem.data.records
+        filters = measured(stated, logged)
+        sensed = as_fitted(problem, logged, filters, self._on)
+        return sensed.with_fitter(filters=tuple(filters))
+
+    def _on(self, problem: Problem, records: list[Record], p: Params) -> Problem:
+        """Return the problem of these undelayed records."""
+        if not self.undelayed:
+            return problem.on(records)
+        problem = problem.with_fitter(undelayed=tuple(records))
+        return problem.fitter.aligned(problem, p)
 
     def needs_whole_records(self, problem: Problem) -> str:
         """Return what mini-batches cannot take, before there are any parameters."""
-        if problem.data.uneven:
-            return "uneven times"
-        return "parameters for each record" if self.model._per_record else ""
+        model = self.model
+        causes = {
+            "uneven times": problem.data.uneven,
+            "parameters for each record": model._per_record,
+            "dead times": model._delayed,
+        }
+        if isinstance(model, SensedModel):
+            causes["noisy inputs"] = model._noisy_inputs
+            causes["filters"] = any(model._filters(problem.data.units.n_outputs))
+        return next((cause for cause, holds in causes.items() if holds), "")
+
+    def aligned(self, problem: Problem, p: Params, width: int = WIDTH) -> Problem:
+        if not self.undelayed:
+            return problem
+        delays = self._delays(p)
+        records = [with_past_inputs(r, delays, width) for r in self.undelayed]
+        data = problem.data.on([record.read(self.skipped) for record in records])
+        whole = delays[: len(data.delays)].astype(int)
+        return replace(problem, data=replace(data, delays=whole))
+
+    def _delays(self, p: Params) -> np.ndarray:
+        return self.equations.model._delays_at(p, self.undelayed[0].u.shape[1])
 
     def what_varies(self, problem: Problem) -> Iterator[str]:
         """Yield why one covariance, or one kernel, cannot serve every sample."""
@@ -127,11 +167,40 @@ class PhysicalFitter(Fitter):
         return [Estimate(params=p, null=null) for p in (problem.params, *others)]
 
     def solve(self, problem: Problem, start: Estimate) -> Solution:
-        return with_restarts(self.descend, problem, start)
+        """Other starts would be wasted on a model that is yet to change."""
+        solution = self.descend(problem, start)
+        solution.remedies = self.remedies(
+            self.aligned(problem, solution.params), solution
+        )
+        if solution.remedies.keys() - {"offset"}:  # which a poor optimum mimics
+            return solution
+        best = with_restarts(self.descend, problem, start, solution)
+        return replace(best, remedies=None) if best.remedies else best
+
+    def remedies(self, problem: Problem, solution: Solution) -> dict[str, Any]:
+        """Return the settings that this solution asks for, among those left open."""
+        model, cures = self.model, self.flaw(problem, solution)[1]
+        cures = {k: v for k, v in cures.items() if is_auto(getattr(model, k))}
+        if not isinstance(model, SensedModel) or model._timed or problem.engine.streams:
+            return cures
+        # Another flaw could pass for a slight one of a sensor.
+        return cures | lacking(model, problem, solution, EVIDENT_NATS * bool(cures))
 
     def descend(self, problem: Problem, start: Estimate) -> Solution:
-        """Return the optimum that is nearest to a start."""
-        return problem.engine.solve(problem, start)
+        """Solve again while a dead time gains by leaving its window of lags."""
+        best = -np.inf
+        for _ in range(_MOST_MOVES):
+            problem = self.aligned(problem, start.params)
+            solution = problem.engine.solve(problem, start)
+            if not (self.undelayed and np.isfinite(solution.objective)):
+                return solution
+            start = Estimate(params=solution.params)
+            if covers(problem.data.records[0], self._delays(solution.params)):
+                return solution
+            if (solution.merit - best) * solution.n_samples < SAME_OPTIMUM_NATS:
+                break
+            best = solution.merit
+        return replace(solution, stop_reason=_WANDERS)
 
     def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
         return self.aligned(problem, best.params), best
@@ -153,6 +222,21 @@ class PhysicalFitter(Fitter):
         return None if len(problem.data.delays) == 1 else super().idle_input(problem)
 
     def report(self, problem: Problem, solution: Solution) -> FittedPhysical:
+        fit, model = self.reported(problem, solution), self.model
+        found = solution.remedies
+        fit.remedies = self.remedies(problem, solution) if found is None else found
+        if not isinstance(model, SensedModel):
+            return fit
+        fit.filters, n_outputs = [*self.filters], problem.data.units.n_outputs
+        fit.attributes["output_filter_"] = as_setting(fit.filters or [None] * n_outputs)
+        delays = model._delays_at(solution.params, len(problem.data.delays))
+        fit.attributes["input_delay_"] = (
+            delays if model._delayed else delays.astype(int)
+        )
+        return fit
+
+    def reported(self, problem: Problem, solution: Solution) -> FittedPhysical:
+        """Return the fit, apart from its sensors."""
         p, equations = solution.params, self.equations
         named = {k: p[k].copy()[()] for k in equations.model._entries()}
         attributes = {"params_": named, "state_mean_": solution.mean_state}
@@ -161,10 +245,11 @@ class PhysicalFitter(Fitter):
             attributes=attributes | self.noise_attributes(problem, solution),
             stop_reason=solution.stop_reason,
             params=p,
-            constants=equations.constants,
+            constants=replace(equations.constants, unexplained_noise=None),
         )
-        flaw, fit.remedies = self.flaw(problem, solution)
-        if flaw:  # it explains whatever else went wrong
+        if flaw := self.flaw(problem, solution)[
+            0
+        ]:  # it explains whatever else went wrong
             solution = replace(solution, shortfall=None)
             if fit.stop_reason:
                 fit.stop_reason = flaw
@@ -196,6 +281,19 @@ class PhysicalFitter(Fitter):
     ) -> ProfileProblem:
         assert isinstance(fit, FittedPhysical)
         return physical_profile(task, fit, entry)
+
+
+def _first_delays(
+    model: StateSpaceModel, records: list[Record]
+) -> tuple[list[Params], int]:
+    """Return where dead times start, and the first rows on which unknown inputs act."""
+    if not model._delayed:
+        return [{}], 0
+    dt = model.dt or 1.0
+    starts = delay_starts(model._entries()["input_delay"], records, dt)
+    longest = np.resize(np.max(starts, axis=0) / dt, records[0].u.shape[1])
+    skipped = unknown_start(records, longest) if model.initial_state is None else 0
+    return [{"input_delay": start} for start in starts], skipped
 
 
 def _refuse_batches(streamed: bool, cause: str) -> None:

@@ -22,7 +22,10 @@ def physical_profile(task: Task, fit: FittedPhysical, entry: int) -> ProfileProb
     # Records that had levels of their own come without them, and may find new ones.
     p = problem.params
     shaped = {key: np.broadcast_to((p | fit.params)[key], p[key].shape) for key in p}
-    equations = fit.equations.with_constants(per_record=problem.traits.per_record)
+    equations = fit.equations.with_constants(
+        per_record=problem.traits.per_record,
+        unexplained_noise=problem.fitter.equations.constants.unexplained_noise,
+    )
     problem = problem.at(shaped).with_fitter(equations=equations)
     layout, names = problem.layout, fit.attributes["params_"]
     place = np.concatenate([layout.places(name).ravel() for name in names])[entry]
@@ -35,11 +38,9 @@ def physical_profile(task: Task, fit: FittedPhysical, entry: int) -> ProfileProb
 
     slope = (value_at(theta[place] + 1e-6) - value_at(theta[place])) / 1e-6
     std = np.sqrt(fit.attributes["params_cov_"][entry, entry]) / slope
-    if (
-        equations.model._delayed
-    ):  # wide enough for every dead time that the walk may reach
+    if equations.model._delayed:  # wide enough for any that the walk may reach
         errors = fit.attributes["params_std_"]["input_delay"]
-        width = np.clip(10 * np.max(errors) / equations.model.dt + 16, 16, 400)
+        width = np.clip(10 * np.max(errors) / (equations.model.dt or 1) + 16, 16, 400)
         problem = problem.fitter.aligned(problem, p | shaped, int(width))
     limits = float(layout.lower[place]), float(layout.upper[place])
     own = theta[place], std, bool(layout.bounded[place]), limits, value_at

@@ -8,13 +8,16 @@ import numpy as np
 
 from sksysid._core.compiler import compiled, double_precision
 from sksysid._core.delays import WIDTH, LaggedInputs, LaggedMatrices, with_past_inputs
-from sksysid._core.equations import Params, of_mean_record
+from sksysid._core.equations import Belief, Params, of_mean_record
+from sksysid._core.output_filter import OutputFilter
 from sksysid._core.records import Record, Step
 from sksysid._core.system import LinearSystem
 from sksysid._core.thresholds import WRONG
+from sksysid._fitted.filtered import FilteredSystem
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
 from sksysid._fitted.result import BY_PREDICTION, FittedDensities
+from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem, System
 from sksysid._uncertainty.covariance import split_like
 from sksysid.models._abilities import Constants
@@ -27,6 +30,8 @@ class FittedPhysical(FittedDensities):
     constants: Constants
     # A root of the covariance of ``params_``.
     params_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    # Of each output. It is empty if none has one.
+    filters: list[OutputFilter | None] = field(default_factory=list)
 
     @property
     def p(self) -> Params:
@@ -42,15 +47,39 @@ class FittedPhysical(FittedDensities):
         rows = self.constants.first_states
         return 0 if rows is None else len(rows)
 
+    @property
+    def filters_outputs(self) -> bool:
+        return any(self.filters)
+
     def facts(self) -> dict[str, str]:
         count = getattr(self.model, "substeps", 1)
         return {} if count in (1, "auto") else {"Substeps": str(count)}
+
+    def causal(self, record: Record) -> Record:
+        system, seen = self._route(record)
+        if not isinstance(system, FilteredSystem):
+            return record
+        return replace(record, y=system.causal(seen))
+
+    def as_seen(self, record: Record) -> Record:
+        if not self.equations.model._delayed:
+            return record
+        return with_past_inputs(record, self._delays())
 
     def unfrozen(self) -> ModelEquations:
         return ModelEquations.of(self.model, self.constants)
 
     def system(self) -> RoutedSystem:
-        return RoutedSystem(lambda record: (self.filter_of(record.label), record))
+        is_late = self.equations.model._delayed
+        lag = int(self._delays().max()) + WIDTH if is_late else 0
+        return RoutedSystem(self._route, lag, self.filters_outputs)
+
+    def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
+        system, seen = self._route(record)
+        if not isinstance(system, FilteredSystem):
+            return super().stepper(record, first)
+        own = system.tracking(seen, first)
+        return ExtendedStepper(own.model, own.params, own.prior(seen))
 
     def filter_of(self, label: int) -> FilterSystem:
         """Other data get the mean of each record's values.
@@ -74,6 +103,15 @@ class FittedPhysical(FittedDensities):
         cures = ["start from other values", "add the dynamics that the model lacks"]
         return [BY_PREDICTION, *cures] if simulated else cures
 
+    def _delays(self) -> np.ndarray:
+        return self.equations.model._delays_at(self.params, self.excerpt[0].u.shape[1])
+
+    def _route(self, record: Record) -> tuple[System, Record]:
+        plant, seen = self.filter_of(record.label), self.as_seen(record)
+        return FilteredSystem(
+            plant, self.filters
+        ) if self.filters_outputs else plant, seen
+
 
 @dataclass(kw_only=True)
 class FittedGreyBox(FittedPhysical):
@@ -81,13 +119,6 @@ class FittedGreyBox(FittedPhysical):
 
     def facts(self) -> dict[str, str]:
         return {"Offsets": "estimated" if self.model._has_offsets else "none"}
-
-    def as_seen(self, record: Record) -> Record:
-        return with_past_inputs(record, self._delays()) if self.lagged else record
-
-    def system(self) -> RoutedSystem:
-        lag = int(self._delays().max()) + WIDTH if self.lagged else 0
-        return RoutedSystem(self._route, lag)
 
     def lagged_system(self) -> tuple[LinearSystem, LaggedInputs]:
         if self.lagged is None:
@@ -108,13 +139,11 @@ class FittedGreyBox(FittedPhysical):
             found.append(zero._replace(**dict(zip("ABCD", map(np.array, changes)))))
         return found
 
-    def _delays(self) -> np.ndarray:
-        return self.equations.model._delays_at(self.params, self.excerpt[0].u.shape[1])
-
     def _route(self, record: Record) -> tuple[System, Record]:
         general, traits = self.filter_of(record.label), self.traits
-        if not traits.exact or traits.per_record or record.durations is not None:
-            return general, self.as_seen(record)
+        is_plain = traits.exact and not (traits.per_record or self.filters_outputs)
+        if not is_plain or record.durations is not None:
+            return super()._route(record)
         linear, lagged = self.lagged_system()
         if self.equations.model._first_state_varies:
             mean, covariance = general.prior(self.as_seen(record.read(0, 2)))
@@ -126,7 +155,7 @@ class FittedGreyBox(FittedPhysical):
 def discrete_matrices(equations: ModelEquations, step: Step, p: Params) -> Any:
     """Return ``B``, ``D``, and the place of each late input among the step's lags."""
     model, p = equations.at(step, p)
-    return *model._discrete(p)[1:4:2], model._split_delays(p)[0]
+    return *model._discrete(p)[1:4:2], model._split_delays(step, p)[0]
 
 
 @compiled

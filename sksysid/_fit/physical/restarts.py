@@ -24,12 +24,14 @@ _FLAT = 1e-6  # curvature, at a unit diagonal
 
 
 def with_restarts(
-    solve: Callable[[Problem, Estimate], Solution], problem: Problem, start: Estimate
+    solve: Callable[[Problem, Estimate], Solution],
+    problem: Problem,
+    start: Estimate,
+    best: Solution,
 ) -> Solution:
-    """A user who has set the starts or the effort gets the verdict alone."""
+    """``best`` came from ``start``. One who set the starts or the effort keeps it."""
     fitter, ratio_of = problem.fitter, partial(_ratio, problem)
-    options, best = problem.options, solve(problem, start)
-    ratio = ratio_of(best)
+    options, ratio = problem.options, ratio_of(best)
     chosen = start.null or options.max_iter or options.n_init > 1
     if not chosen and ratio > SLIGHT_SHORTFALL:
         # An iteration over batches is a whole pass, and a long record needs very few.

@@ -87,7 +87,7 @@ def _are_undelayed(
     """Which free entries are dead times that may rightly rest on zero; and a sample."""
     places: Any = layout.places("input_delay") if model._delayed else []
     is_delay = np.isin(np.arange(layout.size), places) & (layout.lower == 0)
-    return is_delay & (values < layout.upper / 2), model.dt if model._delayed else 1.0
+    return is_delay & (values < layout.upper / 2), model.dt or 1.0
 
 
 def _prior_widths(equations: ModelEquations, layout: Layout) -> np.ndarray:

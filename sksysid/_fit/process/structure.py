@@ -9,7 +9,13 @@ from sksysid._data.dataset import Dataset
 from sksysid._fit.process.lag_chain import Form
 from sksysid._fit.process.plant import COLUMNS, state_owners, table_of
 from sksysid.models import StateSpaceModel
-from sksysid.models._param import Param, check_param, declared, delay_param, log_density
+from sksysid.models._param import (
+    Param,
+    check_param,
+    declared,
+    log_density,
+    unsigned_param,
+)
 
 _MOST_POLES, _MOST_FOUND_POLES = 4, 3
 
@@ -176,7 +182,7 @@ def _entry(
         given if isinstance(given, Param) else Param(0.0 if given is None else given)
     )
     if name == "dead_time":
-        param = delay_param(param, name)
+        param = unsigned_param(param, name)
     entry = check_param(name, param)
     try:
         value, lower, upper, free = (np.broadcast_to(part, shape) for part in entry)

@@ -1,0 +1,223 @@
+"""Logged records as a physical model is fitted to them: unfiltered, with clean inputs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from sksysid._checks import is_auto
+from sksysid._core.equations import Params
+from sksysid._core.output_filter import Filters
+from sksysid._core.records import Record, stacked
+from sksysid._core.resources import one_blas_thread
+from sksysid._core.thresholds import FILTER_NATS, FILTER_NOISE, USEFUL_LAG_NATS
+from sksysid._data.band_limit import (
+    likely_filters,
+    log_density_change,
+    stretched,
+    unfiltered,
+    with_levels,
+)
+from sksysid._engines.linearised import linearised_estimate, linearised_optimum
+from sksysid._engines.problem import Problem
+from sksysid._filters.extended import filter_record, output_moments, outputs_along
+from sksysid._fit.physical.dead_times import found_delays
+from sksysid._optimize.solution import Estimate, Solution
+from sksysid.models._sensed import SensedModel, as_setting
+
+_ROUNDS = 3  # of rough fits, each of which tells what the filter has lost
+_MOST_PARABOLAS, _COLOUR_LAGS = 4, 6
+_INPUT_LAGS, _ROWS_PER_LAG = 24, 20
+_MOST_NOISE = 0.9  # of an input's variance
+
+
+def measured(filters: Filters, records: list[Record]) -> Filters:
+    """Return the filters with the noises that these records show."""
+    return [
+        own and with_levels(own, [record.y[:, i] for record in records])
+        for i, own in enumerate(filters)
+    ]
+
+
+def as_fitted(
+    problem: Problem,
+    logged: list[Record],
+    filters: Filters,
+    on: Callable[[Problem, list[Record], Params], Problem],
+) -> Problem:
+    """Return the problem of the outputs ahead of their filters, and of the true inputs.
+
+    Neither follows from the log alone, so rough fits take turns with them. ``on`` puts
+    records into a problem, behind any dead times.
+    """
+    is_open = any(filters) or np.any(problem.layout.places("input_noise") >= 0)
+    p, guesses = problem.params, [None] * len(logged)
+    for left in reversed(range(_ROUNDS if is_open else 1)):
+        records = [unfiltered(*own, filters) for own in zip(logged, guesses)]
+        if "input_noise" in p:
+            records, shares = _with_true_inputs(records, p["input_noise"])
+            equations = problem.fitter.equations.with_constants(
+                unexplained_noise=shares
+            )
+            problem = problem.with_fitter(equations=equations)
+        if left:
+            rough = on(problem, records, p).at(p).with_options(max_iter=None)
+            found = linearised_estimate(rough)
+            p, guesses = found.params, _outputs_of(rough, found)
+    return on(problem, records, problem.params)
+
+
+def lacking(
+    model: SensedModel, problem: Problem, solution: Solution, least: float
+) -> dict[str, Any]:
+    """Return the filters or the dead times that the model leaves to the data.
+
+    Each can mimic the other, so the one that gains more comes first. It must gain the
+    ``least`` for each row.
+    """
+    if not np.isfinite(solution.objective):
+        return {}
+    problem, p = problem.rough(), solution.params
+    found: list[tuple[float, dict[str, Any]]] = [
+        (least * sum(problem.data.lengths), {})
+    ]
+    with one_blas_thread(), suppress(np.linalg.LinAlgError):
+        if is_auto(model.output_filter) and _errors_are_coloured(problem, p):
+            gain, filters = _found_filters(problem, p)
+            found.append((gain, {"output_filter": as_setting(filters)}))
+        if is_auto(model.input_delay) and len(problem.data.delays):
+            gain, delays = found_delays(problem, p, model._sampling_time)
+            found.append((gain, {"input_delay": delays}))
+    return max(found, key=lambda own: own[0])[1]
+
+
+def _found_filters(problem: Problem, p: Params) -> tuple[float, Filters]:
+    """Return what the best of those that the spectra suggest gains, and that one.
+
+    Only the model tells a filter that lags from one that ran both ways.
+    """
+    records, found = problem.data.records, [(0.0, Filters())]
+    if not (candidates := [*likely_filters([record.y for record in records])]):
+        return found[0]
+    plain = linearised_optimum(problem.at(p), is_near=True).loss
+    plain -= FILTER_NATS + USEFUL_LAG_NATS * sum(problem.data.lengths)
+    trials = [_FilterFit(problem, measured(own, records)) for own in candidates]
+    for trial in trials:
+        if trial.loss(1.0, learns=True) < plain:
+            loss, filters = trial.tuned()
+            found.append((trial.has_noise * (plain - loss), filters))
+    return max(found, key=lambda own: own[0])
+
+
+class _FilterFit:
+    """Rough fits behind filters whose cutoffs move together.
+
+    A spectrum leaves the cutoff in doubt, as the signal hides the roll-off's start.
+    The model sees its lag, and the colour that it leaves in the noise.
+    """
+
+    def __init__(self, problem: Problem, filters: Filters) -> None:
+        self.problem, self.filters = problem, filters
+        self.p, self.guesses = problem.params, [None] * len(problem.data.records)
+        self.counts = np.isfinite(stacked(problem.data.records).y).sum(axis=0)
+        self.loss(1.0, learns=True)
+
+    def loss(self, factor: float, learns: bool = False) -> float:
+        """Return that of the logged outputs."""
+        filters, pairs = self._at(factor), zip(self.problem.data.records, self.guesses)
+        own = self.problem.on([unfiltered(*pair, filters) for pair in pairs])
+        point = linearised_optimum(
+            own.at(self.p), is_near=self.guesses[0] is not None
+        ).point
+        if learns and point.loss < np.inf:
+            self.p = own.layout.unpack(point.theta, np)
+            self.guesses = _outputs_of(own, Estimate(params=self.p, states=point.mean))
+        precisions = np.median(np.sum(point.tangents.sensors**2, axis=1), axis=0)
+        self.has_noise = any(
+            f and FILTER_NOISE * f.noise * precision < 1
+            for f, precision in zip(filters, precisions)
+        )
+        changes = [log_density_change(f) if f else 0.0 for f in filters]
+        return point.loss - self.counts @ changes
+
+    def tuned(self) -> tuple[float, Filters]:
+        """Return the least loss, by parabolas through three cutoffs."""
+        centre, width = 0.0, 0.3 / np.sqrt(max(f.order for f in self.filters if f))
+        for _ in range(_MOST_PARABOLAS):
+            middle = self.loss(np.exp(centre), learns=True)
+            low, high = (self.loss(np.exp(centre + own)) for own in (-width, width))
+            bend = max(low + high - 2 * middle, abs(low - high) / 4, 1e-9)
+            step = np.nan_to_num(width * (low - high) / (2 * bend))
+            centre += step
+            if abs(step) < width / 3:
+                break
+        return self.loss(np.exp(centre)), self._at(np.exp(centre))
+
+    def _at(self, factor: float) -> Filters:
+        return [own and stretched(own, factor) for own in self.filters]
+
+
+def _errors_are_coloured(problem: Problem, p: Params) -> bool:
+    """Whether any output's one-step errors foretell the next, as filtered ones do."""
+    gains, errors = 0.0, []
+    for record in problem.data.records:
+        before = filter_record(problem.equations, p, record).before
+        mean, variance = output_moments(problem.equations, p, before, record.steps())
+        errors.append(
+            np.clip(np.nan_to_num((record.y - mean) / np.sqrt(variance)), -4, 4)
+        )
+    whole = np.vstack(errors)
+    for lag in range(1, _COLOUR_LAGS + 1):
+        products = np.vecdot(whole[lag:], whole[:-lag], axis=0)
+        gains += len(whole) / 2 * (products / np.vecdot(whole, whole, axis=0)) ** 2
+    return bool(np.any(gains > FILTER_NATS))
+
+
+def _outputs_of(problem: Problem, found: Estimate) -> list[Any]:
+    assert found.states is not None
+    paths = np.split(found.states, np.cumsum(problem.data.lengths))
+    pairs = zip(paths, problem.data.records)
+    return [outputs_along(problem.equations, found.params, *own) for own in pairs]
+
+
+def _with_true_inputs(
+    records: list[Record], variances: np.ndarray
+) -> tuple[list[Record], np.ndarray]:
+    """Return the inputs' means given their whole log, and the share of noise left.
+
+    The noise of a logged input is correlated with it, and shrinks its gain. What the
+    mean leaves is not, and so it is process noise like any other.
+    """
+    u = stacked(records).u
+    if np.shape(variances) not in ((), (u.shape[1],)):
+        raise ValueError(
+            f"input_noise has {np.size(variances)} entries, but u has {u.shape[1]} "
+            "columns. Give one variance for each input, or one for all."
+        )
+    variances = np.minimum(variances, _MOST_NOISE * u.var(axis=0))
+    inputs = [record.u.copy() for record in records]
+    for j in np.flatnonzero(variances):
+        centred = [own[:, j] - u[:, j].mean() for own in inputs]
+        whitener = _whitener(centred)
+        angles = np.linspace(0, np.pi, 200)
+        least = 1 / np.abs(signal.freqz(whitener, 1, angles)[1]).max() ** 2
+        taps = min(variances[j], 1.5 * least) * np.correlate(whitener, whitener, "full")
+        for own, column in zip(inputs, centred):
+            padded = np.pad(column, len(whitener) - 1, "symmetric")
+            own[:, j] -= np.convolve(padded, taps, "valid")
+    shares = 1 - variances / (u.var(axis=0) + 1e-300)
+    return [replace(r, u=own) for r, own in zip(records, inputs)], shares
+
+
+def _whitener(signals: list[np.ndarray]) -> np.ndarray:
+    """Return the taps that turn these records into noise of unit variance."""
+    n_rows = sum(map(len, signals))
+    n_lags = min(_INPUT_LAGS, n_rows // _ROWS_PER_LAG, max(map(len, signals)) // 4)
+    window = np.lib.stride_tricks.sliding_window_view
+    table = np.vstack([window(own, n_lags + 1) for own in signals if len(own) > n_lags])
+    weights = np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
+    taps = np.append(-weights, 1.0)
+    return taps / (np.std(table @ taps) + 1e-8 * np.std(table) + 1e-300)
