@@ -4,7 +4,8 @@
     python examples/benchmarks/devices.py fit
 
 ``gradients`` times one objective with its gradient against the number of samples.
-``fit`` runs Adam from zeros on 40 states, 16 inputs and 16 outputs.
+``fit`` runs Adam from zeros on 40 states, 16 inputs and 16 outputs. On an accelerator
+it first checks a fit of a shorter record against the CPU's.
 """
 
 import argparse
@@ -25,6 +26,7 @@ from sksysid.datasets import make_linear_system
 from sksysid.metrics import impulse_response_error_ratio
 
 NULL = {"optimizer": "adam", "init": "zeros"}
+CHECKED_SAMPLES = 10**5
 gradient = compiled(lambda loss, at, batch: jax.value_and_grad(loss)(at, batch))
 
 
@@ -69,14 +71,30 @@ def gradients(arguments):
         axes.figure.savefig(arguments.figure)
 
 
-def fit(arguments):
-    n_states = arguments.states or 40
-    data, began = system(arguments.samples or 10**7, n_states), time.perf_counter()
-    estimator = GVIConvSmoother(n_states, M=50, **NULL).fit(data.u, data.y)
+def fitted(data, n_states, kind):
+    began = time.perf_counter()
+    with jax.default_device(kind):
+        estimator = GVIConvSmoother(n_states, M=50, **NULL).fit(data.u, data.y)
     print(
-        f"{time.perf_counter() - began:.0f} s, {estimator.n_iter_} epochs, error ratio "
+        f"{len(data.y)} samples, {kind}: {time.perf_counter() - began:.0f} s, "
+        f"{estimator.n_iter_} epochs, error ratio "
         f"{impulse_response_error_ratio(data, estimator):.2g}"
     )
+    return estimator
+
+
+def fit(arguments):
+    n_states, n_samples = arguments.states or 40, arguments.samples or 10**7
+    if (kind := jax.default_backend()) == "cpu":
+        print("There is no accelerator, and so nothing to check against the CPU.")
+    else:
+        data = system(min(n_samples, CHECKED_SAMPLES), n_states)
+        own, other = (fitted(data, n_states, each) for each in (kind, "cpu"))
+        gap = impulse_response_error_ratio(other, own)
+        print(f"Error ratio between the two: {gap:.2g}")
+        if not gap < impulse_response_error_ratio(data, other):
+            raise SystemExit("The two fits differ by more than the CPU's errs.")
+    fitted(system(n_samples, n_states), n_states, kind)
 
 
 def main():

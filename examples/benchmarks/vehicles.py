@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from peers import peak_mebibytes
-from scipy import optimize, signal
+from rigs import low_passed
+from scipy import optimize
 
 from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.datasets import make_aircraft, make_quadrotor
@@ -134,16 +135,15 @@ def output_error_fit(data, start):
     return time.perf_counter() - began, vector[: len(names)] - flat(data.params, names)
 
 
-def flight(seed, cutoff):
-    """The cutoff of a zero-phase filter is a share of the Nyquist frequency."""
+def flight(seed, cutoff, order, causal):
+    """The cutoff of the filter is a share of the Nyquist frequency."""
     data = make_aircraft(random_state=seed)
     if cutoff:
-        data.y = signal.filtfilt(*signal.butter(4, cutoff), data.y, axis=0)
+        data.y = low_passed(data.y, order, cutoff, both_ways=not causal)
     return data
 
 
-def aircraft_fit(seed, cutoff):
-    data = flight(seed, cutoff)
+def aircraft_fit(data):
     return timed_fit(GVISteadyState, data, dict.fromkeys(data.params, 0.0), {})[:2]
 
 
@@ -151,8 +151,8 @@ def aircraft(arguments):
     """GVI starts from zeros, and the output-error fit 20 % off."""
     rows, errors = [], {"GVI": [], "output error": []}
     for seed in range(arguments.seed, arguments.seed + arguments.records):
-        data = flight(seed, arguments.cutoff)
-        row, own = apart(aircraft_fit, seed, arguments.cutoff)
+        data = flight(seed, arguments.cutoff, arguments.order, arguments.causal)
+        row, own = apart(aircraft_fit, data)
         seconds, other = output_error_fit(data, rough(data.params, seed))
         rows.append(row | {"SciPy seconds": seconds})
         errors["GVI"].append(own)
@@ -195,7 +195,7 @@ def chain_fit(n_states, n_samples, seed):
 
 
 def sizes(arguments):
-    for n_samples in (1000, 10_000):
+    for n_samples in arguments.samples:
         for n_states in arguments.states:
             row = apart(chain_fit, n_states, n_samples, arguments.seed)
             print(f"{n_states} states, {n_samples} samples", row, flush=True)
@@ -209,6 +209,9 @@ def main():
     parser.add_argument("--yardstick")
     parser.add_argument("--fits", nargs="+", help="those of the quadrotor to run")
     parser.add_argument("--cutoff", type=float, help="low-pass the aircraft's outputs")
+    parser.add_argument("--order", type=int, default=4, help="of that filter")
+    parser.add_argument("--causal", action="store_true", help="run it one way only")
+    parser.add_argument("--samples", type=int, nargs="+", default=[1000, 10_000])
     parser.add_argument("--records", type=int, default=20)
     parser.add_argument("--states", type=int, nargs="+", default=[2, 6, 12, 24])
     arguments = parser.parse_args()

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
 }
 _FEW_VALUES = 30_000  # on which a whole fit runs for about as long as it compiles
+
+_on_host = ContextVar("on_host", default=False)  # whether it was we who chose the CPU
 
 
 @functools.cache
@@ -71,6 +74,26 @@ def compiled_for(function: Callable[..., Any]) -> Callable[[int], Callable[..., 
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """The setting in which the backend runs. It tests for overflow itself."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    """The setting in which the backend runs. It tests for overflow itself.
+
+    Its work is small and sequential, so it stays on the CPU unless the user has named
+    a device. An accelerator would copy each call's arrays there and back.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(np.errstate(all="ignore"))
+        is_open = jax.default_device.value is None and not _on_host.get()
+        if is_open and jax.default_backend() != "cpu":
+            with suppress(RuntimeError):  # JAX_PLATFORMS has left the CPU out
+                stack.enter_context(
+                    jax.default_device(jax.local_devices(backend="cpu")[0])
+                )
+                stack.callback(_on_host.reset, _on_host.set(True))
+        yield
+
+
+@contextmanager
+def on_accelerator() -> Iterator[None]:
+    """Undo that choice of the CPU, for work that is wide enough to gain."""
+    with jax.default_device(None if _on_host.get() else jax.default_device.value):
         yield

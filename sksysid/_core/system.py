@@ -9,6 +9,7 @@ from sksysid._core.densities import covariance_of, log_chol_of
 
 # The least variance, for signals and states of unit size. Noise-free data end here.
 NOISE_FLOOR = 1e-12
+STATE_FLOOR = 1e-7  # the least process noise of a physical model, in spreads
 _REST_VARIANCE = 1e-4  # for states of unit size
 DYNAMICS = ("A", "B", "C", "D", "state_offset", "output_offset")
 

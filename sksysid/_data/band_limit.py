@@ -113,7 +113,7 @@ def with_levels(known: OutputFilter, outputs: list[np.ndarray]) -> OutputFilter:
 
 
 def stretched(known: OutputFilter, factor: float) -> OutputFilter:
-    """Return a Butterworth filter with another cutoff, that logs the same fast noise."""
+    """Return a Butterworth filter at another cutoff, that logs the same fast noise."""
     n, signs = known.order, (-1.0) ** np.arange(len(known.a))
     cutoff = abs(known.a.sum() / (known.a @ signs)) ** (1 / n)
     b, a = _butterworth(n, cutoff * factor)

@@ -3,8 +3,10 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from sksysid._core.compiler import on_accelerator
 from sksysid._core.layout import flatten
 from sksysid._core.options import Options
 from sksysid._core.progress import progress
@@ -105,6 +107,7 @@ def _pilot(problem: Problem) -> Solution:
     return maximise_bound(pilot, partial(jointly, by_newton), information)
 
 
+@on_accelerator()
 def _train(problem: Problem, start: Estimate) -> Solution:
     """Any held-out samples decide when to stop, and then join for a while."""
     options, rng = problem.options, np.random.default_rng(problem.options.seed)
@@ -163,7 +166,7 @@ def _schedule(options: Options, defaults: _Defaults, n_steps: int) -> Schedule:
 def _decay(rate: float, decay: float, n_steps: int) -> Schedule:
     warm_up = min(_WARM_UP, n_steps / 10)
     return lambda count: (
-        rate * min((count + 1) / warm_up, 1.0) * decay ** (count / n_steps)
+        rate * jnp.minimum((count + 1) / warm_up, 1.0) * decay ** (count / n_steps)
     )
 
 

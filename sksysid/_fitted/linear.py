@@ -10,6 +10,7 @@ from sksysid._core.linalg import powers, propagate
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, equilibrium, rest_covariance
 from sksysid._filters.kalman import kalman_filter, kalman_smoother
+from sksysid._fitted.known_start import released_state
 from sksysid._fitted.system import EVERY_ROW, BlockwiseSystem
 
 _RARE, _FEW_ROWS = 1e-4, 100
@@ -22,6 +23,7 @@ class KalmanSystem(BlockwiseSystem):
     system: LinearSystem
     at_rest: bool = False
     prior_excess: float = 0.0  # its variance over that of the training states, if known
+    known: np.ndarray | None = None  # the size of each first state that was declared
 
     def simulate(
         self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW
@@ -63,6 +65,13 @@ class KalmanSystem(BlockwiseSystem):
         cannot see.
         """
         model = self.system
+        if self.known is not None and self.known.any():
+
+            def fitted(added: np.ndarray) -> np.ndarray:
+                wider = model._replace(initial_cov=model.initial_cov + added)
+                return KalmanSystem(wider).initial_state(record)
+
+            return released_state(self, record, self.known, fitted)
         errors = record.y - self.simulate(record, model.initial_mean)[0]
         factor = np.linalg.cholesky(model.initial_cov)
         spread = np.sqrt(((model.C @ factor) ** 2).sum(axis=1) + np.diag(model.R))

@@ -23,6 +23,7 @@ from sksysid._filters.extended import (
     smooth_record,
 )
 from sksysid._filters.update import rollout_step
+from sksysid._fitted.known_start import known_scales, released_state
 from sksysid._fitted.system import EVERY_ROW, BlockwiseSystem
 from sksysid._objectives.errors.predictor import Predictor
 from sksysid._objectives.errors.whole_records import PredictorObjective
@@ -96,13 +97,20 @@ class FilterSystem(BlockwiseSystem):
         A very weak pull to that estimate settles the directions that these samples
         cannot see.
         """
-        model, p, record = self.model, self.params, in_pieces(self.model, record)[0]
+        model, p, given = self.model, self.params, record
+        record = in_pieces(model, given)[0]
         prior = self.prior(record)
         if model.traits.at_rest:  # which the caller is asking to look past
             prior = Belief(p["initial_mean"], p["initial_chol"] @ p["initial_chol"].T)
         smoothed = smooth_record(model, p, record, prior).mean[0]
         x0 = smoothed if np.isfinite(smoothed).all() else prior.mean
-        return self._refined(record, x0, prior)
+        if not (model.traits.declares_first_state and known_scales(p).any()):
+            return self._refined(record, x0, prior)
+
+        def fitted(added: np.ndarray) -> np.ndarray:
+            return self._refined(record, x0, Belief(x0, prior.covariance + added))
+
+        return released_state(self, given, known_scales(p), fitted)
 
     def _refined(self, record: Record, x0: np.ndarray, prior: Belief) -> np.ndarray:
         model, p = self.model, self.params

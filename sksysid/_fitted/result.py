@@ -100,9 +100,9 @@ class FittedSystem(ABC):
         """Return changes of `lagged_system` whose squared effects sum to a variance."""
         raise NotImplementedError
 
-    def causal(self, record: Record) -> Record:
-        """Return the record with no output that a filter has told of its future."""
-        return record
+    def judged(self, records: list[Record]) -> list[Record]:
+        """Return the records whose errors would be white, if the model were right."""
+        return records
 
     def facts(self) -> dict[str, str]:
         """Return further lines for the head of the summary."""

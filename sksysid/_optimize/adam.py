@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sksysid._core.compiler import compiled
+from sksysid._core.compiler import compiled, compiled_in_haste
 from sksysid._core.progress import Report
 from sksysid._objectives.mini_batches import (
     BatchObjective,
@@ -77,11 +78,12 @@ class Trainer:
         The metric has no effect. With a run's, the two share their compiled code.
         """
         metric, at = self._put((metric, at))
+        still = np.zeros(self.objective.blocks.size)
 
         def measured(vector: np.ndarray) -> np.ndarray:
             state = first_state(self._method, at._replace(vector=self._put(vector)))
             sums = [
-                self._steps(metric, state, place, order, [])[1]
+                self._steps(metric, state, place, order, still)[1]
                 for place, order in enumerate(slots)
             ]
             return np.sum(jax.device_get(sums), axis=0) / sum(map(len, slots))
@@ -110,12 +112,12 @@ class Trainer:
         run = Training(start, [start.loss], [self._score(start)])
         metric, variables = self._put((metric, start.variables))
         state, count = first_state(self._method, variables), 0
+        rates = _in_blocks(schedule, self.objective.blocks.size)
         interval = min(-(-n_epochs // _N_CHECKS), _LONGEST_INTERVAL)
         for epoch in range(1, n_epochs + 1):
             for place in rng.permutation(len(self.slots)):
                 order = rng.permutation(self.slots[place])
-                rates = [float(schedule(count + k)) for k in range(len(order))]
-                state = self._steps(metric, state, place, order, rates)[0]
+                state = self._steps(metric, state, place, order, rates(count))[0]
                 count += len(order)
             if (n_epochs - epoch) % interval == 0:
                 latest = self.measure(state.variables, epoch)
@@ -133,16 +135,28 @@ class Trainer:
         state: AdamState,
         place: int,
         order: np.ndarray,
-        rates: list[float],
+        rates: Any,
     ) -> tuple[AdamState, Any]:
         size, batches = self.objective.blocks.size, self.objective.batches(place)
-        padded = (
-            np.pad(x, (0, size - len(x))) for x in (order, np.array(rates, float))
+        plan = self._put(
+            (np.pad(order, (0, size - len(order))), rates, np.int64(len(order)))
         )
-        plan = self._put((*padded, np.int64(len(order))))
         return take_steps(self._context, self._method, metric, state, batches, plan)
 
     def _score(self, iterate: Iterate) -> float:
         if self.validated and np.isfinite(iterate.loss):
             return iterate.evaluation.held_out
         return iterate.loss
+
+
+def _in_blocks(schedule: Schedule, size: int) -> Callable[[int], Any]:
+    """Return the step sizes from a count on, which stay on the device."""
+
+    def rates(count: Any) -> Any:
+        return jnp.asarray(jax.vmap(schedule)(count + jnp.arange(size)), float)
+
+    try:
+        jax.eval_shape(rates, 0)
+    except TypeError:  # it is plain Python, which JAX cannot follow
+        return lambda count: np.array([schedule(count + k) for k in range(size)], float)
+    return compiled_in_haste(rates)

@@ -194,7 +194,7 @@ class _Profiled(_Scoring[Settled]):
 
     def _trial(self, point: Settled, slopes: Sensitivity, step: _Step) -> Settled:
         objective, (move, promise, damping) = self.objective, step
-        if promise < 1e-2 * self.negligible or self._only_creeps(step):
+        if promise < 1e-3 * self.negligible or self._only_creeps(step):
             settled = objective.settle(point, 1e-2 * self.negligible)
             return settled if settled.loss < point.loss - self.negligible else point
         mean = point.mean + slopes.shift(move)
@@ -215,7 +215,7 @@ class _Profiled(_Scoring[Settled]):
         if not is_faint.any() or step.promise > _CREEP * self.negligible:
             return False
         root = inverse_root(self.curvature[np.ix_(~is_faint, ~is_faint)])[0]
-        return np.sum((self.gradient[~is_faint] @ root) ** 2) / 2 < 10 * self.negligible
+        return np.sum((self.gradient[~is_faint] @ root) ** 2) / 2 < self.negligible
 
     def _remember(self, step: np.ndarray, change: np.ndarray) -> None:
         if abs(self.gain) > _NEAR_NATS or self.corners and self.gain <= 0:

@@ -49,7 +49,7 @@ class Evidence:
     def innovations(self) -> list[np.ndarray]:
         """One-step errors in standard deviations; NaN where there is none."""
         errors = [np.full(record.y.shape, np.nan) for record in self.records]
-        records = [*map(self.estimator._current_fit().causal, self.records)]
+        records = self.estimator._current_fit().judged(self.records)
         for k, system, known in known_parts(self.estimator, records):
             with np.errstate(all="ignore"):
                 mean, std = system.predict(known, 1)

@@ -34,11 +34,11 @@ def input_delays(fit: FittedSystem, n_inputs: int) -> np.ndarray:
 
 def residuals(fit: FittedSystem, records: list[Record]) -> list[SimulationResidual]:
     """Return what a simulation leaves, or where none can be trusted, a predictor."""
-    if _simulates(fit, records):
+    if _simulates(fit, records := fit.judged(records)):
         parts = [_of_simulation(fit, record) for record in records]
     else:
         system = fit.system()
-        parts = [_of_predictor(system, fit.causal(record)) for record in records]
+        parts = [_of_predictor(system, record) for record in records]
     for part in parts:
         part.rest[~np.isfinite(part.rest + part.response)] = np.nan
         part.rest[: fit.blind_rows] = np.nan

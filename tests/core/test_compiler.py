@@ -87,3 +87,15 @@ def test_a_cpu_that_is_chosen_beside_a_gpu_is_guarded(by_name, monkeypatch):
     assert run(1.0) == -1 and not guarded
     with jax.default_device("cpu" if by_name else jax.devices("cpu")[0]):
         assert run(1.0) == -1 and guarded
+
+
+def test_small_work_stays_on_the_cpu_beside_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with compiler.double_precision():
+        assert jax.default_device.value.platform == "cpu"
+        with compiler.on_accelerator(), compiler.double_precision():
+            assert jax.default_device.value is None
+    named = jax.devices("cpu")[0]
+    with jax.default_device(named), compiler.double_precision():
+        with compiler.on_accelerator():
+            assert jax.default_device.value is named

@@ -179,7 +179,7 @@ class _Search:
                 used.append(3 * k)
             elif earlier > 0 and gains[k, 1] > least and not is_new[0]:
                 used.append(3 * k + 1)
-            if lag > 1 and far and gains[k, 2] > max(2 * least, gains[k, 0] / 2):
+            if lag and far and gains[k, 2] > max(2 * least, gains[k, 0] / 2):
                 distant.append(
                     (gains[k, 2], best.delays + lag * (np.arange(len(near)) == j))
                 )

@@ -13,7 +13,9 @@ from sksysid._core.output_filter import OutputFilter
 from sksysid._core.records import Record, Step
 from sksysid._core.system import LinearSystem
 from sksysid._core.thresholds import WRONG
+from sksysid._data.input_noise import with_true_inputs
 from sksysid._fitted.filtered import FilteredSystem
+from sksysid._fitted.known_start import known_scales
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
 from sksysid._fitted.result import BY_PREDICTION, FittedDensities
@@ -55,11 +57,14 @@ class FittedPhysical(FittedDensities):
         count = getattr(self.model, "substeps", 1)
         return {} if count in (1, "auto") else {"Substeps": str(count)}
 
-    def causal(self, record: Record) -> Record:
-        system, seen = self._route(record)
-        if not isinstance(system, FilteredSystem):
-            return record
-        return replace(record, y=system.causal(seen))
+    def judged(self, records: list[Record]) -> list[Record]:
+        if "input_noise" in self.params:
+            records = with_true_inputs(records, self.params["input_noise"])[0]
+        routes = zip(records, map(self._route, records))
+        return [
+            replace(r, y=own.causal(seen)) if isinstance(own, FilteredSystem) else r
+            for r, (own, seen) in routes
+        ]
 
     def as_seen(self, record: Record) -> Record:
         if not self.equations.model._delayed:
@@ -148,7 +153,8 @@ class FittedGreyBox(FittedPhysical):
         if self.equations.model._first_state_varies:
             mean, covariance = general.prior(self.as_seen(record.read(0, 2)))
             linear = linear._replace(initial_mean=mean, initial_cov=covariance)
-        return KalmanSystem(linear), replace(record, u=lagged.of(record.u))
+        known = known_scales(self.params) if traits.declares_first_state else None
+        return KalmanSystem(linear, known=known), replace(record, u=lagged.of(record.u))
 
 
 @compiled

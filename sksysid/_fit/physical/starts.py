@@ -8,6 +8,7 @@ import numpy as np
 from sksysid._core.equations import Equations, Params
 from sksysid._core.layout import Entry, Layout, unbounded_entry
 from sksysid._core.records import Record, stacked
+from sksysid._core.system import STATE_FLOOR
 from sksysid._core.units import Units
 from sksysid._data.dataset import Dataset
 from sksysid._filters.extended import Linearisation, linearise, prior_belief
@@ -25,7 +26,7 @@ from sksysid.models._equations import ModelEquations
 _NOISE_SHARE = 0.1  # of each state's and output's spread
 _SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
 _PRIOR_WIDTH = 100.0  # in spreads
-_STATE_FLOOR, _OUTPUT_FLOOR = 1e-7, 1e-5  # the least noise, in spreads
+_OUTPUT_FLOOR = 1e-5  # the least noise, in spreads
 
 _LONGEST_HORIZON = 200
 _REST_WEIGHT = 0.01  # of staying at rest, against matching the mean output
@@ -91,9 +92,9 @@ def starting_entries(
     }
     for key in set(estimated) - set(resumed):
         entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
-    floor = _STATE_FLOOR * scales.state
+    floor = STATE_FLOOR * scales.state
     if traits.deterministic:  # a state that starts small may grow, and so would this
-        floor = np.minimum(floor, _STATE_FLOOR * np.where(x == 0, np.inf, np.abs(x)))
+        floor = np.minimum(floor, STATE_FLOOR * np.where(x == 0, np.inf, np.abs(x)))
     entries["floor_Q"] = unbounded_entry(floor**2, False)
     entries["floor_R"] = unbounded_entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
     if given is None:

@@ -288,3 +288,36 @@ def test_profile_equals_that_of_least_squares(estimator):
         profile_likelihood(fit, "bias")
     with pytest.raises(ValueError, match="Choose among pole, gain"):
         profile_likelihood(fit, "pol")
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_other_data_may_begin_where_the_training_records_did_not(linear):
+    """The charge of a cell is known in training. Its fast state starts at rest."""
+
+    def matrices(p):
+        return [[0, 0], [0, -p["rate"]]], [[-0.002], [0.1]], [[p["slope"], -1]], [[0]]
+
+    def drift(x, u, p):
+        A, B = map(jnp.array, matrices(p)[:2])
+        return A @ x + B @ u
+
+    def output(x, u, p):
+        return p["slope"] * x[:1] - x[1]
+
+    def pulses(seed, charge):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.choice([0.0, 1.0], 30), 10)
+        system = signal.cont2discrete([*map(np.array, matrices(truth))], 1.0)
+        y = signal.dlsim(system, u, x0=[charge, 0])[1][:, 0]
+        return u, y + rng.normal(0, 0.001, 300)
+
+    truth, start = {"rate": 0.2, "slope": 0.8}, {"rate": 0.1, "slope": 1.0}
+    known = {"initial_state": ([1.0, 0.0], 0), "process_noise": 0}
+    model = ContinuousModel(drift, output, 2, 1.0, start, **known)
+    model = LinearGreyBox(matrices, start, 1.0, **known) if linear else model
+    estimator = PEMSteadyState(model=model).fit(*pulses(0, 1.0))
+    for charge, tolerance in (1.0, 1e-5), (0.8, 0.002):
+        u, y = pulses(1, charge)
+        x0 = estimator.estimate_initial_state(u[:50], y[:50])
+        np.testing.assert_allclose(x0, [charge, 0], atol=tolerance)
+        assert estimator.score(u, y) > 0.999
