@@ -34,6 +34,11 @@ def solve_lower_band(band: np.ndarray, right: np.ndarray, **options: str) -> np.
     return lapack.dtbtrs(band, right, uplo="L", **options)[0] if right.size else right
 
 
+def by_columns(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return each matrix's transpose times its column, as a row."""
+    return (columns.mT @ matrices)[:, 0]
+
+
 def symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.mT) / 2
 

@@ -8,16 +8,15 @@ from scipy import signal
 from sksysid._core.records import Record, stacked
 
 _INPUT_LAGS, _ROWS_PER_LAG = 24, 20
-_MOST_NOISE = 0.9  # of an input's variance
+_MOST_NOISE = 0.4  # of an input's variance
 
 
-def with_true_inputs(
-    records: list[Record], variances: np.ndarray
-) -> tuple[list[Record], np.ndarray]:
-    """Return the inputs' means given their whole log, and the share of noise left.
+def with_true_inputs(records: list[Record], variances: np.ndarray) -> list[Record]:
+    """Return inputs that miss the true ones by white noise that they cannot foretell.
 
-    The noise of a logged input is correlated with it, and shrinks its gain. What the
-    mean leaves is not, and so it is process noise like any other.
+    The noise of a log is part of it, and so shrinks the input's gain. This miss is
+    process noise like any other. A Wiener filter would leave it coloured, so the filter
+    here takes a little more, and fresh noise makes up for that.
     """
     u = stacked(records).u
     if np.shape(variances) not in ((), (u.shape[1],)):
@@ -28,16 +27,17 @@ def with_true_inputs(
     variances = np.minimum(variances, _MOST_NOISE * u.var(axis=0))
     inputs = [record.u.copy() for record in records]
     for j in np.flatnonzero(variances):
-        centred = [own[:, j] - u[:, j].mean() for own in inputs]
-        whitener = _whitener(centred)
-        angles = np.linspace(0, np.pi, 200)
-        least = 1 / np.abs(signal.freqz(whitener, 1, angles)[1]).max() ** 2
-        taps = min(variances[j], 1.5 * least) * np.correlate(whitener, whitener, "full")
-        for own, column in zip(inputs, centred):
-            padded = np.pad(column, len(whitener) - 1, "symmetric")
-            own[:, j] -= np.convolve(padded, taps, "valid")
-    shares = 1 - variances / (u.var(axis=0) + 1e-300)
-    return [replace(r, u=own) for r, own in zip(records, inputs)], shares
+        mean, noise, rng = u[:, j].mean(), variances[j], np.random.default_rng(j)
+        whitener = _whitener([own[:, j] - mean for own in inputs])
+        for own in inputs:
+            logged = np.fft.rfft(np.r_[own[:, j], own[::-1, j]] - mean)  # has no jump
+            angles = np.linspace(0, np.pi, len(logged))
+            power = 1 / np.abs(signal.freqz(whitener, 1, angles)[1]) ** 2
+            true = np.maximum(power - noise, noise)
+            kept, fresh = 1 - noise / true, rng.standard_normal(2 * len(own))
+            added = np.fft.rfft(fresh) * noise * np.sqrt(kept / true)
+            own[:, j] = mean + np.fft.irfft(kept * logged + added)[: len(own)]
+    return [replace(record, u=own) for record, own in zip(records, inputs)]
 
 
 def _whitener(signals: list[np.ndarray]) -> np.ndarray:

@@ -116,5 +116,5 @@ def structural_information(problem: Problem) -> np.ndarray:
     gram = np.zeros((layout.size + n * n,) * 2)
     for rows, own in expansion.blocks:
         own = np.append(own[expansion.columns.physical], layout.size + np.arange(n * n))
-        gram[np.ix_(own, own)] += np.tensordot(rest[rows], rest[rows], [(0, 1)] * 2)
+        gram[np.ix_(own, own)] += np.tensordot(rest[rows], rest[rows], ((0, 1), (0, 1)))
     return gram

@@ -1,12 +1,14 @@
 """A whole mini-batch fit: its schedule, its stages and its verdict."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sksysid._core.compiler import on_accelerator
+from sksysid._core.compiler import compiled_in_haste, on_accelerator
 from sksysid._core.layout import flatten
 from sksysid._core.options import Options
 from sksysid._core.progress import progress
@@ -136,7 +138,9 @@ def _train(problem: Problem, start: Estimate) -> Solution:
     best, history, held_out = run.best, run.history, None
     if trainer.validated:
         held_out = run.scores[-1]
-        rate = float(schedule(min(best.epoch, n_epochs // 4) * n_batches))
+        rate = float(
+            schedule(np.array([min(best.epoch, n_epochs // 4) * n_batches]))[0]
+        )
         n_epochs = min(_REFIT * best.epoch, max(n_epochs - best.epoch, n_epochs // 4))
         trainer = Trainer(setup.objective(0.0), method)
         schedule = _decay(rate, defaults.decay, n_epochs * len(trainer.pieces))
@@ -159,14 +163,24 @@ def _train(problem: Problem, start: Estimate) -> Solution:
 
 def _schedule(options: Options, defaults: _Defaults, n_steps: int) -> Schedule:
     if callable(options.learning_rate):
-        return options.learning_rate
+        return _for_many_steps(options.learning_rate)
     return _decay(options.learning_rate or defaults.rate, defaults.decay, n_steps)
+
+
+def _for_many_steps(schedule: Callable[[Any], Any]) -> Schedule:
+    """An Optax schedule then runs on the device, and its results stay there."""
+    try:
+        jax.eval_shape(schedule, 0)
+    except TypeError:  # it is plain Python, which JAX cannot follow
+        return np.vectorize(schedule, [float])
+    run = compiled_in_haste(lambda at: jnp.asarray(jax.vmap(schedule)(at), float))
+    return lambda counts: run(jax.device_put(counts))
 
 
 def _decay(rate: float, decay: float, n_steps: int) -> Schedule:
     warm_up = min(_WARM_UP, n_steps / 10)
     return lambda count: (
-        rate * jnp.minimum((count + 1) / warm_up, 1.0) * decay ** (count / n_steps)
+        rate * np.minimum((count + 1) / warm_up, 1.0) * decay ** (count / n_steps)
     )
 
 

@@ -1,6 +1,6 @@
 """Exact simulation, prediction and smoothing with a fitted linear model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import stats
@@ -23,7 +23,8 @@ class KalmanSystem(BlockwiseSystem):
     system: LinearSystem
     at_rest: bool = False
     prior_excess: float = 0.0  # its variance over that of the training states, if known
-    known: np.ndarray | None = None  # the size of each first state that was declared
+    # The size of each first state that was declared exactly.
+    known: np.ndarray | None = field(default=None, kw_only=True)
 
     def simulate(
         self, record: Record, x0: np.ndarray, rows: slice = EVERY_ROW

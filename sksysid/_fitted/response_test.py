@@ -158,8 +158,7 @@ class _Table:
         """
         moves = np.vstack([np.diff(part.u, axis=0) for part in self.parts])
         own, first, second = (
-            np.vecdot(moves[lag:], moves[: len(moves) - lag], axis=0)
-            for lag in range(3)
+            np.sum(moves[lag:] * moves[: len(moves) - lag], axis=0) for lag in range(3)
         )
         spread = len(moves) * np.vstack([part.u for part in self.parts]).var(axis=0)
         is_noisy = (own < spread) & (second - first > _TAKEN_BACK * own)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sksysid._core.compiler import compiled, compiled_in_haste
+from sksysid._core.compiler import compiled
 from sksysid._core.progress import Report
 from sksysid._objectives.mini_batches import (
     BatchObjective,
@@ -26,7 +25,7 @@ from sksysid._optimize.adam_step import (
     take_steps,
 )
 
-Schedule = Callable[[int], Any]  # from the number of steps taken to the step size
+Schedule = Callable[[np.ndarray], Any]  # from numbers of steps taken to step sizes
 
 _N_CHECKS = 40  # passes over all the data in a run,
 _LONGEST_INTERVAL = 10  # or more, to have one in so many epochs
@@ -112,12 +111,13 @@ class Trainer:
         run = Training(start, [start.loss], [self._score(start)])
         metric, variables = self._put((metric, start.variables))
         state, count = first_state(self._method, variables), 0
-        rates = _in_blocks(schedule, self.objective.blocks.size)
+        steps = np.arange(self.objective.blocks.size)
         interval = min(-(-n_epochs // _N_CHECKS), _LONGEST_INTERVAL)
         for epoch in range(1, n_epochs + 1):
             for place in rng.permutation(len(self.slots)):
                 order = rng.permutation(self.slots[place])
-                state = self._steps(metric, state, place, order, rates(count))[0]
+                rates = schedule(count + steps)
+                state = self._steps(metric, state, place, order, rates)[0]
                 count += len(order)
             if (n_epochs - epoch) % interval == 0:
                 latest = self.measure(state.variables, epoch)
@@ -147,16 +147,3 @@ class Trainer:
         if self.validated and np.isfinite(iterate.loss):
             return iterate.evaluation.held_out
         return iterate.loss
-
-
-def _in_blocks(schedule: Schedule, size: int) -> Callable[[int], Any]:
-    """Return the step sizes from a count on, which stay on the device."""
-
-    def rates(count: Any) -> Any:
-        return jnp.asarray(jax.vmap(schedule)(count + jnp.arange(size)), float)
-
-    try:
-        jax.eval_shape(rates, 0)
-    except TypeError:  # it is plain Python, which JAX cannot follow
-        return lambda count: np.array([schedule(count + k) for k in range(size)], float)
-    return compiled_in_haste(rates)

@@ -250,7 +250,9 @@ def by_newton(
 ) -> Minimum[np.ndarray]:
     limits = options.max_iter or MAX_NEWTON_STEPS, options.tol
     with progress(options.verbose, "newton") as report:
-        return minimize_newton(objective, start, *limits, report, held, *hints)
+        return minimize_newton(
+            objective, start, *limits, report, held, **hints._asdict()
+        )
 
 
 def by_trust_constr(

@@ -90,7 +90,7 @@ def _where_wrong(
     lead = np.zeros(size)
     while left := size - basis.shape[1]:
         is_random = np.linalg.norm(lead) < _SLIGHT / np.sqrt(size)
-        direction = rng.standard_normal(size) if is_random else lead
+        direction = rng.standard_normal(lead.shape) if is_random else lead
         basis = _joined(basis, direction)
         errors.append(error(axes @ basis[:, -1]))
         lead = axes.T @ errors[-1]
@@ -98,7 +98,7 @@ def _where_wrong(
         lead -= basis @ (basis.T @ lead)
         if is_random and np.sqrt(left * (own**2 + lead @ lead)) < _SLIGHT:
             break
-    return axes @ basis, np.reshape(errors, (-1, len(axes))).T
+    return axes @ basis, np.reshape(errors, (len(errors), len(axes))).T
 
 
 def _joined(basis: np.ndarray, direction: np.ndarray) -> np.ndarray:

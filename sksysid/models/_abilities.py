@@ -29,7 +29,6 @@ class Constants:
     longest_step: Any = None  # in sampling times; a longer interval is cut into pieces
     first_states: Any = None  # a mean for each record
     drift_axes: Any = None  # as columns, along which the state has a constant rate
-    unexplained_noise: Any = None  # in a fit, the share left of each input's noise
     n_substeps: int = field(default=0, metadata=_STATIC)  # in a piece
     white_noise: bool = field(default=False, metadata=_STATIC)  # in the equation
     per_record: tuple[str, ...] = field(default=(), metadata=_STATIC)  # keys of ``p``

@@ -57,8 +57,6 @@ class SensedModel(AdditiveNoiseModel):
 
     def _of_inputs(self, gains: Array, p: Params) -> Array:
         variances = p["input_noise"] * jnp.ones(gains.shape[1])
-        if (shares := self._constants.unexplained_noise) is not None:
-            variances *= shares
         return sandwich(gains, jnp.diag(variances))
 
     def _arriving(self, step: Step, p: Params) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Experiments on which a fit is easily wrong. It must be right, or say why not."""
 
 import copy
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -406,7 +407,7 @@ def test_filtered_measurements_of_a_disturbed_plant_get_no_restart(monkeypatch):
     y = lagged(u, 2, 30) + 8 * lagged(load[:, None], 1, 30) + 0.1 * noise
     u, y = (signal.filtfilt(*signal.butter(4, 0.4), own, axis=0) for own in (u, y))
     monkeypatch.setattr(restarts, "_other_starts", lambda _: pytest.fail("a restart"))
-    with warns("The data contradict") as caught:  # the filter biases the fit
+    with warnings.catch_warnings(action="error"):
         fit = GVITimeVarying(model=LinearGreyBox(matrices, LAG, 1.0)).fit(u, y)
-    assert len(caught) == 1
+    assert fit.output_filter_[0][2] == "both ways"
     assert fit.params_["gain"] == pytest.approx(2, rel=0.25)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from sksysid._core import lapack_loops
-from sksysid._core.compiler import compiled
+from sksysid._core.compiler import compiled, double_precision, on_accelerator
 
 
 @pytest.mark.skipif(not lapack_loops.NEEDED, reason="this JAX does not deadlock")
@@ -91,11 +91,10 @@ def test_a_cpu_that_is_chosen_beside_a_gpu_is_guarded(by_name, monkeypatch):
 
 def test_small_work_stays_on_the_cpu_beside_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with compiler.double_precision():
+    with double_precision():
         assert jax.default_device.value.platform == "cpu"
-        with compiler.on_accelerator(), compiler.double_precision():
+        with on_accelerator(), double_precision():
             assert jax.default_device.value is None
     named = jax.devices("cpu")[0]
-    with jax.default_device(named), compiler.double_precision():
-        with compiler.on_accelerator():
-            assert jax.default_device.value is named
+    with jax.default_device(named), double_precision(), on_accelerator():
+        assert jax.default_device.value is named

@@ -6,8 +6,10 @@ import sys
 
 import jax
 import numpy as np
+import optax
 import pytest
 from front_helpers import assert_recovers, plant
+from sklearn.base import clone
 
 from sksysid import GVIConvSmoother, PEMSteadyState
 from sksysid._core import priors
@@ -45,7 +47,8 @@ for estimator in ESTIMATORS:
 
 
 @both
-def test_the_loop_moves_nothing_unasked(estimator, monkeypatch):
+@pytest.mark.parametrize("rate", [None, optax.cosine_decay_schedule(0.02, 500)])
+def test_the_loop_moves_nothing_unasked(estimator, rate, monkeypatch):
     def guarded(*arguments, run=Trainer.run):
         with jax.transfer_guard("disallow"):
             runs.append(run(*arguments))
@@ -53,7 +56,7 @@ def test_the_loop_moves_nothing_unasked(estimator, monkeypatch):
 
     runs = []
     monkeypatch.setattr(Trainer, "run", guarded)
-    assert_recovers(estimator.fit(U, Y))
+    assert_recovers(clone(estimator).set_params(learning_rate=rate).fit(U, Y))
     assert len(runs[0].history) == 5
 
 

@@ -10,6 +10,7 @@ from sksysid._core import score
 from sksysid._core.delays import delay_inputs, unknown_start
 from sksysid._core.equations import Params
 from sksysid._core.layout import Entry
+from sksysid._core.linalg import by_columns
 from sksysid._core.records import Record, stacked
 from sksysid._core.regression import unexplained
 from sksysid._core.thresholds import (
@@ -81,9 +82,9 @@ def found_delays(problem: Problem, p: Params, dt: float) -> tuple[float, list[An
         whole = search.trial(delays, best.params)
         if whole.point.loss < best.point.loss + search.price(best, np.ones(1)):
             best = whole
-    found = [Param(dt * own) if own % 1 else dt * own for own in best.delays.tolist()]
+    given = [Param(dt * own) if own % 1 else dt * own for own in best.delays.tolist()]
     gain = search.trial(none.delays, none.params).point.loss - best.point.loss
-    return gain * best.delays.any(), found
+    return gain if best.delays.any() else 0.0, given
 
 
 class _Search:
@@ -144,53 +145,55 @@ class _Search:
 
     def proposals(self, best: _Trial) -> list[np.ndarray]:
         """Return the delays that the tangents of this fit promise a gain from."""
-        if best.point.loss == np.inf:
+        records = self.shifted(best.delays)
+        inputs = np.flatnonzero(np.ptp(stacked(records).u, axis=0)).tolist()
+        if best.point.loss == np.inf or not inputs:
             return []
-        records, point = self.shifted(best.delays), best.point
-        errors = np.concatenate(point.errors, axis=1).ravel()
-        moves, columns = [], []
-        for j in np.flatnonzero(np.ptp(stacked(records).u, axis=0)):
-            slopes = self._input_slopes(best, records, j)
-            far = self._likeliest_lag(point, records, j, slopes)
-            for lag in 1, -1, far:
-                moves.append((j, lag))
-                columns.append(_columns(records, j, lag, slopes))
-        if not moves:
-            return []
-        own = point.tangents.moved, point.tangents.seen
-        parts = (np.concatenate(part, axis=2) for part in zip(*columns, own))
-        rest = np.nan_to_num(point.projection.rest(*parts)).reshape(len(errors), -1)
-        known = rest[:, len(moves) :] / (
-            np.linalg.norm(rest[:, len(moves) :], axis=0) + 1e-300
-        )
-        left = unexplained(known, np.column_stack([rest[:, : len(moves)], errors]))
-        gram = left.T @ left
+        leaps, gram = self._scores(best, records, inputs)
         steps = gram[:-1, -1] / (np.diag(gram)[:-1] + 1e-300)
         gains = (steps * gram[:-1, -1] / 2).reshape(-1, 3)
-        near, distant, used = best.delays.copy(), [], []
-        for k, (later, earlier, far) in enumerate(steps.reshape(-1, 3)):
-            j, lag = moves[3 * k + 2]
-            is_new = best.delays[[j]] == 0
-            least = max(self.price(best, np.ones(1)[is_new]) / 2, SAME_OPTIMUM_NATS)
-            least = max(least, SIGNIFICANT_NATS * is_new[0])
+        found, nudged = [], []
+        for k, (j, leap) in enumerate(zip(inputs, leaps)):
+            is_new = best.delays[j] == 0
+            least = self.price(best, np.ones(int(is_new))) / 2
+            least = max(least, SIGNIFICANT_NATS if is_new else SAME_OPTIMUM_NATS)
+            later, earlier = gains[k, :2] * (steps[3 * k : 3 * k + 2] > 0)
             # A noisy input gains from any mean of two rows, the next as the last.
-            is_noise = is_new[0] and earlier > 0 and gains[k, 1] > gains[k, 0] / 2
-            if later > 0 and gains[k, 0] > least and not is_noise:
-                used.append(3 * k)
-            elif earlier > 0 and gains[k, 1] > least and not is_new[0]:
-                used.append(3 * k + 1)
-            if lag and far and gains[k, 2] > max(2 * least, gains[k, 0] / 2):
-                distant.append(
-                    (gains[k, 2], best.delays + lag * (np.arange(len(near)) == j))
-                )
-        together = np.linalg.lstsq(gram[np.ix_(used, used)], gram[used, -1])[0]
-        for place, step in zip(used, together):
-            near[moves[place][0]] += moves[place][1] * step
-        near = np.clip(near, 0, min(map(len, records)) // 3)
-        found = [*distant, (np.inf if len(used) > 1 else 0.0, near)][
-            : len(distant) + bool(used)
-        ]
-        return [delays for _, delays in sorted(found, key=lambda own: -own[0])]
+            if later > max(least, 2 * earlier * is_new):
+                nudged.append(3 * k)
+            elif earlier > least and not is_new:
+                nudged.append(3 * k + 1)
+            if leap and gains[k, 2] > max(2 * least, gains[k, 0] / 2):
+                found.append((gains[k, 2], leap * np.eye(len(best.delays))[j]))
+        if nudged:
+            places, move = np.array(nudged), np.zeros(len(best.delays))
+            step = np.linalg.lstsq(gram[np.ix_(places, places)], gram[places, -1])[0]
+            move[np.take(inputs, places // 3)] = step * (-1) ** (places % 3)
+            found.append((step @ gram[places, -1] / 2 - SAME_OPTIMUM_NATS, move))
+        longest = min(map(len, records)) // 3
+        found.sort(key=lambda own: -own[0])
+        return [np.clip(best.delays + move, 0, longest) for _, move in found]
+
+    def _scores(
+        self, best: _Trial, records: list[Record], inputs: list[int]
+    ) -> tuple[list[int], np.ndarray]:
+        """Return each input's likeliest leap, and the products of some columns.
+
+        For each input they are a sample later, one earlier, and that leap. The errors
+        come last. All lack what the states and the parameters can take up.
+        """
+        point, leaps, columns = best.point, [], []
+        for j in inputs:
+            slopes = self._input_slopes(best, records, j)
+            leaps.append(self._likeliest_lag(point, records, j, slopes))
+            columns += [_columns(records, j, lag, slopes) for lag in (1, -1, leaps[-1])]
+        own = point.tangents.moved, point.tangents.seen
+        parts = (np.concatenate(part, axis=2) for part in zip(*columns, own))
+        errors = np.concatenate(point.errors, axis=1).ravel()
+        rest = np.nan_to_num(point.projection.rest(*parts)).reshape(len(errors), -1)
+        tried, known = np.split(rest, [len(columns)], axis=1)
+        left = unexplained(known, np.column_stack([tried, errors]))
+        return leaps, left.T @ left
 
     def _input_slopes(
         self, best: _Trial, records: list[Record], j: int
@@ -212,7 +215,7 @@ class _Search:
         self, point: Smoothed, records: list[Record], j: int, slopes: tuple
     ) -> int:
         """Return that at which the input best explains what the fit wants of it."""
-        pulls = np.vecdot(point.tangents.whiten, point.errors[0][..., None], axis=1)
+        pulls = by_columns(point.tangents.whiten, point.errors[0][..., None])
         wanted = np.roll(np.vecdot(slopes[0], pulls), -1)
         wanted += np.vecdot(slopes[1], point.errors[1])
         total = np.zeros(max(map(len, records)) // 3 + 1)

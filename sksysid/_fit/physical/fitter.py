@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, factorial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -52,6 +52,13 @@ _WANDERS = (
 )
 
 
+class FirstValues(NamedTuple):
+    """Where the fit of some records begins."""
+
+    starts: list[Params]  # values to take in place of the model's own
+    skipped: int = 0  # first rows of each record, on which unknown inputs act
+
+
 @dataclass(frozen=True, kw_only=True)
 class PhysicalFitter(Fitter):
     """It is fitted in the user's units, from the user's guess."""
@@ -72,7 +79,7 @@ class PhysicalFitter(Fitter):
         streamed = problem.engine.streams
         _refuse_batches(streamed, fitter.needs_whole_records(problem))
         records = problem.data.excerpt if streamed else problem.data.records
-        (first, *others), skipped = _first_delays(model, records)
+        (first, *others), skipped = fitter.first_values(records, task)
         options = task.options
         if isinstance(task.previous, FittedPhysical):
             first, others = first | task.previous.params, []
@@ -105,6 +112,15 @@ class PhysicalFitter(Fitter):
         data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
         problem = replace(problem, data=data).with_criterion(varying=varying)
         return fitter.sensed(problem) if isinstance(model, SensedModel) else problem
+
+    def first_values(self, records: list[Record], task: Task) -> FirstValues:
+        if not (model := self.model)._delayed:
+            return FirstValues([{}])
+        dt = model.dt or 1.0
+        starts = delay_starts(model._entries()["input_delay"], records, dt)
+        longest = np.resize(np.max(starts, axis=0) / dt, records[0].u.shape[1])
+        skipped = unknown_start(records, longest) if model.initial_state is None else 0
+        return FirstValues([{"input_delay": start} for start in starts], skipped)
 
     def sensed(self, problem: Problem) -> Problem:
         """Return the problem of what the plant did, from that of what was logged."""
@@ -245,7 +261,7 @@ class PhysicalFitter(Fitter):
             attributes=attributes | self.noise_attributes(problem, solution),
             stop_reason=solution.stop_reason,
             params=p,
-            constants=replace(equations.constants, unexplained_noise=None),
+            constants=equations.constants,
         )
         if flaw := self.flaw(problem, solution)[
             0
@@ -281,19 +297,6 @@ class PhysicalFitter(Fitter):
     ) -> ProfileProblem:
         assert isinstance(fit, FittedPhysical)
         return physical_profile(task, fit, entry)
-
-
-def _first_delays(
-    model: StateSpaceModel, records: list[Record]
-) -> tuple[list[Params], int]:
-    """Return where dead times start, and the first rows on which unknown inputs act."""
-    if not model._delayed:
-        return [{}], 0
-    dt = model.dt or 1.0
-    starts = delay_starts(model._entries()["input_delay"], records, dt)
-    longest = np.resize(np.max(starts, axis=0) / dt, records[0].u.shape[1])
-    skipped = unknown_start(records, longest) if model.initial_state is None else 0
-    return [{"input_delay": start} for start in starts], skipped
 
 
 def _refuse_batches(streamed: bool, cause: str) -> None:

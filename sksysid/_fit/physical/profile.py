@@ -22,10 +22,7 @@ def physical_profile(task: Task, fit: FittedPhysical, entry: int) -> ProfileProb
     # Records that had levels of their own come without them, and may find new ones.
     p = problem.params
     shaped = {key: np.broadcast_to((p | fit.params)[key], p[key].shape) for key in p}
-    equations = fit.equations.with_constants(
-        per_record=problem.traits.per_record,
-        unexplained_noise=problem.fitter.equations.constants.unexplained_noise,
-    )
+    equations = fit.equations.with_constants(per_record=problem.traits.per_record)
     problem = problem.at(shaped).with_fitter(equations=equations)
     layout, names = problem.layout, fit.attributes["params_"]
     place = np.concatenate([layout.places(name).ravel() for name in names])[entry]

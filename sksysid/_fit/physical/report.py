@@ -59,7 +59,7 @@ class FittedPhysical(FittedDensities):
 
     def judged(self, records: list[Record]) -> list[Record]:
         if "input_noise" in self.params:
-            records = with_true_inputs(records, self.params["input_noise"])[0]
+            records = with_true_inputs(records, self.params["input_noise"])
         routes = zip(records, map(self._route, records))
         return [
             replace(r, y=own.causal(seen)) if isinstance(own, FilteredSystem) else r

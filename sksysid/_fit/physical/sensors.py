@@ -55,11 +55,7 @@ def as_fitted(
     for left in reversed(range(_ROUNDS if is_open else 1)):
         records = [unfiltered(*own, filters) for own in zip(logged, guesses)]
         if "input_noise" in p:
-            records, shares = with_true_inputs(records, p["input_noise"])
-            equations = problem.fitter.equations.with_constants(
-                unexplained_noise=shares
-            )
-            problem = problem.with_fitter(equations=equations)
+            records = with_true_inputs(records, p["input_noise"])
         if left:
             rough = on(problem, records, p).at(p).with_options(max_iter=None)
             found = linearised_estimate(rough)
@@ -168,8 +164,8 @@ def _errors_are_coloured(problem: Problem, p: Params) -> bool:
         )
     whole = np.vstack(errors)
     for lag in range(1, _COLOUR_LAGS + 1):
-        products = np.vecdot(whole[lag:], whole[:-lag], axis=0)
-        gains += len(whole) / 2 * (products / np.vecdot(whole, whole, axis=0)) ** 2
+        products = np.sum(whole[lag:] * whole[:-lag], axis=0)
+        gains += len(whole) / 2 * (products / np.sum(whole**2, axis=0)) ** 2
     return bool(np.any(gains > FILTER_NATS))
 
 

@@ -6,11 +6,12 @@ needs no quadrature, and its optimum lies near that of the true bound.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from sksysid._core.densities import LOG_2PI
+from sksysid._core.linalg import by_columns
 from sksysid._objectives.elbo.chain import Chain, Conditionals, Sites, before
 from sksysid._objectives.elbo.sensitivity import (
     Projection,
@@ -84,14 +85,16 @@ class LinearisedBound:
             spreads,
             (1.0, at.trust[:, None, None]),
         ):
-            pull, wide = np.vecdot(whiten, error[..., None], axis=1), whiten.mT @ spread
+            pull, wide = by_columns(whiten, error[..., None]), whiten.mT @ spread
             scatter = pull[..., None] * pull[:, None] + wide @ wide.mT
             pulls.append(pull)
             weights.append((whiten.mT @ whiten / trust - scatter) / 2)
         noises = expansion.noise_slopes(point.theta, point.path, (*pulls,), (*weights,))
-        by_rows, dot = np.array(noises.gradient), partial(np.vecdot, axis=1)
+        by_rows = np.array(noises.gradient)
         state, output = (error[..., None] for error in point.errors)
-        by_means = dot(at.moved, at.whiten.mT @ state) + dot(at.seen, output)
+        by_means = by_columns(at.moved, at.whiten.mT @ state) + by_columns(
+            at.seen, output
+        )
         by_spread = np.zeros_like(by_rows)
         by_spread[:, physical] = self._by_spread(point)
         by_rows[:, physical] -= by_means
@@ -114,6 +117,6 @@ class LinearisedBound:
         axes = chain.chol[rows, :, rows % n_states][..., None]
         near = self.expansion.tangents(point.theta, point.path + _NUDGE * axes[..., 0])
         pull = at.whiten.mT @ (at.whiten @ ((chain.A - at.A) @ before(axes)))
-        by_outputs = np.vecdot(near.seen - at.seen, at.C @ axes, axis=1)
-        by_states = np.vecdot(near.moved - at.moved, pull, axis=1)
+        by_outputs = by_columns(near.seen - at.seen, at.C @ axes)
+        by_states = by_columns(near.moved - at.moved, pull)
         return np.nan_to_num(by_outputs - by_states) * n_states / _NUDGE

@@ -21,6 +21,7 @@ from sksysid._core.compiler import compiled_for
 from sksysid._core.curvature import Solver
 from sksysid._core.equations import Equations
 from sksysid._core.layout import Layout
+from sksysid._core.linalg import by_columns
 from sksysid._objectives.elbo.bound import (
     Link,
     Marginal,
@@ -109,7 +110,7 @@ class ProfiledBound:
         sites = Sites.of(A, noise, whiten, at.C, first)
         pulls = (
             ~first[:, None] * point.slopes.link.mean,
-            np.vecdot(at.sensors, at.error[..., None], axis=1),
+            by_columns(at.sensors, at.error[..., None]),
         )
         nothing = np.zeros_like(at.noise), np.zeros_like(at.sensors)
         noises = expansion.noise_slopes(point.theta, point.mean, pulls, nothing)

@@ -54,7 +54,7 @@ class NoiseSlopes(NamedTuple):
     gradient: Any
 
 
-class Columns(NamedTuple):
+class _Columns(NamedTuple):
     """The variables of a layout that one record reads."""
 
     of_variable: Any  # its column
@@ -62,7 +62,7 @@ class Columns(NamedTuple):
     first_record: Any  # the variable of each column
 
     @classmethod
-    def of(cls, layout: Layout) -> "Columns":
+    def of(cls, layout: Layout) -> "_Columns":
         table, of_variable = layout.by_record, np.zeros(layout.size, int)
         of_variable[table] = np.arange(table.shape[1])
         return cls(of_variable, np.flatnonzero(~layout.is_noise[table[0]]), table[0])
@@ -75,7 +75,7 @@ class Expansion:
         self, model: Equations, layout: Layout, first: np.ndarray, chunks: list[Samples]
     ) -> None:
         self.model, self.layout, self.chunks, self.first = model, layout, chunks, first
-        self.columns = Columns.of(layout)
+        self.columns = _Columns.of(layout)
 
     def tangents(self, theta: np.ndarray, mean: np.ndarray) -> Tangents:
         function = _tangents(mean.size * mean.shape[1])
@@ -122,7 +122,7 @@ class Expansion:
 def _tangents(
     model: Equations,
     layout: Layout,
-    columns: Columns,
+    columns: _Columns,
     theta: Array,
     states: tuple[Array, Array],
     samples: Samples,
@@ -175,7 +175,7 @@ def _tangents(
 def _noise_slopes(
     model: Equations,
     layout: Layout,
-    columns: Columns,
+    columns: _Columns,
     theta: Array,
     rows: tuple,
     samples: Samples,
@@ -183,7 +183,7 @@ def _noise_slopes(
     def slopes(row: tuple, sample: Samples) -> NoiseSlopes:
         previous, x, pulls, weights = row
 
-        def noises(move: Array) -> tuple[Array, Array]:
+        def noises(move: Array) -> Any:
             at = layout.unpack(theta + move[columns.of_variable])
             Q = model.transition_covariance(previous, sample.before, at)
             return ((Q, model.measurement_covariance(x, sample.now, at)),) * 2

@@ -192,7 +192,7 @@ def test_a_grey_box_on_raw_values_is_told_of_offset():
         (ProcessModel(params={"gain": [1.0, 2.0]}), r"need \(1, 1\)"),
         (ProcessModel(params={"dead_time": -1.0}), "zero or more"),
         (LinearGreyBox(lag, START, 1.0, input_delay=[1, 2]), "2 entries"),
-        (LinearGreyBox(lag, START, 1.0, input_delay="auto"), "a Param to estimate"),
+        (LinearGreyBox(lag, START, 1.0, input_delay="long"), "a Param to estimate"),
     ],
 )
 def test_bad_settings_are_named(model, message):

@@ -7,7 +7,7 @@ import pytest
 from sksysid import GVITimeVarying
 from sksysid._core.compiler import double_precision
 from sksysid._engines.linearised import linearised_bound, smoothed_path
-from sksysid._filters.extended import total_log_likelihood
+from sksysid._filters.extended import smooth_record, total_log_likelihood
 from sksysid.models import DiscreteModel
 
 
@@ -39,7 +39,8 @@ def test_it_is_the_likelihood_of_a_linear_model_from_any_path(problem):
         problem.equations, problem.params, problem.data.records
     )
     assert -point.loss == pytest.approx(exact, rel=1e-9)
-    np.testing.assert_allclose(point.mean, smoothed_path(problem), atol=1e-2)
+    last = smooth_record(problem.equations, problem.params, problem.data.records[1])
+    np.testing.assert_allclose(point.mean[300:], last.mean, atol=1e-7)
 
 
 @double_precision()
