@@ -4,13 +4,16 @@ Rows go through in chunks of one fixed size, so a function compiles once, whatev
 lengths of the records, and its working memory does not grow with them.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import jax
 import numpy as np
 
 CHUNK = 256
+_AHEAD = 3  # chunks that are under way while one is read
 
 
 def chunk_rows(n_rows: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -28,14 +31,31 @@ def concatenate(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
+def gathered(chunks: Iterable[Any], n_rows: int) -> Any:
+    """The rows of chunks that are made on demand. Only a few exist at a time."""
+    waiting: deque[Any] = deque()
+    whole, start = None, 0
+    for chunk in chain(chunks, [None] * _AHEAD):
+        waiting.append(chunk)
+        if len(waiting) > _AHEAD:
+            parts, kind = jax.tree.flatten(waiting.popleft())
+            whole = whole or [np.empty((n_rows, *p.shape[1:]), p.dtype) for p in parts]
+            for rows, part in zip(whole, parts):
+                rows[start : start + CHUNK] = np.asarray(part)[: n_rows - start]
+            start += CHUNK
+    return jax.tree.unflatten(kind, whole or [])
+
+
 def scan_rows(function: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> Any:
     """The stacked outputs of ``carry, outputs = function(carry, chunk of inputs)``."""
     n_rows = len(jax.tree.leaves(inputs)[0])
-    outputs = []
-    for rows, _ in chunk_rows(n_rows):
-        carry, output = function(carry, take(inputs, rows))
-        outputs.append(output)
-    return take(concatenate(outputs), slice(n_rows))
+
+    def outputs(carry: Any) -> Iterator[Any]:
+        for rows, _ in chunk_rows(n_rows):
+            carry, output = function(carry, take(inputs, rows))
+            yield output
+
+    return gathered(outputs(carry), n_rows)
 
 
 def map_rows(function: Callable[[Any], Any], inputs: Any) -> Any:

@@ -34,6 +34,13 @@ def solve_lower_band(band: np.ndarray, right: np.ndarray, **options: str) -> np.
     return lapack.dtbtrs(band, right, uplo="L", **options)[0] if right.size else right
 
 
+def inverses(matrices: np.ndarray, of_factors: bool = False) -> np.ndarray:
+    """Invert each matrix or its Cholesky factor, and a run of equal ones only once."""
+    is_new = np.append(True, (matrices[1:] != matrices[:-1]).any(axis=(1, 2)))
+    distinct = np.linalg.cholesky(matrices[is_new]) if of_factors else matrices[is_new]
+    return np.linalg.inv(distinct)[np.cumsum(is_new) - 1]
+
+
 def by_columns(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return each matrix's transpose times its column, as a row."""
     return (columns.mT @ matrices)[:, 0]

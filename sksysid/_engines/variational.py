@@ -38,7 +38,7 @@ from sksysid._uncertainty.profiled_bound import profiled_information
 # The posterior first settles with the parameters held, and only roughly.
 _SETTLING_ITERATIONS = 15
 _SETTLING_TOL = 1e-2
-_LONG = 10_000  # samples from which a pilot fit pays
+_LONG = 8192  # samples from which a pilot fit pays
 _N_STRETCHES, _STRETCH = 4, 512
 
 _Bound = ElboObjective | KernelObjective
@@ -98,7 +98,8 @@ def _piloted(problem: Problem) -> Problem:
     pilot = problem.pilot("steady-state", stretches, 100, problem.options.tol)
     starts = problem.params, quickest_bound(pilot).params
     likelihood = partial(total_log_likelihood, problem.equations, records=records)
-    return problem.at(max(starts, key=likelihood))
+    best = max(starts, key=likelihood)
+    return problem if best is starts[0] else problem.at(best).with_options(init="near")
 
 
 def _maximise(
@@ -128,15 +129,15 @@ def by_profile(problem: Problem, held: np.ndarray | None) -> tuple[_Setting, _Re
     whole, options = _objective(problem), problem.options
     objective = ProfiledBound(whole, None)
     for theta, posteriors in _starts(problem, objective.first, held):
-        if (start := objective.start(theta, posteriors)).loss < np.inf:
+        if (start := [objective.start(theta, posteriors)])[0].loss < np.inf:
             break
     whole, features, posteriors = setting = _confined(problem, whole, posteriors)
     if features is not None:
         objective = ProfiledBound(whole, features)
-        start = objective.start(theta, posteriors)
+        start = [objective.start(theta, posteriors)]
     with progress(options.verbose, "scoring") as report:
         settings = options.max_iter or MAX_NEWTON_STEPS, options.tol, report, held
-        point, history, reason = minimize_profiled(objective, start, *settings)
+        point, history, reason = minimize_profiled(objective, start.pop, *settings)
     posteriors = point.chain.posteriors(point.mean, whole.first)
     curvature = partial(profiled_information, objective, point, held)
     return setting, (Minimum(point.theta, history, reason), posteriors, curvature)

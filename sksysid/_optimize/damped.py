@@ -122,12 +122,12 @@ class DampedLoop(Generic[Point]):
         if not point.loss < np.inf:
             return Minimum(point, history, NOT_FINITE)
         for _ in range(max_iter):
-            previous, point = point, self.step(point)
+            point, is_stuck = (found := self.step(point)), found is point
             history.append(point.loss)
             report(point.loss)
             if abandon and abandon(point):
                 break
-            if point is previous or self.tolerances.are_met(history):
+            if is_stuck or self.tolerances.are_met(history):
                 return Minimum(point, history, self.verdict())
         return Minimum(point, history, OUT_OF_ITERATIONS.format(max_iter))
 

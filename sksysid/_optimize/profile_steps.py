@@ -4,6 +4,7 @@ The cheap ones descend on the linearised bound, and the last ones on the true bo
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -69,16 +70,19 @@ def minimize_linearised(
 
 def minimize_profiled(
     objective: ProfiledBound,
-    start: Settled,
+    start: Callable[[], Settled],
     max_iter: int,
     tol: float,
     report: Report,
     held: np.ndarray | None = None,
 ) -> Minimum[Settled]:
-    """Minimise until steps lower the loss per sample by less than ``tol``."""
+    """Minimise until steps lower the loss per sample by less than ``tol``.
+
+    ``start`` hands its point over, which is large, so that nobody else holds it.
+    """
     steps = _Profiled(objective, negligible := tol * objective.n_samples, held)
     return DampedLoop(steps.linearize, _DAMPING, Tolerances(0.0, negligible)).run(
-        objective.settle(start, _SETTLING_SHARE),
+        objective.settle(start(), _SETTLING_SHARE),
         max_iter,
         lambda loss: report(-loss / objective.n_samples),
     )

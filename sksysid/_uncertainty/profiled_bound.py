@@ -40,6 +40,8 @@ def profiled_information(
         return None
     if not np.isfinite(rough).all():
         return None
+    mean, chain = point.mean, point.chain
+    del point  # whose slopes are large
     gap = np.minimum(theta - bounded.lower, bounded.upper - theta)
     free = gap > 0.05 / np.sqrt(np.diag(rough))
     free[[] if held is None else held] = False
@@ -47,10 +49,8 @@ def profiled_information(
     axes = _axes(rough, free & ~follows, free & follows)
 
     def difference(move: np.ndarray) -> np.ndarray:
-        near = objective.evaluate(
-            theta + move, point.mean + slopes.shift(move), point.chain
-        )
-        near = objective.settle(near, _UNSETTLED)
+        moved = theta + move, mean + slopes.shift(move), chain
+        near = objective.settle(objective.evaluate(*moved), _UNSETTLED)
         change = slopes.gradient(near.gradient, near.by_mean) - gradient
         return change if np.isfinite(change).all() else rough @ move
 

@@ -24,11 +24,12 @@ from sksysid._core.densities import (
     multiply,
     sandwich,
 )
-from sksysid._core.linalg import solve_lower_band
+from sksysid._core.linalg import inverses, solve_lower_band
 from sksysid._filters.steady_covariance import shared_covariance
 from sksysid._objectives.elbo.bound import Posterior
 
-_WIDE = 1500  # products for each sample, from which LAPACK's band is the slower way
+_ROWS = 1024  # at a time
+_WIDE = 500  # products for each sample, from which LAPACK's band is the slower way
 
 
 class Sites(NamedTuple):
@@ -167,7 +168,7 @@ class Conditionals:
         found = right.copy()
         for A, later, now in zip(self.A[:0:-1].mT, found[:0:-1], found[-2::-1]):
             now += A @ later
-        found = self.root @ self.root.mT @ found
+        found = self.root @ (self.root.mT @ found)
         for A, earlier, now in zip(self.A[1:], found, found[1:]):
             now += A @ earlier
         return found
@@ -201,16 +202,18 @@ def _spread(chol: Array, rows: tuple[Array, Array]) -> Any:
 def shared_chain(sites: Sites, near: Chain) -> Chain:
     """The best chain whose samples all have the same factors."""
     moving = ~sites.first
-    count, As = moving.sum(), sites.A[moving]
+    count, (unit, usual) = moving.sum(), take((sites.noise, sites.A), moving.argmax())
     # Whitened by one of the noises, the mean of their precisions is near the identity.
-    unit = sites.noise[moving][0]
-    ratio = np.linalg.solve(sites.noise[moving], unit)
-    whiten = ratio @ np.linalg.inv(unit)
-    precision = _gram(ratio, ratio) / count
-    excess = _gram(ratio, whiten @ (As - As[0])) / count
-    A = As[0] + unit @ np.linalg.solve(precision, excess)
-    scatter = whiten @ (As - A)
-    gross = (sites.information.sum(axis=0) + _gram(scatter, scatter)) / count
+    precision = excess = scatter = np.zeros_like(unit)
+    for rows in np.array_split(np.flatnonzero(moving), -(-count // _ROWS)):
+        whiten = inverses(sites.noise[rows])
+        ratio, off = whiten @ unit, whiten @ (sites.A[rows] - usual)
+        precision = precision + _gram(ratio, ratio) / count
+        excess = excess + _gram(ratio, off) / count
+        scatter = scatter + _gram(off, off) / count
+    shift = np.linalg.solve(precision, excess)
+    A = usual + unit @ shift
+    gross = sites.information.sum(axis=0) / count + scatter - excess.T @ shift
     # In units of the present spread, since the Riccati solver has absolute tolerances.
     scale = np.linalg.norm(near.chol[0], axis=1)
     noise, marginal = (

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._core.chunks import CHUNK, chunk_rows, concatenate, take
+from sksysid._core.chunks import CHUNK, chunk_rows, gathered, take
 from sksysid._core.compiler import compiled_for
 from sksysid._core.curvature import Solver
 from sksysid._core.equations import Equations
 from sksysid._core.layout import Layout
-from sksysid._core.linalg import by_columns
+from sksysid._core.linalg import by_columns, inverses
 from sksysid._objectives.elbo.bound import (
     Link,
     Marginal,
@@ -57,14 +57,12 @@ class Settled(NamedTuple):
     chain: Chain
     loss: float  # infinite where it or a derivative is not finite
     gradient: np.ndarray  # in the parameters
-    slopes: Pair  # of each sample's term, without the entropy
+    link: Link  # in each sample's link and marginal, without the entropy
+    marginal: Marginal
 
     @property
     def by_mean(self) -> np.ndarray:
-        previous, link, current = self.slopes
-        total = link.mean + current.mean
-        total[:-1] += previous.mean[1:]
-        return total
+        return self.link.mean + self.marginal.mean
 
 
 @compiled_for
@@ -104,17 +102,23 @@ class ProfiledBound:
         """The transition is that of the sites, which rounds the model's corners."""
         expansion, first = self.expansion, self.first
         at = expansion.tangents(point.theta, point.mean)
-        at = at._replace(moved=np.nan_to_num(at.moved))  # the mean may be singular
-        A, noise, _ = transitions(point, first, np.linalg.inv(point.chain.chol))
-        whiten = np.where(first[:, None, None], at.whiten, np.linalg.inv(noise))
-        sites = Sites.of(A, noise, whiten, at.C, first)
+        prior = at.whiten[first]
+        # The mean may sit where a slope is infinite, though the nodes do not.
+        at = at._replace(
+            moved=np.nan_to_num(at.moved, False), A=None, noise=None, whiten=None
+        )
+        A, noise = transitions(point, first, np.linalg.inv(point.chain.chol))[:2]
+        whiten = inverses(noise)
+        whiten[first] = prior
+        solve = self.solver(Sites.of(A, noise, whiten, at.C, first))
+        del noise
         pulls = (
-            ~first[:, None] * point.slopes.link.mean,
+            ~first[:, None] * point.link.mean,
             by_columns(at.sensors, at.error[..., None]),
         )
-        nothing = np.zeros_like(at.noise), np.zeros_like(at.sensors)
+        nothing = tuple(np.broadcast_to(0.0, own.shape) for own in (A, at.sensors))
         noises = expansion.noise_slopes(point.theta, point.mean, pulls, nothing)
-        projection = Projection(A, whiten, at.C, self.solver(sites))
+        projection = Projection(A, whiten, at.C, solve)
         return sensitivity(expansion, point.theta, at, noises, projection)
 
     def with_layout(self, layout: Layout) -> "ProfiledBound":
@@ -133,20 +137,29 @@ class ProfiledBound:
             np.broadcast_to(factor, (len(mean), *factor.shape[1:]))
             for factor in (chain.cross, chain.root, chain.chol)
         )
-        current, results, energy = Marginal(mean, chol), [], _energy(chol.size)
-        for (rows, _), samples in zip(chunk_rows(len(mean)), self.samples):
-            pairs = Pair(
-                take(current, rows - ~self.first[rows]),
-                *take((Link(mean, cross, root), current), rows),
-            )
-            settings = self.model, self.layout, self.rules
-            results.append(energy(*settings, theta, (pairs, samples), rows[0] < CHUNK))
-        loss = sum(float(value) for value, _ in results) - chain.entropy(self.first)
-        gradient = np.sum([np.asarray(part) for _, (part, _) in results], axis=0)
-        slopes = take(concatenate([part for _, (_, part) in results]), slice(len(mean)))
+        current, totals, energy = Marginal(mean, chol), [], _energy(chol.size)
+
+        def by_chunks() -> Iterator[Pair]:
+            for (rows, _), samples in zip(chunk_rows(len(mean)), self.samples):
+                pairs = Pair(
+                    take(current, rows - ~self.first[rows]),
+                    *take((Link(mean, cross, root), current), rows),
+                )
+                settings = self.model, self.layout, self.rules, theta, (pairs, samples)
+                value, (by_theta, by_pairs) = energy(*settings, rows[0] < CHUNK)
+                totals.append((value, by_theta))
+                yield by_pairs
+
+        previous, link, own = gathered(by_chunks(), len(mean))
+        # A state is also the previous one of the next sample.
+        own.mean[:-1] += previous.mean[1:]
+        own.chol[:-1] += previous.chol[1:]
+        loss = sum(float(value) for value, _ in totals) - chain.entropy(self.first)
+        gradient = np.sum([np.asarray(part) for _, part in totals], axis=0)
+        slopes = link, own
         total = loss + sum(part.sum() for part in jax.tree.leaves((gradient, slopes)))
         loss = loss if np.isfinite(total) else np.inf
-        return Settled(theta, mean, chain, loss, gradient, slopes)
+        return Settled(theta, mean, chain, loss, gradient, *slopes)
 
     def settle(self, point: Settled, tol: float, ceiling: float = np.inf) -> Settled:
         """Improve the posterior until a step promises or gains under ``tol`` nats.
@@ -193,16 +206,15 @@ class ProfiledBound:
 
     def _candidate_sites(self, point: Settled) -> Iterator[Sites]:
         """The exact ones, and then ones that are sure to be positive definite."""
-        (previous, link, current), chain = point.slopes, point.chain
-        whiten = np.linalg.inv(chain.chol)
+        chain, whiten = point.chain, np.linalg.inv(point.chain.chol)
         A, noise, pull = transitions(point, self.first, whiten)
-        measured = _mirrored(chain.chol.mT @ current.chol)
-        spread = before(chain.chol).mT @ previous.chol + chain.cross.mT @ link.cross
-        second_order = np.roll(_mirrored(spread) - pull.mT @ pull, -1, axis=0)
-        yield Sites(
-            A, noise, whiten.mT @ (measured + second_order) @ whiten, self.first
-        )
-        values, vectors = np.linalg.eigh(measured + second_order)
+        white = _mirrored(chain.chol.mT @ point.marginal.chol)
+        white[:-1] += (_mirrored(chain.cross.mT @ point.link.cross) - pull.mT @ pull)[
+            1:
+        ]
+        del pull
+        yield Sites(A, noise, whiten.mT @ white @ whiten, self.first)
+        values, vectors = np.linalg.eigh(white)
         half = np.sqrt(np.abs(values))[..., None] * vectors.mT @ whiten
         yield Sites(A, noise, half.mT @ half, self.first)
 
@@ -214,11 +226,12 @@ def transitions(
 
     ``whiten`` is the inverse of the marginal factors.
     """
-    link, chain, opens = point.slopes.link, point.chain, first[:, None, None]
+    link, chain, opens = point.link, point.chain, first[:, None, None]
     eye = np.eye(whiten.shape[1])
     precision = np.where(opens, eye, chain.root.mT @ link.root)[:, ::-1, ::-1]
-    half = np.linalg.inv(np.linalg.cholesky(precision))[:, ::-1, ::-1].mT
+    half = inverses(precision, of_factors=True)[:, ::-1, ::-1].mT
     noise = np.where(opens, eye, chain.root @ half)
+    del precision, half
     pull = noise.mT @ link.cross
     return ~opens * (chain.A - noise @ pull @ before(whiten)), noise, pull
 

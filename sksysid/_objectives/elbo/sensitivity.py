@@ -15,7 +15,7 @@ from sksysid._core.curvature import Solver
 from sksysid._core.layout import NOISE_KEYS, Layout
 from sksysid._objectives.elbo.tangents import Expansion, NoiseSlopes, Tangents
 
-_GROUP_VALUES = 2**22  # of the columns that are solved for at once
+_GROUP_VALUES = 2**21  # of the columns that are solved for at once
 
 
 class Projection(NamedTuple):
@@ -71,9 +71,12 @@ def sensitivity(
     projection: Projection,
 ) -> Sensitivity:
     layout, columns, blocks = expansion.layout, expansion.columns, expansion.blocks
-    moved, seen = np.sqrt(0.5) * noises.moved, np.sqrt(0.5) * at.sensors @ noises.seen
-    moved[..., columns.physical] += at.moved
-    seen[..., columns.physical] += at.seen
+    moved, seen = noises.moved, noises.seen  # which are large, and so are used up
+    moved *= np.sqrt(0.5)
+    np.matmul(np.sqrt(0.5) * at.sensors, seen, out=seen)
+    for place, column in enumerate(columns.physical):
+        moved[..., column] += at.moved[..., place]
+        seen[..., column] += at.seen[..., place]
     follow, width = np.empty_like(moved), max(_GROUP_VALUES // at.ahead.size, 1)
     for start in range(0, moved.shape[2], width):
         group = ..., slice(start, start + width)

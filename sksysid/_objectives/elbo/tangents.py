@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sksysid._core.chunks import chunk_rows, concatenate, take
+from sksysid._core.chunks import chunk_rows, gathered, take
 from sksysid._core.compiler import compiled_for, compiled_in_haste
 from sksysid._core.densities import (
     LOG_2PI,
@@ -110,12 +110,11 @@ class Expansion:
 
     def _by_rows(self, function: Any, theta: np.ndarray, rows: tuple) -> Any:
         settings = self.model, self.layout, self.columns, theta
-        results = [
+        results = (
             function(*settings, take(rows, own), samples)
             for (own, _), samples in zip(chunk_rows(len(self.first)), self.chunks)
-        ]
-
-        return take(concatenate(results), slice(len(self.first)))
+        )
+        return gathered(results, len(self.first))
 
 
 @compiled_for
