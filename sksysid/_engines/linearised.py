@@ -47,32 +47,34 @@ def linearised_optimum(
     max_iter = problem.options.max_iter or ROUGH_ITERATIONS
     found = minimize_linearised(bound, start, max_iter, held)
     noise = problem.layout.places("log_chol_Q")
-    if is_near or (quiet := _without_noise(problem, bound, found.point, noise)) is None:
+    if is_near or not noise.size or found.loss == np.inf:
+        return found
+    if not _simulates(problem, quiet := _without_noise(bound, found.point)):
         return found
     # Process noise that wanders with wrong dynamics is an optimum of its own.
-    rival = minimize_linearised(
-        bound, quiet, max_iter, np.append(held, noise[noise >= 0]), found.loss
-    )
+    settings = max_iter, np.append(held, noise[noise >= 0]), found.loss
+    rival = minimize_linearised(bound, quiet, *settings)
+    if rival.loss >= found.loss and found.stop_reason:  # it led the dynamics astray
+        rival = minimize_linearised(bound, _without_noise(bound, start), *settings)
     return min(found, rival, key=lambda own: own.loss)
 
 
-def _without_noise(
-    problem: Problem, bound: LinearisedBound, point: Smoothed, places: np.ndarray
-) -> Smoothed | None:
-    """Return the point with next to no process noise, if that simulates the plant."""
-    if not (places.size and point.loss < np.inf):
-        return None
-    p = problem.layout.unpack(point.theta, np)
+def _without_noise(bound: LinearisedBound, point: Smoothed) -> Smoothed:
+    """Return the point with next to no process noise."""
+    p = bound.layout.unpack(point.theta, np)
     p["log_chol_Q"] = np.diag(np.log(_QUIET * np.sqrt(p["floor_Q"])))
-    quiet = bound.evaluate(problem.layout.at(p).start(), point.mean)
+    return bound.evaluate(bound.layout.at(p).start(), point.mean)
+
+
+def _simulates(problem: Problem, quiet: Smoothed) -> bool:
     if quiet.loss == np.inf:
-        return None
+        return False
     y, sensors = stacked(problem.data.records).y, quiet.tangents.sensors
     spread = np.nan_to_num(y - np.nanmean(y, axis=0))[..., None]
     left, whole = (
         np.sum(own**2, 0) for own in (quiet.errors[1], (sensors @ spread)[..., 0])
     )
-    return quiet if np.all(left < SOUND_SIMULATION**2 * whole) else None
+    return bool(np.all(left < SOUND_SIMULATION**2 * whole))
 
 
 def linearised_estimate(problem: Problem) -> Estimate:

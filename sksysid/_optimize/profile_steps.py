@@ -63,9 +63,14 @@ def minimize_linearised(
     tails = objective.layout.places("log_dof").ravel()  # which this gradient lacks
     steps = _Linearised(objective, np.append(tails, held))
     loop = DampedLoop(steps.linearize, _DAMPING, Tolerances(_ROUGH_NATS, 0.0))
-    return loop.run(
-        start, max_iter, abandon=lambda at: at.loss - 10 * steps.gain > ceiling
-    )
+    losses = [start.loss]
+
+    def is_hopeless(point: Smoothed) -> bool:
+        """One step may gain little only because it was damped or too long."""
+        losses.append(point.loss)
+        return point.loss - 10 * (losses[-3:][0] - point.loss) > ceiling
+
+    return loop.run(start, max_iter, abandon=is_hopeless)
 
 
 def minimize_profiled(

@@ -10,7 +10,7 @@ from front_helpers import DATA, ESTIMATORS, ROOT
 from jax.scipy.stats import norm, poisson
 from scipy import signal, stats
 
-from sksysid import GVISteadyState, GVITimeVarying, PEMSteadyState
+from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
 from sksysid.datasets import make_duffing
 from sksysid.models import Duffing, NeuralModel, StateSpaceModel
 
@@ -154,3 +154,21 @@ def test_silverbox_from_zeros():
     estimator = GVISteadyState(model=example["MODEL"]).fit(u[rows], y[rows])
     for test in example["TESTS"].values():
         assert example["simulation_rmse"](estimator, u[test], y[test]) < 0.6e-3
+
+
+@pytest.mark.slow
+def test_the_steady_state_family_simulates_the_tanks_that_it_was_fitted_to():
+    example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
+    training = measured("cascaded_tanks_train")
+    estimator = GVISteadyState(model=example["MODEL"]).fit(*training)
+    assert example["simulation_rmse"](estimator, *training) < 0.4
+
+
+def test_the_smoother_s_own_window_leaves_the_noise_to_a_family_that_follows():
+    data = make_duffing(2000, random_state=11)
+    estimator = GVIConvSmoother(model=Duffing()).fit(data.u, data.y)
+    error = estimator.params_["log_sigma_w"] - data.params["log_sigma_w"]
+    assert abs(error) < 3 * estimator.params_std_["log_sigma_w"] < 0.15
+    assert "steady-state posterior for the noise" in " ".join(
+        estimator.summary().split()
+    )
