@@ -157,11 +157,12 @@ def test_silverbox_from_zeros():
 
 
 @pytest.mark.slow
-def test_the_steady_state_family_simulates_the_tanks_that_it_was_fitted_to():
+def test_the_steady_state_family_passes_the_poor_optimum_of_the_tanks():
+    """That one has a bound of 1.753, and an empty level of -26 V."""
     example = runpy.run_path(ROOT / "examples" / "cascaded_tanks.py")
-    training = measured("cascaded_tanks_train")
-    estimator = GVISteadyState(model=example["MODEL"]).fit(*training)
-    assert example["simulation_rmse"](estimator, *training) < 0.4
+    estimator = GVISteadyState(model=example["MODEL"])
+    assert estimator.fit(*measured("cascaded_tanks_train")).lower_bound_ > 1.78
+    assert abs(estimator.params_["empty"]) < 2
 
 
 def test_the_smoother_s_own_window_leaves_the_noise_to_a_family_that_follows():
