@@ -100,6 +100,13 @@ learning_rate : float or optax schedule, default=None
 estimator : fitted estimator, or a pipeline or search that ends in one
     The model.
 """,
+    "operating_point": """
+u0 : array-like of shape (n_inputs,), default=None
+    A nonlinear model is linearised where these inputs hold it still.
+x0 : array-like of shape (n_states,), default=None
+    Or it is linearised at this state, which need not be an equilibrium. ``u0`` is then
+    by default the mean input of training.
+""",
     "records": """
 records : array-like of shape (n_samples,), default=None
     The experiment that each row belongs to.
@@ -119,7 +126,8 @@ lower_bound_ : float
 """,
     "attributes": """
 params_ : dict
-    The estimated parameters, in the user's units like all attributes.
+    The estimated parameters, in the user's units like all attributes. That of a
+    :class:`~sksysid.models.Curve` is the fitted curve, which can be called.
 params_std_ : dict
     Standard errors of the parameters of a grey-box model.
 params_cov_ : ndarray of shape (n_entries, n_entries)

@@ -71,6 +71,13 @@ class Layout:
         """The same layout with other values."""
         return replace(self, values=flatten(params))
 
+    def keeping(self, is_free: np.ndarray) -> "Layout":
+        """The layout in which only some of the free entries stay free."""
+        index, lower, upper = (
+            own[is_free] for own in (self.index, self.lower, self.upper)
+        )
+        return replace(self, index=index, lower=lower, upper=upper)
+
     def unbounded(self) -> "Layout":
         """The layout whose vector holds the parameters themselves."""
         infinite = np.full(self.size, np.inf)

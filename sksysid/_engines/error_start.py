@@ -1,10 +1,7 @@
 """The prediction-error objective of a problem: its start, and its information."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from sksysid._core.chunks import take
 from sksysid._core.curvature import finite_loss
 from sksysid._core.equations import Belief, Params
 from sksysid._core.layout import Layout
@@ -25,10 +22,7 @@ from sksysid._uncertainty.colour import allow_for_colour
 
 def make_objective(problem: Problem, layout: Layout) -> PredictorObjective:
     """The objective over the layout's entries, less the noise that it does not read."""
-    index, lower, upper = take(
-        (layout.index, layout.lower, layout.upper), ~layout.is_noise
-    )
-    layout = replace(layout, index=index, lower=lower, upper=upper)
+    layout = layout.keeping(~layout.is_noise)
     anchor, has_basis = None, problem.fitter.linear_form is not None
     if not problem.exact_errors and (problem.traits.declares_first_state or has_basis):
         first = problem.equations, problem.params, problem.data.records[0]

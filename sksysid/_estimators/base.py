@@ -19,11 +19,11 @@ from sksysid._data.dataset import Dataset, extremes_of
 from sksysid._data.packing import Packing
 from sksysid._data.table import gives_only_times, inputs_or_none
 from sksysid._data.validation import check_data, check_trainable
+from sksysid._docstrings import with_shared_docs
 from sksysid._engines.problem import Task
 from sksysid._estimators import export, scoring, simulation, storage
 from sksysid._estimators.channels import check_new_data, describe_channels
 from sksysid._estimators.joins import check_scored
-from sksysid._estimators.operating_point import linear_near
 from sksysid._estimators.options import check_model, check_options, resolve_dt
 from sksysid._estimators.response_warnings import response_warnings
 from sksysid._estimators.running_filter import RunningFilter
@@ -34,6 +34,7 @@ from sksysid._fit.plan import planned
 from sksysid._fitted.result import FittedSystem
 from sksysid._fitted.system import RoutedSystem, unmeasured
 from sksysid._warnings import warn
+from sksysid.diagnostics._operating_point import linear_near, warn_beyond_range
 from sksysid.models import LinearModel, StateSpaceModel
 from sksysid.models._code_checks import explaining_callbacks
 from sksysid.models._freezing import users_code
@@ -189,7 +190,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         if fit.ranges is not None:
             outputs = extremes_of(means for means, *_ in results)
             inputs = extremes_of(block.u for block in dataset.blocks())
-            simulation.warn_beyond_range(self, np.hstack([outputs, inputs]))
+            warn_beyond_range(self, np.hstack([outputs, inputs]))
         return self._answer(packing, results, dataset.levels)
 
     @on_one_fit
@@ -373,6 +374,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return summarize(self, u, y, records)
 
     @on_one_fit
+    @with_shared_docs
     def to_control(
         self,
         dt: float | None = None,
@@ -380,6 +382,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         *,
         hold: str = "zero",
         u0: Any = None,
+        x0: Any = None,
     ) -> Any:
         """Export a linear model to python-control, with its channel names.
 
@@ -399,17 +402,17 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             What the inputs did between samples, for a continuous export. They were
             held, as by a controller; or went in straight lines; or had no frequencies
             past Nyquist, as a force that is measured behind an anti-aliasing filter.
-        u0 : array-like of shape (n_inputs,), default=None
-            A nonlinear black box is linearised where these inputs hold it still.
+        %(operating_point)s
 
         Returns
         -------
         system : control.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_control(linear_near(self, u0), dt, continuous, hold)
+        return export.to_control(linear_near(self, u0, x0), dt, continuous, hold)
 
     @on_one_fit
+    @with_shared_docs
     def to_scipy(
         self,
         dt: float | None = None,
@@ -417,6 +420,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         *,
         hold: str = "zero",
         u0: Any = None,
+        x0: Any = None,
     ) -> Any:
         """Export a linear model to SciPy, as :meth:`to_control` does.
 
@@ -428,18 +432,17 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             Whether to convert to continuous time.
         hold : {"zero", "linear", "smooth"}, default="zero"
             What the inputs did between samples.
-        u0 : array-like of shape (n_inputs,), default=None
-            The inputs at which a nonlinear black box is linearised.
+        %(operating_point)s
 
         Returns
         -------
         system : scipy.signal.StateSpace
             Its first ``n_states_`` states are those of the fitted model.
         """
-        return export.to_scipy(linear_near(self, u0), dt, continuous, hold)
+        return export.to_scipy(linear_near(self, u0, x0), dt, continuous, hold)
 
     @on_one_fit
-    def export(self, u0: Any = None) -> Bunch:
+    def export(self, u0: Any = None, *, x0: Any = None) -> Bunch:
         """Give a linear model with its operating point and observer, for a controller.
 
         In deviations from ``x0``, ``u0`` and ``y0``, the observer is ::
@@ -451,7 +454,10 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         u0 : array-like of shape (n_inputs,), default=None
             The inputs at the operating point; by default their mean in the first 8192
             training rows. An integrating plant gets the nearest that hold it still.
-            A nonlinear black box needs them, and is linearised there.
+            A nonlinear model needs them or ``x0``, and is linearised there.
+        x0 : array-like of shape (n_states,), default=None
+            The state at the operating point, in the place of an equilibrium. If it is
+            none, the observer lacks the state's constant rate there.
 
         Returns
         -------
@@ -461,7 +467,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             ``R`` and ``S`` for those states. The equilibrium ``x0``, ``u0``, ``y0``.
             The last states are those of any disturbance that is apart from the plant.
         """
-        return export.for_controller(self, u0)
+        return export.for_controller(self, u0, x0)
 
     @on_one_fit
     def make_filter(self, x0: Any = None) -> RunningFilter:

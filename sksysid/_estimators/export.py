@@ -10,11 +10,11 @@ from sklearn.utils import Bunch
 from sksysid._checks import argument
 from sksysid._core.delays import LaggedInputs
 from sksysid._core.system import noiseless
-from sksysid._estimators.operating_point import linear_near, operating_point
 from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.result import FittedSystem
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Matrices, lagged_matrices
+from sksysid.diagnostics._operating_point import linear_near, operating_point
 
 _PADE_ORDER = 4
 
@@ -86,12 +86,12 @@ def _export(
     return _in_series(Matrices(F, G @ spread, H, J @ spread), system), dt
 
 
-def for_controller(estimator: Any, u0: Any) -> Bunch:
-    estimator = linear_near(estimator, u0)
+def for_controller(estimator: Any, u0: Any, x0: Any) -> Bunch:
+    estimator = linear_near(estimator, u0, x0)
     system, lagged = lagged_matrices(estimator, "Export")
     registers, n_states = _registers(lagged), len(system.A)
     whole, n_added = _in_series(registers, system), len(registers.A)
-    x0, u0 = operating_point(estimator, u0)
+    x0, u0 = operating_point(estimator, u0, x0)
     held = np.linalg.solve(np.eye(n_added) - registers.A, registers.B @ u0)
     noises = np.pad(estimator.Q_, (0, n_added)), np.array(estimator.R_)
     S, gain = (

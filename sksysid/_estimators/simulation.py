@@ -7,7 +7,6 @@ import numpy as np
 
 from sksysid._checks import argument
 from sksysid._core.records import LazyRecord, Reader, Record
-from sksysid._core.thresholds import EXTRAPOLATION
 from sksysid._data.clock import end_of, relation, unless_even
 from sksysid._data.dataset import Dataset, Source
 from sksysid._data.packing import Packing
@@ -71,23 +70,6 @@ def default_states(fit: FittedSystem, system: System, dataset: Dataset) -> list[
             "belongs to this data, so it starts from their mean. Pass x0."
         )
     return [system.prior(source.read(0, 1))[0] for source in sources]
-
-
-def warn_beyond_range(estimator: Any, extremes: np.ndarray) -> None:
-    """Compare the least and the most of ``[y; u]`` with those of the training data."""
-    if (ranges := estimator._fitted.ranges) is None:
-        return
-    (low, high), names = ranges, [*estimator.output_names_, *estimator.input_names_]
-    margin = EXTRAPOLATION * (high - low) + 1e-9 * np.abs(high)
-    is_far = (extremes[0] < low - margin) | (extremes[1] > high + margin)
-    if is_far.any():
-        k = np.flatnonzero(is_far)[-1]  # an input is the likelier cause
-        warn(
-            f"{names[k]!r} goes from {extremes[0, k]:.4g} to {extremes[1, k]:.4g} "
-            f"here, far beyond the range of the training data, {low[k]:.4g} to "
-            f"{high[k]:.4g}. A nonlinear black box only guesses there. Train it on "
-            "such amplitudes."
-        )
 
 
 def check_first_states(x0: Any, n_records: int, n_states: int) -> np.ndarray:

@@ -17,10 +17,12 @@ from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_warnings import contradicted_outputs
 from sksysid._fit.screening import counted
 from sksysid._fitted.result import SpectralFit
+from sksysid._uncertainty.covariance import labels_of
 from sksysid.diagnostics._criteria import criteria_of
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
 from sksysid.diagnostics._response_test import regression_on
+from sksysid.models._curve import as_numbers, curves_in
 
 _WIDTH, _MOST_ROWS = 78, 60
 _FAMILIES = {
@@ -60,6 +62,7 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
         _overview(estimator),
         pairs,
         _unless_long(_parameters(estimator), pairs, "params_ and params_std_"),
+        _curves(estimator),
         _unless_long(_modes(estimator), pairs, "diagnostics.modes"),
         [] if spectral is None else _frequencies(spectral, estimator.output_names_),
         *judged,
@@ -164,12 +167,15 @@ def _parameters(estimator: Any) -> list[str]:
     estimates, remarks = [], []
     if estimator._fitted.prior_std is not None:
         heading = "Parameter"
+        curves = curves_in(estimator.params_)
         for name, errors in estimator.params_std_.items():
-            values = np.asarray(estimator.params_[name], dtype=float)
+            values = np.asarray(as_numbers(estimator.params_)[name], dtype=float)
             for place in np.ndindex(values.shape):
                 label = name + (str(list(place)) if place else "")
                 estimates.append((label, values[place], np.asarray(errors)[place]))
         remarks = _priors(estimator._fitted.prior_std, estimates)
+        hidden = labels_of({name: own.coef_ for name, own in curves.items()})
+        estimates = [own for own in estimates if own[0] not in hidden]
     elif estimator._fitted.traits.linear and estimator.n_features_in_:
         heading = "Static gain"
         if np.abs(np.linalg.eigvals(estimator.A_)).max() >= 1:
@@ -189,6 +195,15 @@ def _parameters(estimator: Any) -> list[str]:
         spread = [float(error), value - margin, value + margin]
         rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
     return _table(rows) + remarks
+
+
+def _curves(estimator: Any) -> list[str]:
+    rows = [["Curve", "knots", "effective parameters", "data"]]
+    for name, own in curves_in(estimator.params_).items():
+        spans = (f"{a:.4g} to {b:.4g}" for a, b in np.atleast_2d(own.data_range_))
+        knots = " x ".join(str(len(knots)) for knots in own._knots)
+        rows.append([name, knots, f"{own.dof_:.1f}", ", ".join(spans)])
+    return _table(rows) if len(rows) > 1 else []
 
 
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:

@@ -100,6 +100,15 @@ class FittedSystem(ABC):
         """Return changes of `lagged_system` whose squared effects sum to a variance."""
         raise NotImplementedError
 
+    def directions(self) -> list[Params]:
+        """Return the same for the ``p`` of a mean record, if that has known errors."""
+        return []
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether it has `deviations`."""
+        return True
+
     def judged(self, records: list[Record]) -> list[Record]:
         """Return the records whose errors would be white, if the model were right."""
         return records

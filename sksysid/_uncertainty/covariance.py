@@ -36,7 +36,11 @@ def parameter_warnings(
         "a confidence interval. Widen the bound, or fix the parameter.",
     )
     pairs = zip(texts, flags)
-    return [text.format(", ".join(labels[own])) for text, own in pairs if own.any()]
+    return [
+        text.format(", ".join(dict.fromkeys(labels[own])))
+        for text, own in pairs
+        if own.any()
+    ]
 
 
 def flat_entries(params: Params) -> np.ndarray:

@@ -114,8 +114,8 @@ def linear_matrices(estimator: Any, purpose: str, needs_inputs: bool) -> Matrice
     if not estimator._fitted.traits.linear:
         raise ValueError(
             f"{purpose} needs a linear model, but a {type(estimator.model_).__name__} "
-            "was fitted. Fit a LinearModel or a LinearGreyBox near the operating "
-            "point. To export a black box, pass that point's inputs as u0."
+            "was fitted. To linearise it at an operating point, pass that point's "
+            "inputs as u0, or its state as x0."
         )
     if needs_inputs and not estimator.n_features_in_:
         raise ValueError(

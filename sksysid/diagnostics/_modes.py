@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics._contributions import contributions
-from sksysid.diagnostics._fitted import fitted, linear_matrices
+from sksysid.diagnostics._fitted import linear_matrices
+from sksysid.diagnostics._operating_point import linear_near
 
 
 class _Columns(NamedTuple):
@@ -49,7 +51,10 @@ class Modes(_Columns):
     time_constants_std: np.ndarray | None = None
 
 
-def modes(estimator: Any, *, with_std: bool = True) -> Modes:
+@with_shared_docs
+def modes(
+    estimator: Any, *, with_std: bool = True, u0: Any = None, x0: Any = None
+) -> Modes:
     """Find the time constants, frequencies and damping ratios of a linear model.
 
     They are those of the continuous poles ``log(pole) / dt_``. Divide a frequency by
@@ -58,17 +63,18 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
     Parameters
     ----------
     estimator : fitted estimator, or a pipeline or search that ends in one
-        A linear model.
+        The model.
     with_std : bool, default=True
         Whether to compute the errors, which costs most of the time. They mean little
         for two poles that are closer together than their errors.
+    %(operating_point)s
 
     Returns
     -------
     modes : Modes
         Arrays of shape (n_modes,).
     """
-    estimator = fitted(estimator)
+    estimator = linear_near(estimator, u0, x0)
     A = linear_matrices(estimator, "A modal analysis", needs_inputs=False).A
     every, right = np.linalg.eig(A)
     poles = every.astype(complex)[every.imag >= 0]
@@ -88,7 +94,7 @@ def modes(estimator: Any, *, with_std: bool = True) -> Modes:
     largest = seen[range(len(seen)), np.abs(seen).argmax(axis=1)][:, None]
     found.shapes = seen / np.where(largest == 0, 1, largest)
     found.contributions = contributions(estimator, every, right, shown)
-    if not with_std:
+    if not (with_std and estimator._fitted.has_errors):
         return found
     # Matrices that were edited after the fit may have no errors.
     with suppress(ValueError, np.linalg.LinAlgError):

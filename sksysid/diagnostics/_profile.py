@@ -10,11 +10,12 @@ from sksysid._core.resources import one_blas_thread
 from sksysid._docstrings import with_shared_docs
 from sksysid._engines.problem import Task
 from sksysid._fit.plan import plan_for
-from sksysid._uncertainty.covariance import labels_of
+from sksysid._uncertainty.covariance import flat_entries, labels_of
 from sksysid._uncertainty.profile import Walk, walk
 from sksysid._warnings import warn
 from sksysid.diagnostics._fitted import Evidence, gather
 from sksysid.models._additive import is_free
+from sksysid.models._curve import as_numbers, curves_in
 
 _BETTER = 1.0  # fall of the deviance that shows the fit to be no optimum
 
@@ -83,7 +84,7 @@ def profile_likelihood(
         )
     deviance = found.deviance - found.deviance[best]
     low, high = (_end(found, deviance, best, sign, root) for sign in (-1, 1))
-    estimate = np.concatenate([np.ravel(v) for v in estimator.params_.values()])[entry]
+    estimate = flat_entries(as_numbers(estimator.params_))[entry]
     return Profile(
         name, float(estimate), (low, high), level, values, -deviance / 2, -(root**2) / 2
     )
@@ -112,11 +113,21 @@ def _entry_of(evidence: Evidence, name: str) -> int:
             f"A profile needs the {estimator.n_samples_} training samples, of which "
             "the estimator keeps only the first. Pass u and y as they were fitted."
         )
-    labels, wanted = labels_of(estimator.params_), str(name).replace(" ", "")
+    labels, wanted = (
+        labels_of(as_numbers(estimator.params_)),
+        str(name).replace(" ", ""),
+    )
+    curves = curves_in(estimator.params_)
+    if wanted.partition("[")[0] in curves:
+        raise ValueError(
+            f"{name} belongs to a curve, which has no profile. For its band, call the "
+            "curve in params_ with return_std=True."
+        )
     spelt = [label.replace(" ", "") for label in labels]
     if np.size(estimator.params_.get(wanted, ())) == 1:
         spelt = [label.partition("[")[0] for label in labels]
     if wanted not in spelt:
+        labels = [label for label in labels if label.partition("[")[0] not in curves]
         raise ValueError(
             f"{name!r} is not one entry of params_. Choose among {', '.join(labels)}."
         )

@@ -14,9 +14,11 @@ import numpy as np
 from sksysid._checks import argument
 from sksysid._core.delays import LaggedInputs
 from sksysid._core.system import independent_parts
+from sksysid._docstrings import with_shared_docs
 from sksysid._fitted.result import FittedSystem
-from sksysid.diagnostics._fitted import Matrices, fitted, lagged_matrices
+from sksysid.diagnostics._fitted import Matrices, lagged_matrices
 from sksysid.diagnostics._modes import modes
+from sksysid.diagnostics._operating_point import linear_near
 
 _BATCH = 128  # directions at a time, which bounds the memory for large models
 
@@ -26,7 +28,7 @@ class TimeResponse(NamedTuple):
 
     time: np.ndarray  #: Of shape (n_samples,), in the unit of ``dt_``.
     response: np.ndarray  #: The response of the fitted model.
-    std: np.ndarray | None  #: Its standard error.
+    std: np.ndarray | None  #: Its standard error; None for a nonlinear black box.
 
 
 class FrequencyResponse(NamedTuple):
@@ -40,71 +42,96 @@ class FrequencyResponse(NamedTuple):
     phase_std: np.ndarray | None  #: Standard error of the phase.
 
 
+@with_shared_docs
 def impulse_response(
-    estimator: Any, n_samples: int | None = None, *, with_std: bool = True
+    estimator: Any,
+    n_samples: int | None = None,
+    *,
+    with_std: bool = True,
+    u0: Any = None,
+    x0: Any = None,
 ) -> TimeResponse:
     """Compute the response to an input of 1 for one sample, with standard errors.
 
     Parameters
     ----------
     estimator : fitted estimator, or a pipeline or search that ends in one
-        A linear model with inputs. In a pipeline, they are the transformed ones.
+        A model with inputs. In a pipeline, they are the transformed ones.
     n_samples : int, default=None
         Length of the response. By default, until the slowest mode has settled.
     with_std : bool, default=True
         Whether to compute the errors, which costs most of the time.
+    %(operating_point)s
 
     Returns
     -------
     response : TimeResponse
         With the input delays, and without the offsets.
     """
-    return _time_response(fitted(estimator), n_samples, with_std, is_step=False)
+    return _time_response(
+        linear_near(estimator, u0, x0), n_samples, with_std, is_step=False
+    )
 
 
+@with_shared_docs
 def step_response(
-    estimator: Any, n_samples: int | None = None, *, with_std: bool = True
+    estimator: Any,
+    n_samples: int | None = None,
+    *,
+    with_std: bool = True,
+    u0: Any = None,
+    x0: Any = None,
 ) -> TimeResponse:
     """Compute the response to a unit step of each input, with standard errors.
 
     Parameters
     ----------
     estimator : fitted estimator, or a pipeline or search that ends in one
-        A linear model with inputs. In a pipeline, they are the transformed ones.
+        A model with inputs. In a pipeline, they are the transformed ones.
     n_samples : int, default=None
         Length of the response. By default, until the slowest mode has settled.
     with_std : bool, default=True
         Whether to compute the errors, which costs most of the time.
+    %(operating_point)s
 
     Returns
     -------
     response : TimeResponse
         With the input delays, and without the offsets.
     """
-    return _time_response(fitted(estimator), n_samples, with_std, is_step=True)
+    return _time_response(
+        linear_near(estimator, u0, x0), n_samples, with_std, is_step=True
+    )
 
 
+@with_shared_docs
 def frequency_response(
-    estimator: Any, frequencies: Any = None, *, with_std: bool = True
+    estimator: Any,
+    frequencies: Any = None,
+    *,
+    with_std: bool = True,
+    u0: Any = None,
+    x0: Any = None,
 ) -> FrequencyResponse:
     """Compute the gain and phase from each input to each output, with their errors.
 
     Parameters
     ----------
     estimator : fitted estimator, or a pipeline or search that ends in one
-        A linear model with inputs. In a pipeline, they are the transformed ones.
+        A model with inputs. In a pipeline, they are the transformed ones.
     frequencies : array-like of shape (n_frequencies,), default=None
         In radians per unit of time. By default, from a tenth of the slowest mode's
         frequency up to the Nyquist frequency, ``pi / dt_``, or those that were fitted.
     with_std : bool, default=True
         Whether to compute the errors, which costs most of the time.
+    %(operating_point)s
 
     Returns
     -------
     response : FrequencyResponse
         With the input delays.
     """
-    estimator = fitted(estimator)
+    estimator = linear_near(estimator, u0, x0)
     system, lagged = lagged_matrices(estimator, "A frequency response")
     if frequencies is None:
         frequencies = _default_frequencies(estimator)
@@ -123,6 +150,7 @@ def frequency_response(
     # A long delay turns the phase too fast to unwrap.
     turn = angles[:, None, None] * estimator.input_delay_
     phase = np.unwrap(np.angle(gain * np.exp(1j * turn)), axis=0) - turn
+    with_std = with_std and estimator._fitted.has_errors
     errors = _polar_errors(estimator, angles, gain, lags) if with_std else (None, None)
     return FrequencyResponse(frequencies, gain, np.abs(gain), phase, *errors)
 
@@ -208,6 +236,7 @@ def _time_response(
     for k, level in enumerate(levels):
         response[k] = system.C @ states + system.D @ level
         states = system.A @ states + system.B @ level
+    with_std = with_std and estimator._fitted.has_errors
     std = _time_errors(estimator, levels) if with_std else None
     return TimeResponse(estimator.dt_ * np.arange(n_samples), response, std)
 

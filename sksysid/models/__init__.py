@@ -2,6 +2,7 @@
 
 from sksysid.models._base import StateSpaceModel
 from sksysid.models._continuous import ContinuousModel
+from sksysid.models._curve import Curve
 from sksysid.models._discrete import DiscreteModel
 from sksysid.models._duffing import Duffing
 from sksysid.models._linear import LinearModel
@@ -14,6 +15,7 @@ from sksysid.models._process import ProcessModel
 
 __all__ = [
     "ContinuousModel",
+    "Curve",
     "DiscreteModel",
     "Duffing",
     "LinearGreyBox",

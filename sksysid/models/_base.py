@@ -16,6 +16,7 @@ from sksysid._core.equations import Params
 from sksysid._core.layout import Entry
 from sksysid.models._abilities import Abilities
 from sksysid.models._code_checks import Call, Shape
+from sksysid.models._curve import Curve
 from sksysid.models._param import check_param, check_priors
 
 _RESERVED = (
@@ -42,7 +43,7 @@ class StateSpaceModel(Abilities):
     n_states : int, default=None
         Length of the state. None keeps the subclass's attribute of this name.
     params : dict, default=None
-        Starting values by name: numbers, arrays or `Param`. None keeps the
+        Starting values by name: numbers, arrays, `Param` or `Curve`. None keeps the
         subclass's attribute of this name.
     dt : float, default=None
         The sampling time, if the model depends on it.
@@ -237,5 +238,10 @@ def _parts(value: Any) -> Mapping[Any, Any] | None:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         parts = value.__code__, value.__defaults__, value.__kwdefaults__, cells
     elif not isinstance(value, type):
-        return getattr(value, "__dict__", None) or None
+        is_curve = isinstance(value, Curve)  # which caches its basis
+        return (
+            value.__getstate__()
+            if is_curve
+            else getattr(value, "__dict__", None) or None
+        )
     return None if parts is None else dict(enumerate(parts))

@@ -49,7 +49,7 @@ class ContinuousModel(TimedModel):
         The sampling time, in the drift's unit of time. With None, the index of the
         data gives the time of each sample, and the times may be uneven.
     params : dict
-        Starting values by name: numbers, arrays or `Param`.
+        Starting values by name: numbers, arrays, `Param` or `Curve`.
     diffusion : callable, default=None
         ``diffusion(p)`` or ``diffusion(x, u, p)``, the noise gain, of shape
         (n_states, n_noises). The noise must reach every state within one sample. A

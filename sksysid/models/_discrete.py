@@ -30,7 +30,7 @@ class DiscreteModel(SensedModel):
     n_states : int
         Length of the state.
     params : dict
-        Starting values by name: numbers, arrays or `Param`.
+        Starting values by name: numbers, arrays, `Param` or `Curve`.
     %(noise_parameters)s
     %(sensor_parameters)s
 

@@ -14,6 +14,7 @@ from sksysid._core.records import Step
 from sksysid.models._abilities import Kind, is_ours, nested_code, twin_of
 from sksysid.models._base import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, check_derivatives
+from sksysid.models._curve import with_curves
 from sksysid.models._param import is_given
 
 # The arguments before ``p`` of all that a user may write.
@@ -63,6 +64,8 @@ def freeze(model: Kind, p: Params, step: Step, n_outputs: int) -> Kind:
             letters, function = "s" + letters, partial(_call_at_step, model, name)
         arguments = [(examples | {"s": step})[letter] for letter in letters]
         arguments.append(p if name in _OF_ALL_RECORDS else model._during(step, p))
+        if name != "log_prior":
+            function = partial(_call_with_curves, model.params, function)
         program = Program.of(_in_floats(function, name == "matrices"), *arguments)
         check_derivatives(_SPOKEN.get(name, name), program, letters, arguments)
         parts[name] = program
@@ -72,6 +75,10 @@ def freeze(model: Kind, p: Params, step: Step, n_outputs: int) -> Kind:
 
 def _call_at_step(model: Kind, name: str, step: Step, *arguments: Any) -> Any:
     return getattr(at_step(model, step), name)(*arguments)
+
+
+def _call_with_curves(params: Any, function: Any, *arguments: Any) -> Any:
+    return function(*arguments[:-1], with_curves(params, arguments[-1]))
 
 
 def users_code(model: StateSpaceModel) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from sksysid.models._abilities import Constants
 from sksysid.models._additive import shapes_of
 from sksysid.models._base import check_offset, is_per_record
 from sksysid.models._code_checks import Call
+from sksysid.models._curve import with_curves
 from sksysid.models._schemes import held_parts, sampled
 from sksysid.models._sensed import WHOLE
 from sksysid.models._timed import TimedModel
@@ -44,7 +45,7 @@ class LinearGreyBox(TimedModel):
         the shapes (n_states, n_states), (n_states, n_inputs), (n_outputs, n_states)
         and (n_outputs, n_inputs).
     params : dict
-        Starting values by name: numbers, arrays or `Param`.
+        Starting values by name: numbers, arrays, `Param` or `Curve`.
     dt : float or None
         The sampling time, in the unit of time of ``A`` and ``B``. With None, the index
         of the data gives the time of each sample, and the times may be uneven.
@@ -106,7 +107,7 @@ class LinearGreyBox(TimedModel):
     @property
     def n_states(self) -> int:
         """The number of rows of ``A``."""
-        start = {name: entry.value for name, entry in self._entries().items()}
+        start = self._starting_params()
         try:
             with jax.enable_x64(True):
                 return len(self._continuous(start)[0])
@@ -194,9 +195,12 @@ class LinearGreyBox(TimedModel):
     def _shared_matrices(self, p: Params) -> tuple[Array, ...] | None:
         return None if self._timed else self._discrete(p)
 
-    def _starting_matrices(self) -> Iterator[np.ndarray]:
+    def _starting_params(self) -> Params:
         start = {name: entry.value for name, entry in self._entries().items()}
-        return map(np.nan_to_num, self._continuous(start))
+        return with_curves(self.params, start)
+
+    def _starting_matrices(self) -> Iterator[np.ndarray]:
+        return map(np.nan_to_num, self._continuous(self._starting_params()))
 
     def _offset_entries(self, records: list[Record]) -> dict[str, Entry]:
         """They start where the mean input gives the mean output."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sksysid._checks import is_auto, setting
 from sksysid._core.equations import Params
 from sksysid._core.layout import Entry
+from sksysid.models._curve import Curve, curves_in, smoothing_key
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Param:
 
 
 def check_param(name: str, given: Any) -> Entry:
+    if isinstance(given, Curve):
+        return given._entry()
     param = given if isinstance(given, Param) else Param(given)
     try:
         value = np.array(param.value, dtype=float)
@@ -92,7 +95,7 @@ def declared(params: Any, field: str) -> dict[str, Any]:
 
 
 def joint_prior(params: Any) -> Callable[[Params], Array] | None:
-    """The log-density of all that have a prior, as a function of the whole ``p``."""
+    """The log-density of the priors and of the curves' bends, by the whole ``p``."""
     priors, repeated = declared(params, "prior"), declared(params, "per_record")
 
     def joint(p: Params) -> Array:
@@ -100,9 +103,11 @@ def joint_prior(params: Any) -> Callable[[Params], Array] | None:
         for name, prior in priors.items():
             own = log_density(name, prior, np.shape(params[name].value))
             total += jnp.sum((jax.vmap(own) if repeated.get(name) else own)(p[name]))
+        for name, curve in curves_in(params).items():
+            total -= curve._roughness(p[name], p[smoothing_key(name)])
         return total
 
-    return joint if priors else None
+    return joint if priors or curves_in(params) else None
 
 
 def check_priors(params: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from sksysid._checks import setting
 from sksysid._core.equations import Traits
 from sksysid.models._base import StateSpaceModel, is_per_record
+from sksysid.models._curve import curves_in
 from sksysid.models._param import check_priors
 
 DISTURBANCES = ("white", "drift", "coloured")
@@ -155,4 +156,9 @@ class ProcessModel(StateSpaceModel):
                     f"params has the key {name!r}, which this ProcessModel does not "
                     f"estimate. Its parameters are {', '.join(self._names())}."
                 )
+        if curves_in(self.params):
+            raise ValueError(
+                "A ProcessModel is linear, and takes no Curve. Write its equations as "
+                "a ContinuousModel or a DiscreteModel."
+            )
         check_priors(self.params)

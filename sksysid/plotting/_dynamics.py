@@ -14,8 +14,9 @@ from sksysid.diagnostics import (
     frequency_response,
     step_response,
 )
-from sksysid.diagnostics._fitted import fitted, linear_matrices
+from sksysid.diagnostics._fitted import linear_matrices
 from sksysid.diagnostics._measured import MeasuredResponse
+from sksysid.diagnostics._operating_point import linear_near
 from sksysid.diagnostics._responses import frequency_grid
 from sksysid.plotting._display import BAND, Display, frequency_unit, line_with_band
 
@@ -55,6 +56,8 @@ class BodeDisplay(Display):
         measured: MeasuredResponse | None = None,
         hertz: bool = False,
         with_std: bool = True,
+        u0: Any = None,
+        x0: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Self:
@@ -63,7 +66,7 @@ class BodeDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, or a pipeline or search that ends in one
-            A linear model with inputs.
+            A model with inputs.
         frequencies : array-like of shape (n_frequencies,), default=None
             In radians per unit of time. By default, up to the Nyquist frequency, or
             those of ``measured``.
@@ -73,11 +76,12 @@ class BodeDisplay(Display):
             Whether to draw cycles per unit of time. The arguments stay in radians.
         with_std : bool, default=True
             Whether to draw the bands.
+        %(operating_point)s
         ax : array of Axes of shape (2 * n_outputs, n_inputs), default=None
             Where to draw: for each output a row of gains, then a row of phases.
         %(style_and_display)s
         """
-        estimator = fitted(estimator)
+        estimator = linear_near(estimator, u0, x0)
         names = estimator.input_names_, estimator.output_names_
         if measured is not None:
             if not isinstance(measured, MeasuredResponse):
@@ -174,6 +178,8 @@ class StepResponseDisplay(Display):
         n_samples: int | None = None,
         *,
         with_std: bool = True,
+        u0: Any = None,
+        x0: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Self:
@@ -182,16 +188,17 @@ class StepResponseDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, or a pipeline or search that ends in one
-            A linear model with inputs.
+            A model with inputs.
         n_samples : int, default=None
             Length of the response. By default, until the slowest mode has settled.
         with_std : bool, default=True
             Whether to draw the bands.
+        %(operating_point)s
         ax : array of Axes of shape (n_outputs, n_inputs), default=None
             Where to draw.
         %(style_and_display)s
         """
-        estimator = fitted(estimator)
+        estimator = linear_near(estimator, u0, x0)
         response = step_response(estimator, n_samples, with_std=with_std)
         names = estimator.input_names_, estimator.output_names_
         paths = getattr(estimator, "paths_", None)
@@ -243,18 +250,29 @@ class PoleDisplay(Display):
 
     @classmethod
     @with_shared_docs
-    def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        u0: Any = None,
+        x0: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
         """Plot the eigenvalues of ``A_``.
 
         Parameters
         ----------
         estimator : fitted estimator, or a pipeline or search that ends in one
-            A linear model.
+            The model.
+        %(operating_point)s
         ax : Axes, default=None
             Where to draw.
         %(style_and_display)s
         """
-        A = linear_matrices(fitted(estimator), "A pole plot", needs_inputs=False).A
+        A = linear_matrices(
+            linear_near(estimator, u0, x0), "A pole plot", needs_inputs=False
+        ).A
         return cls(np.linalg.eigvals(A)).plot(ax, **style)
 
     def _draw(self, axes: np.ndarray, style: dict[str, Any]) -> None:

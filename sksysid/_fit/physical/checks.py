@@ -18,6 +18,7 @@ from sksysid._filters.extended import linearise, prior_belief
 from sksysid._objectives.elbo.bound import make_samples
 from sksysid.models import StateSpaceModel
 from sksysid.models._code_checks import FIRST_MEAN, Shape
+from sksysid.models._curve import with_curves
 from sksysid.models._equations import ModelEquations
 
 
@@ -27,7 +28,10 @@ def check_shapes(
     """Trace each function once, as the solvers will."""
     sizes = count_states(p), len(step.u), n_outputs
     model, own = equations.at(step, p)
-    arguments = (*map(np.ones, sizes), jax.tree.map(np.asarray, own))
+    arguments = (
+        *map(np.ones, sizes),
+        with_curves(model.params, jax.tree.map(np.asarray, own)),
+    )
     counts = "{} states, {} inputs and {} outputs".format(*sizes)
     for name, function, shapes in model._calls(*sizes):
         try:

@@ -1,7 +1,7 @@
 """The fit of a model with named parameters, checked and sized against the data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import ceil, factorial
 from typing import Any, ClassVar, NamedTuple
@@ -22,17 +22,25 @@ from sksysid._core.units import Units
 from sksysid._engines.memory import is_profiled, matrix_sizes
 from sksysid._engines.problem import Fitter, Problem, Task
 from sksysid._filters.extended import linearise, prior_belief
+from sksysid._fit.physical.curves import fitted_curves
 from sksysid._fit.physical.dead_times import delay_starts
 from sksysid._fit.physical.profile import physical_profile
 from sksysid._fit.physical.report import FittedPhysical
 from sksysid._fit.physical.restarts import with_restarts
 from sksysid._fit.physical.sensors import as_fitted, lacking, measured
+from sksysid._fit.physical.smoothing import (
+    SETTLED_NATS,
+    CurveEvidence,
+    curve_evidence,
+    smoothed,
+)
 from sksysid._fit.physical.standard_errors import add_standard_errors
 from sksysid._fit.physical.starts import scatter, starting_entries
 from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
+from sksysid.models._curve import Curve, curves_in
 from sksysid.models._equations import ModelEquations
 from sksysid.models._schemes import SERIES_ORDERS
 from sksysid.models._sensed import SensedModel, as_setting
@@ -46,6 +54,7 @@ _STEP_ERROR = 0.05  # in the share of a mode that is left after a step
 _MOST_SUBSTEPS = 256  # beyond which the implicit scheme is far quicker
 _MOST_RUNS = 64  # that are judged each at its own inputs
 _MOST_MOVES = 20
+_MOST_REWEIGHINGS = 3
 _WANDERS = (
     "A dead time kept moving, as it does if its input has little effect. Fix it or "
     "bound it with Param."
@@ -68,6 +77,9 @@ class PhysicalFitter(Fitter):
     undelayed: tuple[Record, ...] = ()
     skipped: int = 0
     filters: tuple[OutputFilter | None, ...] = ()  # of the outputs, which are undone
+    curves: CurveEvidence | None = None  # at the solution, if the model has any
+    # By curve, the entries that are held because it makes them redundant.
+    held: dict[str, np.ndarray] = field(default_factory=dict)
 
     fitted_type: ClassVar[type[FittedPhysical]] = FittedPhysical
     wants_information = True
@@ -111,6 +123,8 @@ class PhysicalFitter(Fitter):
         readers = problem.data.readers if streamed else data.readers
         data = replace(data, readers=readers, units=units, n_inserted=n_inserted)
         problem = replace(problem, data=data).with_criterion(varying=varying)
+        if curves_in(model.params):
+            problem = smoothed(problem)
         return fitter.sensed(problem) if isinstance(model, SensedModel) else problem
 
     def first_values(self, records: list[Record], task: Task) -> FirstValues:
@@ -219,7 +233,27 @@ class PhysicalFitter(Fitter):
         return replace(solution, stop_reason=_WANDERS)
 
     def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
-        return self.aligned(problem, best.params), best
+        """The curves' smoothing came of a rough fit, which this one may have left."""
+        problem = self.aligned(problem, best.params)
+        for left in reversed(range(_MOST_REWEIGHINGS * bool(self._curves))):
+            found = curve_evidence(problem, best.params)
+            problem = problem.with_fitter(curves=found)
+            if found.gain < 3 * SETTLED_NATS or not left or best.remedies:
+                break
+            again = self.descend(problem, Estimate(params=best.params | found.weights))
+            best = replace(again, shortfall=best.shortfall)
+            problem = self.aligned(problem, best.params)
+        return problem, best
+
+    @property
+    def _curves(self) -> dict[str, Curve]:
+        return curves_in(self.model.params)
+
+    def count_parameters(self, problem: Problem, solution: Solution) -> int:
+        """A curve counts as its effective parameters."""
+        freedom = self.curves.freedom if self.curves else {}
+        spare = [np.size(solution.params[name]) - own for name, own in freedom.items()]
+        return round(problem.layout.size - np.nansum(spare))
 
     def data_warnings(self, problem: Problem) -> Iterator[str]:
         n_states, n_rows = count_states(problem.params), sum(problem.data.lengths)
@@ -263,15 +297,18 @@ class PhysicalFitter(Fitter):
             params=p,
             constants=equations.constants,
         )
-        if flaw := self.flaw(problem, solution)[
-            0
-        ]:  # it explains whatever else went wrong
+        # A flaw explains whatever else went wrong.
+        if flaw := self.flaw(problem, solution)[0]:
             solution = replace(solution, shortfall=None)
             if fit.stop_reason:
                 fit.stop_reason = flaw
             else:
                 fit.warnings.append(flaw)
-        add_standard_errors(equations, fit, problem, solution)
+        found = self.curves.confounded if self.curves else {}
+        confounded = {k: np.append(v, found.get(k, [])) for k, v in self.held.items()}
+        add_standard_errors(equations, fit, problem, solution, confounded)
+        if self.curves:
+            named |= fitted_curves(fit, problem, self.curves.freedom)
         return fit
 
     def noise_attributes(self, problem: Problem, solution: Solution) -> dict[str, Any]:

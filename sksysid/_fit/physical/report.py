@@ -23,6 +23,7 @@ from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem, System
 from sksysid._uncertainty.covariance import split_like
 from sksysid.models._abilities import Constants
+from sksysid.models._curve import as_numbers
 from sksysid.models._equations import ModelEquations
 
 
@@ -56,6 +57,14 @@ class FittedPhysical(FittedDensities):
     def facts(self) -> dict[str, str]:
         count = getattr(self.model, "substeps", 1)
         return {} if count in (1, "auto") else {"Substeps": str(count)}
+
+    def directions(self) -> list[Params]:
+        still = jax.tree.map(np.zeros_like, self.params)
+        named, keys = as_numbers(self.attributes["params_"]), self.constants.per_record
+        return [
+            of_mean_record(still | split_like(named, column), keys)
+            for column in self.params_root.T
+        ]
 
     def judged(self, records: list[Record]) -> list[Record]:
         if "input_noise" in self.params:
@@ -133,14 +142,11 @@ class FittedGreyBox(FittedPhysical):
 
     @double_precision()
     def deviations(self) -> list[LinearSystem]:
-        keys = self.constants.per_record
-        still = jax.tree.map(np.zeros_like, self.params)
+        p = of_mean_record(self.params, self.constants.per_record)
         step = self.as_seen(self.excerpt[0].read(0, 1)).typical_step()
         zero, found = LinearSystem(*map(np.zeros_like, self.lagged_system()[0])), []
-        for column in self.params_root.T:
-            direction = still | split_like(self.attributes["params_"], column)
-            at = (of_mean_record(p, keys) for p in (self.params, direction))
-            changes = _matrix_derivatives(self.equations, step, *at)
+        for direction in self.directions():
+            changes = _matrix_derivatives(self.equations, step, p, direction)
             found.append(zero._replace(**dict(zip("ABCD", map(np.array, changes)))))
         return found
 

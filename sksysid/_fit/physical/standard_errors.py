@@ -18,23 +18,38 @@ from sksysid._uncertainty.covariance import (
     parameter_warnings,
 )
 from sksysid.models import StateSpaceModel
+from sksysid.models._curve import curves_in
 from sksysid.models._equations import ModelEquations
 
 _AT_BOUND = 1e-2  # distance from a bound, in standard errors
 _MEANINGLESS = 1e3  # relative error from which any parameter is
+_CONFOUNDED = (
+    "The data cannot determine {} apart from the curve {}: the two are confounded, and "
+    "only their joint effect is known. Leave that effect to the curve, or fix the "
+    "parameter with Param(value, fixed=True)."
+)
 
 
 def add_standard_errors(
-    equations: ModelEquations, fit: FittedPhysical, problem: Problem, solution: Solution
+    equations: ModelEquations,
+    fit: FittedPhysical,
+    problem: Problem,
+    solution: Solution,
+    confounded: dict[str, np.ndarray],
 ) -> None:
     """Add ``params_std_``, ``params_cov_``, and warnings about single parameters.
 
     ``problem`` holds the starting values. The covariance has a row for every entry of
-    ``params_``, in its order; those of fixed entries are zero.
+    ``params_``, in its order; those of fixed entries are zero. ``confounded`` has the
+    entries of ``p`` that each curve can stand in for.
     """
     layout, reported = problem.layout, fit.attributes["params_"]
     params, information = solution.params, solution.information
+    curves = curves_in(fit.model.params)
+    names = np.repeat([*reported], [np.size(own) for own in reported.values()]).tolist()
     labels = np.array(labels_of(reported), dtype=object)
+    in_curve = np.array([name in curves for name in names], bool)
+    labels[in_curve] = [f"the curve {name}" for name in names if name in curves]
     positions = layout.unflatten(np.arange(len(layout.values)))
     entries = np.array([i for name in reported for i in positions[name].ravel()], int)
     rows = np.flatnonzero(np.isin(entries, layout.index))
@@ -55,21 +70,35 @@ def add_standard_errors(
 
     std, size = np.linalg.norm(factor, axis=1), np.abs(values[wanted])
     start = np.abs(layout.values[layout.index][wanted])
-    undetermined |= (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
-    if problem.variational and (entangled.any() or fit.stop_reason):
-        undetermined |= _redundant(problem.at(params), wanted)
+    single = ~in_curve[rows]  # a curve's coefficients mean nothing one by one
+    undetermined |= (
+        single & (start > 0) & (std > _MEANINGLESS * np.maximum(size, start))
+    )
+    if problem.variational and ((single & entangled).any() or fit.stop_reason):
+        undetermined |= single & _redundant(problem.at(params), wanted)
     prior_std = _prior_widths(equations, layout.at(params))[wanted]
+    prior_std[~single] = np.inf
     has_prior, bounded = np.isfinite(prior_std) & (std > 0), at_bound & ~undelayed
     errors = errors._replace(undetermined=undetermined)
-    undetermined, vague, _ = flags = errors.flags(size, has_prior, bounded[wanted])
+    flags = errors.flags(size, has_prior, bounded[wanted])
+    flags[1:] &= single
+    undetermined, vague, _ = flags.copy()
+    unknown = np.isin(np.arange(len(entries)), rows[undetermined])
+    for name, own in confounded.items():
+        lost = np.isin(entries, own) & ~np.isin(entries, entries[rows[has_prior]])
+        if lost.any() and not solution.shortfall:
+            fit.warnings.append(_CONFOUNDED.format(", ".join(labels[lost]), name))
+            lost |= np.isin(entries, positions[name])
+            unknown |= lost
+            flags[:, lost[rows]] = False
 
     root = np.zeros((len(entries), factor.shape[1]))
     root[rows] = factor
     fit.params_root, fit.prior_std = root, np.full(len(entries), np.inf)
     fit.prior_std[rows] = prior_std
-    fit.attributes |= error_attributes(reported, root, rows[undetermined])
+    fit.attributes |= error_attributes(reported, root, np.flatnonzero(unknown))
     if solution.shortfall:  # the data are not to blame
-        lost = ", ".join(labels[rows[undetermined | vague]])
+        lost = ", ".join(dict.fromkeys(labels[rows[undetermined | vague]]))
         hold = f"At this point it has no hold on {lost}. " if lost else ""
         fit.warnings.append(
             "This is a poor optimum, or the model lacks some of the plant's dynamics: "

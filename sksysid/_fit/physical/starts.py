@@ -21,9 +21,11 @@ from sksysid._fit.physical.checks import (
     find_finite_state,
 )
 from sksysid.models import StateSpaceModel
+from sksysid.models._curve import curves_in, smoothing_entries
 from sksysid.models._equations import ModelEquations
 
 _NOISE_SHARE = 0.1  # of each state's and output's spread
+_HIDDEN_SHARE = 0.01  # of the moves of a state that no output shows yet
 _SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
 _PRIOR_WIDTH = 100.0  # in spreads
 _OUTPUT_FLOOR = 1e-5  # the least noise, in spreads
@@ -53,6 +55,7 @@ def starting_entries(
     estimated = model._estimated_covariances() if traits.additive else {}
 
     entries = model._entries() | model._offset_entries(records)
+    entries |= smoothing_entries(model.params)
     for name in model._per_record:
         entries[name] = Entry(*(np.stack([a] * n_records) for a in entries[name]))
     for key, diagonal in estimated.items():
@@ -90,6 +93,10 @@ def starting_entries(
         "log_chol_Q": np.hypot(_NOISE_SHARE * scales.state, scales.drift),
         "log_chol_R": _NOISE_SHARE * scales.output,
     }
+    if curves_in(model.params):
+        # A flat curve hides a state. If that wandered, no slope could pay its way.
+        quiet = _HIDDEN_SHARE * np.hypot(_HIDDEN_SHARE * scales.state, scales.drift)
+        noises["log_chol_Q"] = np.where(scales.shown, noises["log_chol_Q"], quiet)
     for key in set(estimated) - set(resumed):
         entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
     floor = STATE_FLOOR * scales.state
@@ -148,6 +155,7 @@ class Scales(NamedTuple):
     state: np.ndarray  # the change of each state that moves an output by its spread
     output: np.ndarray
     drift: np.ndarray  # how far typical inputs move the state from the centre in a step
+    shown: np.ndarray  # whether any output shows the state
 
 
 def find_scales(
@@ -166,7 +174,7 @@ def find_scales(
 
     here = linearise(model, p, x, typical)
     for _ in range(20):
-        scale = _state_scale(here, x, y_scale, horizon)
+        scale = _state_scale(here, x, y_scale, horizon)[0]
         residual = misfit(x, here, scale)
         rest = _REST_WEIGHT * (here.A - np.eye(len(x))) / scale[:, None]
         jacobian = np.vstack([here.C / y_scale[:, None], rest]) * scale
@@ -186,7 +194,8 @@ def find_scales(
     probes = [whole.read(row, row + 1).typical_step() for row in rows]
     moves = [linearise(model, p, x, probe).x_next - x for probe in probes]
     drift = np.median(np.abs(np.nan_to_num(moves)), axis=0)
-    return Scales(x, _state_scale(here, x, y_scale, horizon), y_scale, drift)
+    scale, shown = _state_scale(here, x, y_scale, horizon)
+    return Scales(x, scale, y_scale, drift, shown)
 
 
 def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:
@@ -199,13 +208,14 @@ def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:
 
 def _state_scale(
     at: Linearisation, x: np.ndarray, y_scale: np.ndarray, horizon: int
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return it, and which states the outputs show."""
     fallback = np.maximum(np.abs(x), 1.0)  # for states that no output shows
     if not at.is_finite():
-        return fallback
+        return fallback, np.ones(len(x), bool)
     A = at.A / max(1.0, np.abs(np.linalg.eigvals(at.A)).max())
     response, effect = at.C / y_scale[:, None], np.zeros(len(x))
     for _ in range(horizon):
         effect = np.maximum(effect, np.abs(response).max(axis=0))
         response = response @ A
-    return np.where(effect > 0, 1 / effect, fallback)
+    return np.where(effect > 0, 1 / effect, fallback), effect > 0
