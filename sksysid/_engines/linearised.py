@@ -39,31 +39,47 @@ def smoothed_path(problem: Problem) -> np.ndarray:
 
 
 def linearised_optimum(
-    problem: Problem, held: np.ndarray | None = None, is_near: bool = False
+    problem: Problem,
+    held: np.ndarray | None = None,
+    is_near: bool = False,
+    path: np.ndarray | None = None,
+    is_rough: bool = False,
 ) -> Minimum[Smoothed]:
-    """Descend from the problem's parameters. ``held`` lists entries of the layout."""
+    """Descend from the problem's parameters. ``held`` lists entries of the layout.
+
+    Process noise that wanders with wrong dynamics is an optimum of its own. So unless
+    the start is near, a fit without that noise competes. It begins at the first result,
+    and then at the start, if that is rough or the noise has led the dynamics astray.
+    """
     bound, held = linearised_bound(problem), np.array([] if held is None else held, int)
-    start = bound.evaluate(problem.layout.start(), smoothed_path(problem))
+    path = smoothed_path(problem) if path is None else path
+    start = bound.evaluate(problem.layout.start(), path)
     max_iter = problem.options.max_iter or ROUGH_ITERATIONS
     found = minimize_linearised(bound, start, max_iter, held)
     noise = problem.layout.places("log_chol_Q")
     if is_near or not noise.size or found.loss == np.inf:
         return found
-    if not _simulates(problem, quiet := _without_noise(bound, found.point)):
-        return found
-    # Process noise that wanders with wrong dynamics is an optimum of its own.
-    settings = max_iter, np.append(held, noise[noise >= 0]), found.loss
-    rival = minimize_linearised(bound, quiet, *settings)
-    if rival.loss >= found.loss and found.stop_reason:  # it led the dynamics astray
-        rival = minimize_linearised(bound, _without_noise(bound, start), *settings)
-    return min(found, rival, key=lambda own: own.loss)
+    settings, origins = (max_iter, np.append(held, noise[noise >= 0]), found.loss), []
+    if _simulates(problem, quiet := _without_noise(bound, found.point)):
+        origins = [] if is_rough else [quiet]
+        is_rough |= bool(found.stop_reason)
+    if is_rough:
+        origins.append(_without_noise(bound, start))
+    rivals = (minimize_linearised(bound, own, *settings) for own in origins)
+    return next((rival for rival in rivals if rival.loss < found.loss), found)
 
 
 def _without_noise(bound: LinearisedBound, point: Smoothed) -> Smoothed:
-    """Return the point with next to no process noise."""
+    """Return it with next to no process noise, and sensors to make up for it."""
     p = bound.layout.unpack(point.theta, np)
     p["log_chol_Q"] = np.diag(np.log(_QUIET * np.sqrt(p["floor_Q"])))
-    return bound.evaluate(bound.layout.at(p).start(), point.mean)
+    quiet = bound.evaluate(bound.layout.at(p).start(), point.mean)
+    if "log_chol_R" not in p or quiet.loss == np.inf:
+        return quiet
+    weights = np.sum(np.diagonal(quiet.tangents.sensors, 0, 1, 2) ** 2, axis=0)
+    variances = np.sum(quiet.errors[1] ** 2, axis=0) / weights
+    p["log_chol_R"] = np.diag(np.log(np.fmax(variances, p["floor_R"])) / 2)
+    return bound.evaluate(bound.layout.at(p).start(), quiet.mean)
 
 
 def _simulates(problem: Problem, quiet: Smoothed) -> bool:

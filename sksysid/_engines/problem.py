@@ -13,7 +13,7 @@ from sksysid._core.equations import Equations, Params, Traits
 from sksysid._core.layout import Layout
 from sksysid._core.options import CORRELATED, Criterion, Family, Options
 from sksysid._core.priors import STABLE_PREDICTOR
-from sksysid._core.records import Record, excerpt, latest
+from sksysid._core.records import PILOT_ROWS, Record, excerpt, latest
 from sksysid._core.system import LinearSystem
 from sksysid._core.units import Units
 from sksysid._core.window import Window
@@ -259,9 +259,11 @@ class Problem:
         return part.with_criterion(family=family)
 
     def rough(self) -> "Problem":
-        """Return it for linearised fits: on an excerpt, unless each record counts."""
-        is_whole = self.traits.per_record or self.traits.declares_first_state
-        part = self if is_whole else self.on(self.data.excerpt)
+        """Return it for linearised fits: on an excerpt, or each record's head."""
+        records = self.data.excerpt
+        if self.traits.per_record or self.traits.declares_first_state:
+            records = [reader.read(0, PILOT_ROWS) for reader in self.data.readers]
+        part = self.on(records)
         return part.with_options(init="auto", max_iter=None)
 
     def with_fitter(self, **changes: Any) -> "Problem":

@@ -119,7 +119,7 @@ def _draw_curve(
     if not counts.any():  # nothing called it
         panel.plot(grid, curve(grid, *[0.0] * (len(spans) - 1)), **style)
         return
-    edges = np.linspace(*spans[0], len(counts) + 1)
+    edges = np.linspace(spans[0, 0], spans[0, 1], len(counts) + 1)
     is_inside = (edges[0] <= grid) & (grid <= edges[-1])
     bins = np.searchsorted(edges[1:-1], grid)
     shown = []
@@ -129,11 +129,11 @@ def _draw_curve(
         shown.append((values, std, is_inside))
     else:
         groups = np.array_split(counts, _N_CUTS, axis=1)
-        centres = np.linspace(*spans[1], 2 * _N_CUTS + 1)[1::2]
+        centres = np.linspace(spans[1, 0], spans[1, 1], 2 * _N_CUTS + 1)[1::2]
         for at, own in zip(centres, groups):
             values, std = curve(grid, at, return_std=True)
             line_with_band(panel, grid, values, BAND * std, style | {"linestyle": ":"})
-            is_seen = is_inside & own.any(axis=1)[bins]
+            is_seen = is_inside & own[bins].any(axis=1)
             solid = {"color": panel.lines[-1].get_color(), "label": f"at {at:.3g}"}
             panel.plot(grid, np.where(is_seen, values, np.nan), **style | solid)
             shown.append((values, std, is_seen))

@@ -40,7 +40,7 @@ from sksysid._fitted.result import FittedSystem
 from sksysid._optimize.solution import Estimate, Solution
 from sksysid._uncertainty.profile import ProfileProblem
 from sksysid.models import StateSpaceModel
-from sksysid.models._curve import Curve, curves_in
+from sksysid.models._curve import curves_in
 from sksysid.models._equations import ModelEquations
 from sksysid.models._schemes import SERIES_ORDERS
 from sksysid.models._sensed import SensedModel, as_setting
@@ -77,7 +77,7 @@ class PhysicalFitter(Fitter):
     undelayed: tuple[Record, ...] = ()
     skipped: int = 0
     filters: tuple[OutputFilter | None, ...] = ()  # of the outputs, which are undone
-    curves: CurveEvidence | None = None  # at the solution, if the model has any
+    curves: CurveEvidence | None = None  # if the model has any
     # By curve, the entries that are held because it makes them redundant.
     held: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -233,10 +233,17 @@ class PhysicalFitter(Fitter):
         return replace(solution, stop_reason=_WANDERS)
 
     def completed(self, problem: Problem, best: Solution) -> tuple[Problem, Solution]:
-        """The curves' smoothing came of a rough fit, which this one may have left."""
+        """The curves' smoothing came of a rough fit, which this one may have left.
+
+        A simulation's optimum is not the likelihood's, and so cannot judge it.
+        """
         problem = self.aligned(problem, best.params)
-        for left in reversed(range(_MOST_REWEIGHINGS * bool(self._curves))):
-            found = curve_evidence(problem, best.params)
+        is_judged = self.curves is not None and problem.family != "simulation"
+        for left in reversed(range(_MOST_REWEIGHINGS * is_judged)):
+            has_path = problem.variational and not problem.engine.streams
+            found = curve_evidence(
+                problem, best.params, best.states if has_path else None
+            )
             problem = problem.with_fitter(curves=found)
             if found.gain < 3 * SETTLED_NATS or not left or best.remedies:
                 break
@@ -244,10 +251,6 @@ class PhysicalFitter(Fitter):
             best = replace(again, shortfall=best.shortfall)
             problem = self.aligned(problem, best.params)
         return problem, best
-
-    @property
-    def _curves(self) -> dict[str, Curve]:
-        return curves_in(self.model.params)
 
     def count_parameters(self, problem: Problem, solution: Solution) -> int:
         """A curve counts as its effective parameters."""
@@ -296,6 +299,9 @@ class PhysicalFitter(Fitter):
             stop_reason=solution.stop_reason,
             params=p,
             constants=equations.constants,
+            still_states=np.flatnonzero(
+                np.diagonal(np.atleast_2d(problem.layout.places("log_chol_Q"))) < 0
+            ).tolist(),
         )
         # A flaw explains whatever else went wrong.
         if flaw := self.flaw(problem, solution)[0]:

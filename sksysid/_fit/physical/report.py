@@ -35,6 +35,8 @@ class FittedPhysical(FittedDensities):
     params_root: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     # Of each output. It is empty if none has one.
     filters: list[OutputFilter | None] = field(default_factory=list)
+    # The states that were given no process noise, as only a curve shows them.
+    still_states: list[int] = field(default_factory=list)
 
     @property
     def p(self) -> Params:
@@ -56,7 +58,10 @@ class FittedPhysical(FittedDensities):
 
     def facts(self) -> dict[str, str]:
         count = getattr(self.model, "substeps", 1)
-        return {} if count in (1, "auto") else {"Substeps": str(count)}
+        facts = {} if count in (1, "auto") else {"Substeps": str(count)}
+        if names := ", ".join(f"x{k}" for k in self.still_states):
+            facts["Process noise"] = f"none on {names}, which integrates behind a curve"
+        return facts
 
     def directions(self) -> list[Params]:
         still = jax.tree.map(np.zeros_like, self.params)

@@ -1,6 +1,6 @@
 """How smooth a model's curves are: rough fits take turns with the evidence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,6 +18,8 @@ from sksysid._engines.linearised import (
 )
 from sksysid._engines.problem import Problem
 from sksysid._engines.variational import quickest_bound
+from sksysid._fitted.nonlinear import FilterSystem
+from sksysid._optimize.segment_steps import correlation_time
 from sksysid._uncertainty.covariance import parameter_errors
 from sksysid._uncertainty.evidence import Penalty, best_smoothing
 from sksysid.models._curve import curves_in, smoothing_key
@@ -44,20 +46,33 @@ def smoothed(problem: Problem) -> Problem:
     A redundant parameter is held, as a factor would grow for ever to evade the penalty.
     """
     held = dict.fromkeys(curves_in(problem.fitter.model.params), np.empty(0, int))
+    path = None
     if problem.can_profile:
         weights = curve_evidence(problem, problem.params).weights
         problem = problem.at(problem.params | weights)
     for _ in range(_MOST_ROUNDS):
         with one_blas_thread():
-            p = _rough_optimum(_part_of(problem))
-        found = curve_evidence(problem, p)
+            p, path = _rough_optimum(_part_of(problem), path)
+        found = curve_evidence(problem, p, path)
         held |= {k: np.append(held[k], own) for k, own in found.redundant.items()}
         layout = problem.layout.at(p | found.weights)
         layout = layout.keeping(~np.isin(layout.index, np.hstack([*held.values()])))
-        problem = problem.with_fitter(layout=layout, held=held)
+        problem = problem.with_fitter(layout=layout, held=held, curves=found)
         if found.gain < SETTLED_NATS:
             break
-    return problem
+    is_coloured = problem.family == "simulation" and not problem.traits.noiseless
+    return _for_simulation(problem) if is_coloured else problem
+
+
+def _for_simulation(problem: Problem) -> Problem:
+    """Its loss counts correlated errors as independent, so a penalty must keep up."""
+    part, p = _part_of(problem), problem.params
+    system, records = FilterSystem(problem.equations, p), part.data.excerpt
+    errors = [r.y - system.simulate(r, system.smooth(r)[0][0])[0] for r in records]
+    factor = np.fmax(correlation_time(np.nan_to_num(np.vstack(errors))[:, None]), 1.0)
+    curves = curves_in(problem.fitter.model.params)
+    keys = [smoothing_key(k) for k, own in curves.items() if is_auto(own.smoothing)]
+    return problem.at(p | {key: factor * p[key] for key in keys})
 
 
 def _part_of(problem: Problem) -> Problem:
@@ -66,13 +81,16 @@ def _part_of(problem: Problem) -> Problem:
     return part.with_options(init="auto", max_iter=None, verbose=0)
 
 
-def _rough_optimum(problem: Problem) -> Params:
-    if problem.can_profile:
-        return problem.layout.unpack(linearised_optimum(problem).point.theta, np)
-    return quickest_bound(problem.pilot(records=problem.data.records)).params
+def _rough_optimum(problem: Problem, path: Any) -> tuple[Params, Any]:
+    """The ``path`` of the states is None at first, and for a model of own densities."""
+    if not problem.can_profile:
+        return quickest_bound(problem.pilot(records=problem.data.records)).params, None
+    is_near = path is not None
+    point = linearised_optimum(problem, None, is_near, path, not is_near).point
+    return problem.layout.unpack(point.theta, np), point.mean
 
 
-def curve_evidence(problem: Problem, p: Params) -> CurveEvidence:
+def curve_evidence(problem: Problem, p: Params, path: Any = None) -> CurveEvidence:
     curves, layout = curves_in(problem.fitter.model.params), problem.layout
     keys = [*map(smoothing_key, curves)]
     penalties = [
@@ -84,7 +102,9 @@ def curve_evidence(problem: Problem, p: Params) -> CurveEvidence:
     others = np.setdiff1d(np.flatnonzero(~layout.is_noise), own)
     try:
         with one_blas_thread():
-            gradient, curvature = _of_data(_part_of(problem).at(p), penalties, own)
+            gradient, curvature = _of_data(
+                _part_of(problem).at(p), path, penalties, own
+            )
             root = inverse_root(curvature[np.ix_(others, others)])[0]
             shared = curvature[np.ix_(own, others)] @ root
             best = best_smoothing(
@@ -107,7 +127,7 @@ def curve_evidence(problem: Problem, p: Params) -> CurveEvidence:
 
 
 def _of_data(
-    problem: Problem, penalties: list[Penalty], own: np.ndarray
+    problem: Problem, path: Any, penalties: list[Penalty], own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the loss's gradient and curvature without the curves' penalties."""
     p, layout = problem.params, problem.layout.unbounded()
@@ -115,7 +135,9 @@ def _of_data(
         keys = map(smoothing_key, curves_in(problem.fitter.model.params))
         layout = layout.at(p | {key: 0 * p[key] for key in keys})
         bound = linearised_bound(problem.with_fitter(layout=layout))
-        point = bound.evaluate(layout.start(), smoothed_path(problem))
+        if path is None or len(path) != sum(problem.data.lengths):
+            path = smoothed_path(problem)
+        point = bound.evaluate(layout.start(), path)
         if point.loss < np.inf:
             gradient, slopes = bound.slopes(point)
             if np.isfinite(gradient).all() and np.isfinite(slopes.curvature).all():

@@ -25,7 +25,7 @@ from sksysid.models._curve import curves_in, smoothing_entries
 from sksysid.models._equations import ModelEquations
 
 _NOISE_SHARE = 0.1  # of each state's and output's spread
-_HIDDEN_SHARE = 0.01  # of the moves of a state that no output shows yet
+_HIDDEN_SHARE = 0.01  # of the moves of a state that only a curve shows
 _SCATTER = 0.5  # of further starts, relative to each value or in its logarithm
 _PRIOR_WIDTH = 100.0  # in spreads
 _OUTPUT_FLOOR = 1e-5  # the least noise, in spreads
@@ -93,10 +93,6 @@ def starting_entries(
         "log_chol_Q": np.hypot(_NOISE_SHARE * scales.state, scales.drift),
         "log_chol_R": _NOISE_SHARE * scales.output,
     }
-    if curves_in(model.params):
-        # A flat curve hides a state. If that wandered, no slope could pay its way.
-        quiet = _HIDDEN_SHARE * np.hypot(_HIDDEN_SHARE * scales.state, scales.drift)
-        noises["log_chol_Q"] = np.where(scales.shown, noises["log_chol_Q"], quiet)
     for key in set(estimated) - set(resumed):
         entries[key] = entries[key]._replace(value=np.diag(np.log(noises[key])))
     floor = STATE_FLOOR * scales.state
@@ -104,12 +100,38 @@ def starting_entries(
         floor = np.minimum(floor, STATE_FLOOR * np.where(x == 0, np.inf, np.abs(x)))
     entries["floor_Q"] = unbounded_entry(floor**2, False)
     entries["floor_R"] = unbounded_entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
+    if (curves := curves_in(model.params)) and "log_chol_Q" in estimated:
+        flat = p | {k: np.full(p[k].shape, p[k].mean()) for k in curves}
+        at, own = linearise(equations, flat, scales.centre, step), entries["log_chol_Q"]
+        is_new = "log_chol_Q" not in resumed
+        entries["log_chol_Q"] = _behind_curves(own, at, scales, floor, is_new)
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
     else:
         mean = x if model._first_state_varies else given.mean
         entries |= _prior(mean, given.factor(entries["floor_Q"].value))
     return equations, entries
+
+
+def _behind_curves(
+    noise: Entry, flat: Linearisation, scales: "Scales", floor: np.ndarray, is_new: bool
+) -> Entry:
+    """Return the process noise, for states that the outputs show only through a curve.
+
+    If one wandered, no slope of a flat curve could pay its way, so it starts quiet. One
+    that integrates stays so if other states can take the noise: a random walk along an
+    unknown curve can mimic any disturbance, and leaves the curve without a meaning.
+    """
+    reach = np.linalg.matrix_power(np.eye(len(flat.A)) + (flat.A != 0), len(flat.A))
+    hidden = ~((flat.C != 0) @ reach).any(axis=0)
+    still = hidden & (np.abs(np.diag(flat.A) - 1) < 1e-12) & ~hidden.all()
+    quiet = _HIDDEN_SHARE * np.hypot(_HIDDEN_SHARE * scales.state, scales.drift)
+    logs = np.where(hidden & is_new, np.log(quiet), np.diag(noise.value))
+    is_free = np.outer(~still, ~still)
+    value = np.tril(noise.value, -1) * is_free + np.diag(
+        np.where(still, np.log(floor), logs)
+    )
+    return noise._replace(value=value, free=noise.free & is_free)
 
 
 def _knowing(given: FirstState, equations: ModelEquations) -> ModelEquations:
@@ -155,7 +177,6 @@ class Scales(NamedTuple):
     state: np.ndarray  # the change of each state that moves an output by its spread
     output: np.ndarray
     drift: np.ndarray  # how far typical inputs move the state from the centre in a step
-    shown: np.ndarray  # whether any output shows the state
 
 
 def find_scales(
@@ -174,7 +195,7 @@ def find_scales(
 
     here = linearise(model, p, x, typical)
     for _ in range(20):
-        scale = _state_scale(here, x, y_scale, horizon)[0]
+        scale = _state_scale(here, x, y_scale, horizon)
         residual = misfit(x, here, scale)
         rest = _REST_WEIGHT * (here.A - np.eye(len(x))) / scale[:, None]
         jacobian = np.vstack([here.C / y_scale[:, None], rest]) * scale
@@ -194,8 +215,7 @@ def find_scales(
     probes = [whole.read(row, row + 1).typical_step() for row in rows]
     moves = [linearise(model, p, x, probe).x_next - x for probe in probes]
     drift = np.median(np.abs(np.nan_to_num(moves)), axis=0)
-    scale, shown = _state_scale(here, x, y_scale, horizon)
-    return Scales(x, scale, y_scale, drift, shown)
+    return Scales(x, _state_scale(here, x, y_scale, horizon), y_scale, drift)
 
 
 def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:
@@ -208,14 +228,13 @@ def _horizon(records: list[Record], y_scale: np.ndarray, n_states: int) -> int:
 
 def _state_scale(
     at: Linearisation, x: np.ndarray, y_scale: np.ndarray, horizon: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return it, and which states the outputs show."""
+) -> np.ndarray:
     fallback = np.maximum(np.abs(x), 1.0)  # for states that no output shows
     if not at.is_finite():
-        return fallback, np.ones(len(x), bool)
+        return fallback
     A = at.A / max(1.0, np.abs(np.linalg.eigvals(at.A)).max())
     response, effect = at.C / y_scale[:, None], np.zeros(len(x))
     for _ in range(horizon):
         effect = np.maximum(effect, np.abs(response).max(axis=0))
         response = response @ A
-    return np.where(effect > 0, 1 / effect, fallback), effect > 0
+    return np.where(effect > 0, 1 / effect, fallback)
