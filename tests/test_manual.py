@@ -43,7 +43,7 @@ def test_page(page):
     assert not doctest.testfile(str(page), False, encoding="utf-8").failed
 
 
-@pytest.mark.slow_cases("plot_(02|03|04|05|11|20|21|23|30)_|plot_2[45]_|plot_[367]_")
+@pytest.mark.slow_cases("plot_(02|03|04|05|11|20|21|23|30)_|plot_2[45]_|plot_[3678]_")
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_script(script, capsys):
     runpy.run_path(str(script), run_name="__main__")

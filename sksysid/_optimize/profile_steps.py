@@ -68,7 +68,7 @@ def minimize_linearised(
     def is_hopeless(point: Smoothed) -> bool:
         """One step may gain little only because it was damped or too long."""
         losses.append(point.loss)
-        return point.loss - 10 * (losses[-3:][0] - point.loss) > ceiling
+        return len(losses) > 4 and point.loss - 10 * (losses[-4] - point.loss) > ceiling
 
     return loop.run(start, max_iter, abandon=is_hopeless)
 

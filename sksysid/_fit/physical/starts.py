@@ -7,7 +7,7 @@ import numpy as np
 
 from sksysid._core.equations import Equations, Params
 from sksysid._core.layout import Entry, Layout, unbounded_entry
-from sksysid._core.records import Record, stacked
+from sksysid._core.records import Record, Step, stacked
 from sksysid._core.system import STATE_FLOOR
 from sksysid._core.units import Units
 from sksysid._data.dataset import Dataset
@@ -100,11 +100,12 @@ def starting_entries(
         floor = np.minimum(floor, STATE_FLOOR * np.where(x == 0, np.inf, np.abs(x)))
     entries["floor_Q"] = unbounded_entry(floor**2, False)
     entries["floor_R"] = unbounded_entry((_OUTPUT_FLOOR * scales.output) ** 2, False)
-    if (curves := curves_in(model.params)) and "log_chol_Q" in estimated:
-        flat = p | {k: np.full(p[k].shape, p[k].mean()) for k in curves}
-        at, own = linearise(equations, flat, scales.centre, step), entries["log_chol_Q"]
-        is_new = "log_chol_Q" not in resumed
-        entries["log_chol_Q"] = _behind_curves(own, at, scales, floor, is_new)
+    if curves_in(model.params) and "log_chol_Q" in estimated:
+        masks = _behind_curves(equations, p, [scales.centre, *usual], step)
+        own, is_new = entries["log_chol_Q"], "log_chol_Q" not in resumed
+        entries["log_chol_Q"] = _quieted(
+            own, masks[0] & is_new, masks[1], scales, floor
+        )
     if given is None:
         entries |= _prior(scales.centre, np.diag(_PRIOR_WIDTH * scales.state))
     else:
@@ -114,23 +115,40 @@ def starting_entries(
 
 
 def _behind_curves(
-    noise: Entry, flat: Linearisation, scales: "Scales", floor: np.ndarray, is_new: bool
-) -> Entry:
-    """Return the process noise, for states that the outputs show only through a curve.
+    equations: ModelEquations, p: Params, states: list[np.ndarray], step: Step
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which states the outputs show only through a curve, and which to still.
 
-    If one wandered, no slope of a flat curve could pay its way, so it starts quiet. One
-    that integrates stays so if other states can take the noise: a random walk along an
-    unknown curve can mimic any disturbance, and leaves the curve without a meaning.
+    Those integrate, while others can take the noise. A random walk along an unknown
+    curve can mimic any disturbance, and leaves the curve without a meaning.
     """
-    reach = np.linalg.matrix_power(np.eye(len(flat.A)) + (flat.A != 0), len(flat.A))
-    hidden = ~((flat.C != 0) @ reach).any(axis=0)
-    still = hidden & (np.abs(np.diag(flat.A) - 1) < 1e-12) & ~hidden.all()
+    shown, integrates = [], np.ones(len(states[0]), bool)
+    for slope in 0.0, 0.01:
+        curves = {
+            k: p[k].mean() + slope * np.linspace(0, 1, p[k].size).reshape(p[k].shape)
+            for k in curves_in(equations.model.params)
+        }
+        found = [linearise(equations, p | curves, x, step) for x in states]
+        links = np.any([own.A != 0 for own in found], axis=0) + np.eye(len(integrates))
+        reach = np.linalg.matrix_power(links, len(links))
+        shown.append(np.any([(own.C != 0) @ reach for own in found], axis=(0, 1)))
+        integrates &= np.all([abs(np.diag(own.A) - 1) < 1e-12 for own in found], axis=0)
+    hidden = shown[1] & ~shown[0]
+    return hidden, hidden & integrates & shown[0].any()
+
+
+def _quieted(
+    noise: Entry,
+    hidden: np.ndarray,
+    still: np.ndarray,
+    scales: "Scales",
+    floor: np.ndarray,
+) -> Entry:
+    """If a hidden state wandered at first, no slope of a flat curve could pay."""
     quiet = _HIDDEN_SHARE * np.hypot(_HIDDEN_SHARE * scales.state, scales.drift)
-    logs = np.where(hidden & is_new, np.log(quiet), np.diag(noise.value))
-    is_free = np.outer(~still, ~still)
-    value = np.tril(noise.value, -1) * is_free + np.diag(
-        np.where(still, np.log(floor), logs)
-    )
+    logs = np.where(hidden, np.log(quiet), np.diag(noise.value))
+    logs, is_free = np.where(still, np.log(floor), logs), np.outer(~still, ~still)
+    value = np.tril(noise.value, -1) * is_free + np.diag(logs)
     return noise._replace(value=value, free=noise.free & is_free)
 
 

@@ -294,3 +294,25 @@ def test_the_rigs(plant, limit, monkeypatch):
     study = runpy.run_path(ROOT / "examples/benchmarks/curves.py")["study"]
     _, n_warnings, *curves = study(plant, 1, "GVISteadyState")
     assert not n_warnings and max(curves[::3]) < limit
+
+
+@pytest.mark.parametrize("is_drained", [False, True])
+def test_only_a_counter_behind_a_curve_loses_its_process_noise(is_drained):
+    def transition(x, u, p):
+        drain = is_drained * 0.01 * jnp.sqrt(jnp.maximum(x[0], 1e-3))
+        return jnp.array([x[0] + 0.004 * u[0] - drain, p["a"] * x[1] + 0.1 * u[0]])
+
+    def output(x, u, p):
+        return p["valve"](x[0]) + x[1]
+
+    rng = np.random.default_rng(0)
+    u, states = rng.uniform(-1, 3, 100).repeat(4)[:, None], [np.zeros(2)]
+    for row in u[:-1]:
+        states.append(np.array(transition(states[-1], row, {"a": 0.7})))
+    y = output(np.transpose(states), None, {"valve": valve}) + rng.normal(0, 0.003, 400)
+    params = {"a": 0.5, "valve": Curve(np.linspace(0, 2, 15))}
+    model = DiscreteModel(transition, output, 2, params, initial_state=([0, 0], 0))
+    estimator = GVISteadyState(model=model).fit(u, y)
+    assert ("none on x0" in estimator.summary()) != is_drained
+    grid = np.linspace(*estimator.params_["valve"].data_range_)
+    assert np.abs(estimator.params_["valve"](grid) - valve(grid)).max() < 0.005
