@@ -2,11 +2,12 @@
 
 from importlib import metadata as _metadata
 
-from sksysid import models
+from sksysid import models, signals
 from sksysid._estimators.conv_smoother import GVIConvSmoother
 from sksysid._estimators.pem import PEMSteadyState
 from sksysid._estimators.per_sample import GVISteadyState, GVITimeVarying
 from sksysid._estimators.running_filter import RunningFilter
+from sksysid._estimators.saving import load, save
 from sksysid._warnings import IdentificationWarning
 
 __all__ = [
@@ -16,7 +17,10 @@ __all__ = [
     "IdentificationWarning",
     "PEMSteadyState",
     "RunningFilter",
+    "load",
     "models",
+    "save",
+    "signals",
 ]
 
 try:

@@ -64,3 +64,29 @@ def explaining_breakdown() -> Iterator[None]:
             "follow exactly from the inputs or from each other, or of spare states. "
             "Leave such outputs out, or lower n_states."
         ) from error
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(random_state)
+
+
+def checked_covariance(name: str, given: Any, size: int) -> np.ndarray:
+    """Return a matrix from one variance, one for each channel, or a matrix."""
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.array(np.nan)
+    if matrix.shape in ((), (size,)):
+        matrix = np.diag(matrix * np.ones(size))
+    if matrix.shape == (size, size) and np.isfinite(matrix).all():
+        scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+        unit = (matrix / scale / scale[:, None]).clip(-2, 2)
+        if np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > -1e-8:
+            return (matrix + matrix.T) / 2
+    wanted = (
+        f"a variance of zero or more, {size} of them, or a symmetric, positive "
+        f"semidefinite matrix of shape ({size}, {size})"
+    )
+    raise argument.error(name, given, wanted)

@@ -100,6 +100,16 @@ learning_rate : float or optax schedule, default=None
 estimator : fitted estimator, or a pipeline or search that ends in one
     The model.
 """,
+    "filter_parameters": """
+x0 : array-like of shape (n_states,), default=None
+    The mean of the first state. By default it is that of the model's prior.
+P0 : float or array-like, default=None
+    Its covariance: one variance, one for each state, or a matrix. By default a given
+    ``x0`` is exact, and otherwise it is that of the prior.
+process_noise, measurement_noise : float or array-like, default=None
+    Covariances in the same forms, to replace ``Q_`` and ``R_``. New ones are
+    independent of each other.
+""",
     "operating_point": """
 u0 : array-like of shape (n_inputs,), default=None
     A nonlinear model is linearised where these inputs hold it still.
@@ -132,6 +142,7 @@ params_std_ : dict
     Standard errors of the parameters of a grey-box model.
 params_cov_ : ndarray of shape (n_entries, n_entries)
     Covariance of all entries of a grey box's ``params_``. Fixed ones have zeros.
+    ``params_labels_`` names its rows.
 A_, B_, C_, D_ : ndarray
     Matrices of a linear model. With each input delayed by its ``input_delay_``,
     ``x[k+1] = A x[k] + B u[k] + state_offset + w[k]`` and

@@ -1,5 +1,7 @@
 """Small plants with a known answer, and oracles that share no code with the package."""
 
+import functools
+import pickle
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +17,7 @@ from sksysid import (
     IdentificationWarning,
     PEMSteadyState,
 )
+from sksysid._estimators.storage import FORMAT
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -91,3 +94,25 @@ def condition(mean, covariance, known, values):
     """Mean and covariance of a normal vector, given its entries ``known``."""
     gain = np.linalg.solve(covariance[np.ix_(known, known)], covariance[known]).T
     return mean + gain @ (values - mean[known]), covariance - gain @ covariance[known]
+
+
+@functools.cache
+def stored_cases():
+    """A fitted estimator of every kind, each with a little of its data."""
+    every, in_use = (
+        pickle.loads(
+            (ROOT / f"tests/stored/format_{FORMAT}_{name}.pickle").read_bytes()
+        )
+        for name in ("every_model", "in_use")
+    )
+    return every | in_use["fits"]
+
+
+KINDS = [
+    *("GVITimeVarying", "GVIConvSmoother", "PEMSteadyState", "at rest", "simulation"),
+    *("screened", "hum", "offsets", "stream", "normal tails", "robust", "subclass"),
+    *("discrete", "continuous", "curve", "sensors", "linear grey box", "what is known"),
+    *("levels", "process", "drift", "polynomial", "forgetting", "own densities"),
+    *("duffing", "nonlinear", "neural", "dead time", "first states", "white noise"),
+    *("substeps", "integrator", "response"),
+]

@@ -1,4 +1,4 @@
-"""Write the pickles of the current storage format, which later versions must open.
+"""Write the files of the current storage format, which later versions must open.
 
 Run ``python tests/make_stored.py`` once for each new format number, and keep the
 files of the older ones.
@@ -12,12 +12,20 @@ import numpy as np
 import pandas as pd
 import stored_models as own
 from front_helpers import ESTIMATORS, plant
+from scipy import signal
 
-from sksysid import GVIConvSmoother, GVISteadyState, GVITimeVarying, PEMSteadyState
+from sksysid import (
+    GVIConvSmoother,
+    GVISteadyState,
+    GVITimeVarying,
+    PEMSteadyState,
+    save,
+)
 from sksysid._estimators.storage import FORMAT
 from sksysid.datasets import make_duffing
 from sksysid.models import (
     ContinuousModel,
+    Curve,
     DiscreteModel,
     Duffing,
     LinearGreyBox,
@@ -30,6 +38,7 @@ from sksysid.models import (
 )
 
 FOLDER = Path(__file__).parent / "stored"
+SAVED = {"screened", "curve", "sensors", "drift", "polynomial", "nonlinear", "neural"}
 U, Y = plant(400)  # the first half is fitted, and the second resumes a fit
 
 
@@ -57,6 +66,10 @@ def cases():
     delayed = GVIConvSmoother(1, model=LinearModel(input_delay=1))
     known = lag | {"gain": Param(3.0, prior=(5.0, 1.0), per_record=True)}
     times, start = np.arange(200) ** 1.05, {"initial_state": (own.first_state, 1.0)}
+    curve = {"a": 0.5, "b": Curve(np.linspace(-3, 3, 7))}
+    curved, low = DiscreteModel(own.curved, own.output, 1, curve), signal.butter(1, 0.5)
+    sensors = {"input_delay": Param(0.3), "input_noise": 1e-3, "output_filter": low}
+    sensed = DiscreteModel(own.transition, own.output, 1, guess, **sensors)
     return {
         **{Estimator.__name__: case(Estimator(1)) for Estimator in ESTIMATORS},
         "at rest": case(
@@ -80,6 +93,10 @@ def cases():
         "continuous": case(
             GVISteadyState(model=ContinuousModel(own.drift, own.output, 1, 1.0, lag))
         ),
+        "curve": case(
+            GVISteadyState(model=curved), U[:200] + 0.1 * np.sin(Y[200:] * 9)
+        ),
+        "sensors": case(GVISteadyState(model=sensed), y=signal.lfilter(*low, Y[:200])),
         "linear grey box": case(
             PEMSteadyState(model=LinearGreyBox(own.matrices, lag, 1.0))
         ),
@@ -177,4 +194,6 @@ def cases_in_use():
 if __name__ == "__main__":
     for name, make in ("every_model", cases), ("in_use", cases_in_use):
         path = FOLDER / f"format_{FORMAT}_{name}.pickle"
-        path.write_bytes(pickle.dumps(make(), protocol=4))
+        path.write_bytes(pickle.dumps(made := make(), protocol=4))
+        for key in made.keys() & SAVED:
+            save(made[key]["estimator"], FOLDER / f"format_{FORMAT}_{key}.sksysid")

@@ -42,3 +42,7 @@ class OwnDensities(StateSpaceModel):
 
 class OwnLinearModel(LinearModel):
     pass
+
+
+def curved(x, u, p):
+    return p["a"] * x + p["b"](u)

@@ -91,13 +91,13 @@ def test_backend_knows_neither_scikit_learn_nor_pandas():
     assert not packages & {"sklearn", "pandas"}
 
 
-def test_a_fit_needs_no_optional_package():
+def test_a_fit_needs_no_optional_package(tmp_path):
     program = """
 import sys
 
 class Absent:
     def find_spec(self, name, path=None, target=None):
-        if name in ("pandas", "matplotlib", "control", "dask"):
+        if name in ("pandas", "matplotlib", "control", "dask", "casadi"):
             raise ModuleNotFoundError(name)
 
 sys.meta_path.insert(0, Absent())
@@ -107,5 +107,8 @@ estimator = sksysid.GVIConvSmoother(2).fit(data.u, data.y)
 assert estimator.score(data.u, data.y) > 0.9
 assert estimator.predict(data.u).shape == (500, 1)
 assert "Static gain" in estimator.summary()
+estimator.make_filter().to_c("plant.c")
+sksysid.save(estimator, "plant")
+print(sksysid.diagnostics.compare([sksysid.load("plant")], data.u, data.y))
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)

@@ -13,7 +13,7 @@ import pytest
 from front_helpers import ROOT
 
 import sksysid
-from sksysid import datasets, logs, metrics, models
+from sksysid import datasets, logs, metrics, models, signals
 
 matplotlib.use("Agg")
 # A reader who follows the manual meets no warning, but for the one that it describes.
@@ -43,7 +43,7 @@ def test_page(page):
     assert not doctest.testfile(str(page), False, encoding="utf-8").failed
 
 
-@pytest.mark.slow_cases("plot_(02|03|04|05|11|20|21|23|30)_|plot_2[45]_|plot_[3678]_")
+@pytest.mark.slow_cases("plot_(02|03|04|05|11|20|21|23|30)_|plot_2[45]_|plot_[36789]_")
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_script(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
@@ -59,10 +59,10 @@ def test_readme(capsys):
     assert float(capsys.readouterr().out.split()[-1]) > 0.9
 
 
-@pytest.mark.parametrize("module", [sksysid, models, metrics, datasets, logs])
+@pytest.mark.parametrize("module", [sksysid, models, metrics, datasets, logs, signals])
 def test_docstrings(module):
     runner = doctest.DocTestRunner()
-    for name in set(module.__all__) - {"models"}:
+    for name in set(module.__all__) - {"models", "signals"}:
         text = getattr(module, name).__doc__
         runner.run(doctest.DocTestParser().get_doctest(text, {}, name, None, 0))
     assert runner.tries and not runner.failures

@@ -70,6 +70,13 @@ def matrix_power(covariance: np.ndarray, power: float, floor: float = 0) -> np.n
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T
 
 
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """``W`` with ``W W'`` the covariance, which may be singular and in any units."""
+    scale = np.sqrt(np.diag(covariance).clip(0))
+    safe = np.where(scale > 0, scale, 1.0)
+    return scale[:, None] * matrix_power(covariance / safe / safe[:, None], 0.5)
+
+
 def times(signals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """``signals @ matrix`` as one product, which beats one for each leading index."""
     flat = signals.reshape(-1, signals.shape[-1])

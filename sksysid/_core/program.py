@@ -7,6 +7,7 @@ and never when the computation has, wherever the function reads its values from.
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -154,3 +155,61 @@ def _describe_graph(graph: Jaxpr) -> Iterator[str]:
         ends = named(equation.invars), named(equation.outvars)
         yield from _describe((ends, sorted(settings.items())))
     yield from _describe(named(graph.outvars))
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One step of a trace. The traces among its settings are each a `Body`."""
+
+    name: str
+    settings: dict[str, Any]
+    results: list[Any]  # the shape and the type of each
+    run: Callable[..., list[Any]]  # on arrays
+
+
+@dataclass(frozen=True)
+class Body:
+    """A trace that runs on values of any kind, by a rule for each `Operation`."""
+
+    traced: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Body":
+        return cls(jax.make_jaxpr(function)(*arguments))
+
+    @property
+    def ranks(self) -> tuple[list[int], list[int]]:
+        """Those of its arguments, and of its results."""
+        graph: Any = _graph(self.traced)
+        return [v.aval.ndim for v in graph.invars], [v.aval.ndim for v in graph.outvars]
+
+    def __call__(
+        self, rule: Callable[[Operation, list[Any]], list[Any]], values: list[Any]
+    ) -> list[Any]:
+        graph, constants = _graph(self.traced), getattr(self.traced, "consts", ())
+        known = dict(zip([*graph.constvars, *graph.invars], [*constants, *values]))
+
+        def read(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                return np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+            return known[atom]
+
+        for equation in graph.eqns:
+            settings = {name: _bodies(own) for name, own in equation.params.items()}
+            kinds, run = [v.aval for v in equation.outvars], partial(_run, equation)
+            operation = Operation(equation.primitive.name, settings, kinds, run)
+            results = rule(operation, [*map(read, equation.invars)])
+            known.update(zip(equation.outvars, results))
+        return [*map(read, graph.outvars)]
+
+
+def _bodies(setting: Any) -> Any:
+    if hasattr(setting, "eqns"):
+        return Body(setting)
+    is_group = isinstance(setting, tuple) and any(hasattr(s, "eqns") for s in setting)
+    return [*map(_bodies, setting)] if is_group else setting
+
+
+def _run(equation: Any, *values: Any) -> list[Any]:
+    results = equation.primitive.bind(*values, **equation.params)
+    return [*results] if equation.primitive.multiple_results else [results]

@@ -126,6 +126,13 @@ def equilibrium(A: Any, B: Any, state_offset: Any, u: Any, xp: Any = np) -> Any:
     return xp.linalg.solve(xp.eye(len(A)) - A, (u @ B.T + state_offset).T).T
 
 
+def level_at(system: LinearSystem, u: np.ndarray) -> np.ndarray:
+    """The outputs at which an input holds it, with any integrator at zero."""
+    decay = np.eye(len(system.A)) - system.A
+    x = np.linalg.lstsq(decay, system.B @ u + system.state_offset, 1e-10)[0]
+    return system.C @ x + system.D @ u + system.output_offset
+
+
 def rest_covariance(Q: Any) -> Any:
     """Of a state at rest: one step of process noise, and a trace of variance."""
     return Q + _REST_VARIANCE * np.eye(len(Q))

@@ -33,10 +33,13 @@ from sksysid._fit import run
 from sksysid._fit.plan import planned
 from sksysid._fitted.result import FittedSystem
 from sksysid._fitted.system import RoutedSystem, unmeasured
+from sksysid._uncertainty.covariance import labels_of
 from sksysid._warnings import warn
+from sksysid.diagnostics._fitted import first_state
 from sksysid.diagnostics._operating_point import linear_near, warn_beyond_range
 from sksysid.models import LinearModel, StateSpaceModel
 from sksysid.models._code_checks import explaining_callbacks
+from sksysid.models._curve import as_numbers
 from sksysid.models._freezing import users_code
 
 
@@ -62,6 +65,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
     n_outputs_: int
     output_names_: list[str]
     state_mean_: np.ndarray
+    params_: dict[str, Any]
     _fitted: FittedSystem  # its attributes are the estimator's too
     _description_names: list[str]  # the attributes that describe the data and the model
     _input_labels: list[Any] | None = None
@@ -250,7 +254,7 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         system = self._system()
         states = np.array(
             [
-                simulation.first_state(system, source.read(), self.state_mean_)
+                first_state(system, source.read(), self.state_mean_)
                 for source in dataset.sources
             ]
         )
@@ -470,13 +474,20 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
         return export.for_controller(self, u0, x0)
 
     @on_one_fit
-    def make_filter(self, x0: Any = None) -> RunningFilter:
+    @with_shared_docs
+    def make_filter(
+        self,
+        x0: Any = None,
+        *,
+        P0: Any = None,
+        process_noise: Any = None,
+        measurement_noise: Any = None,
+    ) -> RunningFilter:
         """Make a filter that takes one sample at a time, to run beside the plant.
 
         Parameters
         ----------
-        x0 : array-like of shape (n_states,), default=None
-            The first state, if it is known. By default it has the model's prior.
+        %(filter_parameters)s
 
         Returns
         -------
@@ -484,7 +495,20 @@ class StateSpaceEstimator(RegressorMixin, BaseEstimator):
             It keeps this fit, whatever happens to the estimator afterwards.
         """
         self._current_fit()
-        return RunningFilter(self, x0)
+        return RunningFilter(
+            self,
+            x0,
+            P0=P0,
+            process_noise=process_noise,
+            measurement_noise=measurement_noise,
+        )
+
+    @property
+    def params_labels_(self) -> list[str]:
+        """The name of each row of ``params_cov_``, as ``summary()`` spells it."""
+        if not hasattr(self, "params_cov_"):
+            raise AttributeError("Only a fit with params_cov_ has params_labels_.")
+        return labels_of(as_numbers(self.params_))
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, also those of the model, such as ``model__input_delay``.

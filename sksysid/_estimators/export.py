@@ -174,15 +174,8 @@ def _excitation(
     )
     peaks = np.abs(np.linalg.eigvals(rates))
     angles = np.append(angles, 1.001 * peaks[(angles[0] < peaks) & (peaks < _USABLE)])
-    sizes = np.ones((len(angles), fit.linear.B.shape[1]))
-    if fit.excerpt:
-        u = max(fit.excerpt, key=len).u
-        cycles, power = signal.welch(
-            u, window="blackmanharris", nperseg=min(len(u), 256), axis=0
-        )
-        sizes = np.sqrt(
-            [np.interp(angles, 2 * np.pi * cycles, own) for own in power.T]
-        ).T
+    *_, cycles, power = fit.inputs
+    sizes = np.sqrt([np.interp(angles, 2 * np.pi * cycles, own) for own in power.T]).T
     if fit.spectral is not None:
         low, high = fit.spectral.band * dt
         sizes[(angles < low) | (angles > high)] = 0.0

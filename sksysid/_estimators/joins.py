@@ -28,9 +28,7 @@ def check_scored(
     is_fold = not packing.is_list and type(dataset.sources[0].y) is np.ndarray
     if not (estimator._had_records and records is None and is_fold):
         return dataset, packing
-    usual = np.zeros((len(_WIDTHS), estimator.n_outputs_))
-    for record in estimator._fitted.excerpt:
-        usual = np.maximum(usual, _changes(estimator, record).max(axis=0))
+    usual = usual_changes(estimator)
     joins = [
         source.start + row
         for source in dataset.sources
@@ -46,6 +44,16 @@ def check_scored(
     )
     labels = np.searchsorted(joins, np.arange(dataset.n_samples), side="right")
     return estimator._check_measured(u, y, labels)
+
+
+def usual_changes(estimator: Any) -> np.ndarray:
+    """Return the largest changes of the errors in training."""
+    if estimator._fitted.outline is not None:
+        return estimator._fitted.outline.error_changes
+    usual = np.zeros((len(_WIDTHS), estimator.n_outputs_))
+    for record in estimator._fitted.excerpt:
+        usual = np.maximum(usual, _changes(estimator, record).max(axis=0))
+    return usual
 
 
 def _joins(estimator: Any, record: Record, usual: np.ndarray) -> list[int]:

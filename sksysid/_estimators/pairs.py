@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._core.records import stacked
 from sksysid._core.thresholds import GOOD_STEP
 from sksysid.diagnostics._responses import impulse_response, step_response
 
 
 def pair_verdicts(estimator: Any) -> tuple[list[list[Any]], str]:
     """Return a table with a row for each pair, and a remark on it."""
-    n_steps = settling_steps(estimator, max(map(len, estimator._fitted.excerpt)))
+    inputs = estimator._fitted.inputs
+    n_steps = settling_steps(estimator, inputs.n_rows)
     _, response, std = step_response(estimator, int(n_steps.max()))
     assert std is not None
     rows: list[list[Any]] = [
         ["Pair", "step response", "std. error", "error %", "verdict"]
     ]
-    doubtful, moved = set(), np.ptp(stacked(estimator._fitted.excerpt).u, axis=0) > 0
+    doubtful, moved = set(), np.ptp(inputs.ranges, axis=0) > 0
     for (i, j), is_shown in np.ndenumerate(estimator.paths_):
         own, errors = response[: n_steps[i, j], i, j], std[: n_steps[i, j], i, j]
         share = np.linalg.norm(errors) / (np.linalg.norm(own) + 1e-300)

@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from sksysid._checks import argument
+from sksysid._checks import argument, checked_covariance
 from sksysid._core.equations import Belief
+from sksysid._core.linalg import covariance_root
 from sksysid._core.records import Record
 from sksysid._data.clock import unless_even
 from sksysid._data.packing import Packing, Part
 from sksysid._data.table import same_labels
+from sksysid._docstrings import with_shared_docs
+from sksysid._estimators.c_filter.source import Blueprint, write_c
 from sksysid._estimators.channels import check_new_data, clock_of
 from sksysid._estimators.simulation import check_first_states
 from sksysid._fit.per_record import UNKNOWN
+from sksysid._fit.physical.checks import is_covariance
+from sksysid._fitted.retuned import Noises
 from sksysid._fitted.steppers import KalmanStepper
 
 
+@with_shared_docs
 class RunningFilter:
     """A Kalman filter that takes one sample at a time. ``make_filter()`` makes one.
 
@@ -32,13 +38,20 @@ class RunningFilter:
     ----------
     estimator : fitted estimator
         The model.
-    x0 : array-like of shape (n_states,), default=None
-        The first state, if it is known.
+    %(filter_parameters)s
     """
 
     __module__ = "sksysid"  # pickles name the public path
 
-    def __init__(self, estimator: Any, x0: Any = None) -> None:
+    def __init__(
+        self,
+        estimator: Any,
+        x0: Any = None,
+        *,
+        P0: Any = None,
+        process_noise: Any = None,
+        measurement_noise: Any = None,
+    ) -> None:
         estimator = estimator._as_it_stands()
         # A later fit replaces the estimator's attributes, and leaves these alone.
         self._estimator = object.__new__(type(estimator))
@@ -46,13 +59,17 @@ class RunningFilter:
         self._x0 = (
             None if x0 is None else check_first_states(x0, 1, estimator.n_states_)[0]
         )
+        given = {"P0": P0, "process_noise": process_noise}
+        self._tuning = [  # the first covariance, and the two noises
+            None if own is None else checked_covariance(name, own, estimator.n_states_)
+            for name, own in given.items()
+        ] + [_checked_sensors(measurement_noise, estimator.n_outputs_)]
         # A ring of the recent inputs, with the latest at ``_count - 1``.
         self._inputs = np.zeros(
             (estimator._current_fit().longest_delay + 2, estimator.n_features_in_)
         )
         self._count, self._time = 0, None
-        kept = estimator._fitted.excerpt
-        self._begin(kept[0].u[0] if kept else np.zeros(estimator.n_features_in_))
+        self._begin(estimator._fitted.inputs.mean)
 
     @property
     def state_(self) -> np.ndarray:
@@ -135,31 +152,81 @@ class RunningFilter:
         wanted = [means, stds] if return_std else [means]
         return self._estimator._answer(packing, [[*map(np.array, wanted)]])
 
+    def to_c(self, path: Any, *, dtype: str = "float64") -> None:
+        """Write this filter as C99 that allocates nothing, with a header beside it.
+
+        For ``plant.c`` there is a struct ``plant``, whose first member is the state as
+        in ``state_``. ``plant_init(&filter)`` starts it as ``make_filter`` did, and
+        ``plant_update(&filter, u, y)`` takes one sample. A NaN is a missing output.
+        Physical and nonlinear models need CasADi to write the code, but not to run it.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The source file. Its stem must be a name in C.
+        dtype : {"float64", "float32"}, default="float64"
+            The type of all numbers in the code.
+        """
+        usual, depth = self._estimator._fitted.inputs.mean, len(self._inputs) + 1
+
+        def begun(u: np.ndarray) -> Any:
+            twin = object.__new__(RunningFilter)
+            vars(twin).update(vars(self))
+            twin._begin(u)
+            return twin._stepper
+
+        def rows(past: np.ndarray) -> Record:
+            y = np.zeros(self._estimator.n_outputs_)
+            if not isinstance(self._stepper, KalmanStepper):
+                return self._routed(past, y, 1.0).read(-2)
+            return Record(
+                past[None, -1 - self._lagged.lags, self._lagged.inputs], y[None]
+            )
+
+        first = self._first_belief(usual)[1]
+        plan = Blueprint(
+            self._estimator, usual, depth, begun, rows, first, self._x0 is None
+        )
+        write_c(plan, path, dtype)
+
     def __getstate__(self) -> dict[str, Any]:
         plain = {name: vars(self)[f"_{name}"] for name in _STORED}
+        plain["root"] = self._stepper.root
         ahead, filtered = self._stepper.ahead, tuple(self._stepper.filtered)
         is_linear = isinstance(ahead, Belief)
         return plain | {"ahead": tuple(ahead) if is_linear else ahead, "now": filtered}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "tuning" not in state:  # before format 7
+            is_linear = isinstance(state["ahead"], tuple)
+            root = covariance_root(state["ahead"][1]) if is_linear else None
+            state = state | {"tuning": [None] * 3, "root": root}
         vars(self).update({f"_{name}": state[name] for name in _STORED})
         self._inputs = self._inputs.copy()
         self._begin(self._inputs[0])
+        self._stepper.root = state["root"]
         ahead, self._stepper.filtered = state["ahead"], Belief(*state["now"])
         self._stepper.ahead = Belief(*ahead) if isinstance(ahead, tuple) else ahead
 
+    def _first_belief(self, u: np.ndarray) -> tuple[Record, Belief]:
+        """Return a record that opens with this input, and its state's prior."""
+        record = Record(
+            u[None], np.full((1, self._estimator.n_outputs_), np.nan), UNKNOWN
+        )
+        mean, covariance = self._system.prior(record)
+        if self._x0 is not None:
+            mean, covariance = self._x0, 0 * covariance
+        P0 = self._tuning[0]
+        return record, Belief(mean, covariance if P0 is None else P0)
+
     def _begin(self, u: np.ndarray) -> None:
-        """Start from the prior of a record that opens with this input."""
         own = self._estimator
         fit = own._current_fit()
         self._system = fit.system()
-        record = Record(u[None], np.full((1, own.n_outputs_), np.nan), UNKNOWN)
-        first = Belief(*self._system.prior(record))
-        if self._x0 is not None:
-            first = Belief(self._x0, 0 * first.covariance)
+        record, first = self._first_belief(u)
         if own._clock and not own._clock["even"]:
             record = replace(record, durations=np.ones(1))
-        self._stepper: Any = fit.stepper(record, first)
+        self._stepper: Any = fit.stepper(record, first, Noises(*self._tuning[1:]))
         if isinstance(self._stepper, KalmanStepper):
             self._lagged = fit.lagged_system()[1]
 
@@ -180,15 +247,19 @@ class RunningFilter:
             output = self._stepper.update(lagged, y, complete)
         else:
             past = np.vstack([np.roll(inputs, -count, axis=0), u])
-            durations = np.append(np.ones(size - 1), [duration, 1.0])
-            record = Record(past, np.tile(y, (size + 1, 1)), UNKNOWN, durations)
-            if self._estimator._clock is None:
-                record = replace(record, durations=None)
-            rows = self._system.route(record)[1].read(-2 if count else -1)
+            rows = self._routed(past, y, duration).read(-2 if count else -1)
             output = self._stepper.update(rows)
             inputs[count % size] = u
         self._count += 1
         return output
+
+    def _routed(self, past: np.ndarray, y: np.ndarray, duration: float) -> Record:
+        """Return recent rows as the model reads them. The last step lasts so long."""
+        durations = np.append(np.ones(len(past) - 2), [duration, 1.0])
+        record = Record(past, np.tile(y, (len(past), 1)), UNKNOWN, durations)
+        if self._estimator._clock is None:
+            record = replace(record, durations=None)
+        return self._system.route(record)[1]
 
     def _until(self, time: Any) -> float:
         """The duration of the step from the latest sample."""
@@ -221,7 +292,17 @@ class RunningFilter:
         )
 
 
-_STORED = "estimator", "x0", "inputs", "count", "time"
+_STORED = "estimator", "x0", "inputs", "count", "time", "tuning"
+
+
+def _checked_sensors(given: Any, size: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    if not is_covariance(R := checked_covariance("measurement_noise", given, size)):
+        raise argument.error(
+            "measurement_noise", given, "positive definite, however small"
+        )
+    return R
 
 
 def _sample(

@@ -7,8 +7,8 @@ import numpy as np
 
 from sksysid._data.dataset import Dataset
 from sksysid._data.packing import Packing
-from sksysid._estimators.simulation import first_state, simulate_chunks
-from sksysid.diagnostics._fitted import known_parts
+from sksysid._estimators.simulation import simulate_chunks
+from sksysid.diagnostics._fitted import first_state, known_parts, warm_up
 
 _DIVERGED = 1e12  # errors a million times the spread of the signal
 _NOTHING = (
@@ -92,11 +92,6 @@ def r_squared(
     if not sums.weight.any():
         raise ValueError(_NOTHING)
     return 1.0 - float(np.nanmean(sums.unexplained()))
-
-
-def warm_up(n_samples: int) -> int:
-    """How many samples of a record set its first state, and are not scored."""
-    return min(50, n_samples // 5)
 
 
 def compared(

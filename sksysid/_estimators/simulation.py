@@ -51,14 +51,6 @@ def simulate(
     return outputs
 
 
-def first_state(system: System, record: Record, default: np.ndarray) -> np.ndarray:
-    """The state that best explains ``record``, or ``default`` if it has no output."""
-    if np.isnan(record.y).all():
-        return default
-    with np.errstate(all="ignore"):
-        return np.asarray(system.initial_state(record))
-
-
 def default_states(fit: FittedSystem, system: System, dataset: Dataset) -> list[Any]:
     """Return where simulations start: as the equations say, or at the mean state."""
     sources, n_known = dataset.sources, fit.n_first_states

@@ -12,6 +12,7 @@ from sksysid import diagnostics
 from sksysid._core.options import CORRELATED, STEADY_NOISE
 from sksysid._core.priors import NORMAL_TAILS, REST, STABILITY, STABLE_PREDICTOR
 from sksysid._core.thresholds import DRIFT_SETTLINGS, UNINFORMED
+from sksysid._display import table_lines
 from sksysid._estimators import scoring
 from sksysid._estimators.pairs import pair_verdicts
 from sksysid._estimators.response_warnings import contradicted_outputs
@@ -53,8 +54,11 @@ class Summary(str):
 
 def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
     check_is_fitted(estimator)
+    outline, has_data = estimator._fitted.outline, u is not None or y is not None
+    if outline and outline.summary and not has_data:
+        return Summary(outline.summary)
     spectral, judged = estimator._fitted.spectral, []
-    if spectral is None or y is not None:
+    if has_data or spectral is None and outline is None:
         evidence = gather(estimator, u, y, records)
         judged = [_quality(evidence), _tests(evidence), _response(evidence)]
     pairs = _pairs(estimator)
@@ -77,21 +81,11 @@ def summarize(estimator: Any, u: Any, y: Any, records: Any) -> Summary:
     return Summary("\n".join([title, "=" * _WIDTH, body, "=" * _WIDTH]))
 
 
-def _table(rows: list[list[Any]]) -> list[str]:
-    """Aligned lines: the first column to the left, the others to the right."""
-    cells = [[f"{x:.5g}" if isinstance(x, float) else str(x) for x in r] for r in rows]
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    return [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in cells
-    ]
-
-
 def _pairs(estimator: Any) -> list[str]:
     if not np.size(getattr(estimator, "paths_", ())):
         return []
     rows, remark = pair_verdicts(estimator)
-    return [*_table(rows), *textwrap.wrap(remark, _WIDTH)]
+    return [*table_lines(rows), *textwrap.wrap(remark, _WIDTH)]
 
 
 def _unless_long(lines: list[str], pairs: list[str], source: str) -> list[str]:
@@ -194,7 +188,7 @@ def _parameters(estimator: Any) -> list[str]:
         margin = stats.norm.ppf(0.975) * float(error)
         spread = [float(error), value - margin, value + margin]
         rows.append([label, value, *(["fixed", "", ""] if error == 0 else spread)])
-    return _table(rows) + remarks
+    return table_lines(rows) + remarks
 
 
 def _curves(estimator: Any) -> list[str]:
@@ -203,7 +197,7 @@ def _curves(estimator: Any) -> list[str]:
         spans = (f"{a:.4g} to {b:.4g}" for a, b in np.atleast_2d(own.data_range_))
         knots = " x ".join(str(len(knots)) for knots in own._knots)
         rows.append([name, knots, f"{own.dof_:.1f}", ", ".join(spans)])
-    return _table(rows) if len(rows) > 1 else []
+    return table_lines(rows) if len(rows) > 1 else []
 
 
 def _open_gains(estimator: Any, estimates: list[tuple[str, Any, Any]]) -> list[str]:
@@ -231,7 +225,11 @@ def _priors(widths: np.ndarray, estimates: list[tuple[str, Any, Any]]) -> list[s
     if len(rows) == 1:
         return []
     remark = f"The data did not inform {', '.join(uninformed)}, so the prior decides."
-    return ["", *_table(rows), *textwrap.wrap(remark if uninformed else "", _WIDTH)]
+    return [
+        "",
+        *table_lines(rows),
+        *textwrap.wrap(remark if uninformed else "", _WIDTH),
+    ]
 
 
 def _modes(estimator: Any) -> list[str]:
@@ -255,7 +253,7 @@ def _modes(estimator: Any) -> list[str]:
             f"{v:.5g} ({s:.2g})" if s > 0 else f"{v:.5g}" for v, s in zip(values, stds)
         )
         rows.append([label, *cells])
-    return [*_table(rows), "Standard errors are in brackets."]
+    return [*table_lines(rows), "Standard errors are in brackets."]
 
 
 def _frequencies(spectral: SpectralFit, names: list[str]) -> list[str]:
@@ -263,7 +261,7 @@ def _frequencies(spectral: SpectralFit, names: list[str]) -> list[str]:
     rows = [[name, f"{100 * own:.1f}"] for name, own in zip(names, spectral.misfit)]
     return [
         f"At {spectral.n_frequencies} frequencies from {low:.5g} to {high:.5g}:",
-        *_table([["Output", "error beyond noise %"], *rows]),
+        *table_lines([["Output", "error beyond noise %"], *rows]),
     ]
 
 
@@ -285,7 +283,7 @@ def _quality(evidence: Evidence) -> list[str]:
     kind = "training" if evidence.is_training else "validation"
     return [
         f"On {criteria.n_samples} {kind} samples in {len(dataset.sources)} record(s):",
-        *_table([["Output", *scores], *rows]),
+        *table_lines([["Output", *scores], *rows]),
         f"Log-likelihood {criteria.log_likelihood:.2f}, AIC {criteria.aic:.2f}, "
         f"BIC {criteria.bic:.2f}",
     ]
@@ -303,7 +301,7 @@ def _tests(evidence: Evidence) -> list[str]:
         rows.append(
             [name, test.statistic, f"{test.dof:.4g}", f"{test.p_value:.3g}", verdict]
         )
-    return _table(rows)
+    return table_lines(rows)
 
 
 def _response(evidence: Evidence) -> list[str]:
@@ -324,4 +322,4 @@ def _response(evidence: Evidence) -> list[str]:
         rows.append(
             [f"Inputs to {name}", f"{100 * error:.1f}", f"{p_value:.3g}", verdict]
         )
-    return _table(rows)
+    return table_lines(rows)

@@ -85,13 +85,7 @@ def condition(
     if "log_dof" not in p:
         return _kalman(belief, C, residual, observed, noise)
 
-    # A Student t is a mixture of normals whose precisions have a gamma distribution.
-    dof = jnp.exp(p["log_dof"])
-    log_precision = jnp.clip(jnp.sqrt(2 / dof) * np.sinh(_MIXTURE_GRID), -60.0, 10.0)
-    log_weights = jax.nn.log_softmax(
-        dof / 2 * (log_precision - jnp.expm1(log_precision))
-        + np.log(np.cosh(_MIXTURE_GRID))
-    )
+    log_precision, log_weights = mixture_of(jnp.exp(p["log_dof"]))
     parts, evidence = jax.vmap(
         lambda s: _kalman(belief, C, residual, observed, noise * jnp.exp(-s))
     )(log_precision)
@@ -101,6 +95,13 @@ def condition(
     covariances = parts.covariance + spread[:, :, None] * spread[:, None]
     merged = Belief(mean, jnp.tensordot(shares, covariances, 1))
     return merged, logsumexp(log_weights + evidence)
+
+
+def mixture_of(dof: Array) -> tuple[Array, Array]:
+    """Return the logs of the precisions and the weights of normals that sum to a t."""
+    logs = jnp.clip(jnp.sqrt(2 / dof) * np.sinh(_MIXTURE_GRID), -60.0, 10.0)
+    gamma = dof / 2 * (logs - jnp.expm1(logs))
+    return logs, jax.nn.log_softmax(gamma + np.log(np.cosh(_MIXTURE_GRID)))
 
 
 def _kalman(

@@ -16,7 +16,8 @@ from sksysid._fit.describe import describe
 from sksysid._fit.per_record import less_levels, with_signatures
 from sksysid._fit.screening import confirmed, kinds_for, listed, surveyed, with_finds
 from sksysid._fit.warnings import data_warnings, model_warnings
-from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.result import FittedDensities, FittedSystem
+from sksysid._fitted.retuned import Noises
 from sksysid._optimize.solution import Solution
 from sksysid._warnings import warn
 from sksysid.models import StateSpaceModel
@@ -90,6 +91,8 @@ def finished(result: FittedSystem, task: Task) -> FittedSystem:
         result = with_signatures(result, [s.mended([]).read() for s in dataset.sources])
     if result.levels is not None:
         dataset = less_levels(dataset, result.levels)
+    if isinstance(result, FittedDensities) and {"Q_", "R_"} <= {*result.attributes}:
+        result.noises = Noises(*(result.attributes[k].copy() for k in ("Q_", "R_")))
     return with_excerpt(result, dataset.sources, [], continues=False).pinned()
 
 

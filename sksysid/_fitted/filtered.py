@@ -70,6 +70,24 @@ class FilteredEquations:
     def prepared(self, step: Step, p: Params) -> Self:
         return replace(self, plant=self.plant.prepared(step, self.params))
 
+    def opening(
+        self, first: Belief, y: Any, C: Any, R: Any, xp: Any, is_steady: bool = False
+    ) -> Belief:
+        """Return the first belief, from the plant's and from its sensors there."""
+        n_filters, n_outputs = len(self.matrix) - len(y), len(y)
+        A, B = np.hsplit(self.matrix[:n_filters], [n_filters])
+        steady = np.linalg.solve(np.eye(n_filters) - A, B)
+        noise, widths = xp.diag(R) * self.shares**2, xp.sqrt(xp.diag(R)) * _UNKNOWN_PAST
+        spread = xp.diag((B != 0) * 1.0 @ (widths + xp.abs(y)) ** 2)
+        if is_steady and n_filters:
+            spread = linalg.solve_discrete_lyapunov(A, B * noise @ B.T)
+        # The filters' steady state follows the plant's first outputs.
+        link = xp.vstack([np.eye(len(first.mean)), np.zeros(C.shape), steady @ C])
+        own = xp.diag(xp.concatenate([0 * first.mean, noise, np.zeros(n_filters)]))
+        own += xp.pad(spread, (len(first.mean) + n_outputs, 0))
+        mean = xp.concatenate([first.mean, np.zeros(n_outputs), steady @ y])
+        return Belief(mean, own + link @ first.covariance @ link.T)
+
     def _own(self, x: Array) -> Array:
         return x[: -len(self.matrix)]
 
@@ -160,7 +178,7 @@ class FilteredSystem(System):
         They are unknown at first, unless they are to be steady.
         """
         plant, opening = self.plant, record.read(0, 1).typical_step()
-        first = first or plant.prior(record)
+        first = first or Belief(*plant.prior(record))
         at = linearise(plant.model, plant.params, np.asarray(first.mean), opening)
         causal = [own if own and not own.both_ways else None for own in self.filters]
         noises = np.diag(at.measurement_noise)
@@ -172,17 +190,8 @@ class FilteredSystem(System):
             *(plant.model, plant.params, np.block([[A, B], [C, D]])),
             *(np.sqrt(shares), np.maximum(floors, _LEAST_FLOOR * noises)),
         )
-        steady, noise = np.linalg.solve(np.eye(len(A)) - A, B), np.diag(noises * shares)
-        spread = linalg.solve_discrete_lyapunov(A, B @ noise @ B.T) if A.size else A
-        if not is_steady:
-            widths = np.sqrt(noises) * _UNKNOWN_PAST + np.abs(at.y)
-            spread = np.diag((B != 0) @ widths**2)
-        # The filters' steady state follows the plant's first outputs.
-        n_states, n_outputs = at.C.T.shape
-        link = np.vstack([np.eye(n_states), np.zeros(at.C.shape), steady @ at.C])
-        mean = np.concatenate([first.mean, np.zeros(n_outputs), steady @ at.y])
-        own = linalg.block_diag(0 * first.covariance, noise, spread)
-        return _Tracking(model, Belief(mean, own + link @ first.covariance @ link.T))
+        sensors = at.y, at.C, at.measurement_noise
+        return _Tracking(model, model.opening(first, *sensors, np, is_steady))
 
 
 def _realised(own: OutputFilter) -> tuple[np.ndarray, ...]:

@@ -2,23 +2,28 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from sksysid._checks import checked_covariance
 from sksysid._core.chunks import CHUNK
 from sksysid._core.compiler import double_precision
 from sksysid._core.delays import LaggedInputs
-from sksysid._core.equations import Belief, Params, Traits
+from sksysid._core.equations import Belief, Equations, Params, Traits
 from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
-from sksysid._core.system import LinearSystem
+from sksysid._core.system import STATE_FLOOR, LinearSystem
 from sksysid._core.thresholds import VISIBLE
+from sksysid._filters.extended import linearise, prior_belief
 from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
+from sksysid._fitted.outline import InputOutline, Outline
+from sksysid._fitted.retuned import Noises, retuned, retuned_system
 from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem
 from sksysid._warnings import warn
@@ -28,6 +33,7 @@ from sksysid.models._freezing import users_code
 
 BY_PREDICTION = 'use focus="prediction", which drift and noise mislead less'
 
+_PROBES = 33
 _CHANGED = (
     "The model's functions compute something else than when this estimator was fitted, "
     "so its predictions have changed. Restore the code and the constants that it "
@@ -79,6 +85,7 @@ class FittedSystem(ABC):
     # The least and the most of ``[y; u]`` in training, if it holds only between those.
     ranges: np.ndarray | None = None
     unsearched: int = 0  # rows that a stream has gained since it was last judged
+    outline: Outline | None = None  # in the place of the excerpt, once it was saved
 
     @property
     @abstractmethod
@@ -108,6 +115,22 @@ class FittedSystem(ABC):
     def has_errors(self) -> bool:
         """Whether it has `deviations`."""
         return True
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[Self]:
+        """Yield fits whose parameters are drawn from their errors' distribution."""
+        raise NotImplementedError
+
+    def settled_model(self) -> StateSpaceModel:
+        """Return the model that leaves to the data none of what they have chosen."""
+        raise NotImplementedError
+
+    @property
+    def inputs(self) -> InputOutline:
+        if self.outline is not None:
+            return self.outline.inputs
+        return InputOutline.of(
+            self.excerpt, np.shape(self.attributes.get("B_", ()))[-1]
+        )
 
     def judged(self, records: list[Record]) -> list[Record]:
         """Return the records whose errors would be white, if the model were right."""
@@ -166,13 +189,15 @@ class FittedSystem(ABC):
         delays = np.asarray(self.attributes["input_delay_"])
         return self.linear, LaggedInputs(np.arange(len(delays)), delays)
 
-    def stepper(self, record: Record, first: Belief) -> KalmanStepper | ExtendedStepper:
+    def stepper(
+        self, record: Record, first: Belief, noises: Noises
+    ) -> KalmanStepper | ExtendedStepper:
         """Return a filter for samples like this record's, one at a time."""
         system = self.system().route(record)[0]
         if isinstance(system, KalmanSystem):
-            return KalmanStepper(system.system, first)
+            return KalmanStepper(retuned_system(system.system, noises), first)
         assert isinstance(system, FilterSystem)
-        return ExtendedStepper(system.model, system.params, first)
+        return ExtendedStepper(retuned(system.model, noises), system.params, first)
 
 
 def system_attributes(system: LinearSystem) -> dict[str, np.ndarray]:
@@ -190,7 +215,8 @@ class FittedDensities(FittedSystem):
 
     model: StateSpaceModel = field(metadata=TRANSIENT)
     frozen: ModelEquations | None = field(default=None, metadata=TRANSIENT)
-    probe: tuple[str, float] | None = None  # a digest of that code, and a result of it
+    probe: tuple[str, Any] | None = None  # a digest of that code, and results of it
+    noises: Noises | None = None  # ``Q_`` and ``R_`` as fitted, which shows any edits
 
     @property
     @abstractmethod
@@ -212,21 +238,68 @@ class FittedDensities(FittedSystem):
         """Return the record with all that the equations read of it."""
         return record
 
-    @double_precision()
+    @property
+    def as_edited(self) -> Equations:
+        """The equations, with any other ``Q_`` or ``R_`` that the user has set."""
+        return self.with_edits(self.equations)
+
+    def with_edits(self, equations: Equations) -> Equations:
+        if self.noises is None:
+            return equations
+        edits = [
+            None
+            if np.array_equal(now, own, True)
+            else checked_covariance(name, now, len(own))
+            for name, own in zip(("Q_", "R_"), self.noises)
+            for now in [self.attributes[name]]
+        ]
+        return retuned(equations, Noises(*edits))
+
     def pinned(self) -> Self:
         if self.frozen:
             return self
-        if not users_code((equations := self.unfrozen()).model):
-            return replace(self, frozen=equations)
-        opening = self.as_seen(self.excerpt[0].read(0, 2))
-        fit = replace(self, frozen=equations.frozen(self.p, opening))
-        if self.probe is None:
-            return replace(fit, probe=(fit._digest(), fit._result()))
-        # Another version of JAX may trace the same code differently, so values decide.
-        digest, value = self.probe
-        if digest != fit._digest() and not np.isclose(fit._result(), value, 1e-7, 1e-4):
+        if (fit := self.with_code()).probe is None:
+            return fit.probed()
+        if not fit.computes_as_fitted():
             warn(_CHANGED)
         return fit
+
+    @double_precision()
+    def with_code(self) -> Self:
+        if users_code((equations := self.unfrozen()).model):
+            equations = equations.frozen(self.p, self.as_seen(self._opening()))
+        return replace(self, frozen=equations)
+
+    @double_precision()
+    def probed(self) -> Self:
+        if not users_code(self.equations.model):
+            return self
+        return replace(self, probe=(self._digest(), self._result()))
+
+    @double_precision()
+    def computes_as_fitted(self) -> bool:
+        """Another JAX may trace the same code differently, so values decide."""
+        if self.probe is None or self.probe[0] == self._digest():
+            return True
+        now, then = self._result(), self.probe[1]
+        least = (
+            1e-4
+            if self.excerpt
+            else 1e-10 * np.nan_to_num(abs(then), posinf=0).max(axis=0)
+        )
+        return np.shape(now) == np.shape(then) and np.allclose(
+            now, then, 1e-7, least, True
+        )
+
+    def _opening(self) -> Record:
+        if self.excerpt:
+            return self.excerpt[0].read(0, 2)
+        y = np.zeros((2, self.n_outputs))
+        return Record(np.tile(self.inputs.mean, (2, 1)), y)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.p["floor_R"] if "floor_R" in self.p else self.p["C"])
 
     def _digest(self) -> str:
         programs = users_code(self.equations.model)
@@ -234,6 +307,29 @@ class FittedDensities(FittedSystem):
         parts += [constants.tobytes() for constants in jax.tree.leaves(programs)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
-    def _result(self) -> float:
-        record = self.as_seen(self.excerpt[0].read(0, CHUNK))
-        return FilterSystem(self.equations, self.p).log_likelihood(record)
+    def _result(self) -> Any:
+        """Return a likelihood of the excerpt, or else the equations at fixed points."""
+        equations, p = self.equations, self.p
+        if self.excerpt:
+            record = self.as_seen(self.excerpt[0].read(0, CHUNK))
+            return FilterSystem(equations, p).log_likelihood(record)
+        x, (low, high) = self.attributes["state_mean_"], self.inputs.ranges
+        sizes, found = state_sizes(p), []
+        # The fractional parts of these multiples spread evenly, in every version.
+        for shares in (
+            np.outer(range(1, _PROBES), np.sqrt(np.arange(2.1, 2 + len(x) + len(low))))
+            % 1
+        ):
+            u = np.tile(low + (high - low) * (2 * shares[len(x) :] - 0.5), (2, 1))
+            record = self.as_seen(replace(self._opening(), u=u))
+            near = x + sizes * np.sinh(4 * shares[: len(x)] - 2)
+            parts = linearise(equations, p, near, record.typical_step())
+            parts = (*parts[::2], parts[-1], prior_belief(equations, p, record).mean)  # type: ignore[assignment]
+            found.append(np.concatenate([*map(np.ravel, parts)]))
+        return np.array(found)
+
+
+def state_sizes(p: Params) -> np.ndarray:
+    """Return how far each state moves. Those of a black box are about 1."""
+    floor = p.get("floor_Q", np.full(len(p["initial_mean"]), STATE_FLOOR**2))
+    return np.sqrt(floor) / STATE_FLOOR

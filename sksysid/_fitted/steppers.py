@@ -1,7 +1,7 @@
 """The filters of `KalmanSystem` and `FilterSystem`, one sample at a time.
 
-Each has ``filtered``, the belief given the latest sample, and ``ahead``, which is all
-else that it carries from one sample to the next.
+Each has ``filtered``, the belief given the latest sample, and ``ahead`` and ``root``,
+which are all else that it carries from one sample to the next.
 """
 
 from typing import Any
@@ -13,24 +13,33 @@ from jax import Array
 from sksysid._core.chunks import take
 from sksysid._core.compiler import compiled, double_precision
 from sksysid._core.equations import Belief, Equations, Params
+from sksysid._core.linalg import covariance_root
 from sksysid._core.pieces import in_pieces
 from sksysid._core.records import Record, Step
 from sksysid._core.system import LinearSystem
 from sksysid._filters.extended import advance, output_of
 from sksysid._filters.update import condition
 
-_STEADY = 1e-15  # change of the covariance in a step, at the noise's own scale
+_STEADY = 4e-15  # change of the covariance in a step, at the noise's own scale
 
 
 class KalmanStepper:
-    """Once the covariance has settled, a complete sample takes a single product."""
+    """Once the covariance has settled, a complete sample takes a single product.
+
+    Until then it works on a root of it, which keeps its digits when a wide prior meets
+    a precise sensor.
+    """
 
     def __init__(self, system: LinearSystem, first: Belief) -> None:
         self.system, self.ahead, self.filtered = system, first, first
         self._matrix = system.matrix
         self._steady: np.ndarray | None = None
         self._of_state = np.vstack([system.A, system.C])
-        self._noise = np.block([[system.Q, system.S], [system.S.T, system.R]])
+        noise = np.block([[system.Q, system.S], [system.S.T, system.R]])
+        self._noise, self.root = (
+            covariance_root(noise),
+            covariance_root(first.covariance),
+        )
 
     def update(self, u: np.ndarray, y: np.ndarray, complete: bool) -> np.ndarray:
         """The filtered output."""
@@ -50,21 +59,21 @@ class KalmanStepper:
     def _update_covariance(self, u: Any, y: Any, complete: bool) -> np.ndarray:
         (x, cov), n, C = self.ahead, len(self.system.A), self.system.C
         means = self._matrix @ np.concatenate((x, u, _ONE))
-        seen = slice(None) if complete else ~np.isnan(y)
-        across = self._of_state @ cov
-        joint = across @ self._of_state.T + self._noise
-        rows = np.hstack([joint[n:, :n], across[n:]])[seen]
+        seen = np.flatnonzero(~np.isnan(y))
+        # Rows of unit noises: the next state, the outputs, and then this state.
+        rows = np.zeros((len(means) + n,) * 2)
+        rows[:-n, :n], rows[:-n, n:] = self._of_state @ self.root, self._noise
+        rows[-n:, :n], k = self.root, len(seen)
+        ordered = np.vstack([rows[n + seen], rows[:n], rows[-n:]])
+        lower = np.transpose(np.linalg.qr(ordered.T, "r"))
         gains = np.zeros((2 * n, len(y)))
-        gains[:, seen] = np.linalg.solve(joint[n:, n:][seen][:, seen], rows).T
+        gains[:, seen] = np.linalg.solve(lower[:k, :k].T, lower[k:, :k].T).T
         moves = gains @ np.where(np.isnan(y), 0.0, y - means[n:])
-        # Joseph's form stays definite when a wide prior meets a precise sensor.
-        mix = np.hstack([np.eye(n), -gains[:n]])
-        closed, kept = mix @ self._of_state, np.eye(n) - gains[n:] @ C
-        following = closed @ cov @ closed.T + mix @ self._noise @ mix.T
-        after = kept @ cov @ kept.T + gains[n:] @ self.system.R @ gains[n:].T
-        self.ahead = Belief(means[:n] + moves[:n], (following + following.T) / 2)
-        self.filtered = Belief(x + moves[n:], after)
-        scale = np.sqrt(joint.diagonal()[:n])
+        self.root, left = lower[k:-n, k:-n], lower[-n:, k:]
+        following = self.root @ self.root.T
+        self.ahead = Belief(means[:n] + moves[:n], following)
+        self.filtered = Belief(x + moves[n:], left @ left.T)
+        scale = np.linalg.norm(rows[:n], axis=1)
         settled = (np.abs(following - cov) <= _STEADY * scale * scale[:, None]).all()
         self._steady = self._as_one_matrix(gains) if complete and settled else None
         return means[n:] + C @ moves[n:]
@@ -87,6 +96,7 @@ class ExtendedStepper:
     def __init__(self, model: Equations, p: Params, first: Belief) -> None:
         self.model, self.p, self.filtered = model, p, first
         self.ahead: Any = None  # the variances of the latest outputs
+        self.root = None
 
     @double_precision()
     def update(self, rows: Record) -> np.ndarray:

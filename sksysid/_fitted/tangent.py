@@ -10,12 +10,12 @@ from sksysid._core.compiler import double_precision
 from sksysid._core.delays import LaggedInputs
 from sksysid._core.equations import Traits
 from sksysid._core.records import Record, Step
-from sksysid._core.system import STATE_FLOOR, LinearSystem, split_matrix
+from sksysid._core.system import LinearSystem, split_matrix
 from sksysid._filters.extended import linearised_system
 from sksysid._fitted.filtered import FilteredSystem
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
-from sksysid._fitted.result import FittedSystem
+from sksysid._fitted.result import FittedSystem, state_sizes
 from sksysid._fitted.system import RoutedSystem
 
 _NEWTON_STEPS = 100
@@ -49,10 +49,7 @@ class HeldPlant:
 
     @property
     def sizes(self) -> np.ndarray:
-        """Of the states. Those of a black box are about 1."""
-        p = self.system.params
-        floor = p.get("floor_Q", np.full(len(p["initial_mean"]), STATE_FLOOR**2))
-        return np.sqrt(floor) / STATE_FLOOR
+        return state_sizes(self.system.params)
 
     def tangent(self, x: np.ndarray) -> LinearSystem:
         return linearised_system(self.system.model, self.system.params, x, self.step)

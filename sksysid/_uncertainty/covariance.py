@@ -141,3 +141,18 @@ def _inverse_root(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scale = np.sqrt(np.where(is_curved, np.diag(information), 0) + 1e-300)
     loading = np.linalg.norm(flat * scale[:, None], axis=1)
     return np.where(is_curved[:, None], root, 0.0), loading > _LOADING
+
+
+def drawn_params(
+    params: Params, root: np.ndarray, bounds: Params, rng: np.random.Generator
+) -> Params:
+    """Return a normal draw, reflected at the ``(lower, upper)`` of some of the keys."""
+    moves = split_like(params, root @ rng.standard_normal(root.shape[1]))
+    found = {name: own + moves[name] for name, own in params.items()}
+    for name in bounds.keys() & found.keys():
+        (low, high), own = bounds[name], found[name]
+        own = np.where(
+            own < low, 2 * low - own, np.where(own > high, 2 * high - own, own)
+        )
+        found[name] = np.where(moves[name] == 0, params[name], own.clip(low, high))[()]
+    return found

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid.datasets._simulation import GRAVITY, Vehicle, check_counts, fly, generator
+from sksysid._checks import generator
+from sksysid.datasets._simulation import GRAVITY, Vehicle, check_counts, fly
 
 _SPEED, _CHORD = 100.0, 2.4  # m/s and m
 _FORCE = 2.0e-3  # air density times wing area over twice the mass, in 1/m

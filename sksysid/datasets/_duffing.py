@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid.datasets._simulation import check_counts, generator
+from sksysid._checks import generator
+from sksysid.datasets._simulation import check_counts
 
 
 def make_duffing(

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, signal
 from sklearn.utils import Bunch
 
-from sksysid.datasets._simulation import check_counts, generator
+from sksysid._checks import generator
+from sksysid.datasets._simulation import check_counts
 
 _CHUNK = 8192  # rows simulated at a time, few enough to stay in the cache
 

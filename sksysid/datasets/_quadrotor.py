@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from sksysid.datasets._simulation import GRAVITY, Vehicle, check_counts, fly, generator
+from sksysid._checks import generator
+from sksysid.datasets._simulation import GRAVITY, Vehicle, check_counts, fly
 
 _PARAMS = {
     "thrust": np.array([2.5, 2.4, 2.55, 2.36]),

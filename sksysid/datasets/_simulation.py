@@ -14,12 +14,6 @@ GRAVITY = 9.81
 _SUBSTEPS = 2
 
 
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
-    return np.random.default_rng(random_state)
-
-
 def check_counts(minimum: int, **counts: Any) -> None:
     for name, count in counts.items():
         argument.count(name, count, minimum)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, signal
 from sklearn.utils import Bunch
 
-from sksysid.datasets._simulation import check_counts, generator
+from sksysid._checks import generator
+from sksysid.datasets._simulation import check_counts
 
 _HIGHEST = 0.2  # cycles for each sample
 

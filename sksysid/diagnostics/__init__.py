@@ -1,6 +1,8 @@
 """Judge a fitted model: its residuals, its modes, and how sure its responses are."""
 
+from sksysid.diagnostics._comparison import CandidateComparison, compare
 from sksysid.diagnostics._criteria import InformationCriteria, information_criteria
+from sksysid.diagnostics._draws import planned_errors, sample_models
 from sksysid.diagnostics._measured import MeasuredResponse, measured_response
 from sksysid.diagnostics._modes import Modes, modes
 from sksysid.diagnostics._profile import Profile, profile_likelihood
@@ -19,6 +21,7 @@ from sksysid.diagnostics._responses import (
 )
 
 __all__ = [
+    "CandidateComparison",
     "FrequencyResponse",
     "InformationCriteria",
     "MeasuredResponse",
@@ -27,14 +30,17 @@ __all__ = [
     "ResidualTest",
     "ResponseTest",
     "TimeResponse",
+    "compare",
     "frequency_response",
     "impulse_response",
     "information_criteria",
     "input_correlation_test",
     "measured_response",
     "modes",
+    "planned_errors",
     "profile_likelihood",
     "response_test",
+    "sample_models",
     "step_response",
     "whiteness_test",
 ]

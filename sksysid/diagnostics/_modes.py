@@ -42,6 +42,7 @@ class Modes(_Columns):
         the outputs. Modes that cancel each other share what is left of them. One that
         is tiny, or belongs to a mode of heavy damping among resonances, marks a mode of
         the noise. A fit to a response takes white inputs of equal effect, in its band.
+        It is None for a linearisation of a loaded model.
     """
 
     shapes: np.ndarray | None = None
@@ -93,7 +94,12 @@ def modes(
     seen = (estimator.C_ @ right).T[shown].astype(complex)
     largest = seen[range(len(seen)), np.abs(seen).argmax(axis=1)][:, None]
     found.shapes = seen / np.where(largest == 0, 1, largest)
-    found.contributions = contributions(estimator, every, right, shown)
+    outline = estimator._fitted.outline  # a loaded fit has only those that it saved
+    found.contributions = (
+        contributions(estimator, every, right, shown)
+        if outline is None
+        else outline.contributions
+    )
     if not (with_std and estimator._fitted.has_errors):
         return found
     # Matrices that were edited after the fit may have no errors.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksysid._core.compiler import double_precision
-from sksysid._core.records import Record, stacked
+from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem
 from sksysid._core.thresholds import EXTRAPOLATION
 from sksysid._filters.steady_predictor import kalman_gain
@@ -18,6 +18,7 @@ from sksysid.diagnostics._fitted import fitted
 
 _INTEGRATES = 1e-10  # share of a state that is lost in a step, under which none is
 _SETTLING_ROWS = 4096
+_NEAR, _RARE = 0.15, 0.005  # shares of an input's range, and of its rows
 
 
 def operating_point(estimator: Any, u0: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -61,13 +62,18 @@ def linear_near(estimator: Any, u0: Any, x0: Any) -> Any:
         )
     y0 = system.C @ x + system.D @ u0 + system.output_offset
     warn_beyond_range(estimator, np.tile(np.append(y0, u0), (2, 1)))
+    _warn_if_unvisited(estimator, u0)
     delays = fit.attributes.get("input_delay_", np.zeros(len(u0), int))
     found: dict[str, Any] = fit.attributes | system_attributes(system)
     found |= {"state_mean_": x, "input_delay_": delays, "gain_": np.nan * system.S}
     with suppress(np.linalg.LinAlgError):  # no gain steadies a hidden, unstable mode
         found["gain_"] = kalman_gain(system)
     linear = FittedTangent(
-        attributes=found, excerpt=fit.excerpt, plant=plant, at_rest=x0 is None
+        attributes=found,
+        outline=fit.outline,
+        excerpt=fit.excerpt,
+        plant=plant,
+        at_rest=x0 is None,
     )
     estimator.__dict__ = vars(estimator) | found | {"_fitted": linear}
     return estimator
@@ -90,10 +96,24 @@ def warn_beyond_range(estimator: Any, extremes: np.ndarray) -> None:
         )
 
 
+def _warn_if_unvisited(estimator: Any, u0: np.ndarray) -> None:
+    """A black box has no physics to bridge the levels at which it was tested."""
+    fit, names = estimator._fitted, estimator.input_names_
+    if fit.ranges is None:
+        return
+    low, high = (inputs := fit.inputs).ranges
+    is_rare = inputs.shares_near(u0, _NEAR) < _RARE
+    for k in np.flatnonzero(is_rare & (low < u0) & (u0 < high))[:1]:
+        warn(
+            f"The training data never stayed near {names[k]!r} = {u0[k]:.4g}, so the "
+            "model's slopes there are a guess between the levels that were tested. "
+            "Train it on moves around that point."
+        )
+
+
 def _checked_inputs(estimator: Any, u0: Any) -> np.ndarray:
     if u0 is None:
-        kept = estimator._fitted.excerpt
-        u0 = stacked(kept).u.mean(axis=0) if kept else np.zeros(len(estimator.D_.T))
+        u0 = estimator._fitted.inputs.mean
     return _checked_vector("u0", u0, estimator.n_features_in_, estimator.input_names_)
 
 

@@ -209,7 +209,7 @@ def _conclude(
     # Each parameter changes the variance of one term. Fitting takes it out of the
     # training data, and its error adds as much to fresh data of that length.
     n_changed = min(n_absorbed, estimator.n_parameters_, n_terms)
-    share = min(1.0, evidence.n_samples / estimator.n_samples_)
+    share = min(1.0, evidence.n_samples / max(estimator.n_samples_, 1))
     weight = 1 - share if evidence.is_training else 1 + share
     mean, half_variance = (n_terms + n_changed * (weight**k - 1) for k in (1, 2))
     dof = 0.0

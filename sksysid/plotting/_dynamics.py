@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sksysid._checks import argument
+from sksysid._display import BAND, Display, frequency_unit, line_with_band
 from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import (
     FrequencyResponse,
@@ -18,7 +19,6 @@ from sksysid.diagnostics._fitted import linear_matrices
 from sksysid.diagnostics._measured import MeasuredResponse
 from sksysid.diagnostics._operating_point import linear_near
 from sksysid.diagnostics._responses import frequency_grid
-from sksysid.plotting._display import BAND, Display, frequency_unit, line_with_band
 
 
 @dataclass(eq=False, repr=False)

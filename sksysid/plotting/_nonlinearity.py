@@ -1,20 +1,18 @@
 """The curves of a physical, a Hammerstein or a Wiener model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from sksysid._core.compiler import double_precision
-from sksysid._core.records import Record
-from sksysid._data.dataset import extremes_of
+from sksysid._display import BAND, Display, line_with_band
 from sksysid._docstrings import with_shared_docs
 from sksysid._fit.nonlinear.report import FittedNonlinear
 from sksysid.diagnostics._fitted import fitted
 from sksysid.models._curve import Curve, curves_in
 from sksysid.models._static_curves import nonlinearity
-from sksysid.plotting._display import BAND, Display, line_with_band
 
 _N_POINTS, _N_CUTS = 200, 4
 
@@ -80,7 +78,7 @@ class NonlinearityDisplay(Display):
         assert fit.ranges is not None
         names, ends = estimator.input_names_, fit.ranges[:, estimator.n_outputs_ :]
         if fit.model.structure == "wiener":
-            names, ends = estimator.output_names_, _inner_range(fit)
+            names, ends = estimator.output_names_, fit.inner_range()
         arguments = np.linspace(ends[0], ends[1], _N_POINTS)
         values = _curves(fit, arguments)
         display = cls(arguments, values, names, fit.model.structure)
@@ -154,28 +152,3 @@ def _curves(fit: FittedNonlinear, arguments: np.ndarray) -> np.ndarray:
     with double_precision():
         bends = jax.vmap(nonlinearity, (None, 0))(fit.p, jax.device_put(arguments))
     return arguments + np.asarray(bends)
-
-
-def _inner_range(fit: FittedNonlinear) -> np.ndarray:
-    """Return the least and the most that the linear part gives, on the kept rows.
-
-    Where a curve is flat the smoother can stray, so the range is kept within two
-    standard deviations of what the inputs and the process noise alone would give.
-    """
-    blind = [replace(record, y=record.y * np.nan) for record in fit.excerpt]
-    means, variances = _inner(fit, blind)
-    spread = 2 * np.sqrt(means.var(axis=0) + variances.mean(axis=0))
-    least, most = means.mean(axis=0) - spread, means.mean(axis=0) + spread
-    smoothed = extremes_of([_inner(fit, fit.excerpt)[0]])
-    return np.fmin(np.fmax(smoothed, least), most)
-
-
-def _inner(fit: FittedNonlinear, records: list[Record]) -> list[np.ndarray]:
-    """Return the smoothed means and variances of the linear part's outputs."""
-    p, system, found = fit.p, fit.system(), []
-    for record in records:
-        u, (states, covariances) = system.route(record)[1].u, system.smooth(record)
-        means = states @ p["C"].T + u @ p["D"].T + p["output_offset"]
-        variances = np.einsum("ij,kjl,il->ki", p["C"], covariances, p["C"])
-        found.append(np.hstack([means, variances])[fit.blind_rows :])
-    return np.hsplit(np.vstack(found), 2)

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from sksysid._display import Display
 from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import Profile, profile_likelihood
-from sksysid.plotting._display import Display
 
 
 @dataclass(eq=False, repr=False)

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from sksysid._display import Display
 from sksysid._docstrings import with_shared_docs
 from sksysid.diagnostics import ResidualTest
 from sksysid.diagnostics._fitted import gather
 from sksysid.diagnostics._residuals import input_correlation, whiteness
-from sksysid.plotting._display import Display
 
 
 @dataclass(eq=False, repr=False)

@@ -1,6 +1,6 @@
 """Outputs and states over time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +8,9 @@ import numpy as np
 from sksysid._checks import argument
 from sksysid._data.screening import finds as kinds
 from sksysid._data.screening.finds import Mends
-from sksysid._data.timeline import as_times
+from sksysid._display import BAND, Display, line_with_band
 from sksysid._docstrings import with_shared_docs
-from sksysid._estimators.scoring import warm_up
-from sksysid._estimators.simulation import first_state
-from sksysid.diagnostics._fitted import Evidence, gather, known_parts
-from sksysid.plotting._display import BAND, Display, line_with_band
+from sksysid.diagnostics._fitted import Evidence, gather, predicted_rows
 
 _MARKERS = {
     kinds.SPIKE: ("x", "tab:red"),
@@ -109,22 +106,7 @@ class PredictionDisplay(_SignalDisplay):
         if horizon is not None or not estimator.n_features_in_:
             horizon = argument.count("horizon", 1 if horizon is None else horizon)
 
-        means, stds = (
-            [np.full(record.y.shape, np.nan) for record in evidence.records]
-            for _ in range(2)
-        )
-        for k, system, known in known_parts(estimator, evidence.records):
-            record = known.read()
-            if horizon is None:
-                head = record.read(0, warm_up(len(record)))
-                x0 = first_state(system, head, estimator.state_mean_)
-                unmeasured = replace(record, y=np.full(record.y.shape, np.nan))
-                mean = system.simulate(record, x0)[0]
-                std = system.predict(unmeasured, 1, x0)[1]
-            else:
-                mean, std = system.predict(record, horizon)
-            means[k][-len(record) :] = mean + evidence.levels[k]
-            stds[k][-len(record) :] = std
+        means, stds = predicted_rows(evidence, horizon, with_std=True)
         return cls(
             _time_axis(evidence),
             _joined([r.y + own for r, own in zip(evidence.records, evidence.levels)]),
@@ -241,24 +223,7 @@ def _joined(blocks: list[np.ndarray]) -> np.ndarray:
 
 
 def _time_axis(evidence: Evidence) -> np.ndarray:
-    """The data's own times if they run on through the records, else a count."""
-    durations = np.concatenate([r.steps().duration for r in evidence.records])
-    time = evidence.estimator.dt_ * (np.cumsum(durations) - durations)
-    first, *others = evidence.indexes
-    if all(index is not None for index in evidence.indexes):
-        index = as_times(first.append(others).get_level_values(-1))
-        if index.is_monotonic_increasing:
-            if index.dtype.kind == "m":
-                time = index.total_seconds().to_numpy()
-            elif index.dtype.kind == "M":
-                time = index.tz_localize(None).to_numpy()
-            elif index.dtype.kind == "f":
-                time = index.to_numpy()
-            elif index.dtype.kind in "iu" and (np.diff(index) == 1).any():
-                time = (
-                    time
-                    if evidence.estimator._clock
-                    else evidence.estimator.dt_ * index.to_numpy()
-                )
+    """With a row for each break of `_joined`."""
+    time = evidence.time_axis()
     cuts = np.cumsum([len(record.y) for record in evidence.records[:-1]], dtype=int)
     return np.insert(time, cuts, time[cuts])

@@ -11,13 +11,13 @@ from sksysid._checks import argument
 from sksysid._core.records import Record
 from sksysid._core.units import Units, fill_gaps
 from sksysid._data.moments import LagMoments
+from sksysid._display import Display, frequency_unit
 from sksysid._docstrings import with_shared_docs
 from sksysid._initialize.subspace import longest_horizon, subspaces
 from sksysid._objectives.linear.coordinates import Structure
 from sksysid._objectives.linear.lag_data import LagData
 from sksysid.diagnostics import modes
 from sksysid.diagnostics._fitted import gather
-from sksysid.plotting._display import Display, frequency_unit
 
 _SAME_FREQUENCY, _SAME_DAMPING, _MOST_DAMPING = 0.01, 0.2, 0.2
 _LAG_VALUES = 1000

@@ -5,10 +5,11 @@ import matplotlib
 import numpy as np
 import pytest
 from grey_box_helpers import whole_state
+from scipy import signal
 
-from sksysid import GVISteadyState, plotting
+from sksysid import GVISteadyState, PEMSteadyState, plotting, signals
 from sksysid.diagnostics import frequency_response, modes, step_response
-from sksysid.models import ContinuousModel, DiscreteModel, Param
+from sksysid.models import ContinuousModel, DiscreteModel, NonlinearModel, Param
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -125,3 +126,14 @@ def test_an_integrator_with_an_input_asks_for_its_state():
 def test_an_unstable_plant_is_linearised_where_it_was_held():
     fit = fitted_map(lambda x, u, p: x + p["a"] * jnp.sin(x) + 0.1 * u, 4.0, 0.1)
     assert modes(fit, u0=0.0).poles[0] == pytest.approx(1.1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_black_box_warns_between_the_levels_that_it_was_tested_at():
+    u = signals.prbs(600, band=(0, 0.3), random_state=0)
+    y = signal.lfilter([0, 0.2], [1, -0.8], np.tanh(2 * u))
+    y += np.random.default_rng(0).normal(0, 0.01, 600)
+    fit = PEMSteadyState(1, model=NonlinearModel()).fit(u, y)
+    with pytest.warns(UserWarning, match="never stayed near 'u0' = 0"):
+        fit.to_control(u0=0.0)
+    assert step_response(fit, 5, u0=1.0).std is None

@@ -1,8 +1,9 @@
 """The fit of a linear black box: its attributes, and how sure it is of them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class FittedBlackBox(FittedDensities):
         )
 
     def undelayed(self) -> System:
-        return FilterSystem(self.equations, self.p)
+        return FilterSystem(self.as_edited, self.p)
 
     def cures(self, simulated: bool, fed_back: bool) -> list[str]:
         cures = ["raise n_states"]
@@ -100,8 +101,11 @@ class FittedLinear(FittedBlackBox):
     @double_precision()
     @explaining_breakdown()
     def deviations(self) -> list[LinearSystem]:
-        model, units, records = self.model, self.units, []
-        system = units.scaled_system(self.linear)
+        model, units, records, linear = self.model, self.units, [], self.linear
+        if self.outline is not None and self.outline.changes is not None:
+            parts = (split_matrix(own, len(linear.A)) for own in self.outline.changes)
+            return [linear._replace(**own) for own in parts]
+        system = units.scaled_system(linear)
         if self.spectral is not None:
             return self._in_users_units(system, self.spectral.changes)
         at_rest = self.traits.at_rest or self._assumes(REST)
@@ -129,7 +133,22 @@ class FittedLinear(FittedBlackBox):
         self, system: LinearSystem, changes: np.ndarray
     ) -> list[LinearSystem]:
         parts = (split_matrix(change, len(system.A)) for change in changes)
-        return [self.units.user_system(system._replace(**own)) for own in parts]
+        found = [self.units.user_system(system._replace(**own)) for own in parts]
+        centre = self.units.maps[0].centre
+        return [own._replace(output_offset=own.output_offset - centre) for own in found]
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[Self]:
+        linear, changes = (
+            self.linear,
+            np.array([own.matrix for own in self.deviations()]),
+        )
+        for normal in rng.standard_normal((count, len(changes))):
+            parts = split_matrix(
+                linear.matrix + np.tensordot(normal, changes, 1), len(linear.A)
+            )
+            found = {f"{name}_": own.copy() for name, own in parts.items()}
+            found["params_"] = self.attributes["params_"] | parts
+            yield replace(self, attributes=self.attributes | found)
 
     def _assumes(self, prior: str) -> bool:
         return self.route is not None and prior in self.route.priors

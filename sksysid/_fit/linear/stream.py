@@ -69,6 +69,8 @@ def partial_fit(
         return _keeping_rows(first, with_finds(dataset, finds))
     if not isinstance(previous, FittedLinear):
         raise _start_anew("it is of another kind of model")
+    if previous.outline is not None:
+        raise _start_anew("a loaded model keeps no training rows, as a pickle does")
     if previous.levels is not None:
         raise _start_anew("its records have levels of their own")
     unsearched = previous.unsearched + task.dataset.n_samples

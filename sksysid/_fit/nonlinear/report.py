@@ -1,14 +1,16 @@
 """The fit of a `NonlinearModel`, between the units of the fit and of the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from sksysid._core.equations import Params
+from sksysid._core.records import Record
 from sksysid._core.system import DYNAMICS, LinearSystem, params_of, system_of
 from sksysid._core.units import Units
+from sksysid._data.dataset import extremes_of
 from sksysid._fit.linear.report import FittedBlackBox
 from sksysid._fitted.nonlinear import FoldedSystem
 from sksysid._fitted.system import System
@@ -31,7 +33,7 @@ class FittedNonlinear(FittedBlackBox):
         return params_of(linear_part(reported, self.prior)) | weights
 
     def undelayed(self) -> System:
-        return FoldedSystem(self.equations, self.p)
+        return FoldedSystem(self.as_edited, self.p)
 
     def facts(self) -> dict[str, str]:
         rank = self.attributes["rank_"]
@@ -39,6 +41,31 @@ class FittedNonlinear(FittedBlackBox):
         if self.n_averaged:
             found += f"; the average of {self.n_averaged} fits that the data leave open"
         return {"Nonlinearity": found if rank else "none that the data show"}
+
+    def inner_range(self) -> np.ndarray:
+        """Return the least and the most that the linear part gives, on the kept rows.
+
+        Where a curve is flat the smoother can stray, so the range is kept within two
+        standard deviations of what the inputs and the process noise alone would give.
+        """
+        if self.outline is not None and self.outline.inner_range is not None:
+            return self.outline.inner_range
+        blind = [replace(record, y=record.y * np.nan) for record in self.excerpt]
+        means, variances = self._inner(blind)
+        spread = 2 * np.sqrt(means.var(axis=0) + variances.mean(axis=0))
+        least, most = means.mean(axis=0) - spread, means.mean(axis=0) + spread
+        smoothed = extremes_of([self._inner(self.excerpt)[0]])
+        return np.fmin(np.fmax(smoothed, least), most)
+
+    def _inner(self, records: list[Record]) -> list[np.ndarray]:
+        """Return the smoothed means and variances of the linear part's outputs."""
+        p, system, found = self.p, self.system(), []
+        for record in records:
+            u, (states, covariances) = system.route(record)[1].u, system.smooth(record)
+            means = states @ p["C"].T + u @ p["D"].T + p["output_offset"]
+            variances = np.einsum("ij,kjl,il->ki", p["C"], covariances, p["C"])
+            found.append(np.hstack([means, variances])[self.blind_rows :])
+        return np.hsplit(np.vstack(found), 2)
 
     def cures(self, simulated: bool, fed_back: bool) -> list[str]:
         cures = super().cures(simulated, fed_back)

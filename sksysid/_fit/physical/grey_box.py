@@ -8,9 +8,6 @@ import jax
 import numpy as np
 
 from sksysid._checks import is_auto
-from sksysid._core.delays import (
-    LaggedMatrices,
-)
 from sksysid._core.equations import of_mean_record
 from sksysid._core.records import stacked
 from sksysid._core.system import LinearSystem
@@ -22,7 +19,7 @@ from sksysid._fit.physical.fitter import PhysicalFitter
 from sksysid._fit.physical.report import (
     FittedGreyBox,
     FittedPhysical,
-    discrete_matrices,
+    lagged_at,
 )
 from sksysid._fitted.arx_baseline import needs_a_constant
 from sksysid._fitted.linear import KalmanSystem
@@ -70,21 +67,16 @@ class GreyBoxFitter(PhysicalFitter):
         if not self.model._has_offsets and _lacks_offsets(problem, solution):
             fit.warnings.insert(0, _NO_CONSTANT)
         if self.undelayed:
-            self._add_delays(fit, problem)
+            p = of_mean_record(fit.params, problem.traits.per_record)
+            fit.lagged = lagged_at(
+                self.equations, p, problem.data.records[0].read(0, 1)
+            )
         if OUTPUT_OFFSET in (keys := fit.constants.per_record):
             rows, others = fit.params[OUTPUT_OFFSET], set(keys) - {OUTPUT_OFFSET}
             fit.params = fit.params | {OUTPUT_OFFSET: rows.mean(axis=0)}
             fit.constants = replace(fit.constants, per_record=tuple(sorted(others)))
             fit.attributes["record_offsets_"] = rows - rows.mean(axis=0)
         return fit
-
-    def _add_delays(self, fit: FittedGreyBox, problem: Problem) -> None:
-        p = of_mean_record(fit.params, problem.traits.per_record)
-        step = problem.data.records[0].read(0, 1).typical_step()
-        B, D, places = map(np.array, discrete_matrices(self.equations, step, p))
-        lags, n_inputs = step.first_lags + places, len(step.u)
-        inputs = np.arange(2 * len(lags)) % n_inputs
-        fit.lagged = LaggedMatrices(B, D, inputs, np.r_[lags, lags + 1])
 
 
 def _lacks_offsets(problem: Problem, solution: Solution) -> bool:

@@ -98,8 +98,8 @@ def add_standard_errors(
     fit.prior_std[rows] = prior_std
     fit.attributes |= error_attributes(reported, root, np.flatnonzero(unknown))
     if solution.shortfall:  # the data are not to blame
-        lost = ", ".join(dict.fromkeys(labels[rows[undetermined | vague]]))
-        hold = f"At this point it has no hold on {lost}. " if lost else ""
+        loose = ", ".join(dict.fromkeys(labels[rows[undetermined | vague]]))
+        hold = f"At this point it has no hold on {loose}. " if loose else ""
         fit.warnings.append(
             "This is a poor optimum, or the model lacks some of the plant's dynamics: "
             f"its one-step errors are {solution.shortfall:.3g} times those of a linear "

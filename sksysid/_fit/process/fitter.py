@@ -14,7 +14,7 @@ from sksysid._engines.problem import Problem, Task
 from sksysid._fit.process.disturbance import SIZE, Disturber, Hum
 from sksysid._fit.process.feedback import reacts
 from sksysid._fit.process.hum import UNIT
-from sksysid._fit.process.lag_chain import DAMPING, DELAY, GAIN, LAGS, WHOLE, Form
+from sksysid._fit.process.lag_chain import DAMPING, DELAY, GAIN, LAGS, Form
 from sksysid._fit.process.outputwise import (
     PRIOR_WIDTH,
     OutputFit,
@@ -260,12 +260,8 @@ class ProcessFitter(OutputwiseFitter):
             rests=any(own.paths.skipped is None for own in fits),
             hums=[2 * np.pi / _frequencies(own) * self.structure.dt for own in fits],
         )
-        delays = fit.table(p)[..., DELAY].clip(0)
-        lags, n_inputs = np.floor(delays + WHOLE).astype(int).ravel(), delays.shape[1]
-        lagged = LaggedInputs(
-            np.arange(2 * len(lags)) % n_inputs, np.r_[lags, lags + 1]
-        )
-        fit.lagged = fit.lagged._replace(inputs=lagged.inputs, lags=lagged.lags)
+        fit = fit.with_lags(p)
+        lagged, n_inputs = LaggedInputs(*fit.lagged[2:]), forms.shape[1]
         plant, owners = fit.plant_at(p), state_owners(forms)
         fit.lagged = fit.lagged._replace(B=plant.B, D=plant.D)
         plant = plant._replace(
@@ -273,7 +269,6 @@ class ProcessFitter(OutputwiseFitter):
             initial_cov=np.diag((PRIOR_WIDTH * data.units.scale[owners]) ** 2),
         )
         fit.attributes |= plant_attributes(plant, lagged, n_inputs) | {
-            "input_delay_": delays if len(delays) > 1 else delays[0],
             "gain_": np.zeros(plant.S.shape),
             "paths_": np.array([own.is_shown for own in fits]),
             "disturbance_": [own.paths.disturber.kind for own in fits],

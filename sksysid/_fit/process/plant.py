@@ -1,7 +1,8 @@
 """A fitted `ProcessModel`, and its parameters by name and as rows of paths."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from sksysid._fit.process.lag_chain import (
 )
 from sksysid._fit.process.report import FittedOutputs
 from sksysid._fitted.result import BY_PREDICTION
+from sksysid.models import StateSpaceModel
+from sksysid.models._sensed import WHOLE
 
 COLUMNS: dict[str, int | slice] = {
     "gain": GAIN,
@@ -82,6 +85,34 @@ class FittedProcess(FittedOutputs):
     def plant_at(self, p: Params, label: int = UNKNOWN) -> LinearSystem:
         whole = self.lagged.lags.reshape(2, *self.forms.shape[:2])[0]
         return plant_of(self.forms, self.table(p, label), whole)
+
+    @property
+    def bounds(self) -> Params:
+        found: Params = dict.fromkeys(
+            ("time_constant", "dead_time", "damping", "skew"), (0.0, np.inf)
+        )
+        for name, (_, low, high, _) in self.model._entries().items():
+            found[name] = np.maximum(low, found.get(name, [-np.inf])[0]), high
+        return found
+
+    def with_lags(self, p: Params) -> Self:
+        delays = self.table(p)[..., DELAY].clip(0)
+        lags = np.floor(delays + WHOLE).astype(int).ravel()
+        inputs = np.arange(2 * len(lags)) % delays.shape[1]
+        lagged = self.lagged._replace(inputs=inputs, lags=np.r_[lags, lags + 1])
+        found = {"input_delay_": delays if len(delays) > 1 else delays[0]}
+        return replace(self, attributes=self.attributes | found, lagged=lagged)
+
+    def settled_model(self) -> StateSpaceModel:
+        exists, (n_poles, *flags) = (
+            self.forms.any(axis=2),
+            self.forms.transpose(2, 0, 1),
+        )
+        settings = dict(zip(Form._fields[1:], np.array(flags, bool)))
+        settings |= {"n_poles": np.where(exists, n_poles, 1), "paths": exists}
+        if "disturbance_" in self.attributes and not any(map(len, self.hums)):
+            settings["disturbance"] = self.attributes["disturbance_"]
+        return self.model._with(settings)
 
     def opening(self, record: Record) -> LinearSystem:
         system, p = self.lagged_system()[0], self.attributes["params_"]

@@ -1,6 +1,7 @@
 """Fitted transfer functions, whose disturbance is apart from the plant."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -14,11 +15,13 @@ from sksysid._core.options import TRANSIENT
 from sksysid._core.records import Record
 from sksysid._core.system import LinearSystem, split_matrix
 from sksysid._core.thresholds import WRONG
+from sksysid._fit.per_record import UNKNOWN
 from sksysid._fitted.disturbed import Disturbance, DisturbedSystem
 from sksysid._fitted.result import FittedSystem, system_attributes
+from sksysid._fitted.retuned import Noises, retuned_system
 from sksysid._fitted.steppers import KalmanStepper
 from sksysid._fitted.system import RoutedSystem, System
-from sksysid._uncertainty.covariance import flat_entries, split_like
+from sksysid._uncertainty.covariance import drawn_params, flat_entries, split_like
 from sksysid.models import StateSpaceModel
 
 
@@ -73,9 +76,47 @@ class FittedOutputs(FittedSystem):
 
         return RoutedSystem(route, int(self.lagged.lags.max(initial=0)))
 
-    def stepper(self, record: Record, first: Belief) -> KalmanStepper:
+    def stepper(self, record: Record, first: Belief, noises: Noises) -> KalmanStepper:
         system = self._disturbed(self.opening(record))
-        return KalmanStepper(system.whole.system, system.extended(first))
+        whole = retuned_system(system.whole.system, noises)
+        return KalmanStepper(whole, system.extended(first))
+
+    def settled_model(self) -> StateSpaceModel:
+        return self.model
+
+    @property
+    def bounds(self) -> Params:
+        """The least and the most of those keys of ``params_`` that have any."""
+        return {}
+
+    def with_lags(self, p: Params) -> Self:
+        """Return it with the lags and the delays that these values need."""
+        return self
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[Self]:
+        """The offsets keep the outputs' level, and their rate, at the mean inputs."""
+        assert self.params_root is not None
+        u, before = self.inputs.mean, self._at_rest(self.inputs.mean)
+        for _ in range(count):
+            p = drawn_params(
+                self.attributes["params_"], self.params_root, self.bounds, rng
+            )
+            plant, lagged = (fit := self.with_lags(p)).plant_at(p), fit.lagged
+            found = plant_attributes(plant, LaggedInputs(*lagged[2:]), len(u))
+            found = {f"{name}_": found[f"{name}_"] for name in "ABCD"} | {"params_": p}
+            lagged = lagged._replace(B=plant.B, D=plant.D)
+            fit = replace(fit, attributes=fit.attributes | found, lagged=lagged)
+            shifts = np.split(before - fit._at_rest(u), [len(plant.A)])
+            for name, shift in zip(("state_offset_", "output_offset_"), shifts):
+                fit.attributes[name] = fit.attributes[name] + shift
+            yield fit
+
+    def _at_rest(self, u: np.ndarray) -> np.ndarray:
+        """Return the state's rate, and then the outputs, where a record would open."""
+        system = self.opening(Record(u[None], u[None], UNKNOWN))
+        x = system.initial_mean
+        found = system.matrix @ np.r_[x, u[self.lagged.inputs], 1.0]
+        return found - np.pad(x, (0, len(system.C)))
 
     def _disturbed(self, plant: LinearSystem) -> DisturbedSystem:
         disturbance = self.disturbance or Disturbance.none(len(plant.C))

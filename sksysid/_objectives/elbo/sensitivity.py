@@ -74,9 +74,9 @@ def sensitivity(
     moved, seen = noises.moved, noises.seen  # which are large, and so are used up
     moved *= np.sqrt(0.5)
     np.matmul(np.sqrt(0.5) * at.sensors, seen, out=seen)
-    for place, column in enumerate(columns.physical):
-        moved[..., column] += at.moved[..., place]
-        seen[..., column] += at.seen[..., place]
+    for k, column in enumerate(columns.physical):
+        moved[..., column] += at.moved[..., k]
+        seen[..., column] += at.seen[..., k]
     follow, width = np.empty_like(moved), max(_GROUP_VALUES // at.ahead.size, 1)
     for start in range(0, moved.shape[2], width):
         group = ..., slice(start, start + width)

@@ -1,4 +1,4 @@
-"""What all displays share: a grid of axes and the confidence band."""
+"""What all displays share: a grid of axes, the confidence band, and tables."""
 
 from typing import Any, Self
 from weakref import WeakSet
@@ -17,6 +17,7 @@ class Display:
 
     _panel = (4.2, 2.4)  # inches for each axes
     _share: dict[str, Any] = {"sharex": True}
+    _legends_all = False  # whether each panel has a legend, all of it plain text
 
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the display, and store ``figure_`` and the 2-D array ``axes_``.
@@ -64,7 +65,9 @@ class Display:
                 _keep_as_text(text[0])
         label = style.get("label")
         _NAMED.update(own for own in first.lines[n_lines:] if own.get_label() == label)
-        _legend(first)
+        for axes in self.axes_.flat if self._legends_all else [first]:
+            _NAMED.update(axes.lines if self._legends_all else ())
+            _legend(axes)
         return self
 
     def _grid(self) -> tuple[int, int]:
@@ -149,3 +152,13 @@ def _pyplot() -> Any:
             "Plots need Matplotlib. Run 'pip install matplotlib'."
         ) from error
     return pyplot
+
+
+def table_lines(rows: list[list[Any]]) -> list[str]:
+    """Aligned lines: the first column to the left, the others to the right."""
+    cells = [[f"{x:.5g}" if isinstance(x, float) else str(x) for x in r] for r in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in cells
+    ]

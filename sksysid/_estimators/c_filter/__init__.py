@@ -1,0 +1,1 @@
+"""The running filter as C99."""
