@@ -19,7 +19,7 @@ from scipy import signal
 
 import sksysid
 from sksysid import PEMSteadyState, diagnostics, signals
-from sksysid.models import ProcessModel
+from sksysid.models import PolynomialModel, ProcessModel
 
 # %%
 # The plant
@@ -69,7 +69,7 @@ for name, plan in plans.items():
 u = plans["slow bits"]
 y = run_test(u)
 candidates = {
-    "one lag": PEMSteadyState(model=ProcessModel(1, zero=False)).fit(u, y),
+    "impulse response": PEMSteadyState(model=PolynomialModel(nb="auto")).fit(u, y),
     "two lags": PEMSteadyState(model=two_lags).fit(u, y),
     "black box": PEMSteadyState().fit(u, y),
 }

@@ -18,7 +18,7 @@ from sksysid._estimators.pem import PEMSteadyState
 from sksysid._estimators.per_sample import GVISteadyState, GVITimeVarying
 from sksysid._fit.linear.report import FittedLinear
 from sksysid._fit.nonlinear.report import FittedNonlinear
-from sksysid._fitted.outline import Outline, opening_of
+from sksysid._fitted.outline import SavedOutline, opening_of
 from sksysid._fitted.result import FittedDensities, FittedSystem
 from sksysid.diagnostics import modes
 from sksysid.models._abilities import is_ours
@@ -142,14 +142,14 @@ def _without_rows(estimator: Any) -> FittedSystem:
     return fit.probed() if isinstance(fit, FittedDensities) else fit
 
 
-def _outlined(estimator: Any, fit: FittedSystem) -> Outline:
+def _outlined(estimator: Any, fit: FittedSystem) -> SavedOutline:
     is_wiener = isinstance(fit, FittedNonlinear) and fit.model.structure == "wiener"
     changes = (
         [own.matrix for own in fit.deviations()]
         if isinstance(fit, FittedLinear)
         else None
     )
-    return Outline(
+    return SavedOutline(
         inputs=fit.inputs,
         opening=opening_of(fit.excerpt[0].y if fit.excerpt else np.empty(0)),
         summary=str(estimator.summary())[:],

@@ -16,7 +16,7 @@ from sksysid._core.system import LinearSystem
 from sksysid._filters.steady_predictor import Gradient
 from sksysid._filters.update import kalman_update
 
-_MARGINS = 0.0, 1e-14, 1e-11
+_MARGINS = 0.0, 1e-14, 1e-11, 1e-8, 1e-5
 
 
 class _Filtered(NamedTuple):

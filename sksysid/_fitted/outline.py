@@ -45,7 +45,7 @@ class InputOutline(NamedTuple):
         return np.sum(self.shares * (abs(centres - u) <= reach * (high - low)), axis=0)
 
 
-class Outline(NamedTuple):
+class SavedOutline(NamedTuple):
     """What a saved fit keeps in the place of its excerpt. None does not apply to it."""
 
     inputs: InputOutline

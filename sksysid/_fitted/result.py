@@ -22,7 +22,7 @@ from sksysid._filters.extended import linearise, prior_belief
 from sksysid._fitted.disturbed import Disturbance
 from sksysid._fitted.linear import KalmanSystem
 from sksysid._fitted.nonlinear import FilterSystem
-from sksysid._fitted.outline import InputOutline, Outline
+from sksysid._fitted.outline import InputOutline, SavedOutline
 from sksysid._fitted.retuned import Noises, retuned, retuned_system
 from sksysid._fitted.steppers import ExtendedStepper, KalmanStepper
 from sksysid._fitted.system import RoutedSystem
@@ -85,7 +85,9 @@ class FittedSystem(ABC):
     # The least and the most of ``[y; u]`` in training, if it holds only between those.
     ranges: np.ndarray | None = None
     unsearched: int = 0  # rows that a stream has gained since it was last judged
-    outline: Outline | None = None  # in the place of the excerpt, once it was saved
+    outline: SavedOutline | None = (
+        None  # in the place of the excerpt, once it was saved
+    )
 
     @property
     @abstractmethod

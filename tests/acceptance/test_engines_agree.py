@@ -104,8 +104,8 @@ def watching_solvers():
     runs = []
 
     def watched(name, solver):
-        def run(objective, *others):
-            result = solver(objective, *others)
+        def run(objective, *others, **hints):
+            result = solver(objective, *others, **hints)
             n_samples = 1 if name in ("closed forms", "Adam") else objective.n_samples
             runs.append((name, np.abs(np.diff(result.history)) / n_samples))
             return result

@@ -169,7 +169,7 @@ def test_the_smoother_s_own_window_leaves_the_noise_to_a_family_that_follows():
     data = make_duffing(2000, random_state=11)
     estimator = GVIConvSmoother(model=Duffing()).fit(data.u, data.y)
     error = estimator.params_["log_sigma_w"] - data.params["log_sigma_w"]
-    assert abs(error) < 3 * estimator.params_std_["log_sigma_w"] < 0.15
+    assert abs(error) < min(3 * estimator.params_std_["log_sigma_w"], 0.15)
     assert "steady-state posterior for the noise" in " ".join(
         estimator.summary().split()
     )

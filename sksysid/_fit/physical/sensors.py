@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sksysid._checks import is_auto
+from sksysid._core.delays import delay_inputs
 from sksysid._core.equations import Params
 from sksysid._core.output_filter import Filters
 from sksysid._core.records import Record, stacked
@@ -28,6 +30,7 @@ from sksysid._optimize.solution import Estimate, Solution
 from sksysid.models._sensed import SensedModel, as_setting
 
 _ROUNDS = 3  # of rough fits, each of which tells what the filter has lost
+_LEAST_LAG = 0.5  # in samples, of a first-order filter at half of Nyquist
 _MOST_PARABOLAS, _COLOUR_LAGS = 4, 6
 
 
@@ -77,32 +80,57 @@ def lacking(
     found: list[tuple[float, dict[str, Any]]] = [
         (least * sum(problem.data.lengths), {})
     ]
+    may_be_late = is_auto(model.input_delay) and len(problem.data.delays) > 0
     with one_blas_thread(), suppress(np.linalg.LinAlgError):
         if is_auto(model.output_filter) and _errors_are_coloured(problem, p):
-            gain, filters = _found_filters(problem, p)
-            found.append((gain, {"output_filter": as_setting(filters)}))
-        if is_auto(model.input_delay) and len(problem.data.delays):
+            found.append(_found_filters(problem, p, model._sampling_time * may_be_late))
+        if may_be_late:
             gain, delays = found_delays(problem, p, model._sampling_time)
             found.append((gain, {"input_delay": delays}))
     return max(found, key=lambda own: own[0])[1]
 
 
-def _found_filters(problem: Problem, p: Params) -> tuple[float, Filters]:
-    """Return what the best of those that the spectra suggest gains, and that one.
+def _found_filters(
+    problem: Problem, p: Params, dt: float
+) -> tuple[float, dict[str, Any]]:
+    """Return what the best of those that the spectra suggest gains, and its settings.
 
-    Only the model tells a filter that lags from one that ran both ways.
+    Only the model tells a filter that lags from one that ran both ways. A lower cutoff
+    would take up a dead time, so that is sought with it, unless ``dt`` is 0.
     """
-    records, found = problem.data.records, [(0.0, Filters())]
+    records = problem.data.records
     if not (candidates := [*likely_filters([record.y for record in records])]):
-        return found[0]
-    plain = linearised_optimum(problem.at(p), is_near=True).loss
-    plain -= FILTER_NATS + USEFUL_LAG_NATS * sum(problem.data.lengths)
+        return 0.0, {}
+    price = FILTER_NATS + USEFUL_LAG_NATS * sum(problem.data.lengths)
+    plain = linearised_optimum(problem.at(p), is_near=True).loss - price
     trials = [_FilterFit(problem, measured(own, records)) for own in candidates]
-    for trial in trials:
-        if trial.loss(1.0, learns=True) < plain:
-            loss, filters = trial.tuned()
-            found.append((trial.has_noise * (plain - loss), filters))
-    return max(found, key=lambda own: own[0])
+    tuned = [
+        (*own.tuned(), own) for own in trials if own.loss(1.0, learns=True) < plain
+    ]
+    if not (tuned := [own for own in tuned if own[2].has_noise]):
+        return 0.0, {}
+    loss, filters, best = min(tuned, key=lambda own: own[0])
+    if not dt:
+        return plain - loss, {"output_filter": as_setting(filters)}
+
+    def behind(delays: np.ndarray, start: Filters) -> tuple[float, Filters]:
+        late = [replace(own, u=delay_inputs(own.u, delays)) for own in records]
+        return _FilterFit(problem.on(late), start).tuned()
+
+    delays = np.zeros(len(problem.data.delays), int)
+    if (leap := best.whole_delays(dt)).any():
+        lower, others = behind(leap, best.filters)
+        if lower < loss - price:
+            loss, filters, delays = lower, others, leap
+    # The spectrum's cutoff may be too low itself, so trade its lag sample by sample.
+    while (lag := min(own.lag for own in filters if own)) > _LEAST_LAG + 1:
+        quicker = [own and stretched(own, lag / (lag - 1)) for own in filters]
+        lower, others = behind(delays + 1, quicker)
+        if not lower < loss - price:
+            break
+        loss, filters, delays = lower, others, delays + 1
+    late = {"input_delay": (dt * delays).tolist()} if delays.any() else {}
+    return plain - loss, {"output_filter": as_setting(filters)} | late
 
 
 class _FilterFit:
@@ -148,6 +176,14 @@ class _FilterFit:
             if abs(step) < width / 3:
                 break
         return self.loss(np.exp(centre)), self._at(np.exp(centre))
+
+    def whole_delays(self, dt: float) -> np.ndarray:
+        """Return those in samples that are left behind the spectrum's own cutoff."""
+        self.loss(1.0, learns=True)
+        pairs = zip(self.problem.data.records, self.guesses)
+        own = self.problem.on([unfiltered(*pair, self.filters) for pair in pairs])
+        found = [getattr(k, "value", k) for k in found_delays(own, self.p, dt)[1]]
+        return np.round(np.array(found, float) / dt).astype(int)
 
     def _at(self, factor: float) -> Filters:
         return [own and stretched(own, factor) for own in self.filters]

@@ -122,6 +122,24 @@ def test_a_filter_is_found(both_ways):
     np.testing.assert_array_equal(loaded.predict(u), estimator.predict(u))
 
 
+@pytest.mark.slow_cases("[79]")
+@pytest.mark.parametrize("seed", [7, 9, 12])
+def test_a_filter_does_not_take_up_a_dead_time(seed):
+    u, _, y = record(seed, delay=3)
+    estimator = GVISteadyState(model=model_of()).fit(u, signal.lfilter(*FILTER, y))
+    assert estimator.input_delay_ == [3]
+    np.testing.assert_allclose(estimator.output_filter_[0][1], FILTER[1], atol=0.1)
+    assert_right(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="standard errors take a found cutoff as known")
+def test_the_errors_allow_for_a_cutoff_that_was_estimated():
+    for u, _, y in record(202, delay=3), record(5, delay=3):
+        estimator = GVISteadyState(model=model_of())
+        assert_right(estimator.fit(u, signal.lfilter(*FILTER, y)))
+
+
 def test_noise_after_a_stated_filter_and_gaps_bias_nothing():
     u, x, _ = record(7, n=2000)
     rng = np.random.default_rng(7)
