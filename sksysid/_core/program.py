@@ -175,7 +175,9 @@ class Body:
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Body":
-        return cls(jax.make_jaxpr(function)(*arguments))
+        traced = jax.jit(function).trace(*arguments)
+        # Later versions keep compound operations whole, until they are lowered.
+        return cls(getattr(traced, "lojax", traced).jaxpr)
 
     @property
     def ranks(self) -> tuple[list[int], list[int]]:

@@ -34,11 +34,15 @@ _SCALAR: dict[str, Callable[..., Any]] = {
         k: getattr(operator, k)
         for k in ["add", "sub", "mul", "neg", "pow", "lt", "le", "gt", "ge", "eq", "ne"]
     },
-    **dict.fromkeys(("stop_gradient", "copy", "copy_p"), lambda x: x),
+    **dict.fromkeys(("stop_gradient", "copy", "stage"), lambda x: x),
     "add_any": operator.add,
     "div": operator.truediv,
     "lt_to": operator.lt,
     "le_to": operator.le,
+    "eq_to": operator.eq,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "log2": lambda x: ca.log(x) / np.log(2),
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
     "rem": ca.fmod,
     "abs": ca.fabs,
     "max": ca.fmax,
