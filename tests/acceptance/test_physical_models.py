@@ -83,7 +83,9 @@ def test_a_poor_optimum_is_not_blamed_on_the_data():
 def test_a_model_that_lacks_dynamics_says_so():
     u, y = plant(delay=3)
     with warns("lacks some of the plant's dynamics.* times those of a linear"):
-        GVISteadyState(model=lag_model()).fit(u, y)
+        GVISteadyState(model=lag_model().set_params(input_delay=0)).fit(u, y)
+    with no_warning():
+        assert GVISteadyState(model=lag_model()).fit(u, y).input_delay_ == [3]
 
 
 @pytest.mark.slow

@@ -202,15 +202,15 @@ class PhysicalFitter(Fitter):
         solution.remedies = self.remedies(
             self.aligned(problem, solution.params), solution
         )
-        if solution.remedies.keys() - {"offset"}:  # which a poor optimum mimics
+        wanted = solution.remedies.keys() - {"offset"}  # which a poor optimum mimics
+        if any(is_auto(getattr(self.model, name)) for name in wanted):
             return solution
         best = with_restarts(self.descend, problem, start, solution)
         return replace(best, remedies=None) if best.remedies else best
 
     def remedies(self, problem: Problem, solution: Solution) -> dict[str, Any]:
-        """Return the settings that this solution asks for, among those left open."""
+        """Return the settings that this solution asks for."""
         model, cures = self.model, self.flaw(problem, solution)[1]
-        cures = {k: v for k, v in cures.items() if is_auto(getattr(model, k))}
         if not isinstance(model, SensedModel) or model._timed or problem.engine.streams:
             return cures
         # Another flaw could pass for a slight one of a sensor.
