@@ -33,7 +33,8 @@ def fitted(estimator, u, y):
         warnings.simplefilter("always")
         began = time.perf_counter()
         estimator.fit(u, y)
-    return estimator, time.perf_counter() - began, len(caught)
+    n_warnings = sum(issubclass(own.category, UserWarning) for own in caught)
+    return estimator, time.perf_counter() - began, n_warnings
 
 
 def report(title, fits, truth):

@@ -47,7 +47,8 @@ def run_test(power):
 # Plan the test
 # -------------
 # A short first test gives a rough model. That foretells the errors which each longer
-# test would leave, within the same limits on the power.
+# test would leave, within the same limits on the power. They are only as good as that
+# model's noise, and a short test shows little of a drift.
 
 first = 50 + 5 * signals.prbs(600, band=(0.02, 0.15), random_state=0)
 two_lags = ProcessModel(2, zero=False, integrator=False, underdamped=False)
@@ -65,6 +66,8 @@ for name, plan in plans.items():
 # Fit and compare
 # ---------------
 # The slow bits serve best. The candidates are judged on a record that none has seen.
+# The drift would decide a free simulation, so they predict 20 seconds ahead. They do
+# about as well, and two lags need the fewest parameters.
 
 u = plans["slow bits"]
 y = run_test(u)
@@ -78,7 +81,7 @@ print(f"The test left it within ± {best.params_std_['gain'].item():.4f}")
 
 fresh = plans["multisine"][:600]
 measured = run_test(fresh)
-comparison = diagnostics.compare(candidates, fresh, measured)
+comparison = diagnostics.compare(candidates, fresh, measured, horizon=20)
 print(comparison)
 comparison.plot()
 plt.show()
@@ -90,7 +93,9 @@ plt.show()
 
 pi = control.tf([2.0, -2.0 * (1 - 1 / 40)], [1, -1], 1.0)
 peaks = [
-    control.step_response(control.feedback(own.to_control() * pi), 400).outputs.max()
+    control.step_response(
+        control.feedback(own.to_control() * pi), np.arange(400.0)
+    ).outputs.max()
     for own in diagnostics.sample_models(best, 30, random_state=0)
 ]
 print(f"The loop's step response peaks at {min(peaks):.3f} to {max(peaks):.3f}")

@@ -24,8 +24,12 @@ _STRUCTURAL_VALUES = 2**23  # in the columns of a test of the structure
 
 
 def gains_by_linearising(problem: Problem) -> bool:
-    """A null start has no path to linearise along, and an exact model no need to."""
+    """A null start has no path to linearise along, and an exact model no need to.
+
+    A black box starts from its best predictor, and tangents miss its saturations.
+    """
     is_plain = not (problem.traits.exact or problem.traits.heavy_tails)
+    is_plain &= problem.fitter.wants_information
     return problem.can_profile and is_plain and problem.options.init == "auto"
 
 
