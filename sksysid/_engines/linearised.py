@@ -64,9 +64,10 @@ def linearised_optimum(
     if is_near or not noise.size or found.loss == np.inf:
         return found
     settings, origins = (max_iter, np.append(held, noise[noise >= 0]), found.loss), []
-    if _simulates(problem, quiet := _without_noise(bound, found.point)):
-        origins = [] if is_rough else [quiet]
-        is_rough |= bool(found.stop_reason)
+    if not is_rough and _simulates(
+        problem, quiet := _without_noise(bound, found.point)
+    ):
+        origins, is_rough = [quiet], bool(found.stop_reason)
     if is_rough:
         origins.append(_without_noise(bound, start))
     rivals = (minimize_linearised(bound, own, *settings) for own in origins)

@@ -260,9 +260,10 @@ class Problem:
 
     def rough(self) -> "Problem":
         """Return it for linearised fits: on an excerpt, or each record's head."""
-        records = self.data.excerpt
         if self.traits.per_record or self.traits.declares_first_state:
             records = [reader.read(0, PILOT_ROWS) for reader in self.data.readers]
+        else:
+            records = self.data.excerpt
         part = self.on(records)
         return part.with_options(init="auto", max_iter=None)
 

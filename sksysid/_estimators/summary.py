@@ -161,9 +161,9 @@ def _parameters(estimator: Any) -> list[str]:
     estimates, remarks = [], []
     if estimator._fitted.prior_std is not None:
         heading = "Parameter"
-        curves = curves_in(estimator.params_)
+        curves, numbers = curves_in(estimator.params_), as_numbers(estimator.params_)
         for name, errors in estimator.params_std_.items():
-            values = np.asarray(as_numbers(estimator.params_)[name], dtype=float)
+            values = np.asarray(numbers[name], dtype=float)
             for place in np.ndindex(values.shape):
                 label = name + (str(list(place)) if place else "")
                 estimates.append((label, values[place], np.asarray(errors)[place]))

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from sksysid._checks import is_auto
 from sksysid._core.equations import Params
 from sksysid._core.layout import flatten
-from sksysid._core.linalg import inverse_root
+from sksysid._core.linalg import inverse_root, matrix_power
 from sksysid._core.resources import one_blas_thread
 from sksysid._core.thresholds import ENTANGLED, VAGUE_PARAMETER
 from sksysid._engines.linearised import (
@@ -111,7 +111,8 @@ def curve_evidence(problem: Problem, p: Params, path: Any = None) -> CurveEviden
                 penalties,
                 values[own],
                 gradient[own] - shared @ root.T @ gradient[others],
-                _definite(curvature[np.ix_(own, own)] - shared @ shared.T),
+                # Rounding may have left it a little below zero.
+                matrix_power(curvature[np.ix_(own, own)] - shared @ shared.T, 1),
             )
     except np.linalg.LinAlgError:  # the fit has failed, and says so itself
         return CurveEvidence({}, 0.0, dict.fromkeys(curves, np.nan), {}, {})
@@ -151,12 +152,6 @@ def _of_data(
             offset = layout.start() - layout.at(found.params).start()
             return whole @ offset - penalty @ layout.start(), whole - penalty
     raise np.linalg.LinAlgError
-
-
-def _definite(matrix: np.ndarray) -> np.ndarray:
-    """Take out what rounding has left below zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 0.0) @ vectors.T
 
 
 def _errors(curvature: np.ndarray, wanted: np.ndarray, also: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from sksysid._fit.process.lag_chain import (
     DELAY,
     GAIN,
     LAGS,
+    WHOLE,
     ZERO,
     Form,
     plant_of,
@@ -22,7 +23,6 @@ from sksysid._fit.process.lag_chain import (
 from sksysid._fit.process.report import FittedOutputs
 from sksysid._fitted.result import BY_PREDICTION
 from sksysid.models import StateSpaceModel
-from sksysid.models._sensed import WHOLE
 
 COLUMNS: dict[str, int | slice] = {
     "gain": GAIN,
